@@ -1,0 +1,1 @@
+"""Reasons to doubt an estimate, each with a threshold and advice."""

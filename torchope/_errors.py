@@ -1,0 +1,5 @@
+"""The one error that users are meant to see."""
+
+
+class TorchopeError(ValueError):
+    """Input that torchope cannot use. The message names the cause and the cure."""

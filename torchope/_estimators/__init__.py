@@ -1,0 +1,1 @@
+"""From a posterior and a ratio to a value."""

@@ -1,0 +1,43 @@
+"""Sums over groups of rows, and passes over rows in pieces."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+CHUNK = 32_768
+
+
+def group(*columns: Tensor) -> tuple[Tensor, Tensor]:
+    """Number the distinct rows of some columns: each row's group, and each group's first row."""
+    codes = None
+    for column in columns:
+        # Hashing is linear in the rows, where torch.unique sorts.
+        own, values = pd.factorize(column.cpu().numpy(), use_na_sentinel=False)
+        codes = own if codes is None else pd.factorize(codes * len(values) + own)[0]
+    index = torch.as_tensor(codes, device=columns[0].device)
+    rows = torch.arange(len(index), device=index.device)
+    first = index.new_full((int(index.max()) + 1,), len(index)).scatter_reduce_(0, index, rows, "amin")
+    return index, first
+
+
+def total(values: Tensor, index: Tensor, size: int) -> Tensor:
+    """Sum the rows of `values` into `size` groups."""
+    if values.dim() == 1:
+        return values.new_zeros(size).scatter_add_(0, index, values)
+    flat = values.flatten(1)
+    sums = flat.new_zeros(size, flat.shape[1]).scatter_add_(0, index[:, None].expand_as(flat), flat)
+    return sums.view(size, *values.shape[1:])
+
+
+def chunks(rows: int, size: int = CHUNK) -> Iterator[slice]:
+    return (slice(start, min(start + size, rows)) for start in range(0, rows, size))
+
+
+def subsample(rows: int, most: int, seed: int, device: torch.device) -> Tensor:
+    """At most `most` of the rows, drawn without replacement and kept in order."""
+    if rows <= most:
+        return torch.arange(rows, device=device)
+    chosen = torch.randperm(rows, generator=torch.Generator().manual_seed(seed))[:most]
+    return chosen.sort().values.to(device)

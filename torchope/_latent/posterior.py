@@ -1,0 +1,34 @@
+"""The posteriors φ and q, the behaviour policy π_b, and the importance ratios that follow from them.
+
+β = Σ_u φ(u) π_e(A | S, u) / π_b(A | S, u) is the paper's ratio; with q for φ it is ρ, which also
+holds for the reward.
+"""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchope._transitions import Transitions
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Over K levels of the confounder, or K quadrature nodes of a continuous one. All float64."""
+
+    prior: Tensor  # [K]
+    behaviour: Tensor  # [m, K, A]: π_b at every state
+    blind: Tensor  # [n, K]: φ, which does not see the reward
+    full: Tensor  # [n, K]: q, which sees the whole row
+    signed: Tensor  # [n, K]: unbiased for the one-hot U, perhaps negative; q itself unless cells are sparse
+    basis: Tensor  # [K, B]: the functions of U that models may use: the identity, or low-order polynomials
+
+
+def level_ratios(data: Transitions, behaviour: Tensor, target: Tensor) -> Tensor:
+    """π_e / π_b of each row's action at every level, [n, K]. `target` is [m, K, A], or [m, 1, A]."""
+    logged = behaviour[data.state, :, data.action]
+    return (target[data.state, :, data.action] / logged).where(logged > 0, 0.0)
+
+
+def importance(data: Transitions, belief: Tensor, behaviour: Tensor, target: Tensor) -> Tensor:
+    """β for each row if `belief` is φ, and ρ if it is q."""
+    return (belief * level_ratios(data, behaviour, target)).sum(1)

@@ -1,0 +1,54 @@
+"""Logs, once they are read, ordered and checked."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Column:
+    """A measurement, or a category whose values are stored as positions in `categories` (sorted)."""
+
+    name: str
+    categories: tuple[int | float | str, ...] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The n logged steps, ordered by trajectory and step, pointing into a table of m states."""
+
+    # [m, k] float64. Distinct states if every column is a category; otherwise one point for each row, and
+    # one more for each next state that is not the following row's state.
+    states: np.ndarray
+    state_columns: tuple[Column, ...]
+    state: np.ndarray  # [n] int64
+    next_state: np.ndarray  # [n] int64, -1 where the logs do not show it
+    action: np.ndarray  # [n] int64
+    action_column: Column
+    reward: np.ndarray  # [n] float64
+    trajectory: np.ndarray  # [n] int64, counting up from 0
+    follows: np.ndarray  # [n] bool: the row before is the step just before, in the same trajectory
+    terminal: np.ndarray  # [n] bool
+    proxies: np.ndarray  # [n, p] float64, NaN where missing; p may be 0
+    proxy_columns: tuple[Column, ...] = ()
+    confounder: np.ndarray | None = None  # [n] float64, NaN where unlabelled
+    confounder_column: Column | None = None
+    posterior: np.ndarray | None = None  # [n, levels] float64
+    posterior_levels: tuple[str, ...] = ()
+    extras: dict[str, np.ndarray] = field(default_factory=dict)  # ignored columns that may hold a policy
+
+    @property
+    def discrete(self) -> bool:
+        return all(column.categories is not None for column in self.state_columns)
+
+
+class Logs:
+    """Logged decisions, one row a step."""
+
+    def __init__(self, rows: Rows, notes: tuple[str, ...] = (), source: str = "arrays") -> None:
+        self._rows, self._notes, self._source = rows, notes, source
+
+    def __len__(self) -> int:
+        return len(self._rows.state)

@@ -1,0 +1,61 @@
+"""The moment conditions that define d.
+
+Every objective is a chain that carries on with probability `carry` (γ, or 0 at an ending) and otherwise
+restarts at a logged start. With h⁺ = carry · h(S') + (1 − carry) · E[h(S₀)], for every critic h:
+
+    flow:        E[ d(S) ρ (h⁺ − h(S)) ] = 0,         E[ d(S) ρ ] = 1
+    stationary:  E[ d(S) ρ h⁺ − d(S') h(S') ] = 0,    E[ d(S) ] = 1
+
+The second is the paper's and needs stationary logs. After an ending, its S' is a logged start.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchope._grouping import group, total
+from torchope._transitions import Transitions
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """All that the moments read of the logs. An entry stands for `count` rows."""
+
+    starts: Tensor  # [trajectories]
+    discount: float  # 1 unless the objective is discounted
+    state: Tensor
+    next_state: Tensor
+    alive: Tensor  # 0 at an ending, else 1
+    count: Tensor
+    ratio: Tensor  # mean ρ
+    ratio_square: Tensor  # mean ρ²
+
+    def __len__(self) -> int:
+        return len(self.state)
+
+    @property
+    def carry(self) -> Tensor:
+        return self.discount * self.alive
+
+    def take(self, index: Tensor | slice) -> "Flow":
+        per_row = ("state", "next_state", "alive", "count", "ratio", "ratio_square")
+        return replace(self, **{name: getattr(self, name)[index] for name in per_row})
+
+    def pooled(self) -> "Flow":
+        """One entry for each distinct (S, S'): the same moments, at a cost that the logs' length leaves alone."""
+        index, first = group(self.state, self.next_state, self.alive)
+        count = total(self.count, index, len(first))
+        return replace(
+            self.take(first),
+            count=count,
+            ratio=total(self.count * self.ratio, index, len(first)) / count,
+            ratio_square=total(self.count * self.ratio_square, index, len(first)) / count,
+        )
+
+
+def flow(data: Transitions, ratio: Tensor, discount: float = 1.0) -> Flow:
+    alive = (~data.terminal).to(ratio.dtype)
+    return Flow(
+        data.starts, discount, data.state, data.next_state, alive, torch.ones_like(ratio), ratio, ratio**2
+    )
