@@ -52,3 +52,9 @@ class Logs:
 
     def __len__(self) -> int:
         return len(self._rows.state)
+
+    @staticmethod
+    def read(source: object) -> Logs:
+        from torchope._logs.reading import read
+
+        return read(source)
