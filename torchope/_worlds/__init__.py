@@ -4,7 +4,9 @@ from dataclasses import fields
 from typing import Any
 
 from torchope._errors import TorchopeError
+from torchope._worlds.drift import Drift
 from torchope._worlds.gridworld import GridWorld
+from torchope._worlds.gym import Gym
 from torchope._worlds.modelwin import ModelWin
 from torchope._worlds.tables import Tables
 from torchope._worlds.tabular import TabularWorld
@@ -13,7 +15,7 @@ from torchope._worlds.world import Oracle, World
 
 __all__ = ["WORLDS", "Oracle", "Tables", "TabularWorld", "World", "make"]
 
-WORLDS: dict[str, type[World]] = {world.name: world for world in (ModelWin, GridWorld, Ward)}
+WORLDS: dict[str, type[World]] = {world.name: world for world in (ModelWin, GridWorld, Ward, Drift, Gym)}
 
 
 def make(name: str, **settings: Any) -> World:

@@ -66,7 +66,7 @@ class World(ABC):
 
     @abstractmethod
     def oracle(self, logs: Logs) -> Oracle:
-        """Bayes' rule on each row of this world's logs. It takes the confounder as iid whatever `alpha` is."""
+        """Bayes' rule on each row of the logs. It takes the confounder as iid, whatever `alpha` is."""
 
     @abstractmethod
     def target(self, policy: Any, logs: Logs, objective: str = "average", gamma: float = 0.99) -> Target:
