@@ -93,7 +93,7 @@ def identification_sentence(document: Document) -> str:
     share = confounder.get("labeled_share")
     labelled = f"{percent(share)} of the rows" if share else "some of the rows"
     return {
-        "oracle": "The confounder's posterior came from an oracle, the simulator itself. Real logs have none.",
+        "oracle": "The confounder's posterior came from an oracle, the simulator. Real logs have none.",
         "given": "The confounder's posterior was given in the logs, and is taken to be right.",
         "labels": f"The confounder was identified by labels: its true value is logged on {labelled}.",
         "proxy": f"The confounder was learned through a proxy{views}.",

@@ -1,0 +1,3 @@
+defaults:
+  - keys: benchmark
+  - _self_

@@ -1,0 +1,4 @@
+defaults:
+  - keys: evaluate
+  - sweep
+  - _self_

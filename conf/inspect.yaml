@@ -1,0 +1,4 @@
+defaults:
+  - keys: inspect
+  - env: logs
+  - _self_

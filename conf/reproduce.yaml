@@ -1,0 +1,4 @@
+defaults:
+  - keys: reproduce
+  - experiment: null
+  - _self_

@@ -1,0 +1,4 @@
+defaults:
+  - keys: simulate
+  - env: ward
+  - _self_

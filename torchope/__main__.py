@@ -1,0 +1,8 @@
+"""`python -m torchope` is the `torchope` command."""
+
+import sys
+
+from torchope._cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,142 @@
+"""A run's folder: choosing it, and keeping other runs out of it.
+
+result.json marks a finished run. Until it is written, .resume/ marks the folder as an unfinished run's.
+"""
+
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from itertools import count
+from pathlib import Path
+
+import yaml
+from filelock import FileLock, Timeout
+
+from torchope._cli.console import FOLDER_VARIABLE, say
+from torchope._cli.keys import OUTPUTS, Config
+from torchope._errors import TorchopeError
+from torchope._files import is_first_process, write_atomically
+
+# result.json is first, so that a folder that is half cleared never looks finished.
+_CONTENTS = ("result.json", "report.html", "model.ckpt", "config.yaml", "tensorboard")
+
+
+def given_folder(config: Config) -> Path | None:
+    if config["out"] is None:
+        return None
+    folder = Path(os.path.expanduser(str(config["out"])))
+    if folder.exists() and not folder.is_dir():
+        raise TorchopeError(f"out={folder} is a file. Give a folder.")
+    return folder
+
+
+def fresh_folder(label: str) -> Path:
+    """Make a folder under outputs/ that no other run has, even one that starts in the same second."""
+    stem = f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{label}"
+    OUTPUTS.mkdir(exist_ok=True)
+    names = (stem if number == 1 else f"{stem}_{number}" for number in count(1))
+    while True:
+        with suppress(FileExistsError):
+            (folder := OUTPUTS / next(names)).mkdir()
+            return folder
+
+
+def check_free(config: Config) -> None:
+    """Refuse a folder whose contents the run would replace unasked."""
+    folder = given_folder(config)
+    if folder is None or config["overwrite"] or not is_first_process():
+        return
+    cure = "Choose another out, or add overwrite=true to replace it."
+    if (folder / "result.json").exists():
+        raise TorchopeError(f"{folder} already holds a finished run. {cure}")
+    present = [name for name in _CONTENTS if (folder / name).exists()]
+    if present and not (folder / ".resume").is_dir():
+        raise TorchopeError(f"{folder} already holds {present[0]}, which a run would write. {cure}")
+    if "model.ckpt" in present and not _started_with(folder, config):
+        raise TorchopeError(f"{folder} holds the model of an unfinished run with other settings. {cure}")
+
+
+def holds_result_of(folder: Path, config: Config) -> bool:
+    return (folder / "result.json").exists() and _started_with(folder, config)
+
+
+@contextmanager
+def claimed(config: Config, label: str, keep: Path | None = None) -> Iterator[Path]:
+    """The run's folder, cleared unless it holds this same run unfinished. The file `keep` is never cleared."""
+    if not is_first_process():
+        yield _first_process_folder(config)
+        return
+    folder = given_folder(config) or _unfinished(config) or fresh_folder(label)
+    with _locked(folder):
+        check_free(config | {"out": folder})
+        if not (folder / "result.json").exists() and _started_with(folder, config):
+            say(f"Resuming the unfinished run in {folder}.")
+        else:
+            _clear(folder, keep)
+        written = yaml.safe_dump(config | {"out": str(folder)}, sort_keys=False, allow_unicode=True)
+        write_atomically(folder / "config.yaml", written)
+        os.environ[FOLDER_VARIABLE] = str(folder)
+        try:
+            yield folder
+        finally:
+            del os.environ[FOLDER_VARIABLE]
+    shutil.rmtree(folder / ".resume", ignore_errors=True)
+
+
+def _first_process_folder(config: Config) -> Path:
+    if FOLDER_VARIABLE in os.environ:
+        return Path(os.environ[FOLDER_VARIABLE])
+    if folder := given_folder(config):
+        return folder
+    raise TorchopeError("Processes that are started separately must agree on a folder. Give out=FOLDER.")
+
+
+def _lock(folder: Path) -> FileLock:
+    # The system lets go of it when its process dies, so a killed run leaves no stale lock.
+    return FileLock(folder / ".resume" / "lock", timeout=0)
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    lock = _lock(folder)
+    try:
+        (folder / ".resume").mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise TorchopeError(f"Another run is at work in {folder}. Wait, or choose another out.") from None
+    except OSError as error:
+        raise TorchopeError(f"Cannot write in {folder}: {error.strerror}. Choose another out.") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _unfinished(config: Config) -> Path | None:
+    """The latest folder under outputs/ in which this same run was interrupted."""
+    for marker in sorted(OUTPUTS.glob("*/.resume"), reverse=True):
+        folder = marker.parent
+        if not (folder / "result.json").exists() and _started_with(folder, config):
+            with suppress(OSError), _lock(folder):
+                return folder
+    return None
+
+
+def _started_with(folder: Path, config: Config) -> bool:
+    try:
+        earlier = yaml.safe_load((folder / "config.yaml").read_bytes())
+    except (OSError, yaml.YAMLError):
+        return False
+    no_matter = {"out": None, "overwrite": None}
+    return isinstance(earlier, dict) and earlier | no_matter == config | no_matter
+
+
+def _clear(folder: Path, keep: Path | None) -> None:
+    snapshots = [path for path in (folder / ".resume").iterdir() if path.name != "lock"]
+    for path in [*(folder / name for name in _CONTENTS), *snapshots]:
+        if path.is_dir() and not path.is_symlink():
+            shutil.rmtree(path)
+        elif keep is None or path.resolve() != keep.resolve():
+            path.unlink(missing_ok=True)

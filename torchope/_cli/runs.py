@@ -1,0 +1,104 @@
+"""train and evaluate. Whatever can be checked is checked before torch loads or the folder changes."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import torchope
+from torchope._cli import inputs, keys
+from torchope._cli.console import say
+from torchope._cli.folder import check_free, claimed
+from torchope._cli.keys import Config
+from torchope._errors import TorchopeError
+from torchope._settings import Settings
+
+if TYPE_CHECKING:
+    from torchope._model import Model
+    from torchope._policies import Target
+
+# The networks are small, and more threads than this only wait for one another.
+MOST_THREADS = 8
+
+
+def train(config: Config) -> None:
+    inputs.check_switches(config)
+    settings, trainer = inputs.settings_of(config, keys.SETTINGS), inputs.trainer_of(config)
+    env = config["env"]
+    world = inputs.world_of(env)
+    if settings.latent == "oracle" and world is None:
+        raise TorchopeError(
+            "latent=oracle needs a simulated world. For your own posterior, add posterior_* columns to the "
+            "logs and use latent=given."
+        )
+    policies = inputs.policies_of(config, world)
+    check_free(config)
+    logs = world.simulate(settings.seed) if world else inputs.read_logs(env)
+    targets = inputs.targets_of(policies, logs, world, settings, inputs.named_levels(logs, settings.latent))
+    arguments = asdict(settings)
+    if world and settings.latent == "oracle":
+        arguments["latent"] = world.oracle(logs)
+    say(f"{logs}\n")
+    with claimed(config, env["name"] if world else inputs.label_of(env["path"])) as folder:
+        _share_cores(trainer["devices"])
+        model = torchope.fit(logs, trainer=trainer, folder=folder, progress=True, **arguments)
+        if world:
+            model._world, model._grid = env, world.grid
+        model.save(folder / "model.ckpt")
+        _finish(model, targets, settings, folder)
+
+
+def evaluate(config: Config) -> None:
+    inputs.check_switches(config)
+    changeable = {"seed": "seed"} | keys.EVALUATION
+    inputs.settings_of(config, changeable, Settings())
+    trainer, checkpoint = inputs.trainer_of(config), _checkpoint(config)
+    check_free(config)
+    _share_cores(trainer["devices"])
+    model = torchope.load(checkpoint, trainer=trainer, progress=True)
+    settings = inputs.settings_of(config, changeable, model._settings)
+    if settings.seed != model._settings.seed:
+        raise TorchopeError(
+            f"The checkpoint was fitted with seed={model._settings.seed}. Train again for another seed."
+        )
+    world = inputs.world_of(model._world)
+    targets = inputs.targets_of(
+        inputs.policies_of(config, world), model._logs, world, settings, model._levels
+    )
+    say(f"{model._logs}\n")
+    used = keys.nested({key: getattr(settings, field) for key, field in changeable.items()})
+    with claimed(config | used, "evaluate", keep=checkpoint) as folder:
+        model._folder = folder
+        if (folder / "model.ckpt").resolve() != checkpoint.resolve():
+            model.save(folder / "model.ckpt")
+        _finish(model, targets, settings, folder)
+
+
+def _checkpoint(config: Config) -> Path:
+    if config["checkpoint"] is None:
+        raise TorchopeError(
+            "Say which model to use with checkpoint=FOLDER/model.ckpt, from `torchope train`."
+        )
+    path = Path(os.path.expanduser(config["checkpoint"]))
+    path = path / "model.ckpt" if path.is_dir() else path
+    if not path.is_file():
+        raise TorchopeError(f"There is no checkpoint {path}. Give the model.ckpt in a run's folder.")
+    return path
+
+
+def _finish(model: Model, targets: list[Target], settings: Settings, folder: Path) -> None:
+    chosen = {field: getattr(settings, field) for field in keys.EVALUATION.values()}
+    comparison = model.compare(targets, **chosen)
+    comparison.save(folder)
+    say(f"\n{comparison}\n\nReport: {folder / 'report.html'}")
+
+
+def _share_cores(processes: int) -> None:
+    """Give torch this process's share of the cores, unless OMP_NUM_THREADS says how many."""
+    import torch
+
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    torch.set_num_threads(max(1, int(asked) if asked.isdecimal() else min(cores // processes, MOST_THREADS)))
