@@ -64,7 +64,7 @@ def holds_result_of(folder: Path, config: Config) -> bool:
 
 @contextmanager
 def claimed(config: Config, label: str, keep: Path | None = None) -> Iterator[Path]:
-    """The run's folder, cleared unless it holds this same run unfinished. The file `keep` is never cleared."""
+    """The run's folder, cleared of all but `keep` unless it holds this same run, unfinished."""
     if not is_first_process():
         yield _first_process_folder(config)
         return

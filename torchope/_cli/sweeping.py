@@ -13,7 +13,7 @@ from omegaconf import DictConfig
 
 from torchope._cli.arguments import Request
 from torchope._cli.commands import COMMANDS
-from torchope._cli.composition import resolved, session
+from torchope._cli.composition import compose, resolved, session
 from torchope._cli.console import message, say, wants_traceback
 from torchope._cli.folder import fresh_folder, holds_result_of
 from torchope._cli.quoting import quoted
@@ -33,9 +33,10 @@ def sweep(request: Request) -> None:
             "A sweep gives each job one process. Leave out --multirun, or trainer.devices and "
             "trainer.num_nodes."
         )
-    if request.values.get("out", "null") == "null":
+    compose(request.command, [word for word in request.overrides if word.startswith("hydra/")])
+    if request.values.get("out", "null") == "null" and "hydra.sweep.dir" not in request.values:
         request = replace(request, values=request.values | {"out": quoted(str(fresh_folder("sweep")))})
-    elif request.values["out"].startswith("'~"):
+    elif request.values.get("out", "").startswith("'~"):
         home = os.path.expanduser(request.choices("out")[0])
         request = replace(request, values=request.values | {"out": quoted(home)})
     logging.getLogger("submitit").setLevel(logging.ERROR)
@@ -45,7 +46,8 @@ def sweep(request: Request) -> None:
             assert hydra is not None
             batches = hydra.multirun(request.command, partial(_job, request.command), request.overrides)
     except KeyboardInterrupt:
-        say(f"To carry on with this sweep, give it out={request.choices('out')[0]}.")
+        for folder in request.choices("out"):
+            say(f"To carry on with this sweep, give it out={folder}.")
         raise
     _summarise([(job.overrides, job.return_value) for batch in batches for job in batch], request)
 

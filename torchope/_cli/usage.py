@@ -103,7 +103,8 @@ def _environments(command: str) -> list[str]:
 
 
 def _shown(key: str, default: object) -> str:
-    return f"{key}={'' if default is None else str(default).lower()}"
+    text = str(default).lower() if isinstance(default, bool) else str(default)
+    return f"{key}={'' if default is None else text}"
 
 
 def _entry(key: str, meaning: str) -> str:

@@ -41,7 +41,9 @@ class Figures:
 
 
 def percent(share: float) -> str:
-    return f"{100 * share:.0f}%" if share >= 0.095 else f"{100 * share:.2g}%"
+    if 0 < share < 1e-4:
+        return "under 0.01%"
+    return f"{100 * share:z.0f}%" if not 0 < share < 0.095 else f"{100 * share:.2g}%"
 
 
 def quantity(document: Document) -> str:
@@ -56,17 +58,22 @@ def interval_name(document: Document) -> str:
     return f"{100 * document['level']:g}% interval"
 
 
+def estimators(policies: list[Document]) -> list[str]:
+    """Those that ran for any of the policies, in the order that they are shown."""
+    ran = [name for policy in policies for name in policy.get("estimates", {})]
+    return list(dict.fromkeys([*(name for name in _ESTIMATORS if name in ran), *ran]))
+
+
 def table(document: Document) -> list[list[str]]:
     """A heading of policy names, then a row for each kind of figure that any of them has."""
     policies, figures = document["policies"], Figures.of(document)
     others = [policy.get("estimates", {}) for policy in policies]
-    ran = dict.fromkeys(name for estimates in others for name in estimates)
     rows = [
         ["policy", *(policy["name"] for policy in policies)],
         ["estimate", *(figures.number(policy["estimate"]) for policy in policies)],
         [interval_name(document), *(figures.interval(policy["interval"]) for policy in policies)],
     ]
-    for name in dict.fromkeys([*(name for name in _ESTIMATORS if name in ran), *ran]):
+    for name in estimators(policies):
         rows.append([name, *(figures.number(estimates.get(name, {}).get("value")) for estimates in others)])
     if any(policy.get("truth") is not None for policy in policies):
         rows.append(["truth", *(figures.number(policy.get("truth")) for policy in policies)])
