@@ -12,10 +12,12 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
+from torchope._errors import TorchopeError
 from torchope._worlds.measured import MeasuredWorld, Rule, Values, mean_and_error
 from torchope._worlds.recording import foreign_logs, normalised, world_indices
 from torchope._worlds.steering import Steering, choose
 from torchope._worlds.world import (
+    MAX_ROWS,
     STICKINESS,
     Oracle,
     generator,
@@ -34,7 +36,7 @@ MOVE_NOISE, REWARD_NOISE, PROXY_NOISE = 0.45, 0.6, 0.8
 IDLE_MEMORY = 0.8  # the autocorrelation of the columns that matter to nothing
 GUMBEL_SCALE = np.sqrt(6) / np.pi  # of the Gumbel distribution with variance 1
 NODES = 32
-# The simulation for true values. After SETTLING steps, nothing is left of the start.
+# The simulation for true values. After SETTLING steps, the start is all but forgotten.
 BOATS, SETTLING, SETTLED = 8000, 60, 240
 
 
@@ -60,6 +62,10 @@ class Drift(MeasuredWorld):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_whole("env.columns", self.columns, 2, 1000)
+        if self.trajectories * self.horizon * self.columns > 2 * MAX_ROWS:
+            raise TorchopeError(
+                f"env.trajectories × env.horizon × env.columns must be at most {2 * MAX_ROWS:,}. Lower one."
+            )
         require_choice("env.confounder", self.confounder, ("discrete", "continuous"))
         require_number("env.confounding", self.confounding, 0, 5)
         require_choice("env.noise", self.noise, ("gaussian", "skewed"))

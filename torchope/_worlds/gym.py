@@ -60,8 +60,8 @@ class Gym(MeasuredWorld):
             numbers = PRESETS.get(self.task, {}).get(key) if given is None else given
             if not (isinstance(numbers, list | tuple) and numbers and all(map(is_number, numbers))):
                 raise TorchopeError(
-                    f"env.task={self.task} needs env.{key} as a list of numbers, not {given!r}. env.gains has "
-                    "one for each observed column, and env.kick one for each entry of the physical state."
+                    f"env.task={self.task} needs env.{key} as a list of numbers, not {given!r}. Give a "
+                    "gain for each observed column, and a kick for each entry of the physical state."
                 )
             object.__setattr__(self, key, tuple(map(float, numbers)))
 
@@ -156,7 +156,7 @@ class Gym(MeasuredWorld):
             raise TorchopeError(f"Gymnasium cannot make env.task={self.task}: {error}") from None
         seen, _ = task.reset(seed=0)
         discrete = isinstance(task.action_space, gymnasium.spaces.Discrete) and task.action_space.start == 0
-        if not discrete or np.ndim(seen) != 1 or np.ndim(getattr(task, "state", None)) != 1:
+        if not discrete or np.ndim(seen) != 1 or np.ndim(getattr(task, "state", 0)) != 1:
             raise TorchopeError(
                 f"env.task={self.task} cannot be confounded. Choose one with discrete actions, a vector of "
                 "observations and a vector `state` for gusts to push, such as MountainCar-v0 or Acrobot-v1."

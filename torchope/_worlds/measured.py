@@ -90,18 +90,17 @@ class MeasuredWorld(World):
         truth = _own_values(self._essentials(), None)(objective, gamma)
         if truth is None:
             raise TorchopeError(
-                f"Some episodes of env={self.name} outlast the simulation, so the logging policy's true value "
+                f"Some episodes of env={self.name} outlast the simulation, so the logging policy's value "
                 "is unknown. Use objective=discounted with a gamma of 0.99 or less."
             )
         return truth[0]
 
     def write_policies(self, folder: str | os.PathLike[str]) -> list[Path]:
-        """Each file NAME.py defines the function NAME."""
-        paths = []
-        for name, policy in self._offered().items():
-            paths.append(Path(folder) / f"{name}.py")
-            write_atomically(paths[-1], policy.source(name))
-        return paths
+        """One file, with a function for each policy."""
+        path = Path(folder) / "policies.py"
+        functions = [policy.source(name) for name, policy in self._offered().items()]
+        write_atomically(path, "\n\n".join(["import numpy as np\n", *functions]))
+        return [path]
 
     def _labelled(self, rows: Rows, confounder: np.ndarray, random: np.random.Generator) -> Rows:
         from torchope._logs import Column

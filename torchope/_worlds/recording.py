@@ -21,7 +21,7 @@ def logged_column(name: str, names: Sequence, *occurrences: np.ndarray) -> tuple
     seen = np.zeros(len(names), dtype=bool)
     for indices in occurrences:
         seen[indices] = True
-    return Column(name, tuple(names[index] for index in np.flatnonzero(seen))), seen.cumsum() - 1
+    return Column(name, tuple(names[index] for index in np.flatnonzero(seen).tolist())), seen.cumsum() - 1
 
 
 def world_indices(column: Column | None, names: Sequence) -> np.ndarray:

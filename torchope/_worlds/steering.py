@@ -8,11 +8,6 @@ import numpy as np
 EXPLORATION = 0.15
 
 SOURCE = '''\
-"""A policy for torchope: policy={name}.py:{name}"""
-
-import numpy as np
-
-
 def {name}(states):
     """From states [n, columns] to probabilities [n, actions]."""
     signal = {bias!r} + states[:, :{columns}] @ np.array({gains!r})
@@ -36,7 +31,7 @@ class Steering:
         return np.moveaxis((1 - EXPLORATION) * weights / weights.sum(0) + EXPLORATION / self.actions, 0, -1)
 
     def source(self, name: str) -> str:
-        """A Python file that defines the same policy as a function."""
+        """Python that defines the same policy as a function, given NumPy as `np`."""
         return SOURCE.format(
             name=name,
             bias=self.bias,

@@ -109,7 +109,9 @@ class TabularWorld(World):
             table = self._everywhere(policy, target, states, actions)
         return target if table is None else replace(target, truth=tables.value(table, objective, gamma))
 
-    def _everywhere(self, policy: Any, target: Target, states: np.ndarray, actions: np.ndarray) -> Any:
+    def _everywhere(
+        self, policy: Any, target: Target, states: np.ndarray, actions: np.ndarray
+    ) -> np.ndarray | None:
         """A user's policy as a table over the whole world, or None if it leaves some of that open."""
         from torchope._policies import resolve
 
