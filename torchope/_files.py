@@ -38,4 +38,6 @@ def write_atomically(path: str | os.PathLike[str], data: bytes | str) -> None:
 
 def is_first_process() -> bool:
     """False on every rank of a distributed run but the first."""
-    return all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
+    return all(
+        os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
+    )

@@ -16,6 +16,7 @@ class Figures:
     """Writes all of a document's values to the same precision."""
 
     decimals: int
+    digits: int  # for values too large or small to write out
 
     @classmethod
     def of(cls, document: Document) -> "Figures":
@@ -23,14 +24,16 @@ class Figures:
         largest = max(abs(policy["estimate"]) for policy in document["policies"]) or 1.0
         usual = 3 - math.floor(math.log10(largest))
         ends = [policy["interval"] for policy in document["policies"] if None not in policy["interval"]]
-        needed = [1 - math.floor(math.log10(high - low)) for low, high in ends if high > low]
-        return cls(max(0, min(max([usual, *needed]), usual + 2)))
+        # Anything narrower is rounding error.
+        widths = [high - low for low, high in ends if high - low > 1e-8 * largest]
+        decimals = max([usual, *(1 - math.floor(math.log10(width)) for width in widths)])
+        return cls(max(0, decimals), 4 + decimals - usual)
 
     def number(self, value: float | None) -> str:
         if value is None:
             return "-"
         if self.decimals > 8 or abs(value) >= 1e10:
-            return f"{value:.4g}"
+            return f"{value:.{self.digits}g}"
         return f"{value:z.{self.decimals}f}"
 
     def interval(self, ends: Sequence[float | None]) -> str:
