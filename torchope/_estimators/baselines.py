@@ -132,7 +132,7 @@ def _successors(data: Transitions, here: Tensor, prior: Tensor, generator: torch
 
 
 def _mean_rewards(data: Transitions, level: Tensor, levels: int) -> Tensor:
-    """The mean reward at each (s, û, a). An empty cell takes that of its (û, a), or failing that of all rows."""
+    """The mean reward at each (s, û, a). An empty cell takes that of its (û, a), else that of all rows."""
     shape = (len(data.states), levels, data.actions)
     cell = (data.state * levels + level) * data.actions + data.action
     counts, sums = (

@@ -97,7 +97,7 @@ def table_ratio(flow: Flow, size: int) -> Tensor:
 
 
 def sparse_form(flow: Flow, size: int, ridges: Ridges) -> Tensor:
-    """The same rounds with Q cut to its diagonal, by an iterative solver that stores only the logged pairs."""
+    """The same rounds with Q cut to its diagonal, by an iterative solver on the logged pairs alone."""
     moments = TableMoments.of(flow, size)
     start, restart, here, there, inflow, state, next_state = (
         part.cpu().numpy()
