@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+
+from torchope._errors import TorchopeError
 
 
 @dataclass(frozen=True)
@@ -53,8 +56,35 @@ class Logs:
     def __len__(self) -> int:
         return len(self._rows.state)
 
+    def __str__(self) -> str:
+        from torchope._logs.summary import describe
+
+        return describe(self._rows, self._notes, self._source)
+
+    __repr__ = __str__
+
     @staticmethod
-    def read(source: object) -> Logs:
+    def read(
+        source: object,
+        *,
+        columns: Mapping[str, str | Sequence[str]] | None = None,
+        categories: str | Sequence[str] | None = None,
+        measurements: str | Sequence[str] | None = None,
+    ) -> Logs:
+        """Read, order and check logs. Print the result to see how they were understood.
+
+        Args:
+            source: A path, a pandas or polars frame, a mapping of arrays, a structured array, or a
+                Minari data set.
+            columns: Your names for the roles, as in `{"action": "dose", "state": ["pulse", "age"]}`.
+            categories: Columns or roles to take as categories, although they hold fractions.
+            measurements: Columns or roles to take as measurements, although they hold whole numbers.
+        """
+        if isinstance(source, Logs):
+            if columns or categories or measurements:
+                raise TorchopeError("These logs are already read. Give the options with their file or frame.")
+            return source
+
         from torchope._logs.reading import read
 
-        return read(source)
+        return read(source, columns, categories, measurements)

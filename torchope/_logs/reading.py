@@ -1,66 +1,107 @@
-"""From a table to logs."""
+"""From any source to logs."""
 
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from torchope._errors import TorchopeError
+from torchope._logs import limits
+from torchope._logs.cells import numbers, parse, require
+from torchope._logs.encoding import CATEGORY, categorise
+from torchope._logs.evidence import read_labels, read_posterior, read_proxies
+from torchope._logs.extras import read_extras
 from torchope._logs.logs import Column, Logs, Rows
+from torchope._logs.ordering import order_rows
+from torchope._logs.roles import USUAL, Roles, assign, kinds, likely, recogniser, wanted
+from torchope._logs.sources import load
+from torchope._logs.spelling import listing, shown
+from torchope._logs.states import read_states
+from torchope._logs.table import Table
+
+# With more actions than this, most of them logged once, the column is no choice among alternatives.
+MANY_ACTIONS = 100
 
 
-def read(source: Any) -> Logs:
-    path = Path(source) if isinstance(source, str | Path) else None
-    if path and not path.is_file():
-        raise TorchopeError(f"There is no file {path}. Check the path.")
-    frame = pd.read_csv(path) if path else pd.DataFrame(source)
-    frame = frame.sort_values(["trajectory", "step"])
-    n = len(frame)
+def read(source: Any, columns: Mapping[str, Any] | None, categories: Any, measurements: Any) -> Logs:
+    mapped = wanted(columns)
+    try:
+        table = load(source, recogniser(mapped))
+        roles = assign(table, mapped)
+        used = {name for names in roles.values() for name in names}
+        ignored = [name for name in table.names if name not in used]
+        rows = _rows(table, roles, kinds(table, roles, categories, measurements), ignored)
+    except MemoryError:
+        raise TorchopeError("The logs do not fit in memory. Keep fewer trajectories or columns.") from None
+    _note_columns(table, roles, mapped, ignored)
+    return Logs(rows, tuple(table.notes), table.source)
 
-    def named(role: str) -> list[str]:
-        return [name for name in frame if name == role or name.startswith(role + "_")]
 
-    def encode(name: str, values: Any) -> tuple[Column, np.ndarray]:
-        values = pd.Series(values)
-        if values.dtype.kind == "f" and (values.dropna() % 1 != 0).any():
-            return Column(name), values.to_numpy()
-        codes, found = pd.factorize(values, sort=True)
-        names = tuple(int(v) if isinstance(v, float) else v for v in found.tolist())
-        return Column(name, names), np.where(codes < 0, np.nan, codes)
-
-    trajectory = pd.factorize(frame["trajectory"])[0]
-    follows = np.diff(trajectory, prepend=-1) == 0
-    both = [
-        encode(name, pd.concat([frame[name], frame["next_" + name]]) if named("next_state") else frame[name])
-        for name in named("state")
-    ]
-    columns, states = tuple(c for c, _ in both), np.stack([v for _, v in both], 1)
-    state, next_state = np.arange(n), np.where(np.append(follows[1:], False), np.arange(n) + 1, -1)
-    if len(states) > n:
-        own = (next_state < 0) | (states[next_state] != states[n:]).any(1)
-        next_state[own] = n + np.arange(own.sum())
-        states = np.concatenate([states[:n], states[n:][own]])
-    if all(c.categories for c in columns):
-        states, index = np.unique(states, axis=0, return_inverse=True)
-        state, next_state = index[state], np.where(next_state < 0, -1, index[next_state])
-    action_column, action = encode("action", frame["action"])
-    proxies = [encode(name, frame[name]) for name in named("proxy")]
-    label = encode("confounder", frame["confounder"]) if "confounder" in frame else (None, None)
-    rows = Rows(
-        states,
-        columns,
-        state,
-        next_state,
-        action.astype(np.int64),
-        action_column,
-        frame["reward"].to_numpy(float),
-        trajectory,
-        follows,
-        frame["terminal"].to_numpy(bool) if "terminal" in frame else np.zeros(n, bool),
-        np.stack([v for _, v in proxies], 1) if proxies else np.empty((n, 0)),
-        tuple(c for c, _ in proxies),
-        label[1],
-        label[0],
+def _rows(table: Table, roles: Roles, chosen: dict[str, str], ignored: list[str]) -> Rows:
+    (reward_name,), (action_name,) = roles["reward"], roles["action"]
+    action_column, action = _actions(table, action_name, chosen.get(action_name) == CATEGORY)
+    reward = require(table, reward_name, numbers(table, parse(table, reward_name)), "a reward")
+    order = order_rows(table, roles)
+    states = read_states(table, roles, chosen, order)
+    proxy_columns, proxies = read_proxies(table, roles["proxy"], chosen)
+    label_column, labels = None, None
+    for name in roles["confounder"]:
+        label_column, labels = read_labels(table, name, chosen.get(name))
+    levels, posterior = read_posterior(table, roles["posterior"]) if roles["posterior"] else ((), None)
+    named = (label_column.categories if label_column else None) or ()
+    limits.check_cells(
+        len(states.points), len(action_column.categories or ()), max(2, len(levels), len(named))
     )
-    return Logs(rows, (), path.name if path else "data frame")
+
+    def ordered(values: np.ndarray) -> np.ndarray:
+        # Never a view, which would change with the caller's own arrays.
+        return values.copy() if isinstance(order.index, slice) else values[order.index]
+
+    return Rows(
+        states=states.points,
+        state_columns=states.columns,
+        state=states.state,
+        next_state=states.next_state,
+        action=action[order.index],
+        action_column=action_column,
+        reward=ordered(reward),
+        trajectory=order.trajectory,
+        follows=order.follows,
+        terminal=order.terminal,
+        proxies=proxies[order.index],
+        proxy_columns=proxy_columns,
+        confounder=None if labels is None else ordered(labels),
+        confounder_column=label_column,
+        posterior=None if posterior is None else posterior[order.index],
+        posterior_levels=levels,
+        extras={name: ordered(values) for name, values in read_extras(table, ignored, action_column).items()},
+    )
+
+
+def _actions(table: Table, name: str, literal: bool) -> tuple[Column, np.ndarray]:
+    def limit(count: int) -> None:
+        if count > limits.MAX_ACTIONS or count > max(MANY_ACTIONS, len(table) / 2):
+            raise TorchopeError(
+                f"The action column {shown(name)} has {count:,} distinct values in {len(table):,} rows, "
+                "like an "
+                f"identifier or a measurement. The limit is {limits.MAX_ACTIONS:,} actions, "
+                "which must recur. "
+                "Name another column with env.columns.action, or group the amounts into a few levels."
+            )
+
+    if table.column(name).dtype.kind in "OM":  # counted first, since text is slow to parse
+        found = table.column(name).head(100 * limits.MAX_ACTIONS).astype(str).nunique()
+        if found > 10 * limits.MAX_ACTIONS:
+            limit(table.column(name).astype(str).nunique())
+    column, (codes,) = categorise(table, [parse(table, name, literal=literal)], limit)
+    return column, require(table, name, codes, "an action", names=True).astype(np.int64)
+
+
+def _note_columns(table: Table, roles: Roles, mapped: Roles, ignored: list[str]) -> None:
+    if "reward" in mapped:
+        table.note(f"Rewards come from {shown(roles['reward'][0])}.")
+    if ignored:
+        table.note(f"Ignored columns: {listing(ignored, 50)}.")
+    for role in (*USUAL, "proxy", "confounder"):
+        if not roles[role] and role not in mapped and (name := likely(role, ignored)):
+            table.note(f"If {shown(name)} is the {role} column, add env.columns.{role}={shown(name)}.")

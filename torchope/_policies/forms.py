@@ -1,29 +1,76 @@
 """Tell the forms of a policy apart."""
 
-import runpy
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from torchope._errors import TorchopeError
 from torchope._logs import Rows
+from torchope._logs.limits import check_cells
+from torchope._policies.arrays import from_array
+from torchope._policies.functions import from_function, imported
 from torchope._policies.target import Target
+
+COLUMNS = "columns:"
+_FUNCTION = re.compile(r"(.+\.py|[\w.]+):([\w.]+)", re.IGNORECASE)
 
 
 def resolve(policy: Any, rows: Rows, levels: tuple | None, name: str | None = None) -> Target:
-    import pandas as pd
+    """`levels` names the confounder's levels in the model's order, if they have names."""
+    shape = len(rows.states), len(rows.action_column.categories or ())
+    if not isinstance(policy, Target):
+        check_cells(*shape, len(levels) if levels else 1)
+        policy = _laid_out(policy, rows, levels)
+    if policy.probabilities.shape[::2] != shape:
+        raise TorchopeError(f"The policy {policy.name} was laid out for other logs. Give the policy itself.")
+    return policy if name is None else replace(policy, name=name)
 
-    if isinstance(policy, Target):
-        return policy
-    if isinstance(policy, str) and ".py:" in policy:
-        path, function = policy.rsplit(":", 1)
-        policy = runpy.run_path(path)[function]
+
+def _laid_out(policy: Any, rows: Rows, levels: tuple | None) -> Target:
+    if isinstance(policy, str | os.PathLike):
+        return _from_text(os.path.expanduser(policy), rows, levels)
     if callable(policy):
-        return Target(name or policy.__name__, np.asarray(policy(rows.states), float)[:, None])
-    if isinstance(policy, np.ndarray):
-        return Target(name or "policy", policy[:, None])
-    table = pd.read_csv(policy).pivot(index="state", columns="action", values="probability")
-    table = table.reindex(index=rows.state_columns[0].categories, columns=rows.action_column.categories)
-    values = table.fillna(0).to_numpy().copy()
-    values[values.sum(1) == 0] = 1 / values.shape[1]
-    return Target(name or Path(policy).stem, values[:, None])
+        name = getattr(policy, "__name__", type(policy).__name__)
+        return from_function(policy, "policy" if name == "<lambda>" else name, rows, levels)
+    records = isinstance(policy, list) and policy and isinstance(policy[0], dict)
+    fields = isinstance(policy, np.ndarray) and policy.dtype.names
+    if records or fields or isinstance(policy, Mapping) or hasattr(type(policy), "columns"):
+        return _from_table(policy, "policy", rows, levels)
+    if not isinstance(policy, Real) and (isinstance(policy, list | tuple) or hasattr(policy, "__array__")):
+        return from_array(policy, "policy", rows, levels)
+    raise TorchopeError(
+        f"A policy cannot be a {type(policy).__name__}. Give a table, a function, a module or an array."
+    )
+
+
+def _from_text(text: str, rows: Rows, levels: tuple | None) -> Target:
+    # Imported here, since these need pandas and a function does not.
+    from torchope._logs.sources import opening, read_numpy
+    from torchope._policies.columns import from_columns
+
+    path = Path(text)
+    if text.startswith(COLUMNS):
+        return from_columns(text.removeprefix(COLUMNS), rows)
+    if (found := _FUNCTION.fullmatch(text)) and not os.path.exists(text):
+        return from_function(imported(found[1], found[2]), found[2], rows, levels)
+    if path.suffix.lower() == ".py":
+        raise TorchopeError(f"Say which function of {text} is the policy, as in {text}:NAME.")
+    name = Path(re.sub(r"\.gz$", "", path.name, flags=re.IGNORECASE)).stem
+    if path.suffix.lower() == ".npy":
+        with opening(path):
+            array = read_numpy(path)
+        if isinstance(array, np.ndarray) and not array.dtype.names:
+            return from_array(array, name, rows, levels)
+    return _from_table(path, name, rows, levels)
+
+
+def _from_table(source: Any, name: str, rows: Rows, levels: tuple | None) -> Target:
+    from torchope._policies.tables import from_table
+
+    return from_table(source, name, rows, levels)

@@ -15,3 +15,4 @@ class Target:
     unlogged: np.ndarray | None = None
     truth: float | None = None
     truth_error: float | None = None
+    notes: tuple[str, ...] = ()  # how its file was read
