@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from torchope._logs.cells import Cells, numbers, parse, require
 from torchope._logs.table import Table
 
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _SHORT_DATE = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{4}|\d{2})(?!\d),?(.*)")
 _SPELLED_DATE = re.compile(r"\d{4}[/.-]\d|\d.*[a-z]{3}.*\d\d|[a-z]{3}.*\d{4}", re.IGNORECASE)
 NOT_A_STEP = "Steps must all be numbers, or all be dates such as 2025-03-31 14:00. Delete rows of notes."
@@ -24,6 +26,10 @@ class Clock:
 def clocks(table: Table, name: str) -> list[Clock]:
     """Every reading of the column: two, if its dates can be read with the day or the month first."""
     column = table.column(name)
+    if column.dtype.kind == "O" and _ISO_DATE.match(str(column.iloc[0])):
+        # The usual spelling is parsed in one go. Any other, and any fault, is looked at cell by cell.
+        with suppress(ValueError, TypeError):
+            column = pd.to_datetime(column.astype(str), format="ISO8601", utc=True)
     if column.dtype.kind in "mM":
         require(table, name, np.where(column.isna(), np.nan, 0), "a step")
         times = pd.Index(column)

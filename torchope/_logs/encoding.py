@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,9 @@ CATEGORY, MEASUREMENT = "category", "measurement"
 # A number with something round it, such as "12.5 kg" or "(0.40)".
 _DRESSED = re.compile(r"\W*\d+\.\d+\D*")
 _DRESSED_WITH_COMMA = re.compile(r"\W*\d+,\d+\D*")
+_FRACTION = re.compile(r"\d[.,]\d")
 FEW_NAMES = 20
+SLOW_TO_PARSE = 10_000
 
 # Called with the number of distinct values, before any work is spent on each of them.
 Limit = Callable[[int], None]
@@ -27,11 +30,23 @@ def encode(
     table: Table, names: Sequence[str], kind: str | None, limit: Limit
 ) -> tuple[Column, list[np.ndarray]]:
     """Columns that share one meaning, as float64 with NaN where empty. Categories become positions."""
+    if kind != MEASUREMENT and not any(
+        _FRACTION.search(str(cell)) for cell in table.column(names[0]).head(99)
+    ):
+        count_early(table, names[0], limit)
     parts = [parse(table, name, literal=kind == CATEGORY) for name in names]
     if kind == MEASUREMENT or (kind is None and _measured(table, parts)):
         cure = f"{NOT_A_NUMBER} If the column holds names, add env.categories={shown(names[0])}."
         return Column(names[0]), [numbers(table, cells, cure) for cells in parts]
     return categorise(table, parts, limit)
+
+
+def count_early(table: Table, name: str, limit: Limit) -> None:
+    """Text is parsed value by value, so a column of identifiers is refused before that."""
+    column = table.column(name)
+    with suppress(TypeError):  # cells that hold lists, which `parse` reports
+        if column.dtype.kind in "OM" and (count := column.nunique()) > SLOW_TO_PARSE:
+            limit(count)
 
 
 def categorise(

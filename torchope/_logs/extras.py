@@ -28,7 +28,7 @@ def read_extras(table: Table, ignored: list[str], actions: Column) -> dict[str, 
         for cut in re.finditer(r"(?<=_)|(?<=[^\W\d_])(?=\d)", key):
             if action_key(key[cut.start() :]) in keys:
                 families.setdefault(key[: cut.start()], []).append(name)
-    extras = {}
+    extras: dict[str, np.ndarray] = {}
     for prefix, named in families.items():
         family = {name: _shares(table, name) for name in ignored if column_key(name).startswith(prefix)}
         if all(family[name] is not None for name in named):

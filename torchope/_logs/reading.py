@@ -8,7 +8,7 @@ import numpy as np
 from torchope._errors import TorchopeError
 from torchope._logs import limits
 from torchope._logs.cells import numbers, parse, require
-from torchope._logs.encoding import CATEGORY, categorise
+from torchope._logs.encoding import CATEGORY, categorise, count_early
 from torchope._logs.evidence import read_labels, read_posterior, read_proxies
 from torchope._logs.extras import read_extras
 from torchope._logs.logs import Column, Logs, Rows
@@ -89,10 +89,7 @@ def _actions(table: Table, name: str, literal: bool) -> tuple[Column, np.ndarray
                 "Name another column with env.columns.action, or group the amounts into a few levels."
             )
 
-    if table.column(name).dtype.kind in "OM":  # counted first, since text is slow to parse
-        found = table.column(name).head(100 * limits.MAX_ACTIONS).astype(str).nunique()
-        if found > 10 * limits.MAX_ACTIONS:
-            limit(table.column(name).astype(str).nunique())
+    count_early(table, name, limit)
     column, (codes,) = categorise(table, [parse(table, name, literal=literal)], limit)
     return column, require(table, name, codes, "an action", names=True).astype(np.int64)
 

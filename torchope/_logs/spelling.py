@@ -39,6 +39,8 @@ def number(text: str, decimal: str = ".") -> int | float | None:
     """The finite number that `text` spells with the given decimal mark, if it spells one."""
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).replace("−", "-")
+    if text[:1].isalpha():
+        return None
     if _GROUPED[decimal].fullmatch(text):
         text = re.sub(f"[^-+0-9{decimal}]", "", text)
     if decimal == ",":

@@ -92,4 +92,4 @@ def _logged_part(array: np.ndarray, rows: Rows) -> np.ndarray:
     """Where states are numbered from 0, the array may also cover those that the logs lack."""
     names = rows.state_columns[0].categories or ()
     numbered = len(rows.state_columns) == 1 and names[0] == 0 and all(type(name) is int for name in names)
-    return array[list(names)] if numbered and len(array) > int(names[-1]) else array
+    return array[np.array(names)] if numbered and len(array) > int(names[-1]) else array

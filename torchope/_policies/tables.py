@@ -92,7 +92,7 @@ def _levels(
     table: Table, column: str | None, name: str, levels: tuple | None
 ) -> tuple[np.ndarray, np.ndarray, tuple]:
     """Pairs of a line and a level that it holds for, and the levels. An empty cell holds for all."""
-    codes, values = _values(table, column, None) if column else (np.zeros(0), ())
+    codes, values = _values(table, column, None) if column else (np.zeros(0, dtype=np.int64), ())
     if column is None or not values:
         return np.arange(len(table)), np.zeros(len(table), dtype=np.int64), (None,)
     named = named_levels(levels, name)
@@ -106,9 +106,8 @@ def _levels(
 def _probabilities(table: Table, name: str | None) -> np.ndarray:
     if name is None:
         return np.ones(len(table))
-    column = table.column(name)
-    if column.dtype == float and (column == -np.inf).any():  # the logarithm of 0, to be named as such later
-        return column.to_numpy()
+    if (zero := table.column(name).isin([-np.inf, "-inf", "-Inf"]).to_numpy()).any():
+        raise table.fault(zero, name, "These look like log-probabilities. Give their exponentials instead.")
     return require(table, name, numbers(table, parse(table, name)), "a probability")
 
 

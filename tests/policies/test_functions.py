@@ -1,0 +1,124 @@
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+from torchope import Logs, TorchopeError
+from torchope._policies import functions, resolve
+
+
+def leaning(states):
+    return np.c_[states[:, 0] / 10, 1 - states[:, 0] / 10]
+
+
+def test_a_function_sees_original_units_in_the_files_order_and_in_batches(monkeypatch):
+    table = {"state_z": [30, 10, 30], "state_a": ["b", "c", "a"], "state_m": [0.5, 1.5, 2.5]}
+    rows = Logs.read(table | {"action": [0, 1, 0], "reward": [0] * 3})._rows
+    before, seen = rows.states.copy(), []
+
+    def spy(states):
+        seen.append(states.tolist())
+        answer = leaning(states[:, 2:])
+        states[:] = 0
+        return answer
+
+    monkeypatch.setattr(functions, "BATCH", 2)
+    target = resolve(spy, rows, None)
+    assert seen == [[[30, 1, 0.5], [10, 2, 1.5]], [[30, 0, 2.5]]]
+    np.testing.assert_allclose(target.probabilities[:, 0, 0], [0.05, 0.15, 0.25])
+    np.testing.assert_equal(rows.states, before)
+    assert (target.name, resolve(target, rows, None, "other").name) == ("spy", "other")
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_module_runs_in_its_own_precision_and_keeps_its_modes(dtype, rows):
+    linear = torch.nn.Linear(1, 2, dtype=dtype)
+    module = torch.nn.Sequential(linear, torch.nn.Dropout(0.9), torch.nn.Softmax(1).eval())
+    grads = []
+    module.register_forward_hook(lambda _, __, output: grads.append(output.requires_grad))
+    expected = linear(torch.tensor([[3], [7], [9]], dtype=dtype)).softmax(1).detach()
+    np.testing.assert_allclose(resolve(module, rows, None).probabilities[:, 0], expected, atol=1e-6)
+    assert grads == [False]
+    assert [part.training for part in module.modules()] == [True, True, True, False]
+
+
+def test_a_module_that_fails_is_left_in_training_mode(rows):
+    module = torch.nn.Linear(5, 2)
+    with pytest.raises(TorchopeError, match=r"shape \(3, 1\), the policy Linear raised RuntimeError"):
+        resolve(module, rows, None)
+    assert module.training
+
+
+def test_other_answers_that_a_function_may_give(rows):
+    def table(policy, levels=None):
+        return resolve(policy, rows, levels).probabilities
+
+    np.testing.assert_allclose(
+        table(lambda states: torch.distributions.Categorical(torch.tensor(leaning(states)))), table(leaning)
+    )
+    assert table(lambda states: np.where(states[:, 0] > 5, "wait", "dosé"))[:, 0, 1].tolist() == [0, 1, 1]
+    by_level = np.tile(np.eye(2), (3, 1, 1))
+    np.testing.assert_equal(table(lambda states: by_level, ("a", "b")), by_level)
+    with pytest.raises(TorchopeError, match="middle axis"):
+        table(lambda states: by_level, ("a", "b", "c"))
+
+
+@pytest.mark.parametrize(
+    ("policy", "message"),
+    [
+        (lambda states: np.log(leaning(states)), "look like log-probabilities"),
+        (lambda states: leaning(states) - 0.5, "scores, logits"),
+        (lambda states: leaning(states) * 0.9, r"sum to 0\.9 in state 3"),
+        (lambda states: np.where(states == 7, np.nan, leaning(states)), "nan in state 7"),
+        (lambda states: leaning(states).T, r"shape \(2, 3\), where \(3, 2\) is needed"),
+        (lambda states: states[:, 0] / 10, r"0\.3 is not a logged action"),
+        (lambda states: leaning(states).astype(str), "not numbers"),
+        (lambda states: np.full((3, 2, 2), 0.5), "depends on the confounder"),
+        (lambda states: None, "NoneType"),
+        (lambda states: states[:, 4], r"raised IndexError at line \d+ of test_functions\.py"),
+        (lambda states: sys.exit(1), "raised SystemExit"),
+        (0.3, "cannot be a float"),
+        (np.ones((2, 2)) / 2, r"\(3, 2\) is needed"),
+        ("absent.py:rule", "There is no file absent.py"),
+        ("absent.csv", "There is no file absent.csv"),
+        ("no_such_package.rules:rule", "No module named"),
+        ("rules.py", "rules.py:NAME"),
+    ],
+)
+def test_a_wrong_policy_gets_a_plain_message(policy, message, rows):
+    with pytest.raises(TorchopeError, match=message):
+        resolve(policy, rows, None)
+
+
+def test_a_function_is_found_in_a_file_or_a_module(rows, tmp_path, monkeypatch):
+    (tmp_path / "ward_shares.py").write_text("SHARES = [0.25, 0.75]\n")
+    code = "from ward_shares import SHARES\n\ndef firm(states):\n    return [SHARES] * len(states)\n"
+    (tmp_path / "ward_rules.py").write_text(code)
+    path = list(sys.path)
+    from_file = resolve(f"{tmp_path}/ward_rules.py:firm", rows, None)
+    monkeypatch.chdir(tmp_path)
+    for target in (from_file, resolve("ward_rules:firm", rows, None)):
+        assert (target.name, target.probabilities.tolist()) == ("firm", [[[0.25, 0.75]]] * 3)
+    assert sys.path == path
+    with pytest.raises(TorchopeError, match=r"no function frim\. Choose from: firm"):
+        resolve("ward_rules.py:frim", rows, None)
+    (tmp_path / "broken.py").write_text("def firm(:\n")
+    with pytest.raises(TorchopeError, match=r"Loading broken\.py raised SyntaxError"):
+        resolve("broken.py:firm", rows, None)
+
+
+def test_an_array_may_cover_numbered_states_that_the_logs_lack():
+    table = {"state": [0, 3, 0], "next_state": [3, 0, 4], "action": [0, 1, 0], "reward": [0] * 3}
+    array = leaning(np.arange(6.0)[:, None])
+    array[4] = 0
+    target = resolve(array, Logs.read(table)._rows, None)
+    np.testing.assert_allclose(target.probabilities[:, 0, 0], [0, 0.3, 0.5])
+    with pytest.raises(TorchopeError, match="have measurements"):
+        resolve(array, Logs.read(table, measurements="state")._rows, None)
+
+
+def test_a_target_of_other_logs_is_refused(rows):
+    other = Logs.read({"state": [0], "action": [0], "reward": [0]})._rows
+    with pytest.raises(TorchopeError, match="other logs"):
+        resolve(resolve(leaning, rows, None), other, None)
