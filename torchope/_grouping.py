@@ -1,5 +1,6 @@
 """Sums over groups of rows, and passes over rows in pieces."""
 
+import hashlib
 from collections.abc import Iterator
 
 import pandas as pd
@@ -41,3 +42,13 @@ def subsample(rows: int, most: int, seed: int, device: torch.device) -> Tensor:
         return torch.arange(rows, device=device)
     chosen = torch.randperm(rows, generator=torch.Generator().manual_seed(seed))[:most]
     return chosen.sort().values.to(device)
+
+
+def fingerprint(*parts: object) -> str:
+    """A name that changes with any of the parts."""
+    digest = hashlib.blake2b(digest_size=10)
+    for part in parts:
+        digest.update(
+            part.cpu().contiguous().numpy().data if isinstance(part, Tensor) else repr(part).encode()
+        )
+    return digest.hexdigest()

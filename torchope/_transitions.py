@@ -62,7 +62,9 @@ def transitions(rows: Rows, device: torch.device | str = "cpu") -> Transitions:
         state=tensor(rows.state),
         action=tensor(rows.action),
         reward=tensor(rows.reward),
-        next_state=tensor(rows.next_state if arrived.all() else np.where(arrived, rows.next_state, rows.state)),
+        next_state=tensor(
+            rows.next_state if arrived.all() else np.where(arrived, rows.next_state, rows.state)
+        ),
         arrived=tensor(arrived),
         terminal=tensor(rows.terminal),
         trajectory=tensor(rows.trajectory),

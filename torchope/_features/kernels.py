@@ -1,9 +1,12 @@
 """Features whose inner product is the kernel on states."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+
+PIECE = 8_192
+CACHED_VALUES = 30_000_000
 
 
 @dataclass(frozen=True)
@@ -18,21 +21,33 @@ class DeltaFeatures:
 
 @dataclass(frozen=True, eq=False)
 class GaussianFeatures:
-    """A constant, linear terms, and Nyström features of a Gaussian kernel, computed on demand."""
+    """A constant, linear terms, and Nyström features of a Gaussian kernel."""
 
     points: Tensor  # [m, k]: every state, standardised
     relevance: Tensor  # [k]: one over each coordinate's bandwidth
     centres: Tensor  # [c, k]
     whitening: Tensor  # [c, r]: the inverse root of the centres' kernel matrix
+    table: Tensor | None = None  # every state's features, where they fit in memory
 
     @property
     def width(self) -> int:
         return 1 + self.points.shape[1] + self.whitening.shape[1]
 
     def __call__(self, state: Tensor) -> Tensor:
+        if self.table is not None:
+            return self.table.index_select(0, state)
         points = self.points[state].double()
         bumps = gaussian(points * self.relevance, self.centres * self.relevance) @ self.whitening
         return torch.cat([torch.ones_like(bumps[:, :1]), points / points.shape[1] ** 0.5, bumps], 1)
+
+    def every_state(self) -> tuple[Tensor, ...]:
+        """All states, in pieces whose features fit in the cache of a processor."""
+        return torch.arange(len(self.points), device=self.points.device).split(PIECE)
+
+    def tabulated(self) -> "GaussianFeatures":
+        if len(self.points) * self.width > CACHED_VALUES:
+            return self
+        return replace(self, table=torch.cat([self(part) for part in self.every_state()]))
 
 
 Features = DeltaFeatures | GaussianFeatures
@@ -48,3 +63,10 @@ def nystrom(points: Tensor, relevance: Tensor, centres: Tensor) -> GaussianFeatu
     values, vectors = torch.linalg.eigh(gaussian(centres * relevance, centres * relevance))
     kept = values > 1e-6 * values[-1]
     return GaussianFeatures(points, relevance, centres, vectors[:, kept] / values[kept].sqrt())
+
+
+def ridge(design: Tensor, targets: Tensor, penalty: float) -> Tensor:
+    """The coefficients of a ridge regression."""
+    gram = design.T @ design
+    gram.diagonal().add_(penalty)
+    return torch.linalg.solve(gram, design.T @ targets)

@@ -14,8 +14,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchope._grouping import group, total
+from torchope._grouping import group, subsample, total
 from torchope._transitions import Transitions
+
+HELD_OUT_SHARE, MOST_HELD_OUT = 0.1, 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +44,13 @@ class Flow:
         per_row = ("state", "next_state", "alive", "count", "ratio", "ratio_square")
         return replace(self, **{name: getattr(self, name)[index] for name in per_row})
 
+    def single(self) -> "Flow":
+        """In single precision, for networks."""
+        numbers = ("alive", "count", "ratio", "ratio_square")
+        return replace(self, **{name: getattr(self, name).float() for name in numbers})
+
     def pooled(self) -> "Flow":
-        """One entry for each distinct (S, S'): the same moments, at a cost that the logs' length leaves alone."""
+        """One entry for each distinct (S, S'): the same moments, at a cost free of the logs' length."""
         index, first = group(self.state, self.next_state, self.alive)
         count = total(self.count, index, len(first))
         return replace(
@@ -58,4 +65,17 @@ def flow(data: Transitions, ratio: Tensor, discount: float = 1.0) -> Flow:
     alive = (~data.terminal).to(ratio.dtype)
     return Flow(
         data.starts, discount, data.state, data.next_state, alive, torch.ones_like(ratio), ratio, ratio**2
+    )
+
+
+def held_out_rows(flow: Flow, seed: int) -> Tensor:
+    size = min(max(2, int(HELD_OUT_SHARE * len(flow))), MOST_HELD_OUT)
+    return subsample(len(flow), size, seed, flow.state.device)
+
+
+def split_flow(flow: Flow, seed: int) -> tuple[Flow, Flow]:
+    """The rows to train on, and those held out."""
+    held = held_out_rows(flow, seed)
+    return flow.take(torch.ones_like(flow.state, dtype=torch.bool).index_fill(0, held, False)), flow.take(
+        held
     )

@@ -1,0 +1,99 @@
+"""Each diagnostic against its threshold, with advice. A check that fails raises its warning."""
+
+from dataclasses import dataclass
+
+from torchope._diagnostics.overlap import LARGEST_WEIGHT, MOST_UNLOGGED, Overlap
+from torchope._diagnostics.persistence import Persistence
+from torchope._result.wording import percent
+
+MOST_UNFINISHED = 0.02  # log likelihood a row
+MOST_BIAS = 0.25  # of the rewards' standard deviation
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    label: str
+    value: float
+    threshold: float
+    passed: bool
+    advice: str
+    code: str | None  # None if failing casts no doubt on the headline estimate
+
+
+def overlap_checks(overlap: Overlap) -> list[Check]:
+    cure = "Evaluate a policy closer to the logging one, or log more of this one's choices."
+    rows, share, largest = overlap.effective_sample_size, overlap.unlogged_share, overlap.largest_weight_share
+    return [
+        _at_most(
+            "unlogged_share",
+            "Share of steps never logged",
+            share,
+            MOST_UNLOGGED,
+            f"{percent(share)} of this policy's steps are at states, or take actions, that the logs never "
+            f"show there, so a model speaks for them. {cure}",
+            "overlap",
+        ),
+        Check(
+            "effective_sample_size",
+            "Effective sample size",
+            rows,
+            overlap.least_sample_size,
+            rows >= overlap.least_sample_size,
+            f"The weighted logs are worth only {rows:,.0f} rows to this policy. {cure}",
+            "overlap",
+        ),
+        _at_most(
+            "largest_weight_share",
+            "Largest row's share of the weight",
+            largest,
+            LARGEST_WEIGHT,
+            f"One row carries {percent(largest)} of the weight. {cure}",
+            "overlap",
+        ),
+    ]
+
+
+def balance_checks(imbalance: float, bias_bound: float, spread: float) -> list[Check]:
+    """`spread` is the standard deviation of the rewards."""
+    advice = (
+        "The balancing weights cannot match this policy's mix of states and actions, so ignore `balanced`."
+    )
+    return [
+        _at_most("imbalance", "Imbalance left by the weights", imbalance, 0.05, advice, None),
+        _at_most(
+            "bias_bound", "Bias bound of `balanced`", bias_bound, MOST_BIAS * spread + 1e-12, advice, None
+        ),
+    ]
+
+
+def violation_check(value: float, critics: int, ratio: str, moment: str) -> Check:
+    cure = "Raise ratio.steps, or use ratio=kernel." if ratio == "game" else "Try ratio=game."
+    cure = cure if moment == "flow" else f"Use ratio.moment=flow, which needs no stationary logs. {cure}"
+    advice = f"The state ratio misses its moment conditions by {value:.1f} times what chance explains. {cure}"
+    threshold = 2 + 4 * (2 / critics) ** 0.5
+    return _at_most("moment_violation", "Held-out moment violation", value, threshold, advice, "convergence")
+
+
+def likelihood_check(unfinished: float) -> Check:
+    advice = "The model of the confounder was still improving when its training ended. Raise latent.steps."
+    label = "Log likelihood a row left to gain"
+    return _at_most("likelihood_left", label, max(unfinished, 0.0), MOST_UNFINISHED, advice, "convergence")
+
+
+def persistence_check(test: Persistence) -> Check:
+    advice = (
+        f"The confounder is correlated over time ({test.correlation:+.2f} between nearby rows' beliefs), and "
+        "the method takes it to be drawn afresh. Add what carries over, such as the last proxy, to the state."
+    )
+    label = "Correlation of the confounder over time"
+    return _at_most("persistence", label, abs(test.correlation), test.threshold, advice, "persistence")
+
+
+def warnings_of(checks: list[Check]) -> dict[str, str]:
+    """For each code, the advice of the first check that failed."""
+    return {check.code: check.advice for check in reversed(checks) if check.code and not check.passed}
+
+
+def _at_most(name: str, label: str, value: float, most: float, advice: str, code: str | None) -> Check:
+    return Check(name, label, value, most, value <= most, advice, code)

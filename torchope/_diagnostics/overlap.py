@@ -1,0 +1,81 @@
+"""How well the logs cover a target, and how far off an estimate may be where they do not."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchope._estimators.headline import Headline
+from torchope._estimators.objective import Values
+from torchope._latent.posterior import Posterior
+from torchope._transitions import Transitions
+
+MOST_UNLOGGED = 0.01
+LEAST_ROWS, LEAST_ROW_SHARE = 100.0, 0.005
+LARGEST_WEIGHT = 0.05
+NEVER = 1e-3  # a propensity below this is as good as none
+HOPELESS_SHARE, HOPELESS_ROWS = 0.2, 20.0
+
+
+@dataclass(frozen=True)
+class Overlap:
+    effective_sample_size: float
+    least_sample_size: float
+    largest_weight_share: float
+    unlogged_share: float  # of the target's steps, at states or with actions that the logs never show
+    reach: float  # the error if those steps went as well or as badly as logged steps ever do
+
+    @property
+    def thin(self) -> bool:
+        return (
+            self.effective_sample_size < self.least_sample_size or self.largest_weight_share > LARGEST_WEIGHT
+        )
+
+    @property
+    def slack(self) -> float:
+        """What an interval must add on each side."""
+        if self.unlogged_share > HOPELESS_SHARE or self.effective_sample_size < HOPELESS_ROWS:
+            return math.inf
+        return self.reach if self.thin or self.unlogged_share > MOST_UNLOGGED else 0.0
+
+
+def unlogged_chance(
+    data: Transitions, posterior: Posterior, target: Tensor, unlogged: Tensor | None
+) -> Tensor:
+    """At each state, the chance that the target takes an action that the logs do not show there."""
+    behaviour = posterior.behaviour
+    if posterior.basis.shape[1] < len(posterior.prior):
+        # In the tails of a continuous confounder some action always vanishes, and the basis bridges that.
+        behaviour = (posterior.prior @ behaviour)[:, None]
+    missing = behaviour < NEVER
+    if data.discrete:
+        cells = torch.bincount(data.state * data.actions + data.action, minlength=len(target) * data.actions)
+        cells = cells.view(len(target), 1, -1)
+        missing = (missing & (behaviour * cells.sum(2, keepdim=True) < 10)) | (cells == 0)
+    chance = (target * missing).sum(2)
+    chance = chance @ posterior.prior if chance.shape[1] > 1 else chance[:, 0]
+    return chance if unlogged is None else unlogged + (1 - unlogged) * chance
+
+
+def overlap(data: Transitions, chance: Tensor, ratio: Tensor, values: Values, estimate: Headline) -> Overlap:
+    """`chance` is `unlogged_chance`, and `ratio` is d."""
+    weights, here = estimate.weights, ratio[data.state]
+    share = float(here @ chance[data.state] / here.sum().clamp_min(1e-300))
+    if data.discrete:
+        never_left = torch.bincount(data.state, minlength=len(ratio)) == 0
+        share += float(weights @ (never_left[data.next_state] & ~data.terminal).double()) / len(data)
+    mass = float(weights.sum())
+    effective = mass**2 / float(weights.square().sum()) if mass > 0 else 0.0
+    largest = float(weights.max()) / mass if mass > 0 else 1.0
+    sample = data.take(slice(None, None, len(data) // 20_000 + 1))
+    steps = (
+        sample.reward + values.relative[sample.next_state] * ~sample.terminal - values.relative[sample.state]
+    )
+    low, high = steps.quantile(steps.new_tensor([0.01, 0.99]))
+    least = max(LEAST_ROWS, LEAST_ROW_SHARE * min(len(data), 200_000))
+    # Thin cover hides about as much as its heaviest rows show.
+    unseen = share + (
+        largest + effective**-0.5 if 0 < effective < least or largest > LARGEST_WEIGHT > 0 < mass else 0
+    )
+    return Overlap(effective, least, largest, min(share, 1.0), unseen * float(high - low) / estimate.cost)

@@ -1,0 +1,72 @@
+"""The headline estimate: a model's value, corrected with the weights d(S) π_e / π_b.
+
+With Y = R + carry · w(S') − τ · cost, each row scores
+
+    d(S) [ Σ_u p(u) Σ_a π_e Q(S, u, a) − w(S)  +  Σ_u q(u) π_e / π_b (Y − Q(S, u, A)) ]
+
+and the estimate is τ plus the mean score over the mean weighted cost. It is right if the values (w, Q) or the
+weights (d, π_b) are, so errors in either count only to second order. Errors in q count in full: the score is
+linear in q, with coefficients that are kept as its `stakes`.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchope._estimators.objective import Objective, Values
+from torchope._grouping import chunks
+from torchope._latent.posterior import Posterior, level_ratios
+from torchope._transitions import Transitions
+
+
+@dataclass(frozen=True, eq=False)
+class Headline:
+    value: float
+    scores: Tensor  # [n]: each row's influence, with q held fixed
+    start_scores: Tensor  # [trajectories]: each start's influence
+    stakes: Tensor  # [n, K]: how a row's score changes with its belief in each level
+    weights: Tensor  # [n]: d ρ, with mean 1
+    cost: float  # the target's mean cost a step
+
+
+def capped_ratios(data: Transitions, posterior: Posterior, target: Tensor) -> Tensor:
+    """π_e / π_b at every level, [n, K]. The cap grows with the rows, and the model speaks for what it cuts."""
+    return level_ratios(data, posterior.behaviour, target).clamp_(max=max(10, len(data) ** 0.5 / 2))
+
+
+def headline(
+    data: Transitions,
+    posterior: Posterior,
+    ratios: Tensor,
+    ratio: Tensor,
+    values: Values,
+    objective: Objective,
+) -> Headline:
+    """`ratios` is `capped_ratios`, and `ratio` is d at every state."""
+    here, alive = ratio[data.state], (~data.terminal).double()
+    weights = here * (posterior.full * ratios).sum(1)
+    scale = float(weights.mean())
+    here, weights = (here / scale, weights / scale) if scale > 0 else (here, weights)
+    # Where the target takes no logged action, or reaches no ending, the logs' own cost has to serve.
+    logged = float(objective.cost(alive).mean())
+    cost = max(float(weights @ objective.cost(alive)) / len(data), 1e-3 * logged) if scale > 0 else logged
+    restarts = float(weights @ (1 - objective.carry(alive))) / len(data)
+
+    presence = torch.bincount(data.state, here, minlength=len(ratio)) / len(data)
+    # The prior is the mean of q, so each row has a stake in it.
+    by_level = presence @ (values.expected - values.relative[:, None])
+    gap = values.expected @ posterior.prior - values.relative
+    stakes, scores = torch.empty_like(ratios), torch.empty_like(here)
+    for part in chunks(len(data)):
+        rows = data.take(part)
+        outcome = rows.reward + objective.carry(alive[part]) * values.relative[rows.next_state]
+        outcome -= values.value * objective.cost(alive[part])
+        misses = here[part, None] * ratios[part] * (outcome[:, None] - values.taken[part])
+        stakes[part] = (misses + by_level - by_level @ posterior.prior) / cost
+        scores[part] = here[part] * gap[rows.state] / cost + (posterior.signed[part] * stakes[part]).sum(1)
+    correction = scores.mean()
+    start_scores = restarts / cost * values.relative[data.starts]
+    return Headline(
+        values.value + float(correction), scores - correction, start_scores, stakes, weights, cost
+    )

@@ -1,0 +1,45 @@
+"""The three objectives as one equation.
+
+A row carries on with probability `carry`, and otherwise restarts at a logged start. The value τ and the
+relative values w, with E[w(S₀)] = 0, make the mean of
+
+    R + carry · w(S') − w(S) − τ · cost
+
+zero at every state under the target. For the average reward each step costs 1. For a return, only a restart
+costs, so τ is the reward collected between restarts.
+"""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+# Restarting this rarely changes no figure, but weighs states that never meet by how often they are started in.
+ALMOST_ONE = 1 - 1e-8
+
+
+@dataclass(frozen=True)
+class Objective:
+    name: str
+    gamma: float
+
+    @property
+    def discount(self) -> float:
+        return self.gamma if self.name == "discounted" else 1.0
+
+    def carry(self, alive: Tensor) -> Tensor:
+        """Linear in `alive`, which is 0 at an ending and otherwise 1."""
+        return (self.gamma if self.name == "discounted" else ALMOST_ONE) * alive
+
+    def cost(self, alive: Tensor, one: Tensor | float = 1.0) -> Tensor:
+        """Linear in `alive` and `one` together, so it also serves for their regressions."""
+        return one - (0 * alive if self.name == "average" else self.carry(alive))
+
+
+@dataclass(frozen=True, eq=False)
+class Values:
+    """A model's solution of the equation. Q(s, u, a) is its mean of R + carry · w(S') − τ · cost."""
+
+    value: float  # τ
+    relative: Tensor  # [m]: w
+    expected: Tensor  # [m, K]: Σ_a π_e(a | s, u) Q(s, u, a)
+    taken: Tensor  # [n, K]: Q at each row's state and action

@@ -1,0 +1,54 @@
+"""From logs and settings to everything that knows no policy."""
+
+from typing import Any
+
+from torchope._errors import TorchopeError
+from torchope._evaluation.fitted import Fitted
+from torchope._features.encoding import features_of, learn_encoding
+from torchope._latent.identification import Findings
+from torchope._latent.known import given_posterior, no_posterior, oracle_posterior
+from torchope._logs import Logs
+from torchope._runtime import Runtime
+from torchope._settings import Settings
+from torchope._transitions import Transitions, transitions
+
+
+def fit_logs(logs: Logs, settings: Settings, runtime: Runtime, oracle: Any = None) -> Fitted:
+    rows = logs._rows
+    data = transitions(rows, runtime.device)
+    check_objective(data, settings)
+    encoding = learn_encoding(data, settings.seed)
+    features = features_of(data, encoding)
+    common = (logs, settings, data, encoding, features)
+    names = rows.confounder_column.categories if rows.confounder_column else None
+    if settings.latent == "none":
+        return Fitted(*common, no_posterior(data, features, settings.seed), names, Findings("none", []))
+    if settings.latent == "given":
+        posterior = given_posterior(rows, data, features, settings.seed)
+        return Fitted(*common, posterior, rows.posterior_levels, Findings("given", []))
+    if settings.latent == "oracle":
+        if oracle is None:
+            raise TorchopeError(
+                "latent=oracle needs a simulated world. For your own posterior, add posterior_* columns to "
+                "the logs and use latent=given."
+            )
+        return Fitted(*common, oracle_posterior(oracle, data), oracle.levels, Findings("oracle", []))
+
+    # Lightning takes seconds to load, and only this path trains.
+    from torchope._latent.learning import Learner
+
+    learned, rivals, findings = Learner(data, rows, features, settings, runtime).learn()
+    levels = names if learned.network.plan.labelled else None
+    return Fitted(*common, learned.posterior(), levels, findings, learned, rivals)
+
+
+def check_objective(data: Transitions, settings: Settings) -> None:
+    if settings.objective == "episode" and not data.terminal.any():
+        raise TorchopeError(
+            "objective=episode needs episodes that end, and no row of these logs is terminal. Mark the endings "
+            "in a `terminal` column, or use objective=average or objective=discounted."
+        )
+    if settings.baselines and not (data.discrete and settings.objective == "average"):
+        raise TorchopeError(
+            "The paper's baselines need states that are categories, and objective=average. Set baselines=false."
+        )

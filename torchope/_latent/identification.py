@@ -1,0 +1,124 @@
+"""Whether the logs pin the confounder down, by counting the views of it that are independent given U.
+
+Labels do it alone. Otherwise it takes three views: two proxies and the rest of the row, or one proxy, the
+reward and the next state. A view counts only if it reads differently at every level.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchope._grouping import subsample
+from torchope._latent.learned import Learned
+from torchope._latent.likelihood import log_joint
+from torchope._latent.tangent import slopes_of
+from torchope._logs import Rows
+
+LEAST_LABELS = 5  # at every level
+LEAST_DIVERGENCE = 0.03  # symmetrised Kullback–Leibler, between two levels' readings
+LINK_CORRELATION = 0.08
+SAMPLE = 50_000
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a fit found out about itself. A checkpoint stores it."""
+
+    identification: str
+    views: list[str]  # the proxies that count
+    doubt: str | None = None  # why the confounder is not identified, and what would help
+    unfinished: float = 0.0  # the log likelihood a row that more training would gain
+
+
+def examine(model: Learned, rows: Rows, unfinished: float) -> Findings:
+    plan = model.network.plan
+    sample = model.rows.take(subsample(len(model.rows), SAMPLE, model.seed, model.index.device))
+    views = model.views(sample)
+    mass = log_joint(views).softmax(0) * sample["count"]
+    if plan.continuous:
+        mass, views = _one_deviation_apart(mass, views, model.network.basis[:, 1])
+
+    def tells(factors: list[Tensor], weights: int) -> bool:
+        # Free weights find some divergence in noise alone.
+        chance = 4 * weights / len(model.index)
+        return (
+            bool(factors) and _least_divergence(torch.stack(factors).sum(0), mass) > LEAST_DIVERGENCE + chance
+        )
+
+    owners = [p for p in plan.proxies if p.choices > 1] + [p for p in plan.proxies if p.trend]
+    factors = list(zip(owners, views.get("proxy", []), strict=True))
+    proxies = [
+        rows.proxy_columns[proxy.column].name if proxy.source == "proxy" else "confounder"
+        for proxy in plan.proxies
+        if proxy.source == "label"
+        or tells([view for owner, view in factors if owner is proxy], proxy.choices)
+    ]
+    cells = int(model.rows["cell"].max()) + 1 if "cell" in model.rows.columns else 0
+    outcomes = tells(views.get("reward", []), cells) and tells(views.get("onward", []), cells)
+    labels = _fewest_labels(model)
+    if labels >= LEAST_LABELS:
+        return Findings("labels", proxies, None, unfinished)
+    source = (
+        "labels" if plan.labelled or "confounder" in proxies else "proxy" if plan.proxies else "structure"
+    )
+    pinned = len(proxies) > 1 or (len(proxies) == 1 and outcomes and (plan.anchored or not plan.linked))
+    if plan.labelled:
+        pinned = pinned and labels > 0
+    pinned = pinned or "confounder" in proxies
+    return Findings(source, proxies, None if pinned else _doubt(proxies, bool(plan.proxies)), unfinished)
+
+
+def reward_follows_arrival(model: Learned) -> bool:
+    """Whether the reward and the next state still go together, once the level is allowed for."""
+    if not {"reward", "onward"} <= set(model.rows.layout):
+        return False
+    sample = model.rows.take(subsample(len(model.rows), SAMPLE // 3, model.seed, model.index.device))
+    slopes = slopes_of(model.network, sample)
+    # The gradient in a logit or a location is that outcome's surprise.
+    reward, onward = (
+        slopes.by_level[part][:, : sum(sample.layout[part][0]) + sample.layout[part][1]]
+        for part in ("reward", "onward")
+    )
+    if "successors" in sample.columns:
+        ranks = torch.arange(onward.shape[1], device=onward.device)[:, None]
+        onward = torch.cat([onward, (ranks * onward).sum(1, keepdim=True)], 1)
+    mass = (slopes.full * sample["count"])[:, None]
+    cross = torch.einsum("krn,kon->ro", mass * reward, onward)
+    noise = torch.einsum("krn,kon->ro", mass * reward**2, onward**2).sqrt()
+    sizes = torch.outer((mass * reward**2).sum((0, 2)), (mass * onward**2).sum((0, 2))).sqrt()
+    return bool(((cross.abs() > LINK_CORRELATION * sizes) & (cross.abs() > 5 * noise + 5)).any())
+
+
+def _least_divergence(log_likelihood: Tensor, mass: Tensor) -> float:
+    means = (mass / mass.sum(1, keepdim=True).clamp_min(1e-12)) @ log_likelihood.T
+    gaps = means.diagonal()[:, None] - means
+    return float((gaps + gaps.T).fill_diagonal_(torch.inf).min())
+
+
+def _one_deviation_apart(
+    mass: Tensor, views: dict[str, list[Tensor]], nodes: Tensor
+) -> tuple[Tensor, dict[str, list[Tensor]]]:
+    pair = torch.stack([(nodes + 1).abs().argmin(), (nodes - 1).abs().argmin()])
+    return mass[pair], {part: [view[pair] for view in own] for part, own in views.items()}
+
+
+def _fewest_labels(model: Learned) -> int:
+    if not model.network.plan.labelled:
+        return 0
+    label, levels = model.rows["label"].long() + 1, model.network.plan.levels
+    return int(torch.bincount(label, model.rows["count"], minlength=levels + 1)[1:].min())
+
+
+def _doubt(proxies: list[str], offered: bool) -> str:
+    labels = "a `confounder` column with its true value on a random few percent of rows"
+    if proxies:
+        return (
+            f"One proxy ({proxies[0]}) cannot pin the confounder down here, since the reward and the next state "
+            f"are not two separate views of it. Add a second proxy, with errors of its own, or {labels}."
+        )
+    cause = "No proxy reads differently at every level" if offered else "The logs hold no proxy"
+    return (
+        f"{cause} of the confounder, and too few labels, so only the model's assumed form tells of it. "
+        f"Add two `proxy_*` columns that read it with independent errors, or {labels}."
+    )

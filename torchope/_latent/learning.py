@@ -1,0 +1,134 @@
+"""From the logs to a trained latent model: its levels, its training, and its rivals."""
+
+import copy
+from dataclasses import dataclass, replace
+
+import torch
+
+from torchope._features.kernels import Features
+from torchope._grouping import fingerprint, subsample
+from torchope._latent.anchors import first_guess
+from torchope._latent.identification import Findings, examine, reward_follows_arrival
+from torchope._latent.learned import Learned
+from torchope._latent.module import LatentModule, Lessons, mean_log_likelihood
+from torchope._latent.network import LatentNetwork
+from torchope._latent.observed import Observed, observe
+from torchope._latent.plan import Plan, make_plan
+from torchope._latent.tangent import Tangent
+from torchope._logs import Rows
+from torchope._runtime import Runtime
+from torchope._settings import MAX_LEVELS, Settings
+from torchope._training import train
+from torchope._transitions import Transitions
+
+TABLE_STEPS, TRUNK_STEPS = 400, 2_000
+HELD_OUT_SHARE, MOST_HELD_OUT, MOST_GUIDED = 0.1, 10_000, 100_000
+SCORING_ROUNDS = 4
+RIVAL_STRENGTHS = (0.6, 1.6, 3.0)
+RIVAL_LOSS = 2e-3  # log likelihood a row that a rival may give up and still fit about as well
+
+
+@dataclass(frozen=True, eq=False)
+class Learner:
+    data: Transitions
+    rows: Rows
+    features: Features
+    settings: Settings
+    runtime: Runtime
+
+    def learn(self) -> tuple[Learned, list[Learned], Findings]:
+        """The model, its rivals if the logs do not single it out, and what is known of its soundness."""
+        plan = make_plan(self.data, self.rows, self.features, self.settings)
+        if self.settings.levels == "auto" and not (plan.labelled or plan.continuous):
+            plan = self._choose_levels(plan)
+        model = self._trained(plan, "latent model")
+        unfinished = _polish(model)
+        if not plan.linked and reward_follows_arrival(model):
+            model = self._trained(replace(plan, linked=True), "linked latent model")
+            unfinished = _polish(model)
+        findings = examine(model, self.rows, unfinished)
+        return model, [] if findings.doubt is None else self._rivals(model), findings
+
+    def _choose_levels(self, plan: Plan) -> Plan:
+        """Add levels for as long as the held-out rows clearly gain."""
+        best = None
+        for levels in range(2, MAX_LEVELS + 1):
+            model = self._trained(
+                replace(plan, levels=levels), f"latent model, {levels} levels", hold_out=True
+            )
+            views = model.views(self._split(model, hold_out=True)[1])
+            scores = torch.stack([view for part in views.values() for view in part]).sum(0).logsumexp(0)
+            if best is not None and (gain := scores - best).mean() <= 2 * gain.std() / len(gain) ** 0.5:
+                return replace(plan, levels=levels - 1)
+            best = scores
+        return replace(plan, levels=MAX_LEVELS)
+
+    def _trained(self, plan: Plan, name: str, hold_out: bool = False) -> Learned:
+        data, seed = self.data, self.settings.seed
+        observed, index = observe(plan, data, self.rows, self.features)
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(seed)
+            network = LatentNetwork(plan, observed, data, self.features).to(index.device)
+        model = Learned(network, observed, index, len(data.states), seed)
+        training, held_out = self._split(model, hold_out)
+        guided = training[subsample(len(training), MOST_GUIDED, seed, index.device)]
+        guide = first_guess(plan, data.take(guided), self.rows, self.features, seed)
+        self._train(network, Lessons(observed, index[training], held_out or None, index[guided], guide), name)
+        return model
+
+    def _split(self, model: Learned, hold_out: bool) -> tuple[torch.Tensor, Observed]:
+        """The transitions to train on, and the rows held out."""
+        rows, wanted = len(model.index), hold_out or model.network.trunk is not None
+        size = min(max(2, int(HELD_OUT_SHARE * rows)), MOST_HELD_OUT) if wanted else 0
+        held = subsample(rows, size, model.seed, model.index.device) if size else model.index[:0]
+        held_out = model.rows.take(model.index[held])
+        held_out.columns["count"] = torch.ones_like(held_out["count"])
+        return torch.ones_like(model.index, dtype=torch.bool).index_fill(0, held, False).nonzero()[
+            :, 0
+        ], held_out
+
+    def _train(self, network: LatentNetwork, lessons: Lessons, name: str) -> None:
+        usual = TABLE_STEPS if network.trunk is None else TRUNK_STEPS
+        steps = self.settings.latent_steps or int(usual * min(8, max(1, len(self.data) / 100_000) ** 0.5))
+        identity = fingerprint(name, self.settings, self.data.states, *lessons.rows.columns.values())
+        train(LatentModule(network, lessons, steps, self.settings.seed), self.runtime, name, identity)
+
+    def _rivals(self, model: Learned) -> list[Learned]:
+        """Refit with the proxies held weaker or stronger, or without proxies U's sway over the action."""
+        head = "proxy" if model.network.plan.proxies else "action"
+        training, held_out = self._split(model, hold_out=False)
+        lessons = Lessons(model.rows, model.index[training], held_out or None, None, None)
+        sample = model.rows.take(subsample(len(model.rows), 50_000, model.seed, model.index.device))
+        rivals = []
+        for number, strength in enumerate(RIVAL_STRENGTHS, 1):
+            network = copy.deepcopy(model.network, {id(model.network.states): model.network.states})
+            for term in network.terms(head):
+                by_function = term.weight.data.view(len(term.weight), network.basis.shape[1], -1)
+                by_function[:, 1:] *= strength
+                term.hold(torch.arange(term.weight.shape[1]) >= by_function.shape[2])
+            self._train(network, lessons, f"rival model {number}")
+            with torch.no_grad():
+                loss = mean_log_likelihood(model.network, sample) - mean_log_likelihood(network, sample)
+            if loss < RIVAL_LOSS + 3 / len(self.data):
+                rivals.append(replace(model, network=network))
+        return rivals
+
+
+@torch.no_grad()
+def _polish(model: Learned) -> float:
+    """Take tables the rest of the way to their mode. Returns the log likelihood a row still to be gained."""
+    network, rows = model.network, len(model.index)
+    if network.trunk is not None:
+        # Here the rest of the way is overfitting, which gains about half a unit for each weight.
+        return (model.tangent.scoring_step()[1] - len(model.tangent.precision)) / rows
+    score = model.log_likelihood() - float(network.penalty())
+    for _ in range(SCORING_ROUNDS):
+        tangent = Tangent(network, model.rows, model.index, model.seed)
+        (step, promised), weights, before = tangent.scoring_step(), tangent.weights(), score
+        for share in (1.0, 0.3, 0.1, 0.0):
+            tangent.assign(weights + share * step)
+            if (score := model.log_likelihood() - float(network.penalty())) >= before:
+                break
+        if score - before < 0.5:
+            break
+    return min(promised, score - before) / rows

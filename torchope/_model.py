@@ -1,0 +1,168 @@
+"""The Python interface: fit a model to logs, evaluate policies on it, save it and load it."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, fields, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchope._board import Board
+from torchope._checkpoint import load_checkpoint, save_checkpoint
+from torchope._errors import TorchopeError
+from torchope._evaluation.document import describe, document, logging_policy
+from torchope._evaluation.fitted import Fitted
+from torchope._evaluation.fitting import check_objective, fit_logs
+from torchope._evaluation.policy import Assessed, assess, main_estimate, probabilities_of
+from torchope._logs import Logs
+from torchope._policies import Target, resolve
+from torchope._result import Comparison, Result
+from torchope._runtime import Runtime
+from torchope._settings import Settings
+from torchope._worlds import Oracle
+
+_EVALUATION = ("objective", "gamma", "ratio", "moment", "ratio_steps", "weights", "baselines")
+
+
+class Model:
+    """Logs, and what was learned from them about the confounder. Made by `fit` or `load`."""
+
+    def __init__(self, fitted: Fitted, runtime: Runtime) -> None:
+        self._fitted, self._runtime, self._folder = fitted, runtime, runtime.folder
+        self._settings, self._logs, self._levels = fitted.settings, fitted.logs, fitted.levels
+        self._data, self._posterior = fitted.data, fitted.posterior
+        self._world: dict[str, Any] | None = None
+        self._grid: tuple[int, int] | None = None
+        self._logging: dict[Settings, Assessed] = {}
+
+    def evaluate(self, policy: Any, *, name: str | None = None, **settings: Any) -> Result:
+        """Estimate what a policy would earn.
+
+        Args:
+            policy: A table (a file or a data frame), an array [states, actions], a function from states to
+                probabilities, an `nn.Module`, or a function's address such as "rules.py:firm".
+            name: What to call it in the result.
+            **settings: Any of objective, gamma, ratio, moment, ratio_steps, weights and baselines, in place
+                of those that the model was fitted with.
+        """
+        return self.compare([policy] if name is None else {name: policy}, **settings).policies[0]
+
+    @torch.no_grad()
+    def compare(self, policies: Sequence[Any] | Mapping[str, Any], **settings: Any) -> Comparison:
+        """Evaluate a list of policies, or a mapping from names to policies, and their paired differences."""
+        fitted, chosen, targets = self._fitted, self._changed(settings), self._targets(policies)
+        assessed = [assess(fitted, target, chosen, self._running(), self._grid) for target in targets]
+        if chosen not in self._logging:
+            self._logging[chosen] = logging_policy(fitted, chosen)
+        comparison = Comparison._from_dict(
+            document(fitted, chosen, assessed, self._logging[chosen], self._about)
+        )
+        with Board(self._folder) as board:
+            board.summary(asdict(chosen), _final_figures(comparison))
+        return comparison
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a checkpoint. It holds the logs, so share it only with those who may see them."""
+        save_checkpoint(path, self._fitted, {"env": self._world, "grid": self._grid and list(self._grid)})
+
+    def __repr__(self) -> str:
+        identification = self._fitted.findings.identification
+        return f"<torchope.Model of {len(self._logs):,} rows from {self._logs._source}, identification: {identification}>"
+
+    @torch.no_grad()
+    def _estimate(self, policy: Any, **settings: Any) -> float:
+        """The headline estimate alone."""
+        (target,) = self._targets([policy])
+        return main_estimate(self._fitted, target, self._changed(settings), self._running()).headline.value
+
+    @torch.no_grad()
+    def _ratio(self, policy: Any, **settings: Any) -> Tensor:
+        """d at each row."""
+        (target,) = self._targets([policy])
+        return main_estimate(self._fitted, target, self._changed(settings), self._running()).ratio[
+            self._data.state
+        ]
+
+    @cached_property
+    def _about(self) -> dict[str, Any]:
+        return describe(self._fitted)
+
+    def _running(self) -> Runtime:
+        return replace(self._runtime, folder=self._folder and Path(self._folder))
+
+    def _changed(self, settings: dict[str, Any]) -> Settings:
+        _check_names(settings, _EVALUATION, "An evaluation")
+        chosen = replace(self._settings, **settings)
+        check_objective(self._data, chosen)
+        return chosen
+
+    def _targets(self, policies: Sequence[Any] | Mapping[str, Any]) -> list[Target]:
+        """Every policy is checked before any is trained for."""
+        if not isinstance(policies, list | tuple | Mapping) or not policies:
+            raise TorchopeError("compare takes a list of policies, or a mapping from names to policies.")
+        named = policies.items() if isinstance(policies, Mapping) else [(None, policy) for policy in policies]
+        targets: list[Target] = []
+        for name, policy in named:
+            target = resolve(policy, self._logs._rows, self._levels, None if name is None else str(name))
+            name = target.name if name is None else str(name)
+            taken = any(name == other.name for other in targets)
+            targets.append(replace(target, name=f"{name} ({len(targets) + 1})" if taken else name))
+            probabilities_of(self._fitted, target)
+        return targets
+
+
+def fit(
+    logs: Any,
+    *,
+    trainer: Mapping[str, Any] | None = None,
+    folder: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+    **settings: Any,
+) -> Model:
+    """Learn the confounder from logs. No policy is involved, so one model serves for many.
+
+    Args:
+        logs: A `Logs`, or anything that `Logs.read` takes.
+        trainer: Lightning's accelerator, devices, num_nodes and strategy.
+        folder: Where to write TensorBoard events, and snapshots from which training resumes. By default
+            nothing is written.
+        progress: Whether to show progress bars.
+        **settings: Any of seed, latent, kind, levels and latent_steps, and defaults for the settings of
+            `Model.evaluate`.
+    """
+    _check_names(settings, [field.name for field in fields(Settings)], "A fit")
+    oracle = settings["latent"] if isinstance(settings.get("latent"), Oracle) else None
+    chosen = Settings(**(settings | {"latent": "oracle"} if oracle else settings))
+    runtime = Runtime.of(trainer, folder, progress)
+    with torch.no_grad():
+        fitted = fit_logs(logs if isinstance(logs, Logs) else Logs.read(logs), chosen, runtime, oracle)
+    return Model(fitted, runtime)
+
+
+def load(
+    path: str | os.PathLike[str], *, trainer: Mapping[str, Any] | None = None, progress: bool = False
+) -> Model:
+    """Read a checkpoint, or the one in a run's folder. Nothing in it is run as code."""
+    runtime = Runtime.of(trainer, None, progress)
+    fitted, world = load_checkpoint(path, runtime.device)
+    model = Model(fitted, runtime)
+    model._world, model._grid = world.get("env"), world.get("grid") and tuple(world["grid"])
+    return model
+
+
+def _check_names(settings: Mapping[str, Any], known: Sequence[str], subject: str) -> None:
+    for name in settings:
+        if name not in known:
+            raise TorchopeError(f"{subject} has no setting {name!r}. Its settings are {', '.join(known)}.")
+
+
+def _final_figures(comparison: Comparison) -> dict[str, float]:
+    figures = {}
+    for result in comparison.policies:
+        own = {"estimate": result.estimate, "truth": result.truth} | result.diagnostics
+        own |= {name: other.value for name, other in result.estimates.items()}
+        figures |= {f"{result.name}/{name}": value for name, value in own.items() if value is not None}
+    return figures

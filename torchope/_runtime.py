@@ -1,0 +1,43 @@
+"""Where a model works and what it shows meanwhile. None of it is stored in a checkpoint."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchope._errors import TorchopeError
+from torchope._settings import Hardware
+
+
+@dataclass(frozen=True)
+class Runtime:
+    hardware: Hardware = Hardware()  # noqa: RUF009
+    folder: Path | None = None
+    progress: bool = False
+
+    @classmethod
+    def of(
+        cls, trainer: Mapping[str, Any] | None, folder: str | os.PathLike[str] | None, progress: bool
+    ) -> "Runtime":
+        known = [field.name for field in fields(Hardware)]
+        for name in trainer or {}:
+            if name not in known:
+                raise TorchopeError(f"trainer has no setting {name!r}. Its settings are {', '.join(known)}.")
+        return cls(Hardware(**(trainer or {})), None if folder is None else Path(folder), progress)
+
+    @property
+    def device(self) -> torch.device:
+        accelerator = self.hardware.accelerator
+        if accelerator not in ("cpu", "gpu", "cuda", "auto"):
+            raise TorchopeError(
+                f"trainer.accelerator cannot be {accelerator!r}, as the solves need float64. "
+                "Choose one of: cpu, cuda, auto."
+            )
+        if accelerator == "cpu" or (accelerator == "auto" and not torch.cuda.is_available()):
+            return torch.device("cpu")
+        if not torch.cuda.is_available():
+            raise TorchopeError("This machine has no GPU that torch can use. Set trainer.accelerator=cpu.")
+        return torch.device("cuda", int(os.environ.get("LOCAL_RANK", os.environ.get("SLURM_LOCALID", "0"))))

@@ -1,0 +1,176 @@
+"""Running a Lightning module for a fixed number of steps, so that it can be stopped and resumed.
+
+A batch is a function of the seed and the step, so the weights and the optimiser's state are all that a
+resumed run needs in order to end exactly where an unbroken one would.
+"""
+
+import contextlib
+import copy
+import logging
+import math
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from torchope._board import Board
+from torchope._errors import TorchopeError
+from torchope._files import is_first_process, replacing
+from torchope._runtime import Runtime
+
+REVIEWS = 20
+SNAPSHOT_SECONDS = 2.0
+
+
+class Steps(lightning.LightningModule):
+    """A module whose batches are step numbers. Its reviews choose which weights are `kept`."""
+
+    def __init__(self, network: nn.Module, steps: int, seed: int) -> None:
+        super().__init__()
+        self.network, self.steps, self.seed = network, steps, seed
+        self.kept = copy.deepcopy(network.state_dict())
+        self.latest: dict[str, Tensor] = {}
+        self.rank, self.processes = 0, 1
+
+    def loss(self, step: int) -> Tensor:
+        """This process's part of the batch, scaled so that the mean over processes is the whole loss."""
+        raise NotImplementedError
+
+    def review(self, step: int) -> dict[str, float]:
+        raise NotImplementedError
+
+    def rate_share(self, step: int) -> float:
+        raise NotImplementedError
+
+    @property
+    def shard(self) -> slice:
+        return slice(self.rank, None, self.processes)
+
+    def draw(self, rows: int, size: int, step: int) -> Tensor:
+        generator = torch.Generator().manual_seed((self.seed * 1_000_003 + step) % 2**63)
+        return torch.randint(rows, (size,), generator=generator)[self.shard].to(self.device)
+
+    def keep(self, network: nn.Module) -> None:
+        self.kept = {name: tensor.clone() for name, tensor in network.state_dict().items()}
+
+    def on_fit_start(self) -> None:
+        self.rank, self.processes = self.global_rank, self.trainer.world_size
+
+    def training_step(self, step: int) -> Tensor:
+        share = self.rate_share(step)
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = group["peak"] * share
+        return self.loss(step)
+
+    def transfer_batch_to_device(self, batch: int, device: torch.device, dataloader_idx: int) -> int:
+        return batch
+
+
+def train(module: Steps, runtime: Runtime, name: str, fingerprint: str) -> None:
+    """Leave the kept weights in the module's network. `fingerprint` tells this training from any other."""
+    device = next(module.parameters()).device
+    path = runtime.folder and runtime.folder / ".resume" / f"{fingerprint}.pt"
+    snapshot = _read_snapshot(path, device)
+    if snapshot:
+        module.load_state_dict(snapshot["module"])
+        module.kept = snapshot["kept"]
+    first = snapshot.get("step", 0)
+    if first < module.steps:
+        hidden = not (runtime.progress and is_first_process())
+        bar = tqdm(desc=name, total=module.steps, initial=first, disable=hidden, mininterval=0.5)
+        with bar, Board(runtime.folder) as board, _quiet(), torch.enable_grad():
+            watch = _Watch(name, bar, board, path, snapshot.get("optimiser"))
+            _trainer(runtime, watch).fit(module, _Numbers(first, module.steps))
+    module.to(device).network.load_state_dict(module.kept)
+
+
+class _Numbers:
+    """Lightning would take a plain range for a collection of loaders."""
+
+    def __init__(self, first: int, end: int) -> None:
+        self.numbers = range(first, end)
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self.numbers)
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+
+class _Watch(lightning.Callback):
+    def __init__(self, name: str, bar: tqdm, board: Board, path: Path | None, optimiser: Any) -> None:
+        self.name, self.bar, self.board, self.path, self.optimiser = name, bar, board, path, optimiser
+        self.saved = time.monotonic()
+
+    def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
+        if self.optimiser:
+            trainer.optimizers[0].load_state_dict(self.optimiser)
+
+    def on_train_batch_end(self, trainer: Any, module: Any, outputs: Any, step: int, index: int) -> None:
+        done = step + 1
+        if done % math.ceil(module.steps / REVIEWS) and done < module.steps:
+            return
+        with torch.no_grad():
+            figures = {name: float(value) for name, value in module.latest.items()}
+            finite = all(parameter.isfinite().all() for parameter in module.parameters())
+            if not (finite and all(map(math.isfinite, figures.values()))):
+                raise TorchopeError(
+                    f"Training stopped: the loss of the {self.name} was not finite by step {done}. Look for "
+                    "extreme values with `torchope inspect`, or try another seed, or ratio=kernel."
+                )
+            figures |= module.review(done)
+        self.board.scalars(self.name, figures, done)
+        self.bar.update(done - self.bar.n)
+        due = done == module.steps or time.monotonic() - self.saved > SNAPSHOT_SECONDS
+        if self.path and trainer.is_global_zero and due:
+            state = {"module": module.state_dict(), "optimiser": trainer.optimizers[0].state_dict()}
+            with replacing(self.path) as stream:
+                torch.save(state | {"kept": module.kept, "step": done}, stream)
+            self.saved = time.monotonic()
+
+
+def _read_snapshot(path: Path | None, device: torch.device) -> dict[str, Any]:
+    if path and path.exists():
+        # A damaged snapshot costs only the time to train again.
+        with contextlib.suppress(Exception):
+            return torch.load(path, map_location=device, weights_only=True)
+    return {}
+
+
+def _trainer(runtime: Runtime, watch: _Watch) -> lightning.Trainer:
+    hardware = runtime.hardware
+    try:
+        return lightning.Trainer(
+            accelerator=runtime.device.type,
+            devices=hardware.devices,
+            num_nodes=hardware.num_nodes,
+            strategy=hardware.strategy,
+            max_epochs=1,
+            callbacks=[watch],
+            barebones=True,
+            use_distributed_sampler=False,
+        )
+    except (ValueError, MisconfigurationException) as error:
+        raise TorchopeError(f"Lightning refuses these trainer settings. {error}") from None
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    loggers = [logging.getLogger(name) for name in ("lightning", "lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="lightning")
+        try:
+            for logger in loggers:
+                logger.setLevel(logging.ERROR)
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
