@@ -1,0 +1,45 @@
+"""Continuous states: the headline's error against that of ignoring the confounder."""
+
+import math
+
+from torchope._benchmarks.cases import DRIFT
+from torchope._benchmarks.clocks import command_time
+from torchope._benchmarks.figures import Figure, at_most, number, often, quotient
+from torchope._benchmarks.store import Store
+from torchope._benchmarks.trials import Outcome, Sample, refusals, samples
+
+PLAN = [(case, 10) for case in (DRIFT, DRIFT.changed(columns=20), DRIFT.changed(confounding=0))]
+
+
+def measure(store: Store, seeds: int | None) -> list[Figure]:
+    narrow, wide, unconfounded = found = samples(store, PLAN, seeds)
+    return [
+        *_confounded(narrow, 1 / 10),
+        *_confounded(wide, 1 / 5),
+        _against_unadjusted(unconfounded, "RMSE", unconfounded.rmse(), 1.5),
+        command_time(store, DRIFT, 120),
+        *refusals(found),
+    ]
+
+
+def _confounded(sample: Sample, limit: float) -> list[Figure]:
+    worst = max((abs(outcome.error()) for outcome in sample.outcomes()), default=math.nan)
+    backwards = sum(ranked_backwards(*run) for run in sample.runs if run)
+    return [
+        often(f"{sample.case}: runs that `unadjusted` ranks backwards", backwards, len(sample.runs), 1),
+        _against_unadjusted(sample, "RMSE", sample.rmse(), limit),
+        _against_unadjusted(sample, "largest error", worst, 1 / 3),
+    ]
+
+
+def _against_unadjusted(sample: Sample, name: str, error: float, limit: float) -> Figure:
+    unadjusted = sample.rmse("unadjusted")
+    detail = f"{number(error)} / {number(unadjusted)}"
+    return at_most(
+        f"{sample.case}: {name} / RMSE of `unadjusted`", quotient(error, unadjusted), limit, detail
+    )
+
+
+def ranked_backwards(first: Outcome, second: Outcome) -> bool:
+    true_gap = first.truth - second.truth
+    return true_gap * (true_gap + first.error("unadjusted") - second.error("unadjusted")) < 0
