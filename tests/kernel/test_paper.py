@@ -8,6 +8,7 @@ import torch
 
 from torchope._errors import TorchopeError
 from torchope._estimators.paper import paper_path
+from torchope._worlds import make
 
 
 def estimate(logged):
@@ -18,6 +19,27 @@ def estimate(logged):
 def test_modelwin_at_a_thousand_trajectories(case):
     errors = [estimate(logged) - logged.truth for logged in (case("modelwin", seed) for seed in range(20))]
     assert np.sqrt(np.mean(np.square(errors))) <= 0.09
+
+
+def modelwin_limit(features):
+    """The estimate and the imbalance from unlimited logs, under the kernel with these features [S, K, F]."""
+    world = make("modelwin")
+    tables, policy = world.tables, world.offered(0.1)[1]
+    logged = tables.stationary(tables.behaviour)
+    joint = np.einsum("su,sua,suat->satu", logged, tables.behaviour, tables.transition)
+    state, action, _ = seen = joint.sum(3).nonzero()
+    phi = joint[seen] / joint[seen].sum(1, keepdims=True)
+    design = np.einsum("zu,zuf,za->afz", phi, features[state], np.eye(2)[action]).reshape(-1, len(phi))
+    goal = np.einsum("su,sua,suf->af", tables.stationary(policy), policy, features).ravel()
+    mass = np.linalg.lstsq(design, goal)[0]
+    return mass @ (phi * tables.reward[state, :, action]).sum(1), np.linalg.norm(design @ mass - goal)
+
+
+def test_on_modelwin_the_additive_kernel_is_biased_and_the_full_one_cannot_be_balanced(case):
+    additive = np.concatenate([np.eye(3)[:, None].repeat(2, 1), np.eye(2)[None].repeat(3, 0)], 2)
+    assert modelwin_limit(additive) == pytest.approx((3.4524, 0), abs=1e-4)
+    assert modelwin_limit(np.eye(6).reshape(3, 2, 6)) == pytest.approx((3.5413, 0.0551), abs=1e-4)
+    assert estimate(case("modelwin", trajectories=10_000, labeled=0.0)) == pytest.approx(3.4524, abs=0.035)
 
 
 def test_a_posterior_with_its_levels_swapped_fails(case):

@@ -41,9 +41,12 @@ LOOKS: list[dict[str, Any]] = [
     {"color": "#D55E00", "marker": "x", "linestyle": (0, (5, 1, 1, 1, 1, 1))},
     {"color": "#000000", "marker": "D", "linestyle": "-"},
 ]
+# Where a log axis is marked in each decade, by how many times its top exceeds its bottom.
+TICKS: dict[int, list[float]] = {300: [1], 5: [1, 2, 5], 0: [1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8]}
 STYLE: dict[Any, Any] = {
     "font.size": 8,
     "axes.titlesize": 9,
+    "axes.axisbelow": True,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "lines.linewidth": 1.2,
@@ -99,9 +102,9 @@ def _sensitivity(title: str, summary: pd.DataFrame, method: str, across: str, me
     curves = summary[summary["method"] == method].groupby("trajectories")
     for (size, curve), look in zip(curves, cycle(LOOKS)):
         _curve(axes, curve, across, "rmse", f"{size:,}", look)
-    _logarithmic(axes)
     # One scale for all methods, so that their figures can stand side by side.
     axes.set_ylim(summary["rmse_low"].min() / 1.1, summary["rmse_high"].max() * 1.1)
+    _logarithmic(axes)
     return _with_legend(figure, f"Trajectories ({summary['repetitions'].iloc[0]} repetitions, 95% bands)", 3)
 
 
@@ -135,8 +138,8 @@ def _curve(axes: Axes, curve: pd.DataFrame, across: str, up: str, label: str, lo
 def _logarithmic(axes: Axes) -> None:
     axes.set_yscale("log")
     low, high = axes.get_ylim()
-    marks = (1.0,) if high > 300 * low else (1.0, 2.0, 5.0) if high > 5 * low else range(1, 10)
-    axes.yaxis.set_major_locator(LogLocator(subs=list(marks)))
+    marks = next(marks for span, marks in TICKS.items() if high > span * low)
+    axes.yaxis.set_major_locator(LogLocator(subs=marks))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axes.yaxis.set_minor_formatter(NullFormatter())
 

@@ -32,7 +32,8 @@ class Run:
         return json.dumps(asdict(self), sort_keys=True)
 
     def world(self) -> TabularWorld:
-        world = make(**self.env | {"trajectories": self.trajectories})
+        settings: Config = self.env | {"trajectories": self.trajectories}
+        world = make(**settings)
         if not isinstance(world, TabularWorld):
             raise TorchopeError(f"The paper's experiments need discrete states, which {world.name} lacks.")
         if self.kind == "neural":
