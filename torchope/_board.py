@@ -27,6 +27,10 @@ class Board:
         if self._writer:
             self._writer.close()
 
+    def flush(self) -> None:
+        if self._writer:
+            self._writer.flush()
+
     def scalars(self, section: str, figures: Mapping[str, float], step: int) -> None:
         for name, value in figures.items() if self._writer else ():
             self._writer.add_scalar(f"{section}/{name}", value, step)

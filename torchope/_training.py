@@ -6,23 +6,22 @@ resumed run needs in order to end exactly where an unbroken one would.
 
 import contextlib
 import copy
-import logging
 import math
+import sys
 import time
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import lightning
 import torch
-from lightning.fabric.utilities.exceptions import MisconfigurationException
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from torchope._board import Board
+from torchope._engine import run
 from torchope._errors import TorchopeError
-from torchope._files import is_first_process, replacing
+from torchope._files import replacing
 from torchope._runtime import Runtime
 
 REVIEWS = 20
@@ -37,7 +36,7 @@ class Steps(lightning.LightningModule):
         self.network, self.steps, self.seed = network, steps, seed
         self.kept = copy.deepcopy(network.state_dict())
         self.latest: dict[str, Tensor] = {}
-        self.rank, self.processes = 0, 1
+        self.first, self.rank, self.processes = 0, 0, 1
 
     def loss(self, step: int) -> Tensor:
         """This process's part of the batch, scaled so that the mean over processes is the whole loss."""
@@ -63,6 +62,9 @@ class Steps(lightning.LightningModule):
     def on_fit_start(self) -> None:
         self.rank, self.processes = self.global_rank, self.trainer.world_size
 
+    def train_dataloader(self) -> "_Numbers":
+        return _Numbers(self.first, self.steps)
+
     def training_step(self, step: int) -> Tensor:
         share = self.rate_share(step)
         for group in self.trainer.optimizers[0].param_groups:
@@ -77,17 +79,12 @@ def train(module: Steps, runtime: Runtime, name: str, fingerprint: str) -> None:
     """Leave the kept weights in the module's network. `fingerprint` tells this training from any other."""
     device = next(module.parameters()).device
     path = runtime.folder and runtime.folder / ".resume" / f"{fingerprint}.pt"
-    snapshot = _read_snapshot(path, device)
-    if snapshot:
-        module.load_state_dict(snapshot["module"])
-        module.kept = snapshot["kept"]
-    first = snapshot.get("step", 0)
-    if first < module.steps:
-        hidden = not (runtime.progress and is_first_process())
-        bar = tqdm(desc=name, total=module.steps, initial=first, disable=hidden, mininterval=0.5)
-        with bar, Board(runtime.folder) as board, _quiet(), torch.enable_grad():
-            watch = _Watch(name, bar, board, path, snapshot.get("optimiser"))
-            _trainer(runtime, watch).fit(module, _Numbers(first, module.steps))
+    with Board(runtime.folder) as board, torch.enable_grad():
+        watch = _Watch(name, board, path, runtime.progress)
+        try:
+            run(module, runtime, watch)
+        finally:
+            watch.close()
     module.to(device).network.load_state_dict(module.kept)
 
 
@@ -105,20 +102,30 @@ class _Numbers:
 
 
 class _Watch(lightning.Callback):
-    def __init__(self, name: str, bar: tqdm, board: Board, path: Path | None, optimiser: Any) -> None:
-        self.name, self.bar, self.board, self.path, self.optimiser = name, bar, board, path, optimiser
-        self.saved = time.monotonic()
+    """Resumes from the snapshot, and at each review shows the figures and may write another."""
 
-    def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
-        if self.optimiser:
-            trainer.optimizers[0].load_state_dict(self.optimiser)
+    def __init__(self, name: str, board: Board, path: Path | None, progress: bool) -> None:
+        self.name, self.board, self.path, self.progress = name, board, path, progress
+        self.bar, self.saved = tqdm(disable=True), time.monotonic()
+
+    def on_fit_start(self, trainer: lightning.Trainer, module: Any) -> None:
+        # The first process reads for all, so that they start at one step whatever their disks hold.
+        snapshot = trainer.strategy.broadcast(_read_snapshot(self.path) if trainer.is_global_zero else {})
+        if snapshot:
+            module.load_state_dict(snapshot["module"])
+            trainer.optimizers[0].load_state_dict(snapshot["optimiser"])
+            module.kept, module.first = snapshot["kept"], snapshot["step"]
+        if self.progress and trainer.is_global_zero:
+            # In a log file, a bar is a new line each time.
+            pause = 0.5 if sys.stderr.isatty() else 10
+            self.bar = tqdm(desc=self.name, total=module.steps, initial=module.first, mininterval=pause)
 
     def on_train_batch_end(self, trainer: Any, module: Any, outputs: Any, step: int, index: int) -> None:
         done = step + 1
         if done % math.ceil(module.steps / REVIEWS) and done < module.steps:
             return
         with torch.no_grad():
-            figures = {name: float(value) for name, value in module.latest.items()}
+            figures = {name: float(trainer.strategy.reduce(value)) for name, value in module.latest.items()}
             finite = all(parameter.isfinite().all() for parameter in module.parameters())
             if not (finite and all(map(math.isfinite, figures.values()))):
                 raise TorchopeError(
@@ -130,47 +137,20 @@ class _Watch(lightning.Callback):
         self.bar.update(done - self.bar.n)
         due = done == module.steps or time.monotonic() - self.saved > SNAPSHOT_SECONDS
         if self.path and trainer.is_global_zero and due:
+            # A resumed run will not log these steps again.
+            self.board.flush()
             state = {"module": module.state_dict(), "optimiser": trainer.optimizers[0].state_dict()}
             with replacing(self.path) as stream:
                 torch.save(state | {"kept": module.kept, "step": done}, stream)
             self.saved = time.monotonic()
 
+    def close(self) -> None:
+        self.bar.close()
 
-def _read_snapshot(path: Path | None, device: torch.device) -> dict[str, Any]:
+
+def _read_snapshot(path: Path | None) -> dict[str, Any]:
     if path and path.exists():
         # A damaged snapshot costs only the time to train again.
         with contextlib.suppress(Exception):
-            return torch.load(path, map_location=device, weights_only=True)
+            return torch.load(path, map_location="cpu", weights_only=True)
     return {}
-
-
-def _trainer(runtime: Runtime, watch: _Watch) -> lightning.Trainer:
-    hardware = runtime.hardware
-    try:
-        return lightning.Trainer(
-            accelerator=runtime.device.type,
-            devices=hardware.devices,
-            num_nodes=hardware.num_nodes,
-            strategy=hardware.strategy,
-            max_epochs=1,
-            callbacks=[watch],
-            barebones=True,
-            use_distributed_sampler=False,
-        )
-    except (ValueError, MisconfigurationException) as error:
-        raise TorchopeError(f"Lightning refuses these trainer settings. {error}") from None
-
-
-@contextlib.contextmanager
-def _quiet() -> Iterator[None]:
-    loggers = [logging.getLogger(name) for name in ("lightning", "lightning.pytorch", "lightning.fabric")]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="lightning")
-        try:
-            for logger in loggers:
-                logger.setLevel(logging.ERROR)
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)

@@ -1,6 +1,7 @@
 """A run's folder: choosing it, and keeping other runs out of it.
 
-result.json marks a finished run. Until it is written, .resume/ marks the folder as an unfinished run's.
+result.json marks a finished run. Until it is written, .resume/ marks the folder as an unfinished run's,
+and .resume/earlier/ keeps the finished run that it is to replace.
 """
 
 import os
@@ -21,6 +22,7 @@ from torchope._files import is_first_process, write_atomically
 
 # result.json is first, so that a folder that is half cleared never looks finished.
 _CONTENTS = ("result.json", "report.html", "model.ckpt", "config.yaml", "tensorboard")
+_CURE = "Choose another out, or add overwrite=true to replace it."
 
 
 def given_folder(config: Config) -> Path | None:
@@ -48,14 +50,11 @@ def check_free(config: Config) -> None:
     folder = given_folder(config)
     if folder is None or config["overwrite"] or not is_first_process():
         return
-    cure = "Choose another out, or add overwrite=true to replace it."
     if (folder / "result.json").exists():
-        raise TorchopeError(f"{folder} already holds a finished run. {cure}")
+        raise TorchopeError(f"{folder} already holds a finished run. {_CURE}")
     present = [name for name in _CONTENTS if (folder / name).exists()]
     if present and not (folder / ".resume").is_dir():
-        raise TorchopeError(f"{folder} already holds {present[0]}, which a run would write. {cure}")
-    if "model.ckpt" in present and not _started_with(folder, config):
-        raise TorchopeError(f"{folder} holds the model of an unfinished run with other settings. {cure}")
+        raise TorchopeError(f"{folder} already holds {present[0]}, which a run would write. {_CURE}")
 
 
 def holds_result_of(folder: Path, config: Config) -> bool:
@@ -70,19 +69,45 @@ def claimed(config: Config, label: str, keep: Path | None = None) -> Iterator[Pa
         return
     folder = given_folder(config) or _unfinished(config) or fresh_folder(label)
     with _locked(folder):
-        check_free(config | {"out": folder})
-        if not (folder / "result.json").exists() and _started_with(folder, config):
-            say(f"Resuming the unfinished run in {folder}.")
-        else:
-            _clear(folder, keep)
-        written = yaml.safe_dump(config | {"out": str(folder)}, sort_keys=False, allow_unicode=True)
-        write_atomically(folder / "config.yaml", written)
+        _prepare(folder, config | {"out": str(folder)}, keep)
         os.environ[FOLDER_VARIABLE] = str(folder)
         try:
             yield folder
+        except TorchopeError:
+            _give_up(folder, keep)
+            raise
         finally:
             del os.environ[FOLDER_VARIABLE]
     shutil.rmtree(folder / ".resume", ignore_errors=True)
+
+
+def _prepare(folder: Path, config: Config, keep: Path | None) -> None:
+    check_free(config)
+    if (folder / "result.json").exists():
+        shutil.rmtree(folder / ".resume" / "earlier", ignore_errors=True)
+        _move(folder, folder / ".resume" / "earlier", keep)
+        _clear(folder, keep)
+    elif _started_with(folder, config):
+        say(f"Resuming the unfinished run in {folder}.")
+    elif (folder / "model.ckpt").exists() and not config["overwrite"]:
+        raise TorchopeError(f"{folder} holds the model of an unfinished run with other settings. {_CURE}")
+    else:
+        _clear(folder, keep)
+    for name in _CONTENTS:
+        for draft in folder.glob(f".{name}.*.part"):
+            draft.unlink()
+    write_atomically(folder / "config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+
+
+def _give_up(folder: Path, keep: Path | None) -> None:
+    """After a refusal, bring back the run that was to be replaced, or else keep only what took training."""
+    earlier = folder / ".resume" / "earlier"
+    if earlier.is_dir() or not ((folder / "model.ckpt").exists() or any(folder.glob(".resume/*.pt"))):
+        _clear(folder, keep)
+        _move(earlier, folder, None)
+        shutil.rmtree(folder / ".resume", ignore_errors=True)
+        with suppress(OSError):
+            folder.rmdir()
 
 
 def _first_process_folder(config: Config) -> Path:
@@ -134,9 +159,19 @@ def _started_with(folder: Path, config: Config) -> bool:
 
 
 def _clear(folder: Path, keep: Path | None) -> None:
-    snapshots = [path for path in (folder / ".resume").iterdir() if path.name != "lock"]
-    for path in [*(folder / name for name in _CONTENTS), *snapshots]:
+    for path in [*_contents(folder, keep), *folder.glob(".resume/*.pt")]:
         if path.is_dir() and not path.is_symlink():
             shutil.rmtree(path)
-        elif keep is None or path.resolve() != keep.resolve():
-            path.unlink(missing_ok=True)
+        else:
+            path.unlink()
+
+
+def _move(source: Path, destination: Path, keep: Path | None) -> None:
+    for path in _contents(source, keep):
+        destination.mkdir(exist_ok=True)
+        path.replace(destination / path.name)
+
+
+def _contents(folder: Path, keep: Path | None) -> list[Path]:
+    paths = [folder / name for name in _CONTENTS if os.path.lexists(folder / name)]
+    return [path for path in paths if keep is None or path.resolve() != keep.resolve()]

@@ -12,8 +12,10 @@ from typing import TYPE_CHECKING, Any
 from torchope._cli import keys
 from torchope._cli.keys import Config
 from torchope._errors import TorchopeError
+from torchope._files import is_first_process
+from torchope._hardware import check_hardware, processes
 from torchope._logs import Logs
-from torchope._settings import Settings
+from torchope._settings import Hardware, Settings
 from torchope._worlds import World, make
 
 if TYPE_CHECKING:
@@ -41,8 +43,13 @@ def settings_of(config: Config, names: dict[str, str], stored: Settings | None =
 
 
 def trainer_of(config: Config) -> Config:
-    for name in ("devices", "num_nodes"):
-        check_count(f"trainer.{name}", config["trainer"][name])
+    hardware = Hardware(**config["trainer"])
+    check_hardware(hardware)
+    if processes(hardware) == 1 and not is_first_process():
+        raise TorchopeError(
+            "This process is one of several that were launched together, but the trainer is set for one. "
+            "Set trainer.devices and trainer.num_nodes to match the launch."
+        )
     return dict(config["trainer"])
 
 

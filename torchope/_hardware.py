@@ -1,0 +1,22 @@
+"""Which trainer settings can work. It loads no torch, so the command refuses the others at once."""
+
+from torchope._errors import TorchopeError
+from torchope._settings import Hardware
+
+# Apple's GPUs and TPUs lack the float64 that the solves need.
+ACCELERATORS = ("cpu", "cuda", "gpu", "auto")
+# Every process must hold the whole model and outlive its training, which rules out sharding and spawning.
+STRATEGIES = ("auto", "ddp", "ddp_find_unused_parameters_true")
+
+
+def check_hardware(hardware: Hardware) -> None:
+    for name, choices in (("accelerator", ACCELERATORS), ("strategy", STRATEGIES)):
+        if (value := getattr(hardware, name)) not in choices:
+            raise TorchopeError(f"trainer.{name} cannot be {value!r}. Choose one of: {', '.join(choices)}.")
+    for name in ("devices", "num_nodes"):
+        if type(value := getattr(hardware, name)) is not int or value < 1:
+            raise TorchopeError(f"trainer.{name} must be a whole number, 1 or more, not {value!r}.")
+
+
+def processes(hardware: Hardware) -> int:
+    return hardware.devices * hardware.num_nodes
