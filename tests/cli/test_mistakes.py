@@ -39,6 +39,8 @@ MISTAKES = {
     "train env=ward objective=episode": "needs episodes that end",
     "train overwrite=maybe": "true or false",
     "train trainer.devices=0": "trainer.devices must be",
+    "train trainer.accelerator=mps": "Choose one of: cpu, cuda",
+    "train trainer.devices=2 trainer.strategy=ddp_spawn": "Choose one of: auto, ddp",
     "train policy=0.95": "-0.1 to 0.8",
     "train env=ward policy=tret": "policy=treat",
     "train env=ward policy=[treat,treat]": "more than once",

@@ -98,6 +98,17 @@ def test_a_finished_run_is_replaced_only_when_asked(command, result_in):
         assert contents("run")[kept] == before[kept]
 
 
+def test_a_refusal_after_the_folder_is_taken_loses_nothing(trained, command):
+    command("simulate", "env.trajectories=5", "out=.").succeeded()
+    words = ("train", "env.path=logs.csv", "policy=treat.csv", "objective=episode")
+    shutil.copytree(trained / "run", "run")
+    before = contents(".")
+    assert "terminal" in command(*words, "out=run", "overwrite=true").refusal()
+    assert "terminal" in command(*words, "out=new").refusal()
+    assert contents(".") == before
+    assert not Path("new").exists()
+
+
 def test_a_folder_with_files_of_the_same_names_is_left_alone(command):
     Path("config.yaml").write_text("mine: true")
     assert "already holds config.yaml" in command(*QUICK, "out=.").refusal()
