@@ -175,3 +175,9 @@ def test_the_neural_path_sees_the_same_trajectories_and_only_it_sees_labels():
     np.testing.assert_array_equal(neural.reward, oracle.reward)
     assert neural.confounder is not None
     assert oracle.confounder is None
+
+
+def test_a_neural_run_estimates_the_value_that_the_confounder_hides():
+    record = measure(Run("neural", {"name": "ward"}, "treat", 100, 0))
+    # Ignoring the confounder is off by 1.
+    assert record["estimates"] == {"neural": pytest.approx(record["truth"], abs=0.25)}

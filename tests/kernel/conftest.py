@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from torchope._features.kernels import DeltaFeatures, nystrom
+from torchope._latent.known import oracle_posterior
 from torchope._latent.posterior import Posterior, importance
 from torchope._ratio.moment import flow
 from torchope._transitions import Transitions, transitions
@@ -39,12 +40,8 @@ def case():
     def build(name, seed=0, objective="average", gamma=0.99, **settings):
         world = make(name, **settings)
         logs = world.simulate(seed)
-        data, oracle = transitions(logs._rows), world.oracle(logs)
-        prior, behaviour, blind, full = map(
-            torch.tensor, (oracle.prior, oracle.behaviour, oracle.blind, oracle.full)
-        )
-        blind, full = blind[data.row], full[data.row]
-        posterior = Posterior(prior, behaviour, blind, full, full, torch.eye(len(prior)).double())
+        data = transitions(logs._rows)
+        posterior = oracle_posterior(world.oracle(logs), data)
         target = world.target(world.default_policies[0], logs, objective, gamma)
         return Case(world, logs, data, posterior, torch.tensor(target.probabilities), target.truth)
 

@@ -12,7 +12,7 @@ from torchope._estimators.paper import paper_path
 from torchope._experiments.bound import bound_terms
 from torchope._experiments.noise import noisy_posterior
 from torchope._experiments.plan import Run
-from torchope._latent.posterior import Posterior
+from torchope._latent.known import oracle_posterior
 from torchope._logs import Logs
 from torchope._policies import Target
 from torchope._transitions import transitions
@@ -35,10 +35,7 @@ def measure(run: Run) -> Record:
 
 def _with_oracle(run: Run, world: TabularWorld, logs: Logs, target: Target) -> Record:
     data, policy = transitions(logs._rows), torch.as_tensor(target.probabilities)
-    oracle = world.oracle(logs)
-    prior, behaviour = torch.tensor(oracle.prior), torch.tensor(oracle.behaviour)
-    blind, full = (torch.as_tensor(belief)[data.row] for belief in (oracle.blind, oracle.full))
-    posterior = Posterior(prior, behaviour, blind, full, full, torch.eye(len(prior)).double())
+    posterior = oracle_posterior(world.oracle(logs), data)
     record: Record = {}
     if run.kind == "noise":
         proxies = torch.as_tensor(logs._rows.proxies)[data.row].T
