@@ -56,3 +56,8 @@ def test_help_lists_every_key(command, name):
     text = command(name, "--help").succeeded()
     assert [key for key in keys.defaults(name) if f"  {key}=" not in text] == []
     assert name in command().succeeded()
+
+
+def test_the_manual_lists_every_key():
+    manual = (Path(__file__).parents[2] / "docs" / "commands.md").read_text()
+    assert [key for name in usage.SUMMARIES for key in keys.defaults(name) if f"`{key}`" not in manual] == []

@@ -58,6 +58,19 @@ def test_changing_a_copy_leaves_the_result_alone(document):
     assert comparison.to_dict() == document
 
 
+def test_a_result_that_the_first_release_wrote_still_opens(tmp_path):
+    # Never write this file again: it stands for the results that people have kept.
+    kept = Path(__file__).with_name("format1.json")
+    comparison, written = Comparison.read(kept), json.loads(kept.read_text())
+    assert [policy.name for policy in comparison.policies] == ["treat", "wait"]
+    for policy, entry in zip(comparison.policies, written["policies"], strict=True):
+        assert (policy.estimate, list(policy.interval)) == (entry["estimate"], entry["interval"])
+        assert f"{policy.estimate:.3f}" in str(comparison)
+    comparison.save(tmp_path)
+    assert json.loads((tmp_path / "result.json").read_text()) == written
+    assert "treat is better than wait" in (tmp_path / "report.html").read_text()
+
+
 def test_the_fixed_fields_are_enough_and_later_ones_are_kept(tmp_path):
     policy = {
         "name": "treat",
@@ -98,7 +111,7 @@ def test_an_unreadable_result_names_the_cause(tmp_path, content, words):
 
 def test_a_failed_write_leaves_the_earlier_files(document, tmp_path, monkeypatch):
     Comparison._from_dict(document).save(tmp_path)
-    before = {path.name: path.read_bytes() for path in Path(tmp_path).iterdir()}
+    before = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
 
     def full_disk(descriptor):
         raise OSError(28, "No space left on device")

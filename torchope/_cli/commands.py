@@ -14,6 +14,7 @@ from torchope._cli.runs import evaluate, train
 from torchope._errors import TorchopeError
 from torchope._files import replacing, write_atomically
 from torchope._logs.storage import to_frame
+from torchope._settings import Settings
 from torchope._worlds import WORLDS, World
 
 
@@ -57,7 +58,7 @@ def inspect(config: Config) -> None:
 
     world = inputs.world_of(config["env"])
     policies = inputs.policies_of(config, world) if config["policy"] else []
-    logs = world.simulate(config["seed"]) if world else inputs.read_logs(config["env"])
+    logs = world.simulate(Settings().seed) if world else inputs.read_logs(config["env"])
     say(inspection.inspect(logs, [world.target(policy, logs) for policy in policies] if world else policies))
 
 

@@ -80,7 +80,7 @@ def defaults(command: str) -> Config:
         | dict.fromkeys(["seed", *EVALUATION], STORED)
         | trainer,
         "simulate": folder | {"seed": settings["seed"]},
-        "inspect": {"policy": None, "seed": settings["seed"]},
+        "inspect": {"policy": None},
         "reproduce": {"out": None},
         "benchmark": {"suite": None, "seeds": None, "out": None},
     }

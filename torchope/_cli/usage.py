@@ -41,10 +41,10 @@ _MEANINGS = {
     "ratio.steps": "Training steps of the game (default: chosen from the logs)",
     "weights": "The balancing weights: free or simplex",
     "baselines": "Also run the paper's four baselines (discrete states)",
-    "trainer.accelerator": "Lightning's accelerator, such as cpu or cuda",
+    "trainer.accelerator": "cpu, cuda or auto",
     "trainer.devices": "Processes or GPUs on each machine",
     "trainer.num_nodes": "Machines",
-    "trainer.strategy": "Lightning's strategy",
+    "trainer.strategy": "auto, ddp or ddp_find_unused_parameters_true",
     "suite": "A suite or a [list] of them (default: all)",
     "seeds": "Seeds for each figure (default: the suite's own)",
 }

@@ -99,14 +99,15 @@ def logging_sentence(document: Document) -> str | None:
 
 def identification_sentence(document: Document) -> str:
     confounder = document.get("confounder") or {}
-    views = f" ({', '.join(map(str, confounder['views']))})" if confounder.get("views") else ""
+    names = [str(name) for name in confounder.get("views") or ()]
+    views = "" if names in ([], ["proxy"]) else f" ({', '.join(names)})"
     share = confounder.get("labeled_share")
     labelled = f"{percent(share)} of the rows" if share else "some of the rows"
     return {
         "oracle": "The confounder's posterior came from an oracle, the simulator. Real logs have none.",
         "given": "The confounder's posterior was given in the logs, and is taken to be right.",
         "labels": f"The confounder was identified by labels: its true value is logged on {labelled}.",
-        "proxy": f"The confounder was learned through a proxy{views}.",
+        "proxy": f"The confounder was learned through {'proxies' if names[1:] else 'a proxy'}{views}.",
         "structure": "Only the model's assumed form tells of the confounder: no proxy or label pins it down.",
         "none": "The confounder was ignored (latent=none), so these values assume that nothing is hidden.",
     }[document["identification"]]
