@@ -1,7 +1,7 @@
 """How well the logs cover a target, and how far off an estimate may be where they do not."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -60,11 +60,13 @@ def unlogged_chance(
 
 def overlap(data: Transitions, chance: Tensor, ratio: Tensor, values: Values, estimate: Headline) -> Overlap:
     """`chance` is `unlogged_chance`, and `ratio` is d."""
-    weights, here = estimate.weights, ratio[data.state]
-    share = float(here @ chance[data.state] / here.sum().clamp_min(1e-300))
-    if data.discrete:
-        never_left = torch.bincount(data.state, minlength=len(ratio)) == 0
-        share += float(weights @ (never_left[data.next_state] & ~data.terminal).double()) / len(data)
+    rows = torch.bincount(data.state, minlength=len(ratio))
+    visits, weights = rows * ratio, estimate.weights
+    if values.visits is not None:
+        # Where overlap fails the game fails too, and its d stays among the states that the logs know well.
+        visits = values.visits
+        weights = (visits / rows.clamp_min(1))[data.state] * estimate.importance
+    share = float(visits @ chance / visits.sum().clamp_min(1e-300))
     mass = float(weights.sum())
     effective = mass**2 / float(weights.square().sum()) if mass > 0 else 0.0
     largest = float(weights.max()) / mass if mass > 0 else 1.0
@@ -74,8 +76,7 @@ def overlap(data: Transitions, chance: Tensor, ratio: Tensor, values: Values, es
     )
     low, high = steps.quantile(steps.new_tensor([0.01, 0.99]))
     least = max(LEAST_ROWS, LEAST_ROW_SHARE * min(len(data), 200_000))
-    # Thin cover hides about as much as its heaviest rows show.
-    unseen = share + (
-        largest + effective**-0.5 if 0 < effective < least or largest > LARGEST_WEIGHT > 0 < mass else 0
-    )
-    return Overlap(effective, least, largest, min(share, 1.0), unseen * float(high - low) / estimate.cost)
+    found = Overlap(effective, least, largest, min(share, 1.0), 0.0)
+    # Thin cover may hide about as much as its heaviest rows show.
+    unseen = share + (largest + max(effective, 1) ** -0.5 if found.thin else 0)
+    return replace(found, reach=unseen * float(high - low) / estimate.cost)

@@ -26,7 +26,9 @@ class Headline:
     scores: Tensor  # [n]: each row's influence, with q held fixed
     start_scores: Tensor  # [trajectories]: each start's influence
     stakes: Tensor  # [n, K]: how a row's score changes with its belief in each level
+    importance: Tensor  # [n]: ρ
     weights: Tensor  # [n]: d ρ, with mean 1
+    guesswork: float  # a standard error that the scores cannot show
     cost: float  # the target's mean cost a step
 
 
@@ -45,7 +47,8 @@ def headline(
 ) -> Headline:
     """`ratios` is `capped_ratios`, and `ratio` is d at every state."""
     here, alive = ratio[data.state], (~data.terminal).double()
-    weights = here * (posterior.full * ratios).sum(1)
+    importance = (posterior.full * ratios).sum(1)
+    weights = here * importance
     scale = float(weights.mean())
     here, weights = (here / scale, weights / scale) if scale > 0 else (here, weights)
     # Where the target takes no logged action, or reaches no ending, the logs' own cost has to serve.
@@ -68,5 +71,12 @@ def headline(
     correction = scores.mean()
     start_scores = restarts / cost * values.relative[data.starts]
     return Headline(
-        values.value + float(correction), scores - correction, start_scores, stakes, weights, cost
+        values.value + float(correction),
+        scores - correction,
+        start_scores,
+        stakes,
+        importance,
+        weights,
+        values.guesswork / cost,
+        cost,
     )

@@ -1,5 +1,6 @@
 """Intervals from influences, summed within trajectories so that their dependence is counted."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -12,7 +13,28 @@ from torchope._transitions import Transitions
 LEVEL = 0.95
 LEAST_CLUSTERS = 50
 
-Interval = tuple[float, float]
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    parts: Tensor  # each cluster's part in an estimate's error
+    guesswork: float  # a further standard error, from cells that no cluster reached
+
+    def __sub__(self, other: "Errors") -> "Errors":
+        return Errors(self.parts - other.parts, math.hypot(self.guesswork, other.guesswork))
+
+    @property
+    def standard_error(self) -> float:
+        clusters = len(self.parts)
+        return math.hypot(float(self.parts.norm()) * (clusters / (clusters - 1)) ** 0.5, self.guesswork)
+
+    def interval(self, value: float, slack: float = 0.0) -> tuple[float, float]:
+        """Student's, widened by `slack`. A variance that rests on few clusters has few degrees of freedom."""
+        error, freedom = self.standard_error, len(self.parts) - 1.0
+        if error > 0:
+            unevenness = float((self.parts / error).square().var()) * len(self.parts)
+            freedom = min(freedom, 2 / max(unevenness, 1e-12))
+        reach = float(stdtrit(freedom, (1 + LEVEL) / 2)) * error + slack
+        return value - reach, value + reach
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,22 +55,7 @@ class Clusters:
         opening = torch.searchsorted(data.trajectory, starts).clamp(max=len(data) - 1)
         return cls(index, index[opening], len(first))
 
-    def errors(self, scores: Tensor, start_scores: Tensor | None = None) -> Tensor:
-        """Each cluster's part in the error of the mean score."""
-        errors = total(scores - scores.mean(), self.of_row, self.count) / len(scores)
-        if start_scores is not None:
-            errors += total(start_scores - start_scores.mean(), self.of_start, self.count) / len(start_scores)
-        return errors
-
-
-def standard_error(errors: Tensor) -> float:
-    return float(errors.square().sum() * len(errors) / (len(errors) - 1)) ** 0.5
-
-
-def interval(value: float, errors: Tensor, slack: float = 0.0) -> Interval:
-    """Student's interval, widened by `slack`. A variance that rests on few clusters gets few degrees of freedom."""
-    squares = (errors / errors.abs().max().clamp_min(1e-300)).square()
-    unevenness = float((squares - squares.mean()).square().sum())
-    freedom = 2 * float(squares.sum()) ** 2 / unevenness if unevenness > 0 else len(errors)
-    reach = float(stdtrit(min(freedom, len(errors) - 1), (1 + LEVEL) / 2)) * standard_error(errors) + slack
-    return value - reach, value + reach
+    def errors(self, scores: Tensor, start_scores: Tensor, guesswork: float) -> Errors:
+        parts = total(scores - scores.mean(), self.of_row, self.count) / len(scores)
+        parts += total(start_scores - start_scores.mean(), self.of_start, self.count) / len(start_scores)
+        return Errors(parts, guesswork)

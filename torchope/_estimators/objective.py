@@ -43,3 +43,5 @@ class Values:
     relative: Tensor  # [m]: w
     expected: Tensor  # [m, K]: Σ_a π_e(a | s, u) Q(s, u, a)
     taken: Tensor  # [n, K]: Q at each row's state and action
+    visits: Tensor | None = None  # [m]: the share of steps at each state, if the model can tell
+    guesswork: float = 0.0  # the standard error of a mean step that comes of cells with no rows

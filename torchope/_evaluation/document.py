@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from torchope._diagnostics import sensitivity
-from torchope._estimators.intervals import LEVEL, interval
+from torchope._estimators.intervals import LEVEL
 from torchope._evaluation.estimate import estimate
 from torchope._evaluation.fitted import Fitted
 from torchope._evaluation.policy import Assessed, Entry, sensitivity_rows
@@ -22,8 +22,8 @@ from torchope._settings import Settings
 def logging_policy(fitted: Fitted, settings: Settings) -> Assessed:
     """The policy that made the logs needs no confounder: its own outcomes are what was logged."""
     found = estimate(fitted.naive, fitted.naive.posterior.behaviour, settings).headline
-    errors = fitted.clusters.errors(found.scores, found.start_scores)
-    entry = {"name": LOGGING, "estimate": found.value, "interval": interval(found.value, errors)}
+    errors = fitted.clusters.errors(found.scores, found.start_scores, found.guesswork)
+    entry = {"name": LOGGING, "estimate": found.value, "interval": errors.interval(found.value)}
     return Assessed(entry, errors, 0.0, None, [0.0] * len(fitted.rivals))
 
 
@@ -79,7 +79,7 @@ def versions() -> dict[str, str]:
 
 def _difference(fitted: Fitted, first: Assessed, second: Assessed) -> Entry:
     value = first.entry["estimate"] - second.entry["estimate"]
-    low, high = interval(value, first.errors - second.errors, first.slack + second.slack)
+    low, high = (first.errors - second.errors).interval(value, first.slack + second.slack)
     shifts = [0.0, *(one - other for one, other in zip(first.rivals, second.rivals, strict=True))]
     low, high, reversing = low + min(shifts), high + max(shifts), None
     if first.stakes is not None:

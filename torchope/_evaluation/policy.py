@@ -13,7 +13,7 @@ from torchope._diagnostics.overlap import Overlap, overlap, unlogged_chance
 from torchope._errors import TorchopeError
 from torchope._estimators.balancing import Balance, balance
 from torchope._estimators.baselines import baselines
-from torchope._estimators.intervals import interval, standard_error
+from torchope._estimators.intervals import Errors
 from torchope._estimators.objective import Objective
 from torchope._estimators.paper import MAX_STATES, paper_path
 from torchope._evaluation.estimate import Estimated, estimate
@@ -32,7 +32,7 @@ class Assessed:
     """A policy's entry in the result, and what its differences from others need."""
 
     entry: Entry
-    errors: Tensor  # by cluster
+    errors: Errors
     slack: float  # for poor overlap
     stakes: Tensor | None  # on `sensitivity_rows`
     rivals: list[float]  # the shifts of the estimate under the rival models
@@ -73,11 +73,11 @@ def assess(
     main = main_estimate(fitted, target, settings, runtime)
     found, value = main.headline, main.headline.value
     scores = found.scores + fitted.learned.tangent.influence(found.stakes) if fitted.learned else found.scores
-    errors = fitted.clusters.errors(scores, found.start_scores)
+    errors = fitted.clusters.errors(scores, found.start_scores, found.guesswork)
     unlogged = None if target.unlogged is None else table.new_tensor(target.unlogged)
     cover = overlap(data, unlogged_chance(data, posterior, table, unlogged), main.ratio, main.values, found)
     rivals = [estimate(belief, table, settings).headline.value - value for belief in fitted.rival_beliefs]
-    low, high = interval(value, errors, cover.slack)
+    low, high = errors.interval(value, cover.slack)
     hidden = len(posterior.prior) > 1
     stakes = found.stakes[sensitivity_rows(fitted)].clone() if hidden else None
     action_shares = _action_shares(fitted, table, main.ratio)
@@ -93,7 +93,7 @@ def assess(
         "name": target.name,
         "estimate": value,
         "interval": [low + min([0, *rivals]), high + max([0, *rivals])],
-        "standard_error": standard_error(errors),
+        "standard_error": errors.standard_error,
         "truth": target.truth,
         "truth_error": target.truth_error,
         "estimates": _other_estimates(fitted, target, settings, main, balanced, cover.slack),
@@ -159,7 +159,9 @@ def _other_estimates(
     naive = main.headline
     if settings.latent != "none":
         naive = estimate(fitted.naive, probabilities_of(fitted, target, ignoring=True), settings).headline
-    ends = interval(naive.value, fitted.clusters.errors(naive.scores, naive.start_scores), slack)
+    ends = fitted.clusters.errors(naive.scores, naive.start_scores, naive.guesswork).interval(
+        naive.value, slack
+    )
     others = {
         name: {"value": value, "interval": None} for name, value in values.items() if np.isfinite(value)
     }

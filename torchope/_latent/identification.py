@@ -12,12 +12,14 @@ from torch import Tensor
 from torchope._grouping import subsample
 from torchope._latent.learned import Learned
 from torchope._latent.likelihood import log_joint
-from torchope._latent.tangent import slopes_of
+from torchope._latent.tangent import OUTCOMES, slopes_of
 from torchope._logs import Rows
 
 LEAST_LABELS = 5  # at every level
 LEAST_DIVERGENCE = 0.03  # symmetrised Kullback–Leibler, between two levels' readings
 LINK_CORRELATION = 0.08
+RULED_OUT = 0.02  # a likelihood ratio
+LEAST_CLARITY = 0.2  # the share of U's variance that the proxies and labels explain, in its worst direction
 SAMPLE = 50_000
 
 
@@ -88,6 +90,28 @@ def reward_follows_arrival(model: Learned) -> bool:
     noise = torch.einsum("krn,kon->ro", mass * reward**2, onward**2).sqrt()
     sizes = torch.outer((mass * reward**2).sum((0, 2)), (mass * onward**2).sum((0, 2))).sqrt()
     return bool(((cross.abs() > LINK_CORRELATION * sizes) & (cross.abs() > 5 * noise + 5)).any())
+
+
+def at_the_edge(model: Learned) -> bool:
+    """Whether outcomes often rule levels out, and the proxies are clear enough to do without outcomes.
+
+    A probability that is truly zero can only be overestimated. Those errors all blur q, and add up over cells.
+    """
+    plan = model.network.plan
+    if plan.continuous or not (plan.anchored and plan.proxies):
+        return False
+    sample = model.rows.take(subsample(len(model.rows), SAMPLE, model.seed, model.index.device))
+    views, share = model.views(sample), sample["count"] / sample["count"].sum()
+    outcomes = [part for part in ("onward", "reward") if part in views]
+    choices = [view for part in outcomes for view in views[part][: len(sample.layout[part][0])]]
+    if not choices:
+        return False
+    outcome = torch.stack(choices).sum(0)
+    ruled_out = (outcome.amin(0) - outcome.amax(0)).exp() < RULED_OUT
+    anchor = log_joint(views, OUTCOMES).softmax(0)
+    scaled = anchor / (anchor @ share).sqrt().clamp_min(1e-6)[:, None]
+    clarity = torch.linalg.eigvalsh(scaled * share @ scaled.T)[0]
+    return bool(share @ ruled_out.float() > 0.25 and clarity > LEAST_CLARITY)
 
 
 def _least_divergence(log_likelihood: Tensor, mass: Tensor) -> float:

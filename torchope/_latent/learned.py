@@ -41,14 +41,14 @@ class Learned:
     def posterior(self) -> Posterior:
         network, plan = self.network, self.network.plan
         omissions = {"full": (), "blind": ("reward",), "anchor": OUTCOMES}
-        wanted = ["full", *["blind"] * bool(plan.reward), *["anchor"] * plan.sparse]
+        wanted = ["full", *["blind"] * bool(plan.reward), *["anchor"] * plan.signed]
         shape = (len(self.rows), len(network.basis))
         beliefs = {name: self.index.new_empty(shape, dtype=torch.float64) for name in wanted}
         for part in chunks(len(self.rows), PIECE):
             views = self.views(self.rows.take(part))
             for name, belief in beliefs.items():
                 belief[part] = log_joint(views, omissions[name]).double().softmax(0).T
-        if plan.sparse:
+        if plan.signed:
             beliefs["anchor"] = signed_posterior(beliefs["anchor"], self.rows["count"])
         if len(self.rows) < len(self.index):
             beliefs = {name: belief[self.index] for name, belief in beliefs.items()}

@@ -8,20 +8,21 @@ import torch
 from torchope._features.kernels import Features
 from torchope._grouping import fingerprint, subsample
 from torchope._latent.anchors import first_guess
-from torchope._latent.identification import Findings, examine, reward_follows_arrival
+from torchope._latent.identification import Findings, at_the_edge, examine, reward_follows_arrival
 from torchope._latent.learned import Learned
 from torchope._latent.module import LatentModule, Lessons, mean_log_likelihood
-from torchope._latent.network import LatentNetwork
+from torchope._latent.network import LatentNetwork, level_basis
 from torchope._latent.observed import Observed, observe
 from torchope._latent.plan import Plan, make_plan
 from torchope._latent.tangent import Tangent
 from torchope._logs import Rows
+from torchope._logs.limits import check_cells
 from torchope._runtime import Runtime
 from torchope._settings import MAX_LEVELS, Settings
 from torchope._training import train
 from torchope._transitions import Transitions
 
-TABLE_STEPS, TRUNK_STEPS = 400, 2_000
+TABLE_STEPS, TRUNK_STEPS = 300, 1_200
 HELD_OUT_SHARE, MOST_HELD_OUT, MOST_GUIDED = 0.1, 10_000, 100_000
 SCORING_ROUNDS = 4
 RIVAL_STRENGTHS = (0.6, 1.6, 3.0)
@@ -46,6 +47,8 @@ class Learner:
         if not plan.linked and reward_follows_arrival(model):
             model = self._trained(replace(plan, linked=True), "linked latent model")
             unfinished = _polish(model)
+        if at_the_edge(model):
+            model.network.plan = replace(model.network.plan, signed=True)
         findings = examine(model, self.rows, unfinished)
         return model, [] if findings.doubt is None else self._rivals(model), findings
 
@@ -65,6 +68,7 @@ class Learner:
 
     def _trained(self, plan: Plan, name: str, hold_out: bool = False) -> Learned:
         data, seed = self.data, self.settings.seed
+        check_cells(len(data.states), data.actions, len(level_basis(plan)[0]))
         observed, index = observe(plan, data, self.rows, self.features)
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(seed)
@@ -120,13 +124,13 @@ def _polish(model: Learned) -> float:
     network, rows = model.network, len(model.index)
     if network.trunk is not None:
         # Here the rest of the way is overfitting, which gains about half a unit for each weight.
-        return (model.tangent.scoring_step()[1] - len(model.tangent.precision)) / rows
+        return (model.tangent.scoring_step()[1] - len(model.tangent.heads.precision)) / rows
     score = model.log_likelihood() - float(network.penalty())
     for _ in range(SCORING_ROUNDS):
         tangent = Tangent(network, model.rows, model.index, model.seed)
-        (step, promised), weights, before = tangent.scoring_step(), tangent.weights(), score
+        (step, promised), weights, before = tangent.scoring_step(), tangent.heads.weights(), score
         for share in (1.0, 0.3, 0.1, 0.0):
-            tangent.assign(weights + share * step)
+            tangent.heads.assign(weights + share * step)
             if (score := model.log_likelihood() - float(network.penalty())) >= before:
                 break
         if score - before < 0.5:

@@ -35,7 +35,7 @@ class LatentModule(Steps):
         super().__init__(network, steps, seed)
         self.network: LatentNetwork
         self.lessons, self.deep = lessons, network.trunk is not None
-        self.batch = 512 if self.deep else 2_048
+        self.batch = 512 if self.deep else 1_024
         self.whole = None
         if len(lessons.rows) <= WHOLE_BATCH and not self.deep:
             count = torch.bincount(lessons.training, minlength=len(lessons.rows)).float()

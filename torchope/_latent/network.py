@@ -18,7 +18,8 @@ from torchope._transitions import Transitions
 NODES, NODE_RANGE = 17, 3.6
 WIDTH, LAST_WIDTH = 64, 32
 # Prior standard deviations, of logits and of standardised locations.
-SHARED, LOCAL, SUCCESSOR = 8.0, 1.5, 4.0
+SHARED, LOCAL, SUCCESSOR = 8.0, 1.5, 6.0
+EXCLUDED = -40.0  # a logit
 SCALE_SHARE = 0.2  # of those, for a log scale
 
 Inputs = dict[str, Tensor]
@@ -113,6 +114,10 @@ class LatentNetwork(nn.Module):
             sizes["state"] = len(data.states)
             sizes |= {"cell": int(rows["cell"].max()) + 1} if "cell" in rows.columns else {}
         self.heads = nn.ModuleDict({name: nn.ModuleList(terms) for name, terms in self._heads(sizes).items()})
+        if plan.excluded:
+            exclusions = torch.zeros(len(basis), self.terms("reward")[0].weight.shape[1] // len(basis), 1)
+            exclusions[tuple(torch.tensor(plan.excluded).T)] = EXCLUDED
+            self.register_buffer("exclusions", exclusions, persistent=False)
 
     def terms(self, head: str) -> list[Term]:
         return list(self.heads[head])  # type: ignore[call-overload]
@@ -143,6 +148,8 @@ class LatentNetwork(nn.Module):
             natural[head] = (basis @ outputs.T.reshape(basis.shape[1], -1)).view(len(basis), -1, len(outputs))
         if "prior" in natural:
             natural["prior"] = (natural["prior"] + self.log_weights).log_softmax(0)
+        if "reward" in natural and self.plan.excluded:
+            natural["reward"] = natural["reward"] + self.get_buffer("exclusions")
         return natural
 
     def head_basis(self, head: str) -> Tensor:

@@ -13,7 +13,7 @@ from torchope._errors import TorchopeError
 from torchope._features.encoding import standardised
 from torchope._features.kernels import Features, GaussianFeatures, nystrom, ridge
 from torchope._grouping import group, subsample, total
-from torchope._latent.readings import Reading, as_numbers, describe, raw_values
+from torchope._latent.readings import Reading, as_numbers, describe, raw_values, read
 from torchope._logs import Rows
 from torchope._settings import MAX_LEVELS, Settings
 from torchope._transitions import Transitions
@@ -23,6 +23,7 @@ MOST_NEXT_COLUMNS = 16
 MOST_SUCCESSORS = 64
 SPARSE_SHARE = 0.05  # of rows whose move was seen only once, in a cell that was seen more often
 SIGNIFICANT = 4.5  # standard errors
+ABSENT_ROWS = 8  # expected labelled rows, of which none came
 EXACT = 2e-3  # the unexplained share of variance below which one column follows from others
 
 
@@ -35,8 +36,10 @@ class Plan:
     onward: list[Reading]  # of a next state with measurements
     reward: list[Reading]
     moves: bool  # a discrete next state is explained, as one of its cell's logged successors
-    sparse: bool  # it could not be, so the estimate uses the signed posterior
+    sparse: bool  # it could not be, and U's effects are taken to be the same in every state
+    signed: bool  # the estimate rests on the signed posterior
     linked: bool  # the reward may depend on the next state
+    excluded: list[list[int]]  # [level, atom]: rewards that the labels show a level never to give
 
     @property
     def anchored(self) -> bool:
@@ -70,7 +73,10 @@ def make_plan(data: Transitions, rows: Rows, features: Features, settings: Setti
         reward = []
     levels = len(names) if names and labelled else 2 if settings.levels == "auto" else int(settings.levels)
     sparse = sparse and (labelled or bool(proxies))
-    return Plan(continuous, levels, labelled, proxies, onward, reward, moves, sparse, linked=anchored)
+    excluded = _excluded(reward[0], data, rows, features) if labelled and reward else []
+    return Plan(
+        continuous, levels, labelled, proxies, onward, reward, moves, sparse, sparse, anchored, excluded
+    )
 
 
 def _described(
@@ -90,9 +96,21 @@ def _distinct(proxies: list[Reading], data: Transitions, rows: Rows, features: F
     return [proxy for proxy, _ in kept]
 
 
+def _excluded(reward: Reading, data: Transitions, rows: Rows, features: Features) -> list[list[int]]:
+    """Left free, these probabilities would soak up chance in every cell that has no label."""
+    label = raw_values("label", 0, data, rows)
+    data, label = data.take(~label.isnan()), label[~label.isnan()].long()
+    if not len(label) or reward.choices < 2:
+        return []
+    cell = label * reward.choices + read(reward, data, rows, features)[0]
+    counts = torch.bincount(cell, minlength=(int(label.max()) + 1) * reward.choices).view(-1, reward.choices)
+    expected = torch.outer(counts.sum(1), counts.sum(0)) / len(label)
+    return ((counts == 0) & (expected >= ABSENT_ROWS)).nonzero().tolist()
+
+
 def _survey_moves(data: Transitions) -> tuple[bool, bool, bool]:
     """Whether next states vary within cells, whether too widely to model, and whether they fix the reward."""
-    cell, cells = group(data.state, data.action)
+    cell = group(data.state, data.action)[0]
     move, moves = group(cell, data.next_state, data.terminal)
     cell_rows, move_rows = torch.bincount(cell)[cell[moves]], torch.bincount(move)
     repeated = int(move_rows[cell_rows > 1].sum())

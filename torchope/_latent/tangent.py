@@ -2,7 +2,7 @@
 
 With s a row's score and I = E[s sᵀ] + the prior's precision, one row moves the fit by I⁻¹s / n. So it moves
 any figure with gradient g by sᵀI⁻¹g / n, which is how the model's own error enters the intervals. The same
-solve gives a step of Fisher scoring. I is never formed: conjugate gradients need only its products.
+solve gives a step of Fisher scoring.
 """
 
 from collections.abc import Iterator
@@ -12,15 +12,16 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchope._grouping import chunks, group, subsample, total
+from torchope._grouping import chunks, subsample, total
+from torchope._latent.heads import Heads
+from torchope._latent.information import Solver, information_solver
 from torchope._latent.likelihood import log_joint, log_views
-from torchope._latent.network import Inputs, LatentNetwork, Term
+from torchope._latent.network import Inputs, LatentNetwork
 from torchope._latent.observed import Observed
 from torchope._latent.signed import signed_posterior
 
 SAMPLE_ROWS, SAMPLE_VALUES = 200_000, 50_000_000
 PIECE = 8_192
-WORK = 3e8  # the scores' entries that one solve may visit
 OUTCOMES = ("action", "onward", "reward")
 
 
@@ -53,117 +54,49 @@ def slopes_of(network: LatentNetwork, rows: Observed) -> Slopes:
 class Tangent:
     def __init__(self, network: LatentNetwork, rows: Observed, index: Tensor, seed: int) -> None:
         self.network, self.rows, self.index = network, rows, index
-        self.terms = [(head, term) for head in network.heads for term in network.terms(head)]
-        self.widths = {head: term.weight.shape[1] for head, term in self.terms}
-        values = len(network.basis) * sum(w // network.head_basis(h).shape[1] for h, w in self.widths.items())
+        self.heads = Heads(network)
+        widths = (width // network.head_basis(head).shape[1] for head, width in self.heads.widths.items())
+        values = len(network.basis) * sum(widths)
         self.chosen = subsample(len(rows), min(SAMPLE_ROWS, SAMPLE_VALUES // values), seed, index.device)
         self.sample = [slopes_of(network, rows.take(part)) for part in self.chosen.split(PIECE)]
         self.scores = [self._mixed(piece, piece.full) for piece in self.sample]
         self.size = float(rows["count"][self.chosen].sum())
-        self.precision = self._flat([term.precision.expand_as(term.weight) for _, term in self.terms])
 
     def influence(self, stakes: Tensor) -> Tensor:
-        """Each row's influence, through the fit, on mean(Σ_u stakes · signed posterior). `stakes` is [n, K]."""
+        """Each row's influence, through the fit, on mean(Σ_u stakes · signed posterior)."""
         summed = stakes if len(self.rows) == len(stakes) else total(stakes, self.index, len(self.rows))
         stake = (summed[self.chosen] / self.size).float().T
         full = torch.cat([piece.full for piece in self.sample], 1)
-        if self.network.plan.sparse:
+        if self.network.plan.signed:
             with torch.enable_grad():
                 anchor = torch.cat([piece.anchor for piece in self.sample], 1).double().requires_grad_()
                 signed = signed_posterior(anchor.softmax(0).T, self.rows["count"][self.chosen])
                 pull = torch.autograd.grad((signed * stake.T).sum(), anchor)[0].float()
         else:
             pull = full * (stake - (full * stake).sum(0))
-        skipped = OUTCOMES if self.network.plan.sparse else ()
-        gradient = torch.zeros_like(self.precision)
+        skipped = OUTCOMES if self.network.plan.signed else ()
+        gradient = torch.zeros_like(self.heads.precision)
         for piece, own in zip(self.sample, pull.split(PIECE, 1), strict=True):
-            gradient += self._collect(piece.inputs, self._mixed(piece, own, skipped))
+            gradient += self.heads.collect(piece.inputs, self._mixed(piece, own, skipped))
         direction = self.solve(gradient)
-        moves = [(score * self._spread(inputs, direction)).sum(1) for inputs, score, _ in self._every_row()]
+        moves = [
+            (score * self.heads.apply(inputs, direction)).sum(1) for inputs, score, _ in self._every_row()
+        ]
         return torch.cat(moves).double()[self.index]
 
     def scoring_step(self) -> tuple[Tensor, float]:
         """The step towards the mode, and the log likelihood that it should gain over all the rows."""
-        gradient = -self.precision * self.weights()
+        gradient = -self.heads.precision * self.heads.weights()
         for inputs, score, count in self._every_row():
-            gradient += self._collect(inputs, score * count[:, None])
+            gradient += self.heads.collect(inputs, score * count[:, None])
         step = self.solve(gradient / len(self.index))
         return step, float(step @ gradient) / 2
 
-    def weights(self) -> Tensor:
-        return self._flat([term.weight.detach() for _, term in self.terms])
-
-    def assign(self, weights: Tensor) -> None:
-        for (_, term), own in zip(self.terms, self._split(weights), strict=True):
-            term.weight.data.copy_(own)
-
-    def solve(self, gradient: Tensor) -> Tensor:
-        """I⁻¹g, by preconditioned conjugate gradients."""
-        inputs, factor = self._information
-        solution, residual = torch.zeros_like(gradient), gradient
-        direction = self._preconditioned(residual)
-        size, gained, gains = float(residual @ direction), 0.0, []
-        for _ in range(int(min(200, max(40, WORK / factor.numel())))):
-            outputs = self._spread(inputs, direction)
-            if factor.dim() == 3:
-                pulled = (factor @ outputs[:, :, None])[:, :, 0]
-            else:
-                pulled = factor * (factor * outputs).sum(1, keepdim=True)
-            product = (self._collect(inputs, pulled) + self.precision * direction) / self.size
-            curvature = float(direction @ product)
-            if not curvature > 0:
-                break
-            solution, residual = (
-                solution + size / curvature * direction,
-                residual - size / curvature * product,
-            )
-            gains.append(size**2 / curvature)
-            gained += gains[-1]
-            if sum(gains[-8:]) < 2e-3 * gained:
-                break
-            scaled = self._preconditioned(residual)
-            previous, size = size, float(residual @ scaled)
-            direction = scaled + size / previous * direction
-        return solution
-
     @cached_property
-    def _information(self) -> tuple[Inputs, Tensor]:
-        """Inputs, with their rows' scores [n, P] or, if few are distinct, the sums of their squares [g, P, P]."""
-        names = self.sample[0].inputs
-        inputs = {name: torch.cat([piece.inputs[name] for piece in self.sample]) for name in names}
-        scores = torch.cat(self.scores) * self.rows["count"][self.chosen].sqrt()[:, None]
-        if self.network.trunk is None:
-            index, first = group(*inputs.values())
-            if len(first) * scores.shape[1] < len(scores):
-                blocks = scores[index.argsort(stable=True)].split(torch.bincount(index).tolist())
-                return {name: own[first] for name, own in inputs.items()}, torch.stack(
-                    [b.T @ b for b in blocks]
-                )
-        return inputs, scores
-
-    @cached_property
-    def _diagonal(self) -> list[tuple[Tensor | None, Tensor]]:
-        """For each term, a rotation that decorrelates its inputs, and the information's diagonal after it."""
-        inputs, factor = self._information
-        squares = self._by_head(factor.diagonal(dim1=1, dim2=2) if factor.dim() == 3 else factor.square())
-        blocks = []
-        for head, term in self.terms:
-            given, rotation = inputs.get(term.source), None
-            if given is not None and given.is_floating_point() and len(term.gain) == 1:
-                rotation = torch.linalg.eigh(given.double().T @ given.double()).eigenvectors.float()
-                given = given @ rotation
-            squared = {} if given is None else {term.source: given.square() if given.dim() == 2 else given}
-            diagonal = term.transposed(squared, squares[head]) * term.gain**2 + term.precision
-            blocks.append((rotation, diagonal / self.size))
-        return blocks
-
-    def _preconditioned(self, residual: Tensor) -> Tensor:
-        return self._flat(
-            [
-                own / diagonal if rotation is None else rotation @ (rotation.T @ own / diagonal)
-                for own, (rotation, diagonal) in zip(self._split(residual), self._diagonal, strict=True)
-            ]
-        )
+    def solve(self) -> Solver:
+        """From g to I⁻¹g."""
+        inputs = {name: torch.cat([p.inputs[name] for p in self.sample]) for name in self.sample[0].inputs}
+        return information_solver(self.heads, inputs, torch.cat(self.scores), self.rows["count"][self.chosen])
 
     def _every_row(self) -> Iterator[tuple[Inputs, Tensor, Tensor]]:
         if len(self.chosen) == len(self.rows):
@@ -185,27 +118,3 @@ class Tangent:
                 own = (basis.T @ (weights[:, None] * slopes).flatten(1)).view(-1, weights.shape[1])
             mixed.append(own.zero_() if head.removesuffix("_noise") in skipped else own)
         return torch.cat(mixed).T.contiguous()
-
-    def _spread(self, inputs: Inputs, weights: Tensor) -> Tensor:
-        """The heads' outputs under some weights, [n, P]."""
-        outputs = weights.new_zeros(len(inputs["action"]), sum(self.widths.values()))
-        by_head = self._by_head(outputs)
-        for (head, term), own in zip(self.terms, self._split(weights), strict=True):
-            by_head[head] += Term.forward(term, inputs, own)
-        return outputs
-
-    def _collect(self, inputs: Inputs, values: Tensor) -> Tensor:
-        """The adjoint of `_spread`."""
-        by_head = self._by_head(values)
-        return self._flat([term.transposed(inputs, by_head[head]) * term.gain for head, term in self.terms])
-
-    def _by_head(self, values: Tensor) -> dict[str, Tensor]:
-        return dict(zip(self.widths, values.split(list(self.widths.values()), 1), strict=True))
-
-    def _split(self, weights: Tensor) -> list[Tensor]:
-        parts = weights.split([term.weight.numel() for _, term in self.terms])
-        return [part.view_as(term.weight) for part, (_, term) in zip(parts, self.terms, strict=True)]
-
-    @staticmethod
-    def _flat(parts: list[Tensor]) -> Tensor:
-        return torch.cat([part.flatten() for part in parts])
