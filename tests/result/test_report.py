@@ -60,6 +60,8 @@ def test_the_answer_and_its_warnings_come_first(document):
     order = ["reasons for doubt", "Half of it is unlogged.", "-2.410", "Estimates"]
     assert sorted(order, key=page.text.index) == order
     assert "No check raised a warning" not in page.text
+    assert page.text.index("warnings can be set aside") < page.text.index("treat is better")
+    assert "would have picked" not in page.text
 
 
 def test_the_words_follow_the_figures(document):

@@ -81,7 +81,7 @@ def adjustment(document: Document) -> str | None:
     """Says so if ignoring the confounder would have picked another policy, and the logs support this one."""
     policies = document["policies"]
     naive = [policy.get("estimates", {}).get("unadjusted", {}).get("value") for policy in policies]
-    if None in naive:
+    if None in naive or wording.warnings(document):
         return None
     seeming = policies[naive.index(max(naive))]["name"]
     best = max(policies, key=lambda policy: policy["estimate"])["name"]
