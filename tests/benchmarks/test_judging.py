@@ -2,6 +2,7 @@
 
 import json
 import math
+from dataclasses import replace
 
 import pytest
 
@@ -24,25 +25,31 @@ def sample(*outcomes):
 @pytest.mark.parametrize(("misses", "met"), [(4, True), (5, False)])
 def test_coverage_turns_at_26_of_30(misses, met):
     runs = sample(*[outcome(0.5)] * (30 - misses), *[outcome(-1.5)] * misses)
-    covered, _ = coverage.judged(runs, "treat", coverage.NEEDED[30])
+    covered, _ = coverage.judged(runs, coverage.NEEDED[30])
     assert (covered.measured, covered.target, covered.met) == (f"{30 - misses} of 30", "≥ 26", met)
 
 
 @pytest.mark.parametrize(("reach", "excess", "met"), [(0.98, 1.0, True), (1.96, 2.0, False)])
 def test_width_is_set_against_the_rmse(reach, excess, met):
-    _, width = coverage.judged(sample(outcome(0.1, reach), outcome(-0.7, reach)), "treat", 0.9)
+    _, width = coverage.judged(sample(outcome(0.1, reach), outcome(-0.7, reach)), 0.9)
     assert (width.value, width.met) == (pytest.approx(excess), met)
 
 
+def test_coverage_takes_one_policy_from_each_run_in_turn():
+    hit, miss = outcome(0), replace(outcome(3), policy="wait")
+    covered, _ = coverage.judged(Sample(WARD, [[hit, miss], [hit, miss], [hit], [miss], [hit]], []), 0.9)
+    assert covered.measured == "3 of 5 (misses: treat 0, wait 2)"
+
+
 def test_an_unbounded_interval_covers_but_is_too_wide():
-    judged = coverage.judged(sample(outcome(9, None), outcome(0.1)), "treat", 0.9)
+    judged = coverage.judged(sample(outcome(9, None), outcome(0.1)), 0.9)
     assert [figure.met for figure in judged] == [True, False]
     assert json.loads(json.dumps(figures.as_json(judged), allow_nan=False))[1]["value"] is None
 
 
 def test_a_run_that_stopped_counts_against_coverage_and_is_listed():
     runs = Sample(WARD, [[outcome(0)], []], ["The loss is not finite."])
-    assert coverage.judged(runs, "treat", 0.9)[0].measured == "1 of 2"
+    assert coverage.judged(runs, 0.9)[0].measured == "1 of 2"
     assert runs.warned("overlap") == 0
     (listed,) = refusals([runs, sample(outcome(0))])
     assert listed.met is False and "not finite" in listed.measured
@@ -83,14 +90,17 @@ def test_ranking_backwards():
 
 
 def curve(truth, *values):
-    points = [{"seconds": 10.0 * step, "estimates": {"peer": value}} for step, value in enumerate(values, 1)]
+    points = [
+        {"steps": step, "seconds": 10.0 * step, "estimates": {"peer": value}}
+        for step, value in enumerate(values, 1)
+    ]
     return {"truth": truth, "curve": points}
 
 
 def test_a_peer_gets_its_lowest_error_at_the_first_time_that_it_comes_near():
     # Each run is exact at some length, but one length has to serve both.
     runs = [curve(1, 1, 5, 1.21, 1.2, math.nan), curve(2, 5, 2, 2.21, 1.8, 2)]
-    assert peers.best_points(runs) == [peers.Point("peer", pytest.approx(0.2), 30)]
+    assert peers.best_points(runs) == [peers.Point("peer", pytest.approx(0.2), 30, 3)]
 
 
 @pytest.mark.parametrize(

@@ -56,7 +56,7 @@ def test_a_suite_is_printed_and_saved(tmp_path, monkeypatch, capsys):
 
 
 def test_a_trial_records_the_estimates_beside_the_truth():
-    case = MODELWIN.changed(trajectories=200).using(latent="oracle", ratio="kernel")
+    case = MODELWIN.changed(trajectories=100).using(latent="oracle", ratio="kernel")
     (outcome,) = Sample.of(case, json.loads(json.dumps([trial(case, 0)]))).outcomes()
     assert outcome.truth == pytest.approx(3.5108)
     assert outcome.low < outcome.estimates["headline"] < outcome.high
@@ -75,7 +75,7 @@ def test_the_peers_get_the_same_rows_and_policy():
 
 def test_a_peer_that_will_not_run_is_reported_and_the_other_is_used(tmp_path, monkeypatch):
     def curves(store, case, peer, seeds):
-        point = {"seconds": 50, "estimates": {"other": 3}}
+        point = {"steps": 1, "seconds": 50, "estimates": {"other": 3}}
         return [{"failure": "ImportError: no gym"} if peer == "d3rlpy" else {"truth": 1, "curve": [point]}]
 
     monkeypatch.setattr(peers, "curves", curves)

@@ -1,8 +1,10 @@
 """Whether the 95% intervals hold the truth, how wide they are, and what they cost."""
 
+from dataclasses import replace
+
 from torchope._benchmarks.cases import DRIFT, GRIDWORLD, MODELWIN, WARD, Case
 from torchope._benchmarks.clocks import timed, warm_up
-from torchope._benchmarks.figures import Figure, at_most, number, often, quotient
+from torchope._benchmarks.figures import Figure, at_most, number, often, quotient, root_mean_square
 from torchope._benchmarks.store import Record, Store
 from torchope._benchmarks.trials import Sample, refusals, samples
 
@@ -28,8 +30,7 @@ def measure(store: Store, seeds: int | None) -> list[Figure]:
     figures = [
         figure
         for sample, (_, count) in zip(found, PLAN, strict=True)
-        for policy in sample.policies
-        for figure in judged(sample, policy, NEEDED[count])
+        for figure in judged(sample, NEEDED[count])
     ]
     for case, record in zip(TIMED, store.alone([case.job(interval_cost, 0) for case in TIMED]), strict=True):
         full, bare = record["full"], record["bare"]
@@ -38,15 +39,16 @@ def measure(store: Store, seeds: int | None) -> list[Figure]:
     return figures + refusals(found)
 
 
-def judged(sample: Sample, policy: str, share: float) -> list[Figure]:
-    name = f"{sample.case}, {policy}" if len(sample.policies) > 1 else str(sample.case)
-    covered = sum(outcome.covered for outcome in sample.outcomes(policy))
-    rmse = sample.rmse(policy=policy)
-    excess = quotient(sample.mean_width(policy), 3.92 * rmse)
-    return [
-        often(f"{name}: covered", covered, len(sample.runs), share),
-        at_most(f"{name}: width / (3.92 × RMSE)", excess, 1.5, f"RMSE {number(rmse)}"),
-    ]
+def judged(sample: Sample, share: float) -> list[Figure]:
+    outcomes = sample.independent()
+    covered = often(f"{sample.case}: covered", sum(one.covered for one in outcomes), len(sample.runs), share)
+    if len(policies := dict.fromkeys(one.policy for one in outcomes)) > 1:
+        missed = [one.policy for one in outcomes if not one.covered]
+        detail = ", ".join(f"{policy} {missed.count(policy)}" for policy in policies)
+        covered = replace(covered, measured=f"{covered.measured} (misses: {detail})")
+    rmse = root_mean_square(one.error() for one in outcomes)
+    excess = quotient(sum(one.width for one in outcomes), len(outcomes) * 3.92 * rmse)
+    return [covered, at_most(f"{sample.case}: width / (3.92 × RMSE)", excess, 1.5, f"RMSE {number(rmse)}")]
 
 
 def interval_cost(case: Case, seed: int) -> Record:

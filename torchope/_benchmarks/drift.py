@@ -24,9 +24,10 @@ def measure(store: Store, seeds: int | None) -> list[Figure]:
 
 def _confounded(sample: Sample, limit: float) -> list[Figure]:
     worst = max((abs(outcome.error()) for outcome in sample.outcomes()), default=math.nan)
-    backwards = sum(ranked_backwards(*run) for run in sample.runs if run)
+    pairs = [run for run in sample.runs if len(run) == 2]
+    backwards = sum(ranked_backwards(*pair) for pair in pairs)
     return [
-        often(f"{sample.case}: runs that `unadjusted` ranks backwards", backwards, len(sample.runs), 1),
+        often(f"{sample.case}: runs that `unadjusted` ranks backwards", backwards, len(pairs), 1),
         _against_unadjusted(sample, "RMSE", sample.rmse(), limit),
         _against_unadjusted(sample, "largest error", worst, 1 / 3),
     ]

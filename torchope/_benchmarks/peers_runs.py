@@ -1,10 +1,12 @@
 """The peers' side of the comparison: hand them the logs, and keep their training curves."""
 
 import json
+import math
 import subprocess
 import tempfile
 from dataclasses import replace
 from pathlib import Path
+from statistics import fmean
 
 import numpy as np
 
@@ -20,7 +22,18 @@ LENGTHS = {"d3rlpy": (6_000, 250), "scope-rl": (10_000, 500)}
 
 
 def curves(store: Store, case: Case, peer: str, seeds: int) -> list[Record]:
-    jobs = [_job(store, case, peer, seed) for seed in range(seeds)]
+    jobs = _jobs(store, case, peer, seeds, LENGTHS[peer], peer)
+    # Kept apart from our own runs, which go out of date whenever torchope changes.
+    return _run(store, [replace(job, name=f"peers/{job.name}") for job in jobs])
+
+
+def retimed(store: Store, case: Case, peer: str, seeds: int, steps: int) -> float:
+    """A curve may date from a busier hour, so the time that is judged is taken and kept beside our own."""
+    records = _run(store, _jobs(store, case, peer, seeds, (steps, steps), f"{peer}-{steps}-steps"))
+    return fmean(math.nan if "failure" in record else record["curve"][-1]["seconds"] for record in records)
+
+
+def _run(store: Store, jobs: list[Job]) -> list[Record]:
     if any(store.read(job) is None for job in jobs):
         interpreter(_environment(store))
     return store.alone(jobs)
@@ -30,20 +43,18 @@ def _environment(store: Store) -> Path:
     return store.folder.resolve() / "peers-environment"
 
 
-def _job(store: Store, case: Case, peer: str, seed: int) -> Job:
-    job = case.job(_train, seed, peer, _environment(store), kind=peer)
-    # Kept apart from our own runs, which go out of date whenever torchope changes.
-    return replace(job, name=f"peers/{job.name}")
+def _jobs(store: Store, case: Case, peer: str, seeds: int, length: tuple[int, int], kind: str) -> list[Job]:
+    return [case.job(_train, seed, peer, length, _environment(store), kind=kind) for seed in range(seeds)]
 
 
-def _train(case: Case, seed: int, peer: str, environment: Path) -> Record:
+def _train(case: Case, seed: int, peer: str, length: tuple[int, int], environment: Path) -> Record:
     logs = case.world.simulate(seed)
     target = case.one_target(logs, seed)
     script = Path(__file__).with_name("peers_script.py")
     with tempfile.TemporaryDirectory() as scratch:
         source, curve = Path(scratch, "logs.npz"), Path(scratch, "curve.json")
         np.savez(source, **arrays(logs, target), horizon=case.world.horizon, gamma=case.settings["gamma"])
-        command = [interpreter(environment), "-I", script, peer, source, curve, seed, *LENGTHS[peer]]
+        command = [interpreter(environment), "-I", script, peer, source, curve, seed, *length]
         done = subprocess.run(list(map(str, command)), capture_output=True, text=True, cwd=scratch)
         if done.returncode:
             return {"failure": (done.stderr.strip().splitlines() or [f"exit status {done.returncode}"])[-1]}

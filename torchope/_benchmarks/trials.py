@@ -6,10 +6,13 @@ from dataclasses import asdict, dataclass
 
 from torchope._benchmarks.cases import Case
 from torchope._benchmarks.clocks import timed
-from torchope._benchmarks.figures import Figure, quotient, root_mean_square
+from torchope._benchmarks.figures import Figure, root_mean_square
 from torchope._benchmarks.store import Record, Store
 from torchope._errors import TorchopeError
 from torchope._result import Result
+
+# Seeds below this evaluate all of a world's policies. Later ones take the policies in turn.
+PAIRED_SEEDS = 10
 
 
 @dataclass(frozen=True)
@@ -61,19 +64,15 @@ class Sample:
         runs = [[Outcome(**outcome) for outcome in record["outcomes"]] for record in records]
         return cls(case, runs, [record["refusal"] for record in records if "refusal" in record])
 
-    def outcomes(self, policy: str | None = None) -> list[Outcome]:
-        return [outcome for run in self.runs for outcome in run if policy in (None, outcome.policy)]
+    def outcomes(self) -> list[Outcome]:
+        return [outcome for run in self.runs for outcome in run]
 
-    @property
-    def policies(self) -> list[str]:
-        return list(dict.fromkeys(outcome.policy for outcome in self.outcomes()))
+    def independent(self) -> list[Outcome]:
+        """One outcome for each run, with the policies in turn."""
+        return [run[seed % len(run)] for seed, run in enumerate(self.runs) if run]
 
-    def rmse(self, estimator: str = "headline", policy: str | None = None) -> float:
-        return root_mean_square(outcome.error(estimator) for outcome in self.outcomes(policy))
-
-    def mean_width(self, policy: str) -> float:
-        widths = [outcome.width for outcome in self.outcomes(policy)]
-        return quotient(sum(widths), len(widths))
+    def rmse(self, estimator: str = "headline") -> float:
+        return root_mean_square(outcome.error(estimator) for outcome in self.outcomes())
 
     def warned(self, code: str) -> int:
         """The runs in which every policy carries this warning."""
@@ -82,7 +81,7 @@ class Sample:
 
 def trial(case: Case, seed: int) -> Record:
     logs = case.world.simulate(seed)
-    targets = case.targets(logs)
+    targets = case.targets(logs) if seed < PAIRED_SEEDS else [case.one_target(logs, seed)]
     try:
         model, fitting = timed(case.fit, logs, seed)
         comparison, evaluating = timed(model.compare, targets)
