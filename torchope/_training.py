@@ -38,6 +38,13 @@ class Steps(lightning.LightningModule):
         self.latest: dict[str, Tensor] = {}
         self.first, self.rank, self.processes = 0, 0, 1
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning sets this dozens of times a step, and nn.Module's checks would cost a tenth of the step.
+        if name == "_current_fx_name":
+            self.__dict__[name] = value
+        else:
+            super().__setattr__(name, value)
+
     def loss(self, step: int) -> Tensor:
         """This process's part of the batch, scaled so that the mean over processes is the whole loss."""
         raise NotImplementedError

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from torchope._diagnostics.overlap import LARGEST_WEIGHT, MOST_UNLOGGED, Overlap
 from torchope._diagnostics.persistence import Persistence
 from torchope._result.wording import percent
+from torchope._settings import Settings
 
 MOST_UNFINISHED = 0.02  # log likelihood a row
 MOST_BIAS = 0.25  # of the rewards' standard deviation
@@ -67,12 +68,20 @@ def balance_checks(imbalance: float, bias_bound: float, spread: float) -> list[C
     ]
 
 
-def violation_check(value: float, critics: int, ratio: str, moment: str) -> Check:
-    cure = "Raise ratio.steps, or use ratio=kernel." if ratio == "game" else "Try ratio=game."
-    cure = cure if moment == "flow" else f"Use ratio.moment=flow, which needs no stationary logs. {cure}"
+def violation_check(value: float, critics: int, settings: Settings, held_out: bool) -> Check:
+    """Held-out rows show overfitting. Underfitting shows sooner on all the rows, as they are more."""
+    cure = "Raise ratio.steps, or use ratio=kernel." if settings.ratio == "game" else "Try ratio=game."
+    if settings.moment != "flow":
+        cure = f"Use ratio.moment=flow, which needs no stationary logs. {cure}"
     advice = f"The state ratio misses its moment conditions by {value:.1f} times what chance explains. {cure}"
-    threshold = 2 + 4 * (2 / critics) ** 0.5
-    return _at_most("moment_violation", "Held-out moment violation", value, threshold, advice, "convergence")
+    threshold = 2 + 5 * (2 / critics) ** 0.5
+    if held_out:
+        return _at_most(
+            "moment_violation", "Held-out moment violation", value, threshold, advice, "convergence"
+        )
+    return _at_most(
+        "fitted_violation", "Moment violation on all rows", value, 1 + threshold, advice, "convergence"
+    )
 
 
 def likelihood_check(unfinished: float) -> Check:

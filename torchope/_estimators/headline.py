@@ -9,7 +9,7 @@ weights (d, π_b) are, so errors in either count only to second order. Errors in
 linear in q, with coefficients that are kept as its `stakes`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -23,13 +23,18 @@ from torchope._transitions import Transitions
 @dataclass(frozen=True, eq=False)
 class Headline:
     value: float
-    scores: Tensor  # [n]: each row's influence, with q held fixed
+    scores: Tensor  # [n]: each row's influence on the value
     start_scores: Tensor  # [trajectories]: each start's influence
     stakes: Tensor  # [n, K]: how a row's score changes with its belief in each level
     importance: Tensor  # [n]: ρ
     weights: Tensor  # [n]: d ρ, with mean 1
     guesswork: float  # a standard error that the scores cannot show
     cost: float  # the target's mean cost a step
+
+    def including(self, influence: Tensor) -> "Headline":
+        """With each row's influence through the fitted q, whose mean cancels q's error to first order."""
+        shift = influence.mean()
+        return replace(self, value=self.value + float(shift), scores=self.scores + influence - shift)
 
 
 def capped_ratios(data: Transitions, posterior: Posterior, target: Tensor) -> Tensor:

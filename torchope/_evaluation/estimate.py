@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchope._estimators.headline import Headline, capped_ratios, headline
@@ -12,11 +13,14 @@ from torchope._ratio.moment import Flow, flow, held_out_rows
 from torchope._runtime import Runtime
 from torchope._settings import Settings
 
+SAMPLE = 50_000
+
 
 @dataclass(frozen=True, eq=False)
 class Estimated:
     ratio: Tensor  # [m]: d
     held_out: Flow
+    sample: Flow  # of all the rows
     values: Values
     headline: Headline
 
@@ -41,5 +45,6 @@ def estimate(
         shown = (lambda ratio: corrected(ratio).value) if game[0].folder else None
         ratio = game_ratio(rows, belief.features, settings, *game, shown)
     held_out = rows.take(held_out_rows(rows, settings.seed))
+    sample = rows.take(torch.arange(0, len(rows), len(rows) // (SAMPLE + 1) + 1, device=ratio.device))
     del rows
-    return Estimated(ratio, held_out, values, corrected(ratio))
+    return Estimated(ratio, held_out, sample, values, corrected(ratio))

@@ -20,6 +20,7 @@ from torchope._evaluation.estimate import Estimated, estimate
 from torchope._evaluation.fitted import Fitted
 from torchope._policies import Target
 from torchope._ratio.game import violation
+from torchope._ratio.moment import Flow
 from torchope._runtime import Runtime
 from torchope._settings import Settings
 
@@ -63,7 +64,11 @@ def probabilities_of(fitted: Fitted, target: Target, ignoring: bool = False) -> 
 
 def main_estimate(fitted: Fitted, target: Target, settings: Settings, runtime: Runtime) -> Estimated:
     game = (runtime, target.name) if settings.ratio == "game" else None
-    return estimate(fitted.belief, probabilities_of(fitted, target), settings, game)
+    main = estimate(fitted.belief, probabilities_of(fitted, target), settings, game)
+    if fitted.learned is None:
+        return main
+    influence = fitted.learned.tangent.influence(main.headline.stakes, float(main.headline.scores.var()))
+    return replace(main, headline=main.headline.including(influence))
 
 
 def assess(
@@ -72,8 +77,7 @@ def assess(
     data, posterior, table = fitted.data, fitted.posterior, probabilities_of(fitted, target)
     main = main_estimate(fitted, target, settings, runtime)
     found, value = main.headline, main.headline.value
-    scores = found.scores + fitted.learned.tangent.influence(found.stakes) if fitted.learned else found.scores
-    errors = fitted.clusters.errors(scores, found.start_scores, found.guesswork)
+    errors = fitted.clusters.errors(found.scores, found.start_scores, found.guesswork)
     unlogged = None if target.unlogged is None else table.new_tensor(target.unlogged)
     cover = overlap(data, unlogged_chance(data, posterior, table, unlogged), main.ratio, main.values, found)
     rivals = [estimate(belief, table, settings).headline.value - value for belief in fitted.rival_beliefs]
@@ -83,9 +87,9 @@ def assess(
     action_shares = _action_shares(fitted, table, main.ratio)
     # The rows' stakes and values are the largest tensors here, and the other estimators need the room.
     main = replace(
-        main, values=replace(main.values, taken=scores[:0]), headline=replace(found, stakes=scores[:0])
+        main, values=replace(main.values, taken=table[:0]), headline=replace(found, stakes=table[:0])
     )
-    del found, scores
+    del found
 
     balanced = balance(data, posterior, table, main.ratio, fitted.features, settings.weights == "simplex")
     tests = _checks(fitted, main, cover, balanced, settings)
@@ -115,12 +119,17 @@ def assess(
 def _checks(
     fitted: Fitted, main: Estimated, cover: Overlap, balanced: Balance, settings: Settings
 ) -> list[checks.Check]:
-    missed = violation(main.held_out, lambda state: main.ratio[state], fitted.features, settings.moment)
+    def missed(rows: Flow) -> checks.Check:
+        found = violation(rows, lambda state: main.ratio[state], fitted.features, settings.moment)
+        return checks.violation_check(*found, settings, held_out=rows is main.held_out)
+
     tests = [
         *checks.overlap_checks(cover),
         *checks.balance_checks(balanced.imbalance, balanced.bias_bound, float(fitted.data.reward.std())),
-        checks.violation_check(*missed, settings.ratio, settings.moment),
+        missed(main.held_out),
     ]
+    if settings.ratio == "game":
+        tests.append(missed(main.sample))
     if fitted.learned:
         tests.append(checks.likelihood_check(fitted.findings.unfinished))
     if fitted.persistence:

@@ -15,10 +15,6 @@ class Heads:
     def weights(self) -> Tensor:
         return flat([term.weight.detach() for _, term in self.terms])
 
-    def assign(self, weights: Tensor) -> None:
-        for (_, term), own in zip(self.terms, self.split(weights), strict=True):
-            term.weight.data.copy_(own)
-
     def apply(self, inputs: Inputs, weights: Tensor) -> Tensor:
         """[n, P]"""
         outputs = weights.new_zeros(len(inputs["action"]), sum(self.widths.values()))

@@ -33,8 +33,8 @@ class Findings:
     unfinished: float = 0.0  # the log likelihood a row that more training would gain
 
 
-def examine(model: Learned, rows: Rows, unfinished: float) -> Findings:
-    plan = model.network.plan
+def examine(model: Learned, rows: Rows) -> Findings:
+    plan, unfinished = model.network.plan, model.tangent.left_to_gain()
     sample = model.rows.take(subsample(len(model.rows), SAMPLE, model.seed, model.index.device))
     views = model.views(sample)
     mass = log_joint(views).softmax(0) * sample["count"]

@@ -31,13 +31,6 @@ class Learned:
         with torch.no_grad():
             return log_views(self.network(self.network.inputs(rows)), rows)
 
-    def log_likelihood(self) -> float:
-        """Summed over all the rows."""
-        pieces = (self.rows.take(part) for part in chunks(len(self.rows), PIECE))
-        return sum(
-            float(log_joint(self.views(p)).logsumexp(0).double() @ p["count"].double()) for p in pieces
-        )
-
     def posterior(self) -> Posterior:
         network, plan = self.network, self.network.plan
         omissions = {"full": (), "blind": ("reward",), "anchor": OUTCOMES}

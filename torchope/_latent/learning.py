@@ -14,7 +14,6 @@ from torchope._latent.module import LatentModule, Lessons, mean_log_likelihood
 from torchope._latent.network import LatentNetwork, level_basis
 from torchope._latent.observed import Observed, observe
 from torchope._latent.plan import Plan, make_plan
-from torchope._latent.tangent import Tangent
 from torchope._logs import Rows
 from torchope._logs.limits import check_cells
 from torchope._runtime import Runtime
@@ -22,10 +21,9 @@ from torchope._settings import MAX_LEVELS, Settings
 from torchope._training import train
 from torchope._transitions import Transitions
 
-TABLE_STEPS, TRUNK_STEPS = 300, 1_200
+TABLE_STEPS, TRUNK_STEPS = 400, 1_200
 HELD_OUT_SHARE, MOST_HELD_OUT, MOST_GUIDED = 0.1, 10_000, 100_000
-SCORING_ROUNDS = 4
-RIVAL_STRENGTHS = (0.6, 1.6, 3.0)
+LADDERS = {"weaker": (0.82, 6), "stronger": (1.6, 2)}  # the factor of a rung, and the most rungs
 RIVAL_LOSS = 2e-3  # log likelihood a row that a rival may give up and still fit about as well
 
 
@@ -43,13 +41,11 @@ class Learner:
         if self.settings.levels == "auto" and not (plan.labelled or plan.continuous):
             plan = self._choose_levels(plan)
         model = self._trained(plan, "latent model")
-        unfinished = _polish(model)
         if not plan.linked and reward_follows_arrival(model):
             model = self._trained(replace(plan, linked=True), "linked latent model")
-            unfinished = _polish(model)
         if at_the_edge(model):
             model.network.plan = replace(model.network.plan, signed=True)
-        findings = examine(model, self.rows, unfinished)
+        findings = examine(model, self.rows)
         return model, [] if findings.doubt is None else self._rivals(model), findings
 
     def _choose_levels(self, plan: Plan) -> Plan:
@@ -91,48 +87,41 @@ class Learner:
             :, 0
         ], held_out
 
-    def _train(self, network: LatentNetwork, lessons: Lessons, name: str) -> None:
+    def _train(self, network: LatentNetwork, lessons: Lessons, name: str, share: float = 1.0) -> None:
         usual = TABLE_STEPS if network.trunk is None else TRUNK_STEPS
         steps = self.settings.latent_steps or int(usual * min(8, max(1, len(self.data) / 100_000) ** 0.5))
+        steps = max(1, int(share * steps))
         identity = fingerprint(name, self.settings, self.data.states, *lessons.rows.columns.values())
         train(LatentModule(network, lessons, steps, self.settings.seed), self.runtime, name, identity)
 
     def _rivals(self, model: Learned) -> list[Learned]:
-        """Refit with the proxies held weaker or stronger, or without proxies U's sway over the action."""
-        head = "proxy" if model.network.plan.proxies else "action"
+        """The models furthest from this one, each way, that fit about as well.
+
+        The proxies are held ever weaker, or ever stronger, and the rest is fitted again. Without proxies it
+        is the confounder's sway over the action that is held.
+        """
         training, held_out = self._split(model, hold_out=False)
         lessons = Lessons(model.rows, model.index[training], held_out or None, None, None)
         sample = model.rows.take(subsample(len(model.rows), 50_000, model.seed, model.index.device))
+        least = mean_log_likelihood(model.network, sample) - RIVAL_LOSS - 3 / len(self.data)
         rivals = []
-        for number, strength in enumerate(RIVAL_STRENGTHS, 1):
-            network = copy.deepcopy(model.network, {id(model.network.states): model.network.states})
-            for term in network.terms(head):
-                by_function = term.weight.data.view(len(term.weight), network.basis.shape[1], -1)
-                by_function[:, 1:] *= strength
-                term.hold(torch.arange(term.weight.shape[1]) >= by_function.shape[2])
-            self._train(network, lessons, f"rival model {number}")
-            with torch.no_grad():
-                loss = mean_log_likelihood(model.network, sample) - mean_log_likelihood(network, sample)
-            if loss < RIVAL_LOSS + 3 / len(self.data):
-                rivals.append(replace(model, network=network))
+        for way, (factor, rungs) in LADDERS.items():
+            furthest = model.network
+            for rung in range(1, rungs + 1):
+                network = _held(furthest, factor)
+                self._train(network, lessons, f"{way} rival {rung}", share=0.4)
+                if mean_log_likelihood(network, sample) < least:
+                    break
+                furthest = network
+            rivals += [replace(model, network=furthest)] * (furthest is not model.network)
         return rivals
 
 
-@torch.no_grad()
-def _polish(model: Learned) -> float:
-    """Take tables the rest of the way to their mode. Returns the log likelihood a row still to be gained."""
-    network, rows = model.network, len(model.index)
-    if network.trunk is not None:
-        # Here the rest of the way is overfitting, which gains about half a unit for each weight.
-        return (model.tangent.scoring_step()[1] - len(model.tangent.heads.precision)) / rows
-    score = model.log_likelihood() - float(network.penalty())
-    for _ in range(SCORING_ROUNDS):
-        tangent = Tangent(network, model.rows, model.index, model.seed)
-        (step, promised), weights, before = tangent.scoring_step(), tangent.heads.weights(), score
-        for share in (1.0, 0.3, 0.1, 0.0):
-            tangent.heads.assign(weights + share * step)
-            if (score := model.log_likelihood() - float(network.penalty())) >= before:
-                break
-        if score - before < 0.5:
-            break
-    return min(promised, score - before) / rows
+def _held(network: LatentNetwork, factor: float) -> LatentNetwork:
+    """A copy in which the differences between levels in one head are scaled, and then stay."""
+    network = copy.deepcopy(network, {id(network.states): network.states})
+    for term in network.terms("proxy" if network.plan.proxies else "action"):
+        by_function = term.weight.data.view(len(term.weight), network.basis.shape[1], -1)
+        by_function[:, 1:] *= factor
+        term.hold(torch.arange(term.weight.shape[1]) >= by_function.shape[2])
+    return network

@@ -35,7 +35,7 @@ class LatentModule(Steps):
         super().__init__(network, steps, seed)
         self.network: LatentNetwork
         self.lessons, self.deep = lessons, network.trunk is not None
-        self.batch = 512 if self.deep else 1_024
+        self.batch = 512 if self.deep else 2_048
         self.whole = None
         if len(lessons.rows) <= WHOLE_BATCH and not self.deep:
             count = torch.bincount(lessons.training, minlength=len(lessons.rows)).float()
@@ -52,7 +52,7 @@ class LatentModule(Steps):
         return torch.optim.Adam(settings, betas=(0.9, 0.99), fused=True)
 
     def rate_share(self, step: int) -> float:
-        return min(1.0, (step + 1) / 20, 2 * (1 - step / self.steps))
+        return min(1.0, (step + 1) / 10, (1.6 * (1 - step / self.steps)) ** 2)
 
     def loss(self, step: int) -> Tensor:
         lessons, guide = self.lessons, None

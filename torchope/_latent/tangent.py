@@ -1,8 +1,8 @@
 """The latent model near its fit, as a function of its heads' weights θ.
 
 With s a row's score and I = E[s sᵀ] + the prior's precision, one row moves the fit by I⁻¹s / n. So it moves
-any figure with gradient g by sᵀI⁻¹g / n, which is how the model's own error enters the intervals. The same
-solve gives a step of Fisher scoring.
+any figure with gradient g by sᵀI⁻¹g / n, which is how the model's own error enters the intervals. The mean
+of those influences is a step of Fisher scoring, which takes out what training left undone.
 """
 
 from collections.abc import Iterator
@@ -62,8 +62,11 @@ class Tangent:
         self.scores = [self._mixed(piece, piece.full) for piece in self.sample]
         self.size = float(rows["count"][self.chosen].sum())
 
-    def influence(self, stakes: Tensor) -> Tensor:
-        """Each row's influence, through the fit, on mean(Σ_u stakes · signed posterior)."""
+    def influence(self, stakes: Tensor, variance: float) -> Tensor:
+        """Each row's influence, through the fit, on mean(Σ_u stakes · signed posterior).
+
+        `variance` is that of the rest of a row's influence, and says how exact the solve must be.
+        """
         summed = stakes if len(self.rows) == len(stakes) else total(stakes, self.index, len(self.rows))
         stake = (summed[self.chosen] / self.size).float().T
         full = torch.cat([piece.full for piece in self.sample], 1)
@@ -78,34 +81,31 @@ class Tangent:
         gradient = torch.zeros_like(self.heads.precision)
         for piece, own in zip(self.sample, pull.split(PIECE, 1), strict=True):
             gradient += self.heads.collect(piece.inputs, self._mixed(piece, own, skipped))
-        direction = self.solve(gradient)
-        moves = [
-            (score * self.heads.apply(inputs, direction)).sum(1) for inputs, score, _ in self._every_row()
-        ]
+        direction = self.solve(gradient, 1e-5 * variance)
+        moves = [(score * self.heads.apply(inputs, direction)).sum(1) for inputs, score in self._every_row()]
         return torch.cat(moves).double()[self.index]
 
-    def scoring_step(self) -> tuple[Tensor, float]:
-        """The step towards the mode, and the log likelihood that it should gain over all the rows."""
-        gradient = -self.heads.precision * self.heads.weights()
-        for inputs, score, count in self._every_row():
-            gradient += self.heads.collect(inputs, score * count[:, None])
-        step = self.solve(gradient / len(self.index))
-        return step, float(step @ gradient) / 2
+    def left_to_gain(self) -> float:
+        """The log likelihood a row that a step to the mode would gain, beyond what overfitting explains."""
+        gradient = -self.heads.precision * self.heads.weights() * self.size / len(self.index)
+        for piece, score in zip(self.sample, self.scores, strict=True):
+            gradient += self.heads.collect(piece.inputs, score * piece.rows["count"][:, None])
+        gain = float(self.solve(gradient / self.size, 1e-4) @ gradient) / 2
+        return (gain - min(len(gradient), self.size / 10)) / self.size
 
     @cached_property
     def solve(self) -> Solver:
-        """From g to I⁻¹g."""
         inputs = {name: torch.cat([p.inputs[name] for p in self.sample]) for name in self.sample[0].inputs}
         return information_solver(self.heads, inputs, torch.cat(self.scores), self.rows["count"][self.chosen])
 
-    def _every_row(self) -> Iterator[tuple[Inputs, Tensor, Tensor]]:
+    def _every_row(self) -> Iterator[tuple[Inputs, Tensor]]:
         if len(self.chosen) == len(self.rows):
             pairs = zip(self.sample, self.scores, strict=True)
-            yield from ((piece.inputs, score, piece.rows["count"]) for piece, score in pairs)
+            yield from ((piece.inputs, score) for piece, score in pairs)
             return
         for part in chunks(len(self.rows), PIECE):
             piece = slopes_of(self.network, self.rows.take(part))
-            yield piece.inputs, self._mixed(piece, piece.full), piece.rows["count"]
+            yield piece.inputs, self._mixed(piece, piece.full)
 
     def _mixed(self, piece: Slopes, weights: Tensor, skipped: tuple[str, ...] = ()) -> Tensor:
         """Σ_u weights(u) · the gradient of the log joint at u, [n, P]."""
