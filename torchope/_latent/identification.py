@@ -34,10 +34,13 @@ class Findings:
 
 
 def examine(model: Learned, rows: Rows) -> Findings:
-    plan, unfinished = model.network.plan, model.tangent.left_to_gain()
+    plan = model.network.plan
     sample = model.rows.take(subsample(len(model.rows), SAMPLE, model.seed, model.index.device))
     views = model.views(sample)
     mass = log_joint(views).softmax(0) * sample["count"]
+    # Exact dynamics always offer more likelihood, but it cannot change a posterior that is certain already.
+    certain = mass.amax(0).sum() > 0.99 * mass.sum()
+    unfinished = 0.0 if certain else model.tangent.left_to_gain()
     if plan.continuous:
         mass, views = _one_deviation_apart(mass, views, model.network.basis[:, 1])
 

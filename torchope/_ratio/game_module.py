@@ -17,7 +17,7 @@ from torchope._runtime import Runtime
 from torchope._settings import Settings
 from torchope._training import Steps, train
 
-STEPS = 1_000
+TABLE_STEPS, NETWORK_STEPS = 1_000, 600
 BATCH, WHOLE_BATCH, STARTS = 1_024, 8_192, 256
 WIDTH = 32
 TABLE_RATE, NETWORK_RATE, CRITIC_SPEED = 0.02, 2e-3, 5
@@ -77,7 +77,10 @@ class GameModule(Steps):
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(settings.seed)
             players = Players(features)
-        super().__init__(players, settings.ratio_steps or STEPS, settings.seed)
+        usual = NETWORK_STEPS if isinstance(features, GaussianFeatures) else TABLE_STEPS
+        # The stationary moment is the worse conditioned of the two.
+        usual *= 1 if settings.moment == "flow" else 2
+        super().__init__(players, settings.ratio_steps or usual, settings.seed)
         self.network: Players
         self.features, self.moment, self.estimate = features, settings.moment, estimate
         self.deep = isinstance(features, GaussianFeatures)
