@@ -34,7 +34,7 @@ def save_checkpoint(path: str | os.PathLike[str], fitted: Fitted, world: dict[st
         "format": FORMAT,
         "settings": asdict(fitted.settings),
         "logs": _converted(
-            pack(fitted.logs), np.ndarray, lambda a: torch.from_numpy(np.require(a, None, "CW"))
+            pack(fitted.logs), np.ndarray, lambda a: torch.from_numpy(np.require(a, None, ["C", "W"]))
         ),
         "encoding": fitted.encoding and vars(fitted.encoding),
         "levels": fitted.levels and list(fitted.levels),

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator
+from functools import lru_cache
 
 import pandas as pd
 import torch
@@ -40,6 +41,11 @@ def subsample(rows: int, most: int, seed: int, device: torch.device) -> Tensor:
     """At most `most` of the rows, drawn without replacement and kept in order."""
     if rows <= most:
         return torch.arange(rows, device=device)
+    return _drawn(rows, most, seed, device)
+
+
+@lru_cache(maxsize=32)
+def _drawn(rows: int, most: int, seed: int, device: torch.device) -> Tensor:
     chosen = torch.randperm(rows, generator=torch.Generator().manual_seed(seed))[:most]
     return chosen.sort().values.to(device)
 

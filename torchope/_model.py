@@ -14,9 +14,10 @@ from torchope._board import Board
 from torchope._checkpoint import load_checkpoint, save_checkpoint
 from torchope._errors import TorchopeError
 from torchope._evaluation.document import describe, document, logging_policy
+from torchope._evaluation.estimate import main_estimate
 from torchope._evaluation.fitted import Fitted
 from torchope._evaluation.fitting import check_objective, fit_logs
-from torchope._evaluation.policy import Assessed, assess, main_estimate, probabilities_of
+from torchope._evaluation.policy import Assessed, assess
 from torchope._logs import Logs
 from torchope._policies import Target, resolve
 from torchope._result import Comparison, Result
@@ -69,8 +70,8 @@ class Model:
         save_checkpoint(path, self._fitted, {"env": self._world, "grid": self._grid and list(self._grid)})
 
     def __repr__(self) -> str:
-        identification = self._fitted.findings.identification
-        return f"<torchope.Model of {len(self._logs):,} rows from {self._logs._source}, identification: {identification}>"
+        rows, identification = len(self._logs), self._fitted.findings.identification
+        return f"<torchope.Model of {rows:,} rows from {self._logs._source}, identification={identification}>"
 
     @torch.no_grad()
     def _estimate(self, policy: Any, **settings: Any) -> float:
@@ -110,7 +111,7 @@ class Model:
             name = target.name if name is None else str(name)
             taken = any(name == other.name for other in targets)
             targets.append(replace(target, name=f"{name} ({len(targets) + 1})" if taken else name))
-            probabilities_of(self._fitted, target)
+            self._fitted.probabilities(target)
         return targets
 
 
@@ -160,7 +161,7 @@ def _check_names(settings: Mapping[str, Any], known: Sequence[str], subject: str
 
 
 def _final_figures(comparison: Comparison) -> dict[str, float]:
-    figures = {}
+    figures: dict[str, float] = {}
     for result in comparison.policies:
         own = {"estimate": result.estimate, "truth": result.truth} | result.diagnostics
         own |= {name: other.value for name, other in result.estimates.items()}

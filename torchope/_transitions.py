@@ -1,12 +1,14 @@
 """The logged transitions Z = (S, A, S') with their rewards, as tensors."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchope._errors import TorchopeError
+from torchope._grouping import group
 from torchope._logs import Rows
 
 MIN_ROWS = 10
@@ -36,6 +38,11 @@ class Transitions:
     def discrete(self) -> bool:
         return all(self.state_sizes)
 
+    @cached_property
+    def moves(self) -> tuple[Tensor, Tensor]:
+        """Each row's number among the distinct (S, A, S', ending), and the first row of each."""
+        return group(self.state, self.action, self.next_state, self.terminal)
+
     def take(self, index: Tensor | slice) -> "Transitions":
         per_row = ("state", "action", "reward", "next_state", "arrived", "terminal", "trajectory", "row")
         return replace(self, **{name: getattr(self, name)[index] for name in per_row})
@@ -52,7 +59,7 @@ def transitions(rows: Rows, device: torch.device | str = "cpu") -> Transitions:
     first = np.flatnonzero(np.diff(rows.trajectory, prepend=-1))
 
     def tensor(array: np.ndarray) -> Tensor:
-        return torch.as_tensor(np.require(array, requirements="CW"), device=device)
+        return torch.as_tensor(np.require(array, requirements=["C", "W"]), device=device)
 
     everything = Transitions(
         states=tensor(rows.states),

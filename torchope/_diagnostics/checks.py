@@ -101,7 +101,11 @@ def persistence_check(test: Persistence) -> Check:
 
 def warnings_of(checks: list[Check]) -> dict[str, str]:
     """For each code, the advice of the first check that failed."""
-    return {check.code: check.advice for check in reversed(checks) if check.code and not check.passed}
+    messages: dict[str, str] = {}
+    for check in checks:
+        if check.code and not check.passed:
+            messages.setdefault(check.code, check.advice)
+    return messages
 
 
 def _at_most(name: str, label: str, value: float, most: float, advice: str, code: str | None) -> Check:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchope._estimators.headline import Headline
 from torchope._estimators.objective import Values
+from torchope._grouping import subsample
 from torchope._latent.posterior import Posterior
 from torchope._transitions import Transitions
 
@@ -70,7 +71,7 @@ def overlap(data: Transitions, chance: Tensor, ratio: Tensor, values: Values, es
     mass = float(weights.sum())
     effective = mass**2 / float(weights.square().sum()) if mass > 0 else 0.0
     largest = float(weights.max()) / mass if mass > 0 else 1.0
-    sample = data.take(slice(None, None, len(data) // 20_000 + 1))
+    sample = data.take(subsample(len(data), 10_000, 0, rows.device))
     steps = (
         sample.reward + values.relative[sample.next_state] * ~sample.terminal - values.relative[sample.state]
     )

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchope._features.encoding import standardised
 from torchope._features.kernels import Features, GaussianFeatures, ridge
-from torchope._grouping import total
+from torchope._grouping import subsample, total
 from torchope._latent.posterior import Posterior
 from torchope._transitions import Transitions
 
@@ -46,7 +46,7 @@ def persistence(data: Transitions, posterior: Posterior, features: Features, fol
 def _predicted(data: Transitions, belief: Tensor, features: Features) -> Tensor:
     centre = belief.mean(0)
     if isinstance(features, GaussianFeatures):
-        sample = slice(None, None, len(data) // 30_000 + 1)
+        sample = subsample(len(data), 30_000, 0, belief.device)
         coefficients = ridge(features(data.state[sample]), belief[sample] - centre, 10.0)
         return centre + torch.cat([features(part) @ coefficients for part in data.state.split(8_192)])
     rows = torch.bincount(data.state, minlength=features.width)[:, None]

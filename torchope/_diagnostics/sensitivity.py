@@ -12,9 +12,10 @@ RARE = 0.01  # nodes in the far tails of a continuous confounder are no place to
 
 def slopes(stakes: Tensor, belief: Tensor, prior: Tensor) -> tuple[float, float]:
     """The most that the estimate can fall, and rise, for each unit of error."""
-    held = float((stakes * belief).sum(1).mean())
+    held = float((stakes * belief).sum() / len(stakes))
     open_to = stakes if prior.min() >= RARE else stakes[:, prior >= RARE]
-    low, high = open_to.aminmax(dim=1)
+    by_level = open_to.T.contiguous()
+    low, high = by_level.amin(0), by_level.amax(0)
     return max(held - float(low.mean()), 0.0), max(float(high.mean()) - held, 0.0)
 
 

@@ -8,7 +8,9 @@ the same sum under the target. The paper's G is (XXᵀ + λ) / n² and its g is 
 and ‖XᵀW − t‖ / n is the largest bias that a reward function of unit kernel norm can have.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -22,9 +24,43 @@ from torchope._transitions import Transitions
 
 @dataclass(frozen=True, eq=False)
 class Balance:
-    weights: Tensor  # [n]; the estimate is mean(W R)
+    value: float  # mean(W R)
     imbalance: float  # the worst-case bias over the kernel's unit ball
     bias_bound: float  # the imbalance times the kernel norm of the reward function fitted by ridge regression
+    weigh: Callable[[], Tensor]
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """W, [n]."""
+        return self.weigh()
+
+
+class Balancer:
+    """The part of the problem that knows no target: XᵀX, factored, and XᵀR."""
+
+    def __init__(self, data: Transitions, posterior: Posterior, features: Features) -> None:
+        self.design: Design = (
+            AdditiveDesign(data, posterior)
+            if isinstance(features, DeltaFeatures)
+            else ProductDesign(data, posterior, features)
+        )
+        self.solve = self.design.solver(torch.ones_like(data.reward), self.design.ridge)
+        self.reward, self.paid = data.reward, self.design.collect(data.reward)
+        self.reward_norm = float(self.solve(self.paid).norm())
+
+    def balance(self, target: Tensor, ratio: Tensor, simplex: bool = False) -> Balance:
+        """`target` is [m, K or 1, A] and `ratio` is d, [m]. On the simplex, W ≥ 0 with mean 1."""
+        design, rows = self.design, len(self.reward)
+        goal = design.goal(target, ratio)
+        if simplex:
+            weights = simplex_weights(design, goal)
+            paid, gap = weights @ self.reward, goal - design.collect(weights)
+        else:
+            coefficients = self.solve(goal)
+            paid, gap = (coefficients * self.paid).sum(), design.ridge * coefficients
+        imbalance = float(gap.norm()) / rows
+        weigh = (lambda: weights) if simplex else lambda: design.apply(coefficients)
+        return Balance(float(paid) / rows, imbalance, imbalance * self.reward_norm, weigh)
 
 
 def balance(
@@ -35,19 +71,5 @@ def balance(
     features: Features,
     simplex: bool = False,
 ) -> Balance:
-    """`target` is [m, K or 1, A] and `ratio` is d, [m]. On the simplex, W ≥ 0 with mean 1."""
-    design: Design = (
-        AdditiveDesign(data, posterior)
-        if isinstance(features, DeltaFeatures)
-        else ProductDesign(data, posterior, features)
-    )
-    goal = design.goal(target, ratio)
-    solve = design.solver(torch.ones_like(data.reward), design.ridge)
-    if simplex:
-        weights = simplex_weights(design, goal)
-        gap = goal - design.collect(weights)
-    else:
-        coefficients = solve(goal)
-        weights, gap = design.apply(coefficients), design.ridge * coefficients
-    imbalance = float(gap.norm()) / len(data)
-    return Balance(weights, imbalance, imbalance * float(solve(design.collect(data.reward)).norm()))
+    """For a single target."""
+    return Balancer(data, posterior, features).balance(target, ratio, simplex)

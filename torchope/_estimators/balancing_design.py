@@ -35,6 +35,10 @@ class AdditiveDesign:
     def _cell(self) -> Tensor:
         return self.data.action * len(self.data.states) + self.data.state
 
+    @cached_property
+    def _presence(self) -> Tensor:
+        return total(self.posterior.blind, self.data.state, len(self.data.states))
+
     def _pieces(self) -> Iterator[tuple[slice, Tensor]]:
         blind, basis = self.posterior.blind, self.posterior.basis
         size = PIECE_VALUES // max(basis.shape[1] ** 2, len(basis))
@@ -42,7 +46,7 @@ class AdditiveDesign:
 
     def goal(self, target: Tensor, ratio: Tensor) -> Tensor:
         """Σ_j d(S_j) E_φ[π_e(a | S_j, U) ψ(S_j, U)]."""
-        levels = ratio[:, None] * total(self.posterior.blind, self.data.state, len(ratio))
+        levels = ratio[:, None] * self._presence
         mass = levels[:, :, None] * target if target.shape[1] > 1 else None
         by_state = levels.sum(1, keepdim=True) * target[:, 0] if mass is None else mass.sum(1)
         by_level = levels.T @ target[:, 0] if mass is None else mass.sum(0)

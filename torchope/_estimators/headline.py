@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchope._estimators.objective import Objective, Values
 from torchope._grouping import chunks
-from torchope._latent.posterior import Posterior, level_ratios
+from torchope._latent.posterior import Posterior, expectation, level_ratios
 from torchope._transitions import Transitions
 
 
@@ -38,7 +38,7 @@ class Headline:
 
 
 def capped_ratios(data: Transitions, posterior: Posterior, target: Tensor) -> Tensor:
-    """π_e / π_b at every level, [n, K]. The cap grows with the rows, and the model speaks for what it cuts."""
+    """π_e / π_b at every level, [n, K]. The cap grows with the rows, and Q speaks for what it cuts."""
     return level_ratios(data, posterior.behaviour, target).clamp_(max=max(10, len(data) ** 0.5 / 2))
 
 
@@ -52,7 +52,7 @@ def headline(
 ) -> Headline:
     """`ratios` is `capped_ratios`, and `ratio` is d at every state."""
     here, alive = ratio[data.state], (~data.terminal).double()
-    importance = (posterior.full * ratios).sum(1)
+    importance = expectation(posterior.full, ratios)
     weights = here * importance
     scale = float(weights.mean())
     here, weights = (here / scale, weights / scale) if scale > 0 else (here, weights)
@@ -72,7 +72,7 @@ def headline(
         outcome -= values.value * objective.cost(alive[part])
         misses = here[part, None] * ratios[part] * (outcome[:, None] - values.taken[part])
         stakes[part] = (misses + by_level - by_level @ posterior.prior) / cost
-        scores[part] = here[part] * gap[rows.state] / cost + (posterior.signed[part] * stakes[part]).sum(1)
+        scores[part] = here[part] * gap[rows.state] / cost + expectation(posterior.signed[part], stakes[part])
     correction = scores.mean()
     start_scores = restarts / cost * values.relative[data.starts]
     return Headline(

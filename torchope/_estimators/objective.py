@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-# Restarting this rarely changes no figure, but weighs states that never meet by how often they are started in.
+# Restarting this rarely changes no figure, but weighs parts that never meet by their starts.
 ALMOST_ONE = 1 - 1e-8
 
 

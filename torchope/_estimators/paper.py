@@ -7,19 +7,21 @@ neither clipped nor rescaled. The weights are unconstrained, under the additive 
 from torch import Tensor
 
 from torchope._errors import TorchopeError
-from torchope._estimators.balancing import Balance, balance
+from torchope._estimators.balancing import Balance, Balancer
 from torchope._features.kernels import DeltaFeatures
 from torchope._latent.posterior import Posterior, importance
 from torchope._ratio.kernel_saddle import Ridges
 from torchope._ratio.kernel_table import closed_form
-from torchope._ratio.moment import flow
+from torchope._ratio.moment import pooled_flow
 from torchope._transitions import Transitions
 
 MAX_STATES = 1_500  # the closed form is cubic in the states
 RIDGES = Ridges(critic=1e-8, ratio=1e-8, towards=0.0)
 
 
-def paper_path(data: Transitions, posterior: Posterior, target: Tensor) -> tuple[Tensor, Balance]:
+def paper_path(
+    data: Transitions, posterior: Posterior, target: Tensor, balancer: Balancer | None = None
+) -> tuple[Tensor, Balance]:
     """d at every state, and the weights."""
     size = len(data.states)
     if not data.discrete or size > MAX_STATES:
@@ -28,5 +30,5 @@ def paper_path(data: Transitions, posterior: Posterior, target: Tensor) -> tuple
             "Use the balanced estimate, which has no such limit."
         )
     beta = importance(data, posterior.blind, posterior.behaviour, target)
-    ratio = closed_form(flow(data, beta).pooled(), size, RIDGES, normalisations=2)
-    return ratio, balance(data, posterior, target, ratio, DeltaFeatures(size))
+    ratio = closed_form(pooled_flow(data, beta), size, RIDGES, normalisations=2)
+    return ratio, (balancer or Balancer(data, posterior, DeltaFeatures(size))).balance(target, ratio)

@@ -14,7 +14,7 @@ from torchope._grouping import subsample
 from torchope._latent.posterior import Posterior
 from torchope._transitions import Transitions
 
-SAMPLE = 200_000
+SAMPLE, PROJECTED = 200_000, 60_000
 RIDGE = 0.3
 
 
@@ -23,14 +23,11 @@ class KernelValues:
         self, data: Transitions, posterior: Posterior, features: GaussianFeatures, seed: int
     ) -> None:
         self.data, self.prior, self.basis, self.features = data, posterior.prior, posterior.basis, features
-        self.chosen = subsample(len(data), SAMPLE, seed, data.row.device)
+        chosen = subsample(len(data), SAMPLE, seed, data.row.device)
         self.centre = data.reward.mean()
         # [A, B, width, 1 + width]: the reward, then the next features, which are 0 after an ending.
         self.model = torch.stack(
-            [
-                self._regress(self.chosen[data.action[self.chosen] == a], posterior)
-                for a in range(data.actions)
-            ]
+            [self._regress(chosen[data.action[chosen] == a], posterior) for a in range(data.actions)]
         )
         self.start = sum(features(part).sum(0) for part in data.starts.split(PIECE)) / len(data.starts)
 
@@ -85,7 +82,7 @@ class KernelValues:
         """Σ ψψᵀ, and Σ ψ (the target's mean of the regression's inputs)ᵀ, over the sample's states."""
         width, functions = self.features.width, self.data.actions * self.basis.shape[1]
         gram, cross = self.basis.new_zeros(width, width), self.basis.new_zeros(functions, width, width)
-        for part in self.data.state[self.chosen[:: len(self.chosen) // 60_000 + 1]].split(PIECE):
+        for part in self.data.state[subsample(len(self.data), PROJECTED, 0, gram.device)].split(PIECE):
             here = self.features(part)
             gram += here.T @ here
             acting = ((self.prior[:, None] * target[part]).mT @ self.basis).flatten(1)

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, gmres, spilu, splu
 from torch import Tensor
 
 from torchope._estimators.objective import Objective, Values
-from torchope._grouping import group, total
+from torchope._grouping import total
 from torchope._latent.posterior import Posterior
 from torchope._transitions import Transitions
 
@@ -25,7 +25,7 @@ DIRECT_STATES = 2_000
 class TableValues:
     def __init__(self, data: Transitions, posterior: Posterior) -> None:
         self.data, self.prior, self.size = data, posterior.prior, len(data.states)
-        move, first = group(data.state, data.action, data.next_state, data.terminal)
+        move, first = data.moves
         self.moves, self.cell = data.take(first), data.state[first] * data.actions + data.action[first]
         self.mass = total(posterior.full, move, len(first))  # [moves, K]
         self.counts = self._by_cell(self.mass)  # [m, K, A]
@@ -120,7 +120,7 @@ def _shrunk_effects(counts: Tensor, sums: Tensor, noise: float) -> Tensor:
 
 
 def _escapes(moves: Transitions, chance: Tensor, rows: Tensor, size: int) -> Tensor:
-    """½ for the moves of a few rows that lead only to one another, and would hold the chain for ever; else 1."""
+    """½ for a few rows that lead only to one another, and would hold the chain for ever; else 1."""
     state, onward = moves.state.cpu().numpy(), moves.next_state.cpu().numpy()
     links = sparse.csr_array((chance.cpu().numpy(), (state, onward)), shape=(size, size))
     count, part = connected_components(links, connection="strong")

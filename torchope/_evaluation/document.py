@@ -12,7 +12,7 @@ from torchope._diagnostics import sensitivity
 from torchope._estimators.intervals import LEVEL
 from torchope._evaluation.estimate import estimate
 from torchope._evaluation.fitted import Fitted
-from torchope._evaluation.policy import Assessed, Entry, sensitivity_rows
+from torchope._evaluation.policy import Assessed, Entry
 from torchope._grouping import total
 from torchope._result.document import FORMAT
 from torchope._result.wording import LOGGING
@@ -22,7 +22,7 @@ from torchope._settings import Settings
 def logging_policy(fitted: Fitted, settings: Settings) -> Assessed:
     """The policy that made the logs needs no confounder: its own outcomes are what was logged."""
     found = estimate(fitted.naive, fitted.naive.posterior.behaviour, settings).headline
-    errors = fitted.clusters.errors(found.scores, found.start_scores, found.guesswork)
+    errors = fitted.errors(found)
     entry = {"name": LOGGING, "estimate": found.value, "interval": errors.interval(found.value)}
     return Assessed(entry, errors, 0.0, None, [0.0] * len(fitted.rivals))
 
@@ -43,6 +43,7 @@ def document(
             "estimate": logging.entry["estimate"],
             "interval": logging.entry["interval"],
             "mean_reward": fitted.logs._rows.reward.mean(),
+            "endings": int(fitted.data.terminal.sum()),
             "differences": [_difference(fitted, policy, logging) for policy in policies],
         },
         **about,
@@ -84,10 +85,7 @@ def _difference(fitted: Fitted, first: Assessed, second: Assessed) -> Entry:
     low, high, reversing = low + min(shifts), high + max(shifts), None
     if first.stakes is not None:
         stakes = first.stakes if second.stakes is None else first.stakes - second.stakes
-        belief = fitted.posterior.signed[sensitivity_rows(fitted)]
-        reversing = sensitivity.reversing_error(
-            value, *sensitivity.slopes(stakes, belief, fitted.posterior.prior)
-        )
+        reversing = sensitivity.reversing_error(value, *fitted.slopes(stakes))
     return {
         "first": first.entry["name"],
         "second": second.entry["name"],
@@ -99,7 +97,7 @@ def _difference(fitted: Fitted, first: Assessed, second: Assessed) -> Entry:
 
 
 def _confounder(fitted: Fitted) -> Entry:
-    posterior, rows = fitted.posterior, sensitivity_rows(fitted)
+    posterior, rows = fitted.posterior, fitted.sample
     data, belief, prior = fitted.data.take(rows), posterior.full[rows], posterior.prior
     continuous = posterior.basis.shape[1] < len(prior)
     values = posterior.basis[:, 1:2] if continuous else posterior.basis

@@ -1,27 +1,29 @@
 """One target under one belief: its ratio d, its values, and the headline estimate from both."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from torchope._estimators.headline import Headline, capped_ratios, headline
 from torchope._estimators.objective import Objective, Values
-from torchope._evaluation.fitted import Belief
+from torchope._evaluation.fitted import Belief, Fitted
+from torchope._grouping import subsample
+from torchope._latent.posterior import expectation
+from torchope._policies import Target
 from torchope._ratio.kernel import kernel_ratio
-from torchope._ratio.moment import Flow, flow, held_out_rows
+from torchope._ratio.moment import Flow, flow, held_out_rows, pooled_flow
 from torchope._runtime import Runtime
 from torchope._settings import Settings
 
-SAMPLE = 50_000
+CHECKED_ROWS = 50_000
 
 
 @dataclass(frozen=True, eq=False)
 class Estimated:
     ratio: Tensor  # [m]: d
     held_out: Flow
-    sample: Flow  # of all the rows
-    values: Values
+    sample: Flow | None  # of all the rows, if the game was played
+    values: Values  # without `taken`, which is large
     headline: Headline
 
 
@@ -31,20 +33,36 @@ def estimate(
     """d comes from the kernel path, unless `game` says where to train it and under what name."""
     data, posterior, objective = belief.data, belief.posterior, Objective(settings.objective, settings.gamma)
     values, ratios = belief.outcomes.solve(target, objective), capped_ratios(data, posterior, target)
-    rows = flow(data, (posterior.signed * ratios).sum(1), objective.discount)
+    importance = expectation(posterior.signed, ratios)
 
     def corrected(ratio: Tensor) -> Headline:
         return headline(data, posterior, ratios, ratio, values, objective)
 
     if game is None:
+        rows = (pooled_flow if data.discrete else flow)(data, importance, objective.discount)
         ratio = kernel_ratio(rows, belief.features, settings.moment)
     else:
         # Lightning takes seconds to load, and the kernel path has no use for it.
         from torchope._ratio.game_module import game_ratio
 
-        shown = (lambda ratio: corrected(ratio).value) if game[0].folder else None
+        rows, watched = flow(data, importance, objective.discount), game[0].folder is not None
+        shown = (lambda ratio: corrected(ratio).value) if watched else None
         ratio = game_ratio(rows, belief.features, settings, *game, shown)
-    held_out = rows.take(held_out_rows(rows, settings.seed))
-    sample = rows.take(torch.arange(0, len(rows), len(rows) // (SAMPLE + 1) + 1, device=ratio.device))
+
+    def flow_at(chosen: Tensor) -> Flow:
+        return flow(data.take(chosen), importance[chosen], objective.discount)
+
+    held_out = flow_at(held_out_rows(len(data), settings.seed, ratio.device))
+    sample = game and flow_at(subsample(len(data), CHECKED_ROWS, settings.seed, ratio.device))
     del rows
-    return Estimated(ratio, held_out, sample, values, corrected(ratio))
+    return Estimated(ratio, held_out, sample, replace(values, taken=ratio[:0]), corrected(ratio))
+
+
+def main_estimate(fitted: Fitted, target: Target, settings: Settings, runtime: Runtime) -> Estimated:
+    """Under the fitted belief, and with the error of its fit counted."""
+    game = (runtime, target.name) if settings.ratio == "game" else None
+    main = estimate(fitted.belief, fitted.probabilities(target), settings, game)
+    if fitted.learned is None:
+        return main
+    influence = fitted.learned.tangent.influence(main.headline.stakes, float(main.headline.scores.var()))
+    return replace(main, headline=main.headline.including(influence))

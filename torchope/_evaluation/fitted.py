@@ -3,21 +3,31 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from torchope._diagnostics.persistence import Persistence, persistence
-from torchope._estimators.intervals import Clusters
+from torchope._diagnostics.sensitivity import slopes
+from torchope._errors import TorchopeError
+from torchope._estimators.balancing import Balancer
+from torchope._estimators.headline import Headline
+from torchope._estimators.intervals import Clusters, Errors
 from torchope._estimators.values_kernel import KernelValues
 from torchope._estimators.values_table import TableValues
 from torchope._features.encoding import Encoding
 from torchope._features.kernels import Features, GaussianFeatures
+from torchope._grouping import subsample
 from torchope._latent.identification import Findings
 from torchope._latent.known import no_posterior
 from torchope._latent.learned import Learned
 from torchope._latent.posterior import Posterior
 from torchope._logs import Logs
+from torchope._policies import Target
 from torchope._settings import Settings
 from torchope._transitions import Transitions
+
+SAMPLE = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +44,10 @@ class Belief:
         if isinstance(self.features, GaussianFeatures):
             return KernelValues(self.data, self.posterior, self.features, self.seed)
         return TableValues(self.data, self.posterior)
+
+    @cached_property
+    def balancer(self) -> Balancer:
+        return Balancer(self.data, self.posterior, self.features)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +88,41 @@ class Fitted:
             return None
         follows = torch.tensor(self.logs._rows.follows, device=self.data.row.device)
         return persistence(self.data, self.posterior, self.features, follows)
+
+    @property
+    def sample(self) -> Tensor:
+        """Enough rows for summaries and sensitivities."""
+        return subsample(len(self.data), SAMPLE, self.settings.seed, self.data.row.device)
+
+    def errors(self, found: Headline) -> Errors:
+        return self.clusters.errors(found.scores, found.start_scores, found.guesswork)
+
+    def slopes(self, stakes: Tensor) -> tuple[float, float]:
+        """Of the stakes on the rows of `sample`."""
+        return slopes(stakes, self.posterior.signed.index_select(0, self.sample), self.posterior.prior)
+
+    def probabilities(self, target: Target, ignoring: bool = False) -> Tensor:
+        """[m, K or 1, A]. With the confounder ignored, a target is averaged over the labels' frequencies."""
+        table = torch.as_tensor(
+            np.require(target.probabilities, float, ["C", "W"]), device=self.data.row.device
+        )
+        if table.shape[1] == 1:
+            return table
+        if self.levels is None or len(self.levels) != table.shape[1]:
+            raise TorchopeError(
+                f"The policy {target.name} depends on the confounder, and this model's levels have no names. "
+                "Label some rows in a `confounder` column (env.labeled in a simulated world), and use "
+                "latent.kind=discrete."
+            )
+        return (self._frequencies @ table)[:, None] if ignoring or self.settings.latent == "none" else table
+
+    @cached_property
+    def _frequencies(self) -> Tensor:
+        labels, prior = self.logs._rows.confounder, self.posterior.prior
+        if labels is None or self.settings.latent in ("oracle", "given") or np.isnan(labels).all():
+            return prior
+        counts = np.bincount(labels[~np.isnan(labels)].astype(int), minlength=len(self.levels or ()))
+        return prior.new_tensor(counts / counts.sum())
 
     def _belief(self, posterior: Posterior) -> Belief:
         return Belief(posterior, self.data, self.features, self.settings.seed)

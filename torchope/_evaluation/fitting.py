@@ -45,10 +45,11 @@ def fit_logs(logs: Logs, settings: Settings, runtime: Runtime, oracle: Any = Non
 def check_objective(data: Transitions, settings: Settings) -> None:
     if settings.objective == "episode" and not data.terminal.any():
         raise TorchopeError(
-            "objective=episode needs episodes that end, and no row of these logs is terminal. Mark the endings "
-            "in a `terminal` column, or use objective=average or objective=discounted."
+            "objective=episode needs episodes that end, and no row of these logs is terminal. Mark the "
+            "endings in a `terminal` column, or use objective=average or objective=discounted."
         )
     if settings.baselines and not (data.discrete and settings.objective == "average"):
         raise TorchopeError(
-            "The paper's baselines need states that are categories, and objective=average. Set baselines=false."
+            "The paper's baselines need states that are categories, and objective=average. "
+            "Set baselines=false."
         )

@@ -98,7 +98,7 @@ def reward_follows_arrival(model: Learned) -> bool:
 def at_the_edge(model: Learned) -> bool:
     """Whether outcomes often rule levels out, and the proxies are clear enough to do without outcomes.
 
-    A probability that is truly zero can only be overestimated. Those errors all blur q, and add up over cells.
+    A probability that is truly zero can only be overestimated. Those errors all blur q, and so add up.
     """
     plan = model.network.plan
     if plan.continuous or not (plan.anchored and plan.proxies):
@@ -141,8 +141,9 @@ def _doubt(proxies: list[str], offered: bool) -> str:
     labels = "a `confounder` column with its true value on a random few percent of rows"
     if proxies:
         return (
-            f"One proxy ({proxies[0]}) cannot pin the confounder down here, since the reward and the next state "
-            f"are not two separate views of it. Add a second proxy, with errors of its own, or {labels}."
+            f"One proxy ({proxies[0]}) cannot pin the confounder down here, since the reward and the next "
+            "state are not two separate views of it. Add a second proxy, with errors of its own, or "
+            f"{labels}."
         )
     cause = "No proxy reads differently at every level" if offered else "The logs hold no proxy"
     return (

@@ -9,11 +9,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchope._grouping import chunks, group
+from torchope._grouping import chunks, group, subsample
 from torchope._latent.heads import Heads, flat
 from torchope._latent.network import Inputs
 
-DENSE_WEIGHTS, DENSE_ROWS = 3_000, 20_000
+DENSE_WEIGHTS, DENSE_ROWS = 3_000, 25_000
 WORK = 1e9  # the scores' entries that one iterative solve may visit
 SETTLED = 1e-5
 
@@ -26,7 +26,7 @@ def information_solver(heads: Heads, inputs: Inputs, scores: Tensor, count: Tens
     dense = len(heads.precision) <= DENSE_WEIGHTS
     tables = not any(given.is_floating_point() for given in inputs.values())
     if dense and not tables:
-        every = slice(None, None, max(1, len(scores) // DENSE_ROWS))
+        every = subsample(len(scores), DENSE_ROWS, 0, scores.device)
         inputs, scores, count = (
             {name: own[every] for name, own in inputs.items()},
             scores[every],

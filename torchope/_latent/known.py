@@ -21,7 +21,7 @@ def oracle_posterior(oracle: Any, data: Transitions) -> Posterior:
     """From a world's `Oracle`."""
 
     def tensor(array: np.ndarray) -> Tensor:
-        return torch.as_tensor(np.require(array, float, "CW"), device=data.row.device)
+        return torch.as_tensor(np.require(array, float, ["C", "W"]), device=data.row.device)
 
     prior, full = tensor(oracle.prior), tensor(oracle.full)[data.row]
     if oracle.nodes is None:

@@ -31,6 +31,8 @@ def mean_log_likelihood(network: LatentNetwork, rows: Observed) -> Tensor:
 
 
 class LatentModule(Steps):
+    best_score: Tensor
+
     def __init__(self, network: LatentNetwork, lessons: Lessons, steps: int, seed: int) -> None:
         super().__init__(network, steps, seed)
         self.network: LatentNetwork

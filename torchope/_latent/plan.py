@@ -53,8 +53,9 @@ def make_plan(data: Transitions, rows: Rows, features: Features, settings: Setti
     labelled = names is not None and not continuous
     if names and labelled and not 2 <= len(names) <= MAX_LEVELS:
         raise TorchopeError(
-            f"The confounder column must name from 2 to {MAX_LEVELS} levels, and it has {len(names)}. Label a "
-            "random share of rows with whatever level they had, or use latent.kind=continuous for a graded one."
+            f"The confounder column must name from 2 to {MAX_LEVELS} levels, and it has {len(names)}. "
+            "Label a random share of rows with whatever level they had, or use latent.kind=continuous "
+            "for a graded confounder."
         )
     sources = [("proxy", column) for column in range(len(rows.proxy_columns))]
     sources += [("label", 0)] * (rows.confounder is not None and not labelled)
@@ -190,7 +191,9 @@ def _reward_follows(data: Transitions, features: GaussianFeatures, onward: list[
 def _unexplained(points: Tensor, values: Tensor, beside: Tensor | None = None) -> float:
     """The share of a standardised column's variance that a kernel regression leaves, on other rows."""
     scale = points.new_full(points.shape[1:], 1.2 / points.shape[1] ** 0.5)
-    design = nystrom(points, scale, points[:: len(points) // 128 + 1])(torch.arange(len(points)))
+    design = nystrom(points, scale, points[:: len(points) // 128 + 1])(
+        torch.arange(len(points), device=points.device)
+    )
     design = design if beside is None else torch.cat([design, beside], 1)
     misses = (values[1::2] - design[1::2] @ ridge(design[::2], values[::2], 1e-4)).square()
     # The regression itself fails on the few outlying points.

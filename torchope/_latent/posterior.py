@@ -6,8 +6,10 @@ holds for the reward.
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
+from torchope._grouping import chunks
 from torchope._transitions import Transitions
 
 
@@ -25,10 +27,16 @@ class Posterior:
 
 def level_ratios(data: Transitions, behaviour: Tensor, target: Tensor) -> Tensor:
     """π_e / π_b of each row's action at every level, [n, K]. `target` is [m, K, A], or [m, 1, A]."""
-    logged = behaviour[data.state, :, data.action]
-    return (target[data.state, :, data.action] / logged).where(logged > 0, 0.0)
+    by_cell = (target / behaviour).where(behaviour > 0, 0.0).mT.flatten(0, 1)
+    return by_cell.index_select(0, data.state * data.actions + data.action)
+
+
+def expectation(belief: Tensor, values: Tensor) -> Tensor:
+    """Σ_u belief · values for each row, in pieces, so that no product of the full size is held."""
+    ones = belief.new_ones(belief.shape[1])
+    return torch.cat([(belief[part] * values[part]) @ ones for part in chunks(len(belief))])
 
 
 def importance(data: Transitions, belief: Tensor, behaviour: Tensor, target: Tensor) -> Tensor:
     """β for each row if `belief` is φ, and ρ if it is q."""
-    return (belief * level_ratios(data, behaviour, target)).sum(1)
+    return expectation(belief, level_ratios(data, behaviour, target))

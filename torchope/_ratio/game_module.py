@@ -67,6 +67,8 @@ class Players(nn.Module):
 
 
 class GameModule(Steps):
+    least_violation: Tensor
+
     def __init__(
         self,
         flow: Flow,

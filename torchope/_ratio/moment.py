@@ -62,20 +62,26 @@ class Flow:
 
 
 def flow(data: Transitions, ratio: Tensor, discount: float = 1.0) -> Flow:
-    alive = (~data.terminal).to(ratio.dtype)
-    return Flow(
-        data.starts, discount, data.state, data.next_state, alive, torch.ones_like(ratio), ratio, ratio**2
-    )
+    alive, ones = (~data.terminal).to(ratio.dtype), ratio.new_ones(1).expand_as(ratio)
+    return Flow(data.starts, discount, data.state, data.next_state, alive, ones, ratio, ratio**2)
 
 
-def held_out_rows(flow: Flow, seed: int) -> Tensor:
-    size = min(max(2, int(HELD_OUT_SHARE * len(flow))), MOST_HELD_OUT)
-    return subsample(len(flow), size, seed, flow.state.device)
+def pooled_flow(data: Transitions, ratio: Tensor, discount: float = 1.0) -> Flow:
+    """`flow(...).pooled()`, through a grouping of the rows that all targets share."""
+    move, first = data.moves
+    count = torch.bincount(move).to(ratio)
+    mean, square = (total(values, move, len(first)) / count for values in (ratio, ratio**2))
+    return replace(flow(data.take(first), mean, discount), count=count, ratio_square=square).pooled()
+
+
+def held_out_rows(rows: int, seed: int, device: torch.device) -> Tensor:
+    size = min(max(2, int(HELD_OUT_SHARE * rows)), MOST_HELD_OUT)
+    return subsample(rows, size, seed, device)
 
 
 def split_flow(flow: Flow, seed: int) -> tuple[Flow, Flow]:
     """The rows to train on, and those held out."""
-    held = held_out_rows(flow, seed)
+    held = held_out_rows(len(flow), seed, flow.state.device)
     return flow.take(torch.ones_like(flow.state, dtype=torch.bool).index_fill(0, held, False)), flow.take(
         held
     )
