@@ -15,8 +15,9 @@ RUNS = {"ward": ("train", "env=ward", *SHORT), "drift": ("train", "env=drift", "
 # Each run is forked from one process, to load the libraries once, and killed just before a file lands.
 KILLER = """
 import os, pathlib, signal
-from torchope import _training
-from torchope._cli import main
+import torch._dynamo, torch.utils.tensorboard
+from torchope import _model, _training
+from torchope._cli import commands, main
 
 _training.SNAPSHOT_SECONDS, replace = 0, pathlib.Path.replace
 for out, (suffix, spared) in {moments!r}.items():

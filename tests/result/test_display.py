@@ -37,6 +37,15 @@ def test_one_policy_prints_without_the_others(document):
     assert "treat" not in str(wait)
 
 
+@pytest.mark.parametrize(
+    ("objective", "endings", "hinted"),
+    [("average", 3, True), ("average", 0, False), ("discounted", 3, False)],
+)
+def test_endings_under_the_default_objective_get_a_hint(document, objective, endings, hinted):
+    document["objective"], document["logging"]["endings"] = objective, endings
+    assert ("objective=episode" in str(Comparison._from_dict(document))) == hinted
+
+
 def test_a_warning_that_policies_share_is_printed_once(document):
     for policy in document["policies"]:
         policy["warnings"] = [{"code": "identification", "message": "Add a proxy."}]

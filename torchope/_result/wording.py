@@ -90,7 +90,9 @@ def logging_sentence(document: Document) -> str | None:
     if not logging:
         return None
     if document["objective"] == "average":
-        return f"The logging policy's mean reward is {figures.number(logging['mean_reward'])}."
+        hint = " Episodes end in these logs: for the return per episode, use objective=episode."
+        reward = figures.number(logging["mean_reward"])
+        return f"The logging policy's mean reward is {reward}.{hint if logging.get('endings') else ''}"
     mean = f"mean reward is {logging['mean_reward']:.4g} a step"
     if logging.get("estimate") is None:
         return f"The logging policy's {mean}."
