@@ -7,7 +7,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchope._board import Board
@@ -21,7 +20,7 @@ from torchope._evaluation.policy import Assessed, assess
 from torchope._logs import Logs
 from torchope._policies import Target, resolve
 from torchope._result import Comparison, Result
-from torchope._runtime import Runtime
+from torchope._runtime import Runtime, usual_torch
 from torchope._settings import Settings
 from torchope._worlds import Oracle
 
@@ -51,10 +50,13 @@ class Model:
         """
         return self.compare([policy] if name is None else {name: policy}, **settings).policies[0]
 
-    @torch.no_grad()
     def compare(self, policies: Sequence[Any] | Mapping[str, Any], **settings: Any) -> Comparison:
         """Evaluate a list of policies, or a mapping from names to policies, and their paired differences."""
-        fitted, chosen, targets = self._fitted, self._changed(settings), self._targets(policies)
+        return self._compare(self._changed(settings), self._targets(policies))
+
+    @usual_torch()
+    def _compare(self, chosen: Settings, targets: list[Target]) -> Comparison:
+        fitted = self._fitted
         assessed = [assess(fitted, target, chosen, self._running(), self._grid) for target in targets]
         if chosen not in self._logging:
             self._logging[chosen] = logging_policy(fitted, chosen)
@@ -73,13 +75,13 @@ class Model:
         rows, identification = len(self._logs), self._fitted.findings.identification
         return f"<torchope.Model of {rows:,} rows from {self._logs._source}, identification={identification}>"
 
-    @torch.no_grad()
+    @usual_torch()
     def _estimate(self, policy: Any, **settings: Any) -> float:
         """The headline estimate alone."""
         (target,) = self._targets([policy])
         return main_estimate(self._fitted, target, self._changed(settings), self._running()).headline.value
 
-    @torch.no_grad()
+    @usual_torch()
     def _ratio(self, policy: Any, **settings: Any) -> Tensor:
         """d at each row."""
         (target,) = self._targets([policy])
@@ -138,7 +140,7 @@ def fit(
     oracle = settings["latent"] if isinstance(settings.get("latent"), Oracle) else None
     chosen = Settings(**(settings | {"latent": "oracle"} if oracle else settings))
     runtime = Runtime.of(trainer, folder, progress)
-    with torch.no_grad():
+    with usual_torch():
         fitted = fit_logs(logs if isinstance(logs, Logs) else Logs.read(logs), chosen, runtime, oracle)
     return Model(fitted, runtime)
 
@@ -148,7 +150,8 @@ def load(
 ) -> Model:
     """Read a checkpoint, or the one in a run's folder. Nothing in it is run as code."""
     runtime = Runtime.of(trainer, None, progress)
-    fitted, world = load_checkpoint(path, runtime.device)
+    with usual_torch():
+        fitted, world = load_checkpoint(path, runtime.device)
     model = Model(fitted, runtime)
     model._world, model._grid = world.get("env"), world.get("grid") and tuple(world["grid"])
     return model

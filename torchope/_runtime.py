@@ -1,7 +1,8 @@
 """Where a model works and what it shows meanwhile. None of it is stored in a checkpoint."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -41,3 +42,15 @@ class Runtime:
         if not torch.cuda.is_available():
             raise TorchopeError("This machine has no GPU that torch can use. Set trainer.accelerator=cpu.")
         return torch.device("cuda", int(os.environ.get("LOCAL_RANK", os.environ.get("SLURM_LOCALID", "0"))))
+
+
+@contextmanager
+def usual_torch() -> Iterator[None]:
+    """Single precision by default and no gradients until asked for, whatever modes the caller has set."""
+    dtype = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    try:
+        with torch.inference_mode(False), torch.no_grad():
+            yield
+    finally:
+        torch.set_default_dtype(dtype)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from torchope._diagnostics.overlap import LARGEST_WEIGHT, MOST_UNLOGGED, Overlap
+from torchope._diagnostics.overlap import LARGEST_WEIGHT, LEAST_ENDINGS, MOST_UNLOGGED, Overlap
 from torchope._diagnostics.persistence import Persistence
 from torchope._result.wording import percent
 from torchope._settings import Settings
@@ -26,6 +26,7 @@ def overlap_checks(overlap: Overlap) -> list[Check]:
     cure = "Evaluate a policy closer to the logging one, or log more of this one's choices."
     rows, share, largest = overlap.effective_sample_size, overlap.unlogged_share, overlap.largest_weight_share
     return [
+        *_ending_checks(overlap.effective_endings),
         _at_most(
             "unlogged_share",
             "Share of steps never logged",
@@ -52,6 +53,19 @@ def overlap_checks(overlap: Overlap) -> list[Check]:
             f"One row carries {percent(largest)} of the weight. {cure}",
             "overlap",
         ),
+    ]
+
+
+def _ending_checks(endings: float | None) -> list[Check]:
+    if endings is None:
+        return []
+    advice = (
+        f"The logs hold only {endings:.0f} endings that this policy would reach, so its episodes may never "
+        "end. Use objective=discounted, or log more whole episodes."
+    )
+    enough = endings >= LEAST_ENDINGS
+    return [
+        Check("effective_endings", "Effective endings", endings, LEAST_ENDINGS, enough, advice, "overlap")
     ]
 
 

@@ -14,6 +14,7 @@ from torchope._transitions import Transitions
 
 MOST_UNLOGGED = 0.01
 LEAST_ROWS, LEAST_ROW_SHARE = 100.0, 0.005
+LEAST_ENDINGS = 10.0
 LARGEST_WEIGHT = 0.05
 NEVER = 1e-3  # a propensity below this is as good as none
 HOPELESS_SHARE, HOPELESS_ROWS = 0.2, 20.0
@@ -25,6 +26,7 @@ class Overlap:
     least_sample_size: float
     largest_weight_share: float
     unlogged_share: float  # of the target's steps, at states or with actions that the logs never show
+    effective_endings: float | None  # where the objective is the return per episode
     reach: float  # the error if those steps went as well or as badly as logged steps ever do
 
     @property
@@ -36,7 +38,8 @@ class Overlap:
     @property
     def slack(self) -> float:
         """What an interval must add on each side."""
-        if self.unlogged_share > HOPELESS_SHARE or self.effective_sample_size < HOPELESS_ROWS:
+        endless = self.effective_endings is not None and self.effective_endings < LEAST_ENDINGS
+        if self.unlogged_share > HOPELESS_SHARE or self.effective_sample_size < HOPELESS_ROWS or endless:
             return math.inf
         return self.reach if self.thin or self.unlogged_share > MOST_UNLOGGED else 0.0
 
@@ -59,7 +62,9 @@ def unlogged_chance(
     return chance if unlogged is None else unlogged + (1 - unlogged) * chance
 
 
-def overlap(data: Transitions, chance: Tensor, ratio: Tensor, values: Values, estimate: Headline) -> Overlap:
+def overlap(
+    data: Transitions, chance: Tensor, ratio: Tensor, values: Values, estimate: Headline, episodes: bool
+) -> Overlap:
     """`chance` is `unlogged_chance`, and `ratio` is d."""
     rows = torch.bincount(data.state, minlength=len(ratio))
     visits, weights = rows * ratio, estimate.weights
@@ -69,7 +74,10 @@ def overlap(data: Transitions, chance: Tensor, ratio: Tensor, values: Values, es
         weights = (visits / rows.clamp_min(1))[data.state] * estimate.importance
     share = float(visits @ chance / visits.sum().clamp_min(1e-300))
     mass = float(weights.sum())
-    effective = mass**2 / float(weights.square().sum()) if mass > 0 else 0.0
+    effective = _effective_rows(weights)
+    # However many rows reach an ending, they tell nothing if the target is almost never among them.
+    ending = weights[data.terminal]
+    endings = _effective_rows(ending) if ending.sum() > 1e-6 * mass else 0.0
     largest = float(weights.max()) / mass if mass > 0 else 1.0
     sample = data.take(subsample(len(data), 10_000, 0, rows.device))
     steps = (
@@ -77,7 +85,11 @@ def overlap(data: Transitions, chance: Tensor, ratio: Tensor, values: Values, es
     )
     low, high = steps.quantile(steps.new_tensor([0.01, 0.99]))
     least = max(LEAST_ROWS, LEAST_ROW_SHARE * min(len(data), 200_000))
-    found = Overlap(effective, least, largest, min(share, 1.0), 0.0)
+    found = Overlap(effective, least, largest, min(share, 1.0), endings if episodes else None, 0.0)
     # Thin cover may hide about as much as its heaviest rows show.
     unseen = share + (largest + max(effective, 1) ** -0.5 if found.thin else 0)
     return replace(found, reach=unseen * float(high - low) / estimate.cost)
+
+
+def _effective_rows(weights: Tensor) -> float:
+    return float(weights.sum() ** 2 / weights.square().sum().clamp_min(1e-300))

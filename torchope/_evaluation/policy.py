@@ -63,7 +63,8 @@ def _assess_headline(
     main = main_estimate(fitted, target, settings, runtime)
     found, errors = main.headline, fitted.errors(main.headline)
     unlogged = None if target.unlogged is None else table.new_tensor(target.unlogged)
-    cover = overlap(data, unlogged_chance(data, posterior, table, unlogged), main.ratio, main.values, found)
+    chance = unlogged_chance(data, posterior, table, unlogged)
+    cover = overlap(data, chance, main.ratio, main.values, found, settings.objective == "episode")
     stakes = found.stakes.index_select(0, fitted.sample) if len(posterior.prior) > 1 else None
     balanced = fitted.belief.balancer.balance(table, main.ratio, settings.weights == "simplex")
     tests = _checks(fitted, main, cover, balanced, settings)

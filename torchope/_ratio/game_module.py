@@ -86,8 +86,7 @@ class GameModule(Steps):
         self.network: Players
         self.features, self.moment, self.estimate = features, settings.moment, estimate
         self.deep = isinstance(features, GaussianFeatures)
-        training, self.held_out = split_flow(flow, settings.seed)
-        training = training if self.deep else training.pooled()
+        training, self.held_out = split_flow(flow, settings.seed, pool=not self.deep)
         self.whole = not self.deep and len(training) <= WHOLE_BATCH
         self.flow = replace(training, count=training.count / training.count.mean()).single()
         self.register_buffer("least_violation", torch.tensor(math.inf))

@@ -14,9 +14,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchope._grouping import group, subsample, total
+from torchope._grouping import chunks, group, subsample, total
 from torchope._transitions import Transitions
 
+PER_ENTRY = ("state", "next_state", "alive", "count", "ratio", "ratio_square")
 HELD_OUT_SHARE, MOST_HELD_OUT = 0.1, 10_000
 
 
@@ -41,8 +42,7 @@ class Flow:
         return self.discount * self.alive
 
     def take(self, index: Tensor | slice) -> "Flow":
-        per_row = ("state", "next_state", "alive", "count", "ratio", "ratio_square")
-        return replace(self, **{name: getattr(self, name)[index] for name in per_row})
+        return replace(self, **{name: getattr(self, name)[index] for name in PER_ENTRY})
 
     def single(self) -> "Flow":
         """In single precision, for networks."""
@@ -79,9 +79,15 @@ def held_out_rows(rows: int, seed: int, device: torch.device) -> Tensor:
     return subsample(rows, size, seed, device)
 
 
-def split_flow(flow: Flow, seed: int) -> tuple[Flow, Flow]:
-    """The rows to train on, and those held out."""
+def split_flow(flow: Flow, seed: int, pool: bool = False) -> tuple[Flow, Flow]:
+    """The rows to train on, pooled if asked, and those held out."""
     held = held_out_rows(len(flow), seed, flow.state.device)
-    return flow.take(torch.ones_like(flow.state, dtype=torch.bool).index_fill(0, held, False)), flow.take(
-        held
-    )
+    kept = torch.ones_like(flow.state, dtype=torch.bool).index_fill(0, held, False)
+    if not pool:
+        return flow.take(kept), flow.take(held)
+    # In pieces, so that long logs are never copied whole.
+    pieces = [
+        flow.take(part).take(kept[part]).pooled() for part in chunks(len(flow), 2**20) if kept[part].any()
+    ]
+    joined = {name: torch.cat([getattr(piece, name) for piece in pieces]) for name in PER_ENTRY}
+    return replace(flow, **joined).pooled(), flow.take(held)
