@@ -95,17 +95,14 @@ def test_the_balanced_estimate_follows_a_shift_of_the_rewards(clinic):
 
 
 @both_states
-def test_a_policy_that_never_ends_an_episode_gets_no_confident_answer(clinic, states):
+def test_a_policy_that_never_ends_an_episode_gets_no_confident_answer(clinic, codes, states):
     frame = clinic.frame(400, states=states)
     frame["terminal"] = (frame.action == 0) & (np.random.default_rng(0).random(len(frame)) < 0.4)
     frame = frame[frame.groupby("trajectory").terminal.cumsum() == frame.terminal]
     model = clinic.shown(frame.assign(reward=frame.reward + 1), objective="episode")
-    try:
-        result = model.evaluate(lambda states: clinic.policy(states, 1.0))
-    except torchope.TorchopeError as error:
-        assert "episode" in str(error)
-    else:
-        assert result.warnings and result.interval[1] is None
+    result = model.evaluate(lambda states: clinic.policy(states, 1.0))
+    assert "overlap" in codes(result) and result.interval[1] is None
+    assert not model.evaluate(lambda states: clinic.policy(states, 0.5)).warnings
 
 
 def test_episodes_need_endings(learned, clinic):

@@ -1,8 +1,10 @@
 """Values against exact linear solves, and the headline estimate with its models spoiled in turn."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -71,14 +73,16 @@ def test_the_iterative_solve_agrees_with_the_direct_one(logged, monkeypatch):
 
 @objectives
 def test_kernel_values_match_a_linear_system(clinic, name):
-    """Under the policy the state's mean moves as m ← m/2 + 0.15, and it is added to the reward."""
-    frame = clinic.frame(4_000, 30, states=None, ending=0.25)
-    model = clinic.shown(frame.assign(reward=frame.reward + 2 + frame.state))
+    """Every case once, a quarter of them endings. The policy moves the state's mean as m ← m/2 + 0.15."""
+    cases = itertools.product(np.linspace(-2, 2, 200), (0, 1), (0, 1), (True, False, False, False))
+    frame = pd.DataFrame(cases, columns=["state", "action", "u", "terminal"])
+    frame["trajectory"], frame["reward"] = frame.index, 2 + frame.state + frame.action - 2 * frame.u
+    frame["next_state"] = (frame.state + frame.action - frame.u) / 2
+    model, carry = clinic.shown(frame), 0.75 * (0.9 if name == "discounted" else 1)
+    exact = 2.1 / (1 - carry) - 0.3 / (1 - carry / 2)
     target = torch.tensor(clinic.policy(model._data.states))[:, None]
-    carry, first = 0.75 * (0.9 if name == "discounted" else 1), frame.state[frame.step == 0].mean()
-    exact = 2.1 / (1 - carry) + (first - 0.3) / (1 - carry / 2)
     found = model._fitted.belief.outcomes.solve(target, Objective(name, 0.9))
-    assert found.value == pytest.approx(exact / (4 if name == "average" else 1), rel=0.04)
+    assert found.value == pytest.approx(exact / (4 if name == "average" else 1), rel=2e-3)
 
 
 @objectives

@@ -25,6 +25,22 @@ def test_an_action_never_logged_in_a_state_warns_with_its_share(clinic, codes):
     assert 0.2 < result.diagnostics["unlogged_share"] < 0.8
 
 
+@pytest.mark.parametrize(("way", "states"), [("shown", 3), ("shown", None), ("fit", 3)])
+def test_a_confounder_that_dictates_the_action_warns(clinic, codes, way, states):
+    frame = clinic.frame(states=states)
+    model = getattr(clinic, way)(frame.assign(action=frame.u), latent_steps=150)
+    assert "overlap" in codes(model.evaluate(clinic.policy))
+
+
+def test_a_policy_that_leaves_the_logged_range_warns(clinic):
+    """The state is a random walk in the logs, and drifts away under the policy."""
+    frame = clinic.frame(200, states=None)
+    move = frame.action - 0.5 + 0.3 * np.random.default_rng(0).normal(size=len(frame))
+    after = move.groupby(frame.trajectory).cumsum()
+    model = clinic.shown(frame.assign(state=after - move, next_state=after, reward=after - move))
+    assert model.evaluate(clinic.policy, objective="discounted", gamma=0.99).warnings
+
+
 def test_a_few_heavy_rows_warn_and_widen_the_interval(clinic, codes):
     frame = clinic.frame()
     frame = frame[(frame.action == 0) | (frame.trajectory < 6)]
