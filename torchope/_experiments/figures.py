@@ -49,6 +49,7 @@ STYLE: dict[Any, Any] = {
     "axes.axisbelow": True,
     "axes.spines.top": False,
     "axes.spines.right": False,
+    "legend.columnspacing": 1.0,
     "lines.linewidth": 1.2,
     "lines.markersize": 4,
     "svg.hashsalt": "torchope",
