@@ -51,6 +51,8 @@ class Settings:
         for name in ("latent_steps", "ratio_steps"):
             if (value := getattr(self, name)) is not None and not _whole(value, 1, 10**9):
                 raise TorchopeError(f"{name} must be a whole number, 1 or more, not {value!r}.")
+        if self.baselines not in (True, False):
+            raise TorchopeError(f"baselines must be true or false, not {self.baselines!r}.")
         # NumPy scalars would keep a checkpoint from loading safely.
         for name, value in vars(self).items():
             if hasattr(value, "item"):

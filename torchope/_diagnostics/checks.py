@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
+from torchope._diagnostics.extrapolation import Extrapolation
 from torchope._diagnostics.overlap import LARGEST_WEIGHT, LEAST_ENDINGS, MOST_UNLOGGED, Overlap
 from torchope._diagnostics.persistence import Persistence
-from torchope._result.wording import percent
 from torchope._settings import Settings
 
 MOST_UNFINISHED = 0.02  # log likelihood a row
@@ -32,7 +32,7 @@ def overlap_checks(overlap: Overlap) -> list[Check]:
             "Share of steps never logged",
             share,
             MOST_UNLOGGED,
-            f"{percent(share)} of this policy's steps are at states, or take actions, that the logs never "
+            f"{share:.1%} of this policy's steps are at states, or take actions, that the logs never "
             f"show there, so a model speaks for them. {cure}",
             "overlap",
         ),
@@ -50,7 +50,7 @@ def overlap_checks(overlap: Overlap) -> list[Check]:
             "Largest row's share of the weight",
             largest,
             LARGEST_WEIGHT,
-            f"One row carries {percent(largest)} of the weight. {cure}",
+            f"One row carries {largest:.1%} of the weight. {cure}",
             "overlap",
         ),
     ]
@@ -67,6 +67,21 @@ def _ending_checks(endings: float | None) -> list[Check]:
     return [
         Check("effective_endings", "Effective endings", endings, LEAST_ENDINGS, enough, advice, "overlap")
     ]
+
+
+def extrapolation_checks(found: Extrapolation) -> list[Check]:
+    cause = (
+        "so this policy probably goes where the logs rarely did. Evaluate one closer to the logging policy."
+    )
+    advice = f"No mix of the logged rewards gives this estimate, {cause}"
+    tests = [
+        _at_most("impossible", "Beyond the logged rewards", float(found.impossible), 0, advice, "overlap")
+    ]
+    if found.disagreement is not None:
+        advice = f"Two models of the states disagree by {found.disagreement:.3g} on the value, {cause}"
+        label = "Disagreement between two kernels"
+        tests.append(_at_most("disagreement", label, found.disagreement, found.tolerance, advice, "overlap"))
+    return tests if found.impossible else tests[1:]
 
 
 def balance_checks(imbalance: float, bias_bound: float, spread: float) -> list[Check]:

@@ -17,6 +17,7 @@ LEAST_ROWS, LEAST_ROW_SHARE = 100.0, 0.005
 LEAST_ENDINGS = 10.0
 LARGEST_WEIGHT = 0.05
 NEVER = 1e-3  # a propensity below this is as good as none
+RULED_OUT = 0.05  # as is one at a level that is this small a share of the state's, and rests on few rows
 HOPELESS_SHARE, HOPELESS_ROWS = 0.2, 20.0
 
 
@@ -56,7 +57,8 @@ def unlogged_chance(
     if data.discrete:
         cells = torch.bincount(data.state * data.actions + data.action, minlength=len(target) * data.actions)
         cells = cells.view(len(target), 1, -1)
-        missing = (missing & (behaviour * cells.sum(2, keepdim=True) < 10)) | (cells == 0)
+        rare = missing | (behaviour < RULED_OUT * (posterior.prior @ posterior.behaviour)[:, None])
+        missing = (rare & (behaviour * cells.sum(2, keepdim=True) < 10)) | (cells == 0)
     chance = (target * missing).sum(2)
     chance = chance @ posterior.prior if chance.shape[1] > 1 else chance[:, 0]
     return chance if unlogged is None else unlogged + (1 - unlogged) * chance
@@ -73,6 +75,9 @@ def overlap(
         visits = values.visits
         weights = (visits / rows.clamp_min(1))[data.state] * estimate.importance
     share = float(visits @ chance / visits.sum().clamp_min(1e-300))
+    # E[ρ] is 1 less the chance of actions that a level never takes, however the propensities were fitted.
+    lacking = 1 - float(estimate.importance.mean() + 3 * estimate.importance.std() / len(data) ** 0.5)
+    share = max(share, lacking) if lacking > HOPELESS_SHARE else share
     mass = float(weights.sum())
     effective = _effective_rows(weights)
     # However many rows reach an ending, they tell nothing if the target is almost never among them.

@@ -17,7 +17,8 @@ from torchope._transitions import Transitions
 
 MOST_CORRELATION = 0.02
 SIGNIFICANT = 3.5  # standard errors
-ROWS = 200_000
+ROWS, LEAST_PAIRS = 200_000, 30
+IMAGINED_ROWS = 10
 
 
 @dataclass(frozen=True)
@@ -32,11 +33,15 @@ def persistence(data: Transitions, posterior: Posterior, features: Features, fol
     discrete = posterior.basis.shape[1] == len(posterior.prior)
     belief = posterior.full[:ROWS] @ (posterior.basis if discrete else posterior.basis[:, 1:2])
     surprise = standardised(belief - _predicted(data, belief, features))
+    # Two rows at one discrete state are both in its mean, which makes their surprises oppose each other.
+    rows = torch.bincount(data.state)[data.state]
+    overlap = (2 / (rows + IMAGINED_ROWS) - rows / (rows + IMAGINED_ROWS) ** 2) * data.discrete
     linked = follows[data.row][1:] & (data.row.diff() == 1)
     found = [Persistence(0.0, MOST_CORRELATION)]
     for lag, pairs in ((1, linked), (2, linked[1:] & linked[:-1])):
-        products = (surprise[lag:] * surprise[:-lag])[pairs]
-        if len(products) > 1:
+        shared = (data.state[lag:] == data.state[:-lag]) * overlap[lag:]
+        products = (surprise[lag:] * surprise[:-lag] + shared[:, None] * surprise.any(0))[pairs]
+        if len(products) >= LEAST_PAIRS:
             errors = SIGNIFICANT * products.std(0) / len(products) ** 0.5
             means = products.mean(0).tolist()
             found += map(Persistence, means, errors.clamp_min(MOST_CORRELATION).tolist())
@@ -50,4 +55,4 @@ def _predicted(data: Transitions, belief: Tensor, features: Features) -> Tensor:
         coefficients = ridge(features(data.state[sample]), belief[sample] - centre, 10.0)
         return centre + torch.cat([features(part) @ coefficients for part in data.state.split(8_192)])
     rows = torch.bincount(data.state, minlength=features.width)[:, None]
-    return centre + (total(belief - centre, data.state, features.width) / (rows + 10))[data.state]
+    return centre + (total(belief - centre, data.state, features.width) / (rows + IMAGINED_ROWS))[data.state]

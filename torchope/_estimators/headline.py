@@ -30,11 +30,12 @@ class Headline:
     weights: Tensor  # [n]: d ρ, with mean 1
     guesswork: float  # a standard error that the scores cannot show
     cost: float  # the target's mean cost a step
+    shift: float = 0.0  # the part of the value that corrects q
 
     def including(self, influence: Tensor) -> "Headline":
         """With each row's influence through the fitted q, whose mean cancels q's error to first order."""
-        shift = influence.mean()
-        return replace(self, value=self.value + float(shift), scores=self.scores + influence - shift)
+        shift = float(influence.mean())
+        return replace(self, value=self.value + shift, scores=self.scores + influence - shift, shift=shift)
 
 
 def capped_ratios(data: Transitions, posterior: Posterior, target: Tensor) -> Tensor:

@@ -17,10 +17,13 @@ LEAST_CLUSTERS = 50
 @dataclass(frozen=True, eq=False)
 class Errors:
     parts: Tensor  # each cluster's part in an estimate's error
-    guesswork: float  # a further standard error, from cells that no cluster reached
+    guesswork: float  # a further standard error, from what no cluster can show
 
     def __sub__(self, other: "Errors") -> "Errors":
         return Errors(self.parts - other.parts, math.hypot(self.guesswork, other.guesswork))
+
+    def widened(self, guesswork: float) -> "Errors":
+        return Errors(self.parts, math.hypot(self.guesswork, guesswork))
 
     @property
     def standard_error(self) -> float:

@@ -14,6 +14,7 @@ from torchope._evaluation.estimate import estimate
 from torchope._evaluation.fitted import Fitted
 from torchope._evaluation.policy import Assessed, Entry
 from torchope._grouping import total
+from torchope._latent.plan import Plan
 from torchope._result.document import FORMAT
 from torchope._result.wording import LOGGING
 from torchope._settings import Settings
@@ -112,14 +113,6 @@ def _confounder(fitted: Fitted) -> Entry:
         )
         belief = total(belief.T, bands, 3).T
     mass, labels = belief.sum(0).clamp_min(1e-12), fitted.logs._rows.confounder
-    asked, notes = fitted.settings.levels, []
-    if fitted.learned and not continuous and asked != len(prior):
-        reason = "as the labels name" if fitted.levels else "chosen by held-out likelihood"
-        notes.append(f"The confounder has {len(prior)} levels, {reason}.")
-    if fitted.learned and fitted.learned.network.plan.sparse:
-        notes.append(
-            "The logs are too sparse to model next states, so the estimate leans on proxies and labels."
-        )
     return {
         "kind": "continuous" if continuous else "discrete",
         "levels": names,
@@ -129,5 +122,21 @@ def _confounder(fitted: Fitted) -> Entry:
         "certainty": certainty,
         "views": fitted.findings.views,
         "labeled_share": 0.0 if labels is None else float(np.mean(~np.isnan(labels))),
-        "notes": notes,
+        "notes": _notes(fitted, fitted.learned.network.plan) if fitted.learned else [],
     }
+
+
+def _notes(fitted: Fitted, plan: Plan) -> list[str]:
+    rows, notes = fitted.logs._rows, []
+    if not plan.continuous and fitted.settings.levels != plan.levels:
+        reason = "as the labels name" if plan.labelled else "chosen by held-out likelihood"
+        notes.append(f"The confounder has {plan.levels} levels, {reason}.")
+    used = {proxy.column for proxy in plan.proxies if proxy.source == "proxy"}
+    if unused := [column.name for index, column in enumerate(rows.proxy_columns) if index not in used]:
+        notes.append(f"Left out as constant, or as a copy of another column: {', '.join(unused)}.")
+    if not rows.discrete:
+        moved = [rows.state_columns[own.column].name for own in plan.onward if own.source == "next"]
+        notes.append(f"State columns whose next value tells of it: {', '.join(moved) or 'none'}.")
+    if plan.sparse:
+        notes.append("The logs are too sparse to model next states, so it is read from proxies and labels.")
+    return notes

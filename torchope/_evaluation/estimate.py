@@ -58,6 +58,17 @@ def estimate(
     return Estimated(ratio, held_out, sample, replace(values, taken=ratio[:0]), corrected(ratio))
 
 
+def second_estimate(belief: Belief, target: Tensor, settings: Settings, main: Estimated) -> float | None:
+    """The estimate with the same weights, and values from another kernel."""
+    if belief.second_opinion is None:
+        return None
+    objective = Objective(settings.objective, settings.gamma)
+    values = belief.second_opinion.solve(target, objective)
+    ratios = capped_ratios(belief.data, belief.posterior, target)
+    found = headline(belief.data, belief.posterior, ratios, main.ratio, values, objective)
+    return found.value + main.headline.shift
+
+
 def main_estimate(fitted: Fitted, target: Target, settings: Settings, runtime: Runtime) -> Estimated:
     """Under the fitted belief, and with the error of its fit counted."""
     game = (runtime, target.name) if settings.ratio == "game" else None

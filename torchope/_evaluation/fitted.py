@@ -15,7 +15,7 @@ from torchope._estimators.headline import Headline
 from torchope._estimators.intervals import Clusters, Errors
 from torchope._estimators.values_kernel import KernelValues
 from torchope._estimators.values_table import TableValues
-from torchope._features.encoding import Encoding
+from torchope._features.encoding import Encoding, other_features
 from torchope._features.kernels import Features, GaussianFeatures
 from torchope._grouping import subsample
 from torchope._latent.identification import Findings
@@ -44,6 +44,12 @@ class Belief:
         if isinstance(self.features, GaussianFeatures):
             return KernelValues(self.data, self.posterior, self.features, self.seed)
         return TableValues(self.data, self.posterior)
+
+    @cached_property
+    def second_opinion(self) -> KernelValues | None:
+        if isinstance(self.features, GaussianFeatures):
+            return KernelValues(self.data, self.posterior, other_features(self.features), self.seed)
+        return None
 
     @cached_property
     def balancer(self) -> Balancer:

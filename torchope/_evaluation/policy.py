@@ -1,16 +1,17 @@
 """Everything that is reported about one policy."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from torch import Tensor
 
 from torchope._board import Board
 from torchope._diagnostics import checks, sensitivity
-from torchope._diagnostics.overlap import Overlap, overlap, unlogged_chance
+from torchope._diagnostics.extrapolation import extrapolation
+from torchope._diagnostics.overlap import overlap, unlogged_chance
 from torchope._estimators.balancing import Balance
 from torchope._estimators.intervals import Errors
-from torchope._evaluation.estimate import Estimated, estimate, main_estimate
+from torchope._evaluation.estimate import Estimated, estimate, main_estimate, second_estimate
 from torchope._evaluation.fitted import Fitted
 from torchope._evaluation.others import unadjusted, weighted_estimates
 from torchope._evaluation.showing import Grid, for_report, on_board
@@ -38,22 +39,23 @@ def assess(fitted: Fitted, target: Target, settings: Settings, runtime: Runtime,
     # The headline's tensors of one entry a row are let go before other estimators make their own.
     assessed = _assess_headline(fitted, target, settings, runtime, grid)
     entry, table = assessed.entry, fitted.probabilities(target)
-    value, (low, high) = entry["estimate"], entry["interval"]
-    if settings.latent == "none":
-        entry["estimates"]["unadjusted"] = {"value": value, "interval": [low, high]}
-    else:
-        entry["estimates"]["unadjusted"] = unadjusted(fitted, target, settings, assessed.slack)
-    assessed.rivals.extend(estimate(b, table, settings).headline.value - value for b in fitted.rival_beliefs)
-    if doubt := fitted.findings.doubt:
-        if assessed.rivals:
-            down, up = min(0, *assessed.rivals), max(0, *assessed.rivals)
-            entry["interval"], entry["sensitivity"]["model_range"] = (
-                [low + down, high + up],
-                [value + down, value + up],
-            )
-            doubt += f" Models that fit about equally well give from {value + down:.4g} to {value + up:.4g}."
-        entry["warnings"].insert(0, {"code": "identification", "message": doubt})
-    return assessed
+    plain = {"value": entry["estimate"], "interval": entry["interval"]}
+    if settings.latent != "none":
+        plain = unadjusted(fitted, target, settings, assessed.slack)
+    entry = entry | {"estimates": entry["estimates"] | {"unadjusted": plain}}
+    rivals = [estimate(b, table, settings).headline.value - entry["estimate"] for b in fitted.rival_beliefs]
+    doubt = fitted.findings.doubt
+    return replace(assessed, entry=_doubted(entry, doubt, rivals) if doubt else entry, rivals=rivals)
+
+
+def _doubted(entry: Entry, doubt: str, rivals: list[float]) -> Entry:
+    """With the `identification` warning, and an interval that takes in the rival models."""
+    if rivals:
+        value, (low, high), down, up = entry["estimate"], entry["interval"], min(0, *rivals), max(0, *rivals)
+        spanned = entry["sensitivity"] | {"model_range": [value + down, value + up]}
+        entry = entry | {"interval": [low + down, high + up], "sensitivity": spanned}
+        doubt += f" Models that fit about equally well give from {value + down:.4g} to {value + up:.4g}."
+    return entry | {"warnings": [{"code": "identification", "message": doubt}, *entry["warnings"]]}
 
 
 def _assess_headline(
@@ -66,8 +68,14 @@ def _assess_headline(
     chance = unlogged_chance(data, posterior, table, unlogged)
     cover = overlap(data, chance, main.ratio, main.values, found, settings.objective == "episode")
     stakes = found.stakes.index_select(0, fitted.sample) if len(posterior.prior) > 1 else None
-    balanced = fitted.belief.balancer.balance(table, main.ratio, settings.weights == "simplex")
-    tests = _checks(fitted, main, cover, balanced, settings)
+    second = second_estimate(fitted.belief, table, settings, main)
+    beyond = extrapolation(data, found, errors.standard_error, second)
+    errors, slack = errors.widened(beyond.disagreement or 0.0), cover.slack + beyond.slack
+    # With E[d] = 1 the weights have mean 1, and follow any offset of the rewards.
+    unit = main.ratio / main.ratio[data.state].mean().clamp_min(1e-300)
+    balanced = fitted.belief.balancer.balance(table, unit, settings.weights == "simplex")
+    tests = [*checks.overlap_checks(cover), *checks.extrapolation_checks(beyond)]
+    tests += _fit_checks(fitted, main, balanced, settings)
     if runtime.folder:
         with Board(runtime.folder) as board:
             weights = {"weights": found.weights, "balancing_weights": balanced.weights}
@@ -75,7 +83,7 @@ def _assess_headline(
     entry = {
         "name": target.name,
         "estimate": found.value,
-        "interval": errors.interval(found.value, cover.slack),
+        "interval": errors.interval(found.value, slack),
         "standard_error": errors.standard_error,
         "truth": target.truth,
         "truth_error": target.truth_error,
@@ -86,18 +94,15 @@ def _assess_headline(
         "sensitivity": None if stakes is None else _sensitivity(fitted, stakes, found.value),
         **for_report(fitted, table, main.ratio, found.weights),
     }
-    return Assessed(entry, errors, cover.slack, stakes, [])
+    return Assessed(entry, errors, slack, stakes, [])
 
 
-def _checks(
-    fitted: Fitted, main: Estimated, cover: Overlap, balanced: Balance, settings: Settings
-) -> list[checks.Check]:
+def _fit_checks(fitted: Fitted, main: Estimated, balanced: Balance, settings: Settings) -> list[checks.Check]:
     def missed(rows: Flow) -> checks.Check:
         found = violation(rows, lambda state: main.ratio[state], fitted.features, settings.moment)
         return checks.violation_check(*found, settings, held_out=rows is main.held_out)
 
     tests = [
-        *checks.overlap_checks(cover),
         *checks.balance_checks(balanced.imbalance, balanced.bias_bound, float(fitted.data.reward.std())),
         missed(main.held_out),
     ]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchope._features.kernels import DeltaFeatures, Features, GaussianFeatures, nystrom
-from torchope._features.relevance import relevance
+from torchope._features.relevance import REACH, relevance
 from torchope._grouping import chunks, subsample
 from torchope._transitions import Transitions
 
@@ -44,6 +44,13 @@ def features_of(data: Transitions, encoding: Encoding | None) -> Features:
         return DeltaFeatures(len(data.states))
     points = _points(data, encoding.centre, encoding.scale)
     return nystrom(points, encoding.relevance, encoding.centres).tabulated()
+
+
+def other_features(features: GaussianFeatures) -> GaussianFeatures:
+    """A second opinion's: a narrower kernel that trusts the relevances less."""
+    flatter = features.relevance**0.25
+    spread = (features.centres.double().var(0) @ flatter**2).clamp_min(1e-3 * float(flatter.max()) ** 2)
+    return nystrom(features.points, 1.4 * REACH * flatter / spread.sqrt(), features.centres).tabulated()
 
 
 def network_scale(features: GaussianFeatures) -> Tensor:

@@ -23,12 +23,17 @@ def relevance(data: Transitions, points: Tensor, centres: Tensor, seed: int) -> 
     here, there = points[data.state].double(), points[data.next_state].double()
     reward = (data.reward - data.reward.mean()) / data.reward.std().clamp_min(1e-300)
     choice = torch.nn.functional.one_hot(data.action, data.actions).double()
-    direct = torch.cat([reward[:, None].clamp(-5, 5), choice, data.terminal[:, None].double()], 1)
+    ending = data.terminal.double() / data.terminal.double().std().clamp_min(0.1)
+    direct = torch.cat([reward[:, None].clamp(-5, 5), choice, ending[:, None]], 1)
     variance = here.var(0)
+    # A slow column mostly predicts itself, which would hide what moves it.
+    before, after = here - here.mean(0), there - there.mean(0)
+    moved = after - before * (before * after).mean(0) / variance.clamp_min(1e-12)
+    moved = moved * data.arrived[:, None] / moved.std(0).clamp_min(1e-3) * variance.sqrt()
     share = _shares(torch.ones_like(variance), variance)
     for done in range(ROUNDS):
         # At first nothing is known to be relevant, and every idle column would vouch for itself.
-        targets = torch.cat([direct, ONWARD * there * share.sqrt()], 1) if done > 1 else direct
+        targets = torch.cat([direct, ONWARD * moved.clamp(-5, 5) * share.sqrt()], 1) if done > 1 else direct
         slopes = _squared_slopes(here, REACH * share.sqrt(), centres.double(), targets - targets.mean(0))
         share = _shares(slopes + 1e-3 * slopes.max() + 1e-12, variance)
     return REACH * share.sqrt()

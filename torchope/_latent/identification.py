@@ -12,6 +12,7 @@ from torch import Tensor
 from torchope._grouping import subsample
 from torchope._latent.learned import Learned
 from torchope._latent.likelihood import log_joint
+from torchope._latent.plan import Plan
 from torchope._latent.tangent import OUTCOMES, slopes_of
 from torchope._logs import Rows
 
@@ -71,7 +72,7 @@ def examine(model: Learned, rows: Rows) -> Findings:
     if plan.labelled:
         pinned = pinned and labels > 0
     pinned = pinned or "confounder" in proxies
-    return Findings(source, proxies, None if pinned else _doubt(proxies, bool(plan.proxies)), unfinished)
+    return Findings(source, proxies, None if pinned else _doubt(proxies, plan), unfinished)
 
 
 def reward_follows_arrival(model: Learned) -> bool:
@@ -137,7 +138,7 @@ def _fewest_labels(model: Learned) -> int:
     return int(torch.bincount(label, model.rows["count"], minlength=levels + 1)[1:].min())
 
 
-def _doubt(proxies: list[str], offered: bool) -> str:
+def _doubt(proxies: list[str], plan: Plan) -> str:
     labels = "a `confounder` column with its true value on a random few percent of rows"
     if proxies:
         return (
@@ -145,8 +146,10 @@ def _doubt(proxies: list[str], offered: bool) -> str:
             "state are not two separate views of it. Add a second proxy, with errors of its own, or "
             f"{labels}."
         )
-    cause = "No proxy reads differently at every level" if offered else "The logs hold no proxy"
+    cause = "No proxy reads differently at every level" if plan.proxies else "The logs hold no proxy"
     return (
         f"{cause} of the confounder, and too few labels, so only the model's assumed form tells of it. "
         f"Add two `proxy_*` columns that read it with independent errors, or {labels}."
+        + " Or there are too many levels: try latent.levels=auto."
+        * (plan.levels > 2 and bool(plan.proxies))
     )

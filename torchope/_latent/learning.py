@@ -23,7 +23,7 @@ from torchope._transitions import Transitions
 
 TABLE_STEPS, TRUNK_STEPS = 400, 1_200
 HELD_OUT_SHARE, MOST_HELD_OUT, MOST_GUIDED = 0.1, 10_000, 100_000
-LADDERS = {"weaker": (0.82, 6), "stronger": (1.6, 2)}  # the factor of a rung, and the most rungs
+LADDERS = {"weaker": (0.8, 5), "stronger": (1.6, 2)}  # the first rung's factor, and the rungs
 RIVAL_LOSS = 2e-3  # log likelihood a row that a rival may give up and still fit about as well
 
 
@@ -110,9 +110,10 @@ class Learner:
             for rung in range(1, rungs + 1):
                 network = _held(furthest, factor)
                 self._train(network, lessons, f"{way} rival {rung}", share=0.4)
-                if mean_log_likelihood(network, sample) < least:
-                    break
-                furthest = network
+                if mean_log_likelihood(network, sample) >= least:
+                    furthest = network
+                else:
+                    factor **= 0.5
             rivals += [replace(model, network=furthest)] * (furthest is not model.network)
         return rivals
 

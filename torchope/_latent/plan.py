@@ -23,6 +23,7 @@ MOST_NEXT_COLUMNS = 16
 MOST_SUCCESSORS = 64
 SPARSE_SHARE = 0.05  # of rows whose move was seen only once, in a cell that was seen more often
 SIGNIFICANT = 4.5  # standard errors
+LEAST_ROWS = 30  # that can show one column to follow from another
 ABSENT_ROWS = 8  # expected labelled rows, of which none came
 EXACT = 2e-3  # the unexplained share of variance below which one column follows from others
 
@@ -87,14 +88,47 @@ def _described(
 
 
 def _distinct(proxies: list[Reading], data: Transitions, rows: Rows, features: Features) -> list[Reading]:
-    """Without the proxies that merely repeat an earlier one."""
-    kept: list[tuple[Reading, Tensor]] = []
+    """Without the proxies that merely repeat an earlier one, or another part of the row."""
+    ones = torch.ones_like(data.reward[:, None])
+    parts = [data.action, data.reward, data.state, data.next_state]
+    others = [standardised(torch.cat([data.reward[:, None], data.states[data.state]], 1))]
+    others.append(standardised(data.states[data.next_state]))
+    kept: list[Reading] = []
     for proxy in proxies:
         numbers = standardised(as_numbers(proxy, data, rows, features))
-        misses = (numbers - other @ ridge(other, numbers, 1e-6) for _, other in kept)
-        if not any(numbers.any() and miss.square().mean() < EXACT for miss in misses):
-            kept.append((proxy, numbers))
-    return [proxy for proxy, _ in kept]
+        values = raw_values(proxy.source, proxy.column, data, rows)
+        present = ~values.isnan()
+        copied = any(_fixed_by(part[present], values[present]) for part in parts)
+        pairs = [(other, present) for other in others] + [
+            (
+                as_numbers(p, data, rows, features),
+                present & ~raw_values(p.source, p.column, data, rows).isnan(),
+            )
+            for p in kept
+        ]
+        if not copied and not any(
+            _linear_in(torch.cat([ones, o], 1)[both], numbers[both]) for o, both in pairs
+        ):
+            kept.append(proxy)
+    return kept
+
+
+def _fixed_by(keys: Tensor, values: Tensor) -> bool:
+    """Whether rows with the same key always have the same value, on enough rows to tell."""
+    if len(keys) < LEAST_ROWS:
+        return False
+    index, first = group(keys)
+    return len(keys) - len(first) >= max(LEAST_ROWS, len(keys) / 2) and bool(
+        (values == values[first][index]).all()
+    )
+
+
+def _linear_in(design: Tensor, values: Tensor) -> bool:
+    if len(design) < LEAST_ROWS + design.shape[1]:
+        return False
+    return bool(
+        (values - design @ ridge(design, values, 1e-6)).square().mean() < EXACT * values.var(0).mean()
+    )
 
 
 def _excluded(reward: Reading, data: Transitions, rows: Rows, features: Features) -> list[list[int]]:
