@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from statistics import fmean
+from typing import Any
 
 from torchope._benchmarks.cases import DRIFT, WARD, Case
 from torchope._benchmarks.clocks import timed, warm_up
@@ -12,7 +13,12 @@ from torchope._benchmarks.store import Record, Store
 
 SEEDS = 2
 TIME_SHARES = ((WARD, 1 / 10), (DRIFT, 1 / 3))
-OURS: tuple[dict[str, str], ...] = ({}, {"ratio": "kernel"}, {"latent": "none", "ratio": "kernel"})
+OURS: tuple[dict[str, Any], ...] = (
+    {},
+    {"ratio": "kernel"},
+    {"ratio": "kernel", "latent_steps": 100},
+    {"latent": "none", "ratio": "kernel"},
+)
 # A curve that has levelled off has its lowest point anywhere, so a peer's clock stops once it is this near.
 NEAR = 1.1
 
@@ -91,7 +97,7 @@ def verdict(name: str, ours: Point, best: Point, time_share: float | None) -> Fi
     return replace(figure, value=None, measured=f"its error not reached ({times})", met=False)
 
 
-def _ours(store: Store, case: Case, settings: dict[str, str], seeds: int) -> Point:
+def _ours(store: Store, case: Case, settings: dict[str, Any], seeds: int) -> Point:
     records = store.alone([case.using(**settings).job(race, seed) for seed in range(seeds)])
     name = " ".join(["torchope", *(f"{key}={value}" for key, value in settings.items())])
     error = root_mean_square(record["estimate"] - record["truth"] for record in records)
