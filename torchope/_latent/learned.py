@@ -46,7 +46,7 @@ class Learned:
         if len(self.rows) < len(self.index):
             beliefs = {name: belief[self.index] for name, belief in beliefs.items()}
         full = beliefs["full"]
-        basis = network.basis.double() if plan.continuous else torch.eye(plan.levels).to(full)
+        basis = network.basis[:, :3].double() if plan.continuous else torch.eye(plan.levels).to(full)
         blind, signed = beliefs.get("blind", full), beliefs.get("anchor", full)
         return Posterior(full.mean(0), self._behaviour(), blind, full, signed, basis)
 

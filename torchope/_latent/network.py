@@ -29,7 +29,9 @@ def level_basis(plan: Plan) -> tuple[Tensor, Tensor | None]:
     """The basis [K, B], whose first function is 1, and the quadrature nodes of a standard normal U."""
     if plan.continuous:
         nodes = torch.linspace(-NODE_RANGE, NODE_RANGE, NODES, dtype=torch.float64)
-        return torch.stack([torch.ones_like(nodes), nodes, (nodes**2 - 1) / 2**0.5], 1), nodes
+        # The last function levels off, as the sway of U over a policy that also explores does.
+        functions = [torch.ones_like(nodes), nodes, (nodes**2 - 1) / 2**0.5, 2 * nodes.tanh() - 1.2 * nodes]
+        return torch.stack(functions, 1), nodes
     ones = torch.ones(plan.levels, 1, dtype=torch.float64)
     helmert = ones.expand(-1, plan.levels - 1).triu() - torch.diag(torch.arange(1.0, plan.levels), -1)[:, :-1]
     return torch.cat([ones, helmert / helmert.norm(dim=0)], 1), None
@@ -164,7 +166,7 @@ class LatentNetwork(nn.Module):
         plan = self.plan
         common = torch.eye(self.basis.shape[1])[0]
         # U's effect is kept to low order, and in sparse logs it is the same in every state.
-        every = torch.tensor([1, 1, 0.01]) if plan.continuous else torch.ones_like(common)
+        every = torch.tensor([1, 1, 0.01, 0]) if plan.continuous else torch.ones_like(common)
         local = common if plan.sparse else every
         by_state = [name for name in sizes if name.startswith("column") or name.endswith("state")]
         by_cell = ["deep_cell"] if self.trunk else [*by_state, "cell"]
@@ -182,7 +184,8 @@ class LatentNetwork(nn.Module):
                 continue
             shared = {"proxy": [], "action": []}.get(part, ["action"])  # type: list[str]
             own = {"proxy": [], "action": by_state}.get(part, by_cell)
-            heads[part] = [term(part, source, SHARED, every) for source in ("shared", *shared)]
+            levels = torch.tensor([1, 1, 0.2, 0.2]) if plan.continuous and part == "action" else every
+            heads[part] = [term(part, source, SHARED, levels) for source in ("shared", *shared)]
             heads[part] += [term(part, source, LOCAL, local) for source in own]
             if measurements:
                 heads[f"{part}_noise"] = [Term("shared", 1, torch.ones(1, 1, 3 * COMPONENTS * measurements))]
