@@ -36,6 +36,7 @@ def persistence(data: Transitions, posterior: Posterior, features: Features, fol
     # Two rows at one discrete state are both in its mean, which makes their surprises oppose each other.
     rows = torch.bincount(data.state)[data.state]
     overlap = (2 / (rows + IMAGINED_ROWS) - rows / (rows + IMAGINED_ROWS) ** 2) * data.discrete
+    overlap = overlap / (1 - overlap.mean())
     linked = follows[data.row][1:] & (data.row.diff() == 1)
     found = [Persistence(0.0, MOST_CORRELATION)]
     for lag, pairs in ((1, linked), (2, linked[1:] & linked[:-1])):

@@ -12,7 +12,9 @@ from torch import Tensor
 from torchope._grouping import subsample
 from torchope._latent.learned import Learned
 from torchope._latent.likelihood import log_joint
+from torchope._latent.observed import Observed
 from torchope._latent.plan import Plan
+from torchope._latent.readings import Reading
 from torchope._latent.tangent import OUTCOMES, slopes_of
 from torchope._logs import Rows
 
@@ -35,51 +37,55 @@ class Findings:
 
 
 def examine(model: Learned, rows: Rows) -> Findings:
-    plan = model.network.plan
-    sample = model.rows.take(subsample(len(model.rows), SAMPLE, model.seed, model.index.device))
+    plan, sample = model.network.plan, _sample(model, SAMPLE)
     views = model.views(sample)
     mass = log_joint(views).softmax(0) * sample["count"]
     # Exact dynamics always offer more likelihood, but it cannot change a posterior that is certain already.
     certain = mass.amax(0).sum() > 0.99 * mass.sum()
     unfinished = 0.0 if certain else model.tangent.left_to_gain()
+    proxies, outcomes = _telling(model, views, mass)
+    names = [rows.proxy_columns[p.column].name if p.source == "proxy" else "confounder" for p in proxies]
+    labels = _fewest_labels(model)
+    if labels >= LEAST_LABELS or any(proxy.source == "label" for proxy in proxies):
+        return Findings("labels", names, None, unfinished)
+    pinned = len(proxies) > 1 or (len(proxies) == 1 and outcomes and (plan.anchored or not plan.linked))
+    # A level with no label at all may have the wrong name.
+    doubt = None if pinned and (labels or not plan.labelled) else _doubt(names, plan)
+    source = "labels" if plan.labelled else "proxy" if plan.proxies else "structure"
+    return Findings(source, names, doubt, unfinished)
+
+
+def _telling(model: Learned, views: dict[str, list[Tensor]], mass: Tensor) -> tuple[list[Reading], bool]:
+    """The proxies that read differently at every level, and whether the reward and next state both do."""
+    plan = model.network.plan
     if plan.continuous:
         mass, views = _one_deviation_apart(mass, views, model.network.basis[:, 1])
 
     def tells(factors: list[Tensor], weights: int) -> bool:
         # Free weights find some divergence in noise alone.
-        chance = 4 * weights / len(model.index)
-        return (
-            bool(factors) and _least_divergence(torch.stack(factors).sum(0), mass) > LEAST_DIVERGENCE + chance
-        )
+        least = LEAST_DIVERGENCE + 4 * weights / len(model.index)
+        return bool(factors) and _least_divergence(torch.stack(factors).sum(0), mass) > least
 
     owners = [p for p in plan.proxies if p.choices > 1] + [p for p in plan.proxies if p.trend]
     factors = list(zip(owners, views.get("proxy", []), strict=True))
     proxies = [
-        rows.proxy_columns[proxy.column].name if proxy.source == "proxy" else "confounder"
+        proxy
         for proxy in plan.proxies
-        if proxy.source == "label"
-        or tells([view for owner, view in factors if owner is proxy], proxy.choices)
+        if proxy.source == "label" or tells([own for owner, own in factors if owner is proxy], proxy.choices)
     ]
     cells = int(model.rows["cell"].max()) + 1 if "cell" in model.rows.columns else 0
-    outcomes = tells(views.get("reward", []), cells) and tells(views.get("onward", []), cells)
-    labels = _fewest_labels(model)
-    if labels >= LEAST_LABELS:
-        return Findings("labels", proxies, None, unfinished)
-    source = (
-        "labels" if plan.labelled or "confounder" in proxies else "proxy" if plan.proxies else "structure"
-    )
-    pinned = len(proxies) > 1 or (len(proxies) == 1 and outcomes and (plan.anchored or not plan.linked))
-    if plan.labelled:
-        pinned = pinned and labels > 0
-    pinned = pinned or "confounder" in proxies
-    return Findings(source, proxies, None if pinned else _doubt(proxies, plan), unfinished)
+    return proxies, tells(views.get("reward", []), cells) and tells(views.get("onward", []), cells)
+
+
+def _sample(model: Learned, most: int) -> Observed:
+    return model.rows.take(subsample(len(model.rows), most, model.seed, model.index.device))
 
 
 def reward_follows_arrival(model: Learned) -> bool:
     """Whether the reward and the next state still go together, once the level is allowed for."""
     if not {"reward", "onward"} <= set(model.rows.layout):
         return False
-    sample = model.rows.take(subsample(len(model.rows), SAMPLE // 3, model.seed, model.index.device))
+    sample = _sample(model, SAMPLE // 3)
     slopes = slopes_of(model.network, sample)
     # The gradient in a logit or a location is that outcome's surprise.
     reward, onward = (
@@ -104,7 +110,7 @@ def at_the_edge(model: Learned) -> bool:
     plan = model.network.plan
     if plan.continuous or not (plan.anchored and plan.proxies):
         return False
-    sample = model.rows.take(subsample(len(model.rows), SAMPLE, model.seed, model.index.device))
+    sample = _sample(model, SAMPLE)
     views, share = model.views(sample), sample["count"] / sample["count"].sum()
     outcomes = [part for part in ("onward", "reward") if part in views]
     choices = [view for part in outcomes for view in views[part][: len(sample.layout[part][0])]]

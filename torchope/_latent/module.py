@@ -46,11 +46,11 @@ class LatentModule(Steps):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         groups: dict[float, list[Tensor]] = {}
-        for name, parameter in self.network.named_parameters():
+        for parameter in self.network.parameters():
             # A lone row of weights can move fast even beside a trunk.
             rate = TABLE_RATE if not self.deep else 5 * TRUNK_RATE if len(parameter) == 1 else TRUNK_RATE
-            groups.setdefault(rate, []).extend([parameter] if parameter.requires_grad and name else [])
-        settings = [{"params": group, "lr": rate, "peak": rate} for rate, group in groups.items() if group]
+            groups.setdefault(rate, []).append(parameter)
+        settings = [{"params": group, "lr": rate, "peak": rate} for rate, group in groups.items()]
         return torch.optim.Adam(settings, betas=(0.9, 0.99), fused=True)
 
     def rate_share(self, step: int) -> float:

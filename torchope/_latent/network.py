@@ -182,7 +182,7 @@ class LatentNetwork(nn.Module):
             if part == "onward" and plan.moves:
                 heads[part] = [term(part, "cell", SUCCESSOR, every)]
                 continue
-            shared = {"proxy": [], "action": []}.get(part, ["action"])  # type: list[str]
+            shared = [] if part in ("proxy", "action") else ["action"]
             own = {"proxy": [], "action": by_state}.get(part, by_cell)
             levels = torch.tensor([1, 1, 0.2, 0.2]) if plan.continuous and part == "action" else every
             heads[part] = [term(part, source, SHARED, levels) for source in ("shared", *shared)]

@@ -68,7 +68,8 @@ def observe(plan: Plan, data: Transitions, rows: Rows, features: Features) -> tu
 def _part(
     readings: list[Reading], data: Transitions, rows: Rows, features: Features
 ) -> tuple[tuple[tuple[int, ...], int], dict[str, Tensor]]:
-    sizes, found = [], {"choices": [], "values": []}  # type: list[int], dict[str, list[Tensor]]
+    sizes: list[int] = []
+    found: dict[str, list[Tensor]] = {"choices": [], "values": []}
     for reading in readings:
         choice, measurement = read(reading, data, rows, features)
         if reading.choices > 1:
