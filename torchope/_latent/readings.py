@@ -18,6 +18,7 @@ from torchope._transitions import Transitions
 FEW_VALUES = 24
 ATOM_SHARE = 0.05
 SAMPLE = 200_000
+TREND_COORDINATES = 32
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ def describe(source: str, column: int, data: Transitions, rows: Rows, features: 
     smooth = ~torch.isin(values, atoms)
     if smooth.sum() < 2:
         return Reading(source, column, distinct.tolist(), [], 1.0)
-    design, values = _trend_design(source, data.take(smooth), features), values[smooth]
+    design, values = _trend_design(source, column, data.take(smooth), features), values[smooth]
     trend = ridge(design, values - values.mean(), 1e-8)
     trend[0] += values.mean()
     residual = values - design @ trend
@@ -85,7 +86,7 @@ def read(reading: Reading, data: Transitions, rows: Rows, features: Features) ->
     measurement = torch.full_like(values, torch.nan, dtype=torch.float32)
     if reading.trend:
         for part in chunks(len(values)):
-            design = _trend_design(reading.source, data.take(part), features)
+            design = _trend_design(reading.source, reading.column, data.take(part), features)
             measurement[part] = soften(
                 (values[part] - design @ values.new_tensor(reading.trend)) / reading.scale
             )
@@ -105,10 +106,14 @@ def as_numbers(reading: Reading, data: Transitions, rows: Rows, features: Featur
     return (numbers - numbers.nanmean(0)).nan_to_num()
 
 
-def _trend_design(source: str, data: Transitions, features: Features) -> Tensor:
+def _trend_design(source: str, column: int, data: Transitions, features: Features) -> Tensor:
     """A next state is read as its surprise, which can be far smaller than its spread over the logs."""
     ones = torch.ones_like(data.reward[:, None])
     if source != "next" or not isinstance(features, GaussianFeatures):
         return ones
     choice = torch.nn.functional.one_hot(data.action, data.actions)[:, 1:]
-    return torch.cat([ones, features.points[data.state].double(), choice.double()], 1)
+    # The column's own coordinate, and the most relevant of the rest.
+    relevance = features.relevance.clone()
+    relevance[data.state_sizes[:column].count(0)] = torch.inf
+    used = relevance.argsort(descending=True, stable=True)[:TREND_COORDINATES].sort().values
+    return torch.cat([ones, features.points[data.state[:, None], used].double(), choice.double()], 1)
