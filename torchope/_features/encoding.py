@@ -48,7 +48,8 @@ def features_of(data: Transitions, encoding: Encoding | None) -> Features:
 
 def other_features(features: GaussianFeatures) -> GaussianFeatures:
     """A second opinion's: a narrower kernel that trusts the relevances less."""
-    flatter = features.relevance**0.25
+    # Across very many coordinates a flat kernel would be a spike at each centre, so it is flattened less.
+    flatter = features.relevance ** min(1.0, max(0.25, len(features.relevance) / 80))
     spread = (features.centres.double().var(0) @ flatter**2).clamp_min(1e-3 * float(flatter.max()) ** 2)
     return nystrom(features.points, 1.4 * REACH * flatter / spread.sqrt(), features.centres).tabulated()
 
