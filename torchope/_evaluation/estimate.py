@@ -15,7 +15,7 @@ from torchope._ratio.moment import Flow, flow, held_out_rows, pooled_flow
 from torchope._runtime import Runtime
 from torchope._settings import Settings
 
-CHECKED_ROWS = 50_000
+CHECKED_ROWS, CHECKED_TABLE_ROWS = 50_000, 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,8 @@ def estimate(
         return flow(data.take(chosen), importance[chosen], objective.discount)
 
     held_out = flow_at(held_out_rows(len(data), settings.seed, ratio.device))
-    sample = game and flow_at(subsample(len(data), CHECKED_ROWS, settings.seed, ratio.device))
+    most = CHECKED_TABLE_ROWS if data.discrete else CHECKED_ROWS
+    sample = game and flow_at(subsample(len(data), most, settings.seed, ratio.device))
     del rows
     return Estimated(ratio, held_out, sample, replace(values, taken=ratio[:0]), corrected(ratio))
 
