@@ -7,4 +7,4 @@ policy: treat
 trajectories: [10, 30, 100, 300, 1000]
 repetitions: 50
 neural_trajectories: [10, 100, 1000]
-neural_repetitions: 50
+neural_repetitions: 25
