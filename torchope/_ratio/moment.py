@@ -10,6 +10,7 @@ The second is the paper's and needs stationary logs. After an ending, its S' is 
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -89,5 +90,7 @@ def split_flow(flow: Flow, seed: int, pool: bool = False) -> tuple[Flow, Flow]:
     pieces = [
         flow.take(part).take(kept[part]).pooled() for part in chunks(len(flow), 2**20) if kept[part].any()
     ]
-    joined = {name: torch.cat([getattr(piece, name) for piece in pieces]) for name in PER_ENTRY}
+    joined: dict[str, Any] = {
+        name: torch.cat([getattr(piece, name) for piece in pieces]) for name in PER_ENTRY
+    }
     return replace(flow, **joined).pooled(), flow.take(held)
