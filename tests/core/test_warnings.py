@@ -103,3 +103,10 @@ def test_one_proxy_with_one_outcome_reports_the_range_over_rival_models(clinic, 
     assert high - low > 0.02 and result.interval[0] < 0.56 < result.interval[1]
     model.save(tmp_path / "model.ckpt")
     assert torchope.load(tmp_path).evaluate(clinic.policy).to_dict() == result.to_dict()
+
+
+def test_tables_stopped_early_on_long_logs_warn(ward, codes):
+    logged = ward()
+    model = torchope.fit(logged.logs, ratio="kernel", latent_steps=100)
+    result = model.evaluate(logged.world.target("wait", logged.logs))
+    assert "convergence" in codes(result)

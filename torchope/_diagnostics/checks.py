@@ -7,7 +7,8 @@ from torchope._diagnostics.overlap import LARGEST_WEIGHT, LEAST_ENDINGS, MOST_UN
 from torchope._diagnostics.persistence import Persistence
 from torchope._settings import Settings
 
-MOST_UNFINISHED = 0.02  # log likelihood a row
+# Log likelihood a row. A trunk is stopped early on purpose, and tables are not.
+MOST_UNFINISHED_TABLES, MOST_UNFINISHED_TRUNK = 0.002, 0.02
 MOST_BIAS = 0.25  # of the rewards' standard deviation
 
 
@@ -113,10 +114,11 @@ def violation_check(value: float, critics: int, settings: Settings, held_out: bo
     )
 
 
-def likelihood_check(unfinished: float) -> Check:
+def likelihood_check(unfinished: float, tables: bool) -> Check:
+    most = MOST_UNFINISHED_TABLES if tables else MOST_UNFINISHED_TRUNK
     advice = "The model of the confounder was still improving when its training ended. Raise latent.steps."
     label = "Log likelihood a row left to gain"
-    return _at_most("likelihood_left", label, max(unfinished, 0.0), MOST_UNFINISHED, advice, "convergence")
+    return _at_most("likelihood_left", label, max(unfinished, 0.0), most, advice, "convergence")
 
 
 def persistence_check(test: Persistence) -> Check:

@@ -109,7 +109,7 @@ def _fit_checks(fitted: Fitted, main: Estimated, balanced: Balance, settings: Se
     if main.sample is not None:
         tests.append(missed(main.sample))
     if fitted.learned:
-        tests.append(checks.likelihood_check(fitted.findings.unfinished))
+        tests.append(checks.likelihood_check(fitted.findings.unfinished, fitted.data.discrete))
     if fitted.persistence:
         tests.append(checks.persistence_check(fitted.persistence))
     return tests
