@@ -1,5 +1,7 @@
 """Which trainer settings can work. It loads no torch, so the command refuses the others at once."""
 
+import os
+
 from torchope._errors import TorchopeError
 from torchope._settings import Hardware
 
@@ -16,6 +18,10 @@ def check_hardware(hardware: Hardware) -> None:
     for name in ("devices", "num_nodes"):
         if type(value := getattr(hardware, name)) is not int or value < 1:
             raise TorchopeError(f"trainer.{name} must be a whole number, 1 or more, not {value!r}.")
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def processes(hardware: Hardware) -> int:

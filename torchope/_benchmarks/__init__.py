@@ -8,8 +8,9 @@ from pathlib import Path
 
 from torchope._benchmarks import accuracy, alarms, coverage, drift, peers, scale, speed
 from torchope._benchmarks.figures import Figure, as_json, as_markdown, as_text
-from torchope._benchmarks.store import Store, cores
+from torchope._benchmarks.store import Store
 from torchope._files import write_atomically
+from torchope._hardware import cores
 
 __all__ = ["SUITES", "run"]
 

@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 from torchope._errors import TorchopeError
 from torchope._files import write_atomically
+from torchope._hardware import cores
 
 Record = dict[str, Any]
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
@@ -55,10 +56,6 @@ class Store:
             with _pool(min(workers, len(missing)), lifetime) as pool:
                 _wait([pool.submit(_finish, job, path) for path, job in missing.items()])
         return [json.loads(self.path(job).read_bytes()) for job in jobs]
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _finish(job: Job, path: Path) -> None:

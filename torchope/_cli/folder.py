@@ -7,18 +7,18 @@ and .resume/earlier/ keeps the finished run that it is to replace.
 import os
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from datetime import datetime
 from itertools import count
 from pathlib import Path
 
 import yaml
-from filelock import FileLock, Timeout
 
 from torchope._cli.console import FOLDER_VARIABLE, say
 from torchope._cli.keys import OUTPUTS, Config
 from torchope._errors import TorchopeError
 from torchope._files import is_first_process, write_atomically
+from torchope._locking import locked
 
 # result.json is first, so that a folder that is half cleared never looks finished.
 _CONTENTS = ("result.json", "report.html", "model.ckpt", "config.yaml", "tensorboard")
@@ -118,25 +118,9 @@ def _first_process_folder(config: Config) -> Path:
     raise TorchopeError("Processes that are started separately must agree on a folder. Give out=FOLDER.")
 
 
-def _lock(folder: Path) -> FileLock:
-    # The system lets go of it when its process dies, so a killed run leaves no stale lock.
-    return FileLock(folder / ".resume" / "lock", timeout=0)
-
-
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    lock = _lock(folder)
-    try:
-        (folder / ".resume").mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except Timeout:
-        raise TorchopeError(f"Another run is at work in {folder}. Wait, or choose another out.") from None
-    except OSError as error:
-        raise TorchopeError(f"Cannot write in {folder}: {error.strerror}. Choose another out.") from None
-    try:
-        yield
-    finally:
-        lock.release()
+def _locked(folder: Path) -> AbstractContextManager[None]:
+    busy = f"Another run is at work in {folder}. Wait, or choose another out."
+    return locked(folder / ".resume" / "lock", busy, f"Cannot write in {folder}")
 
 
 def _unfinished(config: Config) -> Path | None:
@@ -144,7 +128,7 @@ def _unfinished(config: Config) -> Path | None:
     for marker in sorted(OUTPUTS.glob("*/.resume"), reverse=True):
         folder = marker.parent
         if not (folder / "result.json").exists() and _started_with(folder, config):
-            with suppress(OSError), _lock(folder):
+            with suppress(OSError, TorchopeError), _locked(folder):
                 return folder
     return None
 

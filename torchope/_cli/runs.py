@@ -13,6 +13,7 @@ from torchope._cli.console import say
 from torchope._cli.folder import check_free, claimed
 from torchope._cli.keys import Config
 from torchope._errors import TorchopeError
+from torchope._hardware import cores
 from torchope._settings import Settings
 
 if TYPE_CHECKING:
@@ -100,5 +101,6 @@ def _share_cores(processes: int) -> None:
     import torch
 
     asked = os.environ.get("OMP_NUM_THREADS", "")
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    torch.set_num_threads(max(1, int(asked) if asked.isdecimal() else min(cores // processes, MOST_THREADS)))
+    torch.set_num_threads(
+        max(1, int(asked) if asked.isdecimal() else min(cores() // processes, MOST_THREADS))
+    )

@@ -6,9 +6,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
-from torchope._errors import TorchopeError
+from torchope._locking import locked
 
 
 class Journal:
@@ -32,15 +30,6 @@ class Journal:
 @contextmanager
 def opened(folder: Path) -> Iterator[Journal]:
     """The folder's journal, which no other process can open meanwhile."""
-    lock = FileLock(folder / ".lock", timeout=0)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except Timeout:
-        raise TorchopeError(f"Another experiment is running in {folder}. Wait, or change out.") from None
-    except OSError as error:
-        raise TorchopeError(f"Cannot keep runs in {folder}: {error.strerror}. Choose another out.") from None
-    try:
+    busy = f"Another experiment is running in {folder}. Wait, or change out."
+    with locked(folder / ".lock", busy, f"Cannot keep runs in {folder}"):
         yield Journal(folder / "journal.jsonl")
-    finally:
-        lock.release()

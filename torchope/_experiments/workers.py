@@ -12,12 +12,9 @@ from contextlib import contextmanager
 from torchope._errors import TorchopeError
 from torchope._experiments.measuring import Record, measure
 from torchope._experiments.plan import Run
+from torchope._hardware import cores
 
 Workers = Callable[[list[Run]], Iterator[tuple[Run, Record]]]
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextmanager

@@ -6,13 +6,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchope._features.kernels import PIECE
 from torchope._grouping import chunks
 from torchope._latent.likelihood import log_joint, log_views
 from torchope._latent.network import LatentNetwork
 from torchope._latent.observed import Observed
 from torchope._latent.posterior import Posterior
 from torchope._latent.signed import signed_posterior
-from torchope._latent.tangent import OUTCOMES, PIECE, Tangent
+from torchope._latent.tangent import OUTCOMES, Tangent
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchope._features.kernels import PIECE
 from torchope._grouping import chunks, subsample, total
 from torchope._latent.heads import Heads
 from torchope._latent.information import Solver, information_solver
@@ -21,7 +22,6 @@ from torchope._latent.observed import Observed
 from torchope._latent.signed import signed_posterior
 
 SAMPLE_ROWS, SAMPLE_VALUES = 200_000, 50_000_000
-PIECE = 8_192
 OUTCOMES = ("action", "onward", "reward")
 
 

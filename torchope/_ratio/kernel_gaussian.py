@@ -8,12 +8,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchope._features.kernels import GaussianFeatures
+from torchope._features.kernels import PIECE, GaussianFeatures
 from torchope._grouping import chunks, subsample
 from torchope._ratio.kernel_saddle import Ridges, iterate
 from torchope._ratio.moment import Flow
 
-PIECE = 8_192
 WEIGHTING_ROWS = 20_000
 PRIOR_VARIANCE = 1.0  # of each coefficient of d − 1
 CRITIC_ROWS = 10.0  # imagined rows of unit variance, for features that few real rows reach
