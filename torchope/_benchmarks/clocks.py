@@ -11,9 +11,10 @@ from typing import Any, TypeVar
 
 from torchope._benchmarks.cases import Case
 from torchope._benchmarks.figures import Figure, at_most
-from torchope._benchmarks.store import THREAD_VARIABLES, Record, Store
+from torchope._benchmarks.store import Record, Store
 from torchope._errors import TorchopeError
 from torchope._hardware import cores
+from torchope._pool import THREAD_VARIABLES
 
 T = TypeVar("T")
 
