@@ -1,10 +1,9 @@
 """The Python interface: fit a model to logs, evaluate policies on it, save it and load it."""
 
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, fields, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import asdict, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 from torch import Tensor
@@ -18,20 +17,19 @@ from torchope._evaluation.fitted import Fitted
 from torchope._evaluation.fitting import check_objective, fit_logs
 from torchope._evaluation.policy import Assessed, assess
 from torchope._logs import Logs
+from torchope._naming import EVALUATION, SETTINGS
 from torchope._policies import Target, resolve
 from torchope._result import Comparison, Result
 from torchope._runtime import Runtime, usual_torch
 from torchope._settings import Settings
 from torchope._worlds import Oracle
 
-_EVALUATION = ("objective", "gamma", "ratio", "moment", "ratio_steps", "weights", "baselines")
-
 
 class Model:
     """Logs, and what was learned from them about the confounder. Made by `fit` or `load`."""
 
     def __init__(self, fitted: Fitted, runtime: Runtime) -> None:
-        self._fitted, self._runtime, self._folder = fitted, runtime, runtime.folder
+        self._fitted, self._runtime = fitted, runtime
         self._settings, self._logs, self._levels = fitted.settings, fitted.logs, fitted.levels
         self._data, self._posterior = fitted.data, fitted.posterior
         self._world: dict[str, Any] | None = None
@@ -57,13 +55,13 @@ class Model:
     @usual_torch()
     def _compare(self, chosen: Settings, targets: list[Target]) -> Comparison:
         fitted = self._fitted
-        assessed = [assess(fitted, target, chosen, self._running(), self._grid) for target in targets]
+        assessed = [assess(fitted, target, chosen, self._runtime, self._grid) for target in targets]
         if chosen not in self._logging:
             self._logging[chosen] = logging_policy(fitted, chosen)
         comparison = Comparison._from_dict(
             document(fitted, chosen, assessed, self._logging[chosen], self._about)
         )
-        with Board(self._folder) as board:
+        with Board(self._runtime.folder) as board:
             board.summary(asdict(chosen), _final_figures(comparison))
         return comparison
 
@@ -79,13 +77,13 @@ class Model:
     def _estimate(self, policy: Any, **settings: Any) -> float:
         """The headline estimate alone."""
         (target,) = self._targets([policy])
-        return main_estimate(self._fitted, target, self._changed(settings), self._running()).headline.value
+        return main_estimate(self._fitted, target, self._changed(settings), self._runtime).headline.value
 
     @usual_torch()
     def _ratio(self, policy: Any, **settings: Any) -> Tensor:
         """d at each row."""
         (target,) = self._targets([policy])
-        return main_estimate(self._fitted, target, self._changed(settings), self._running()).ratio[
+        return main_estimate(self._fitted, target, self._changed(settings), self._runtime).ratio[
             self._data.state
         ]
 
@@ -93,11 +91,8 @@ class Model:
     def _about(self) -> dict[str, Any]:
         return describe(self._fitted)
 
-    def _running(self) -> Runtime:
-        return replace(self._runtime, folder=self._folder and Path(self._folder))
-
     def _changed(self, settings: dict[str, Any]) -> Settings:
-        _check_names(settings, _EVALUATION, "An evaluation")
+        _check_names(settings, EVALUATION.values(), "An evaluation")
         chosen = replace(self._settings, **settings)
         check_objective(self._data, chosen)
         return chosen
@@ -109,7 +104,7 @@ class Model:
         named = policies.items() if isinstance(policies, Mapping) else [(None, policy) for policy in policies]
         targets: list[Target] = []
         for name, policy in named:
-            target = resolve(policy, self._logs._rows, self._levels, None if name is None else str(name))
+            target = resolve(policy, self._logs._rows, self._levels)
             name = target.name if name is None else str(name)
             taken = any(name == other.name for other in targets)
             targets.append(replace(target, name=f"{name} ({len(targets) + 1})" if taken else name))
@@ -136,12 +131,12 @@ def fit(
         **settings: Any of seed, latent, kind, levels and latent_steps, and defaults for the settings of
             `Model.evaluate`.
     """
-    _check_names(settings, [field.name for field in fields(Settings)], "A fit")
+    _check_names(settings, SETTINGS.values(), "A fit")
     oracle = settings["latent"] if isinstance(settings.get("latent"), Oracle) else None
     chosen = Settings(**(settings | {"latent": "oracle"} if oracle else settings))
     runtime = Runtime.of(trainer, folder, progress)
     with usual_torch():
-        fitted = fit_logs(logs if isinstance(logs, Logs) else Logs.read(logs), chosen, runtime, oracle)
+        fitted = fit_logs(Logs.read(logs), chosen, runtime, oracle)
     return Model(fitted, runtime)
 
 
@@ -157,7 +152,7 @@ def load(
     return model
 
 
-def _check_names(settings: Mapping[str, Any], known: Sequence[str], subject: str) -> None:
+def _check_names(settings: Mapping[str, Any], known: Collection[str], subject: str) -> None:
     for name in settings:
         if name not in known:
             raise TorchopeError(f"{subject} has no setting {name!r}. Its settings are {', '.join(known)}.")

@@ -7,6 +7,7 @@ import pytest
 import yaml
 
 from torchope._cli import inputs, keys, usage
+from torchope._naming import SETTINGS
 from torchope._settings import Settings
 
 
@@ -16,14 +17,14 @@ def config(command):
 
 
 def test_the_command_and_the_api_have_the_same_settings(config):
-    assert sorted(keys.SETTINGS.values()) == sorted(field.name for field in fields(Settings))
-    assert inputs.settings_of(config(), keys.SETTINGS) == Settings()
+    assert sorted(SETTINGS.values()) == sorted(field.name for field in fields(Settings))
+    assert inputs.settings_of(config(), SETTINGS) == Settings()
 
 
 def test_a_key_may_have_both_a_value_and_keys_below(config):
     given = config("ratio.moment=stationary", "ratio=kernel", "latent=none", "latent.levels=auto")
     wanted = Settings(ratio="kernel", moment="stationary", latent="none", levels="auto")
-    assert inputs.settings_of(given, keys.SETTINGS) == wanted
+    assert inputs.settings_of(given, SETTINGS) == wanted
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,7 @@ def test_a_function_sees_original_units_in_the_files_order_and_in_batches(monkey
     assert seen == [[[30, 1, 0.5], [10, 2, 1.5]], [[30, 0, 2.5]]]
     np.testing.assert_allclose(target.probabilities[:, 0, 0], [0.05, 0.15, 0.25])
     np.testing.assert_equal(rows.states, before)
-    assert (target.name, resolve(target, rows, None, "other").name) == ("spy", "other")
+    assert target.name == "spy" and resolve(target, rows, None) is target
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -13,6 +13,7 @@ from torchope._cli.console import suggestion
 from torchope._cli.quoting import in_grammar
 from torchope._cli.usage import SUMMARIES, SWEEPABLE
 from torchope._errors import TorchopeError
+from torchope._logs.logs import ROLES
 
 
 @dataclass(frozen=True)
@@ -156,7 +157,7 @@ def _hint(command: str, key: str, known: set[str]) -> str:
     if same_ending := sorted(name for name in known if name.endswith(f".{key.split('.')[-1]}")):
         return f" Did you mean {' or '.join(same_ending)}?"
     if key.startswith("env.columns."):
-        return f"{suggestion(key, known)} The roles are: {', '.join(keys.ROLES)}."
+        return f"{suggestion(key, known)} The roles are: {', '.join(ROLES)}."
     if key.endswith(("epochs", "max_steps")) and "ratio.steps" in known:
         return " latent.steps and ratio.steps set the length of training."
     return suggestion(key, sorted(known))

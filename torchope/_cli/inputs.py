@@ -15,6 +15,7 @@ from torchope._errors import TorchopeError
 from torchope._files import is_first_process
 from torchope._hardware import check_hardware, processes
 from torchope._logs import Logs
+from torchope._naming import READING
 from torchope._settings import Hardware, Settings
 from torchope._worlds import World, make
 
@@ -66,7 +67,7 @@ def read_logs(env: Config) -> Logs:
     if env["path"] is None:
         raise TorchopeError("Say where the logs are with env.path=FILE, or choose a world, as in env=ward.")
     columns = {role: names for role, names in env["columns"].items() if names is not None}
-    options = {name: env[name] for name in keys.READING if env[name] is not None}
+    options = {name: env[name] for name in READING if env[name] is not None}
     return Logs.read(os.path.expanduser(env["path"]), columns=columns, **options)
 
 

@@ -4,6 +4,8 @@ from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
+from torchope._logs.logs import ROLES
+from torchope._naming import EVALUATION, READING, SETTINGS
 from torchope._settings import Hardware, Settings
 from torchope._worlds import WORLDS
 
@@ -16,41 +18,6 @@ OUTPUTS = Path("outputs")
 
 # In `evaluate`, the value that the checkpoint holds.
 STORED = "stored"
-
-# Each key's field in Settings.
-FIT = {
-    "seed": "seed",
-    "latent": "latent",
-    "latent.kind": "kind",
-    "latent.levels": "levels",
-    "latent.steps": "latent_steps",
-}
-EVALUATION = {
-    "objective": "objective",
-    "gamma": "gamma",
-    "ratio": "ratio",
-    "ratio.moment": "moment",
-    "ratio.steps": "ratio_steps",
-    "weights": "weights",
-    "baselines": "baselines",
-}
-SETTINGS = FIT | EVALUATION
-
-ROLES = (
-    "trajectory",
-    "step",
-    "state",
-    "action",
-    "reward",
-    "next_state",
-    "proxy",
-    "confounder",
-    "posterior",
-    "terminal",
-    "timeout",
-)
-# The options of Logs.read, besides its columns. Null leaves each to its own default.
-READING = ("categories", "measurements")
 
 
 def environments() -> list[str]:

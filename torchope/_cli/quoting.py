@@ -9,10 +9,10 @@ import re
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
-from torchope._cli import keys
+from torchope._naming import READING
 
 _PATHS = ("out", "checkpoint", "env.path", "hydra.sweep.dir")
-_NAMES = ("policy", "suite", *(f"env.{option}" for option in keys.READING))
+_NAMES = ("policy", "suite", *(f"env.{option}" for option in READING))
 _QUOTED = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _SWEEP_FUNCTION = re.compile(r"(choice|range|sort|shuffle)\(.*\)")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,6 +14,8 @@ from torchope._cli.folder import check_free, claimed
 from torchope._cli.keys import Config
 from torchope._errors import TorchopeError
 from torchope._hardware import cores
+from torchope._naming import EVALUATION, SETTINGS
+from torchope._result.display import as_text
 from torchope._settings import Settings
 
 if TYPE_CHECKING:
@@ -26,7 +28,7 @@ MOST_THREADS = 8
 
 def train(config: Config) -> None:
     inputs.check_switches(config)
-    settings, trainer = inputs.settings_of(config, keys.SETTINGS), inputs.trainer_of(config)
+    settings, trainer = inputs.settings_of(config, SETTINGS), inputs.trainer_of(config)
     env = config["env"]
     world = inputs.world_of(env)
     if settings.latent == "oracle" and world is None:
@@ -41,7 +43,7 @@ def train(config: Config) -> None:
     arguments = asdict(settings)
     if world and settings.latent == "oracle":
         arguments["latent"] = world.oracle(logs)
-    say(f"{logs}\n")
+    say(f"{logs._summary()}\n")
     with claimed(config, env["name"] if world else inputs.label_of(env["path"])) as folder:
         _share_cores(trainer["devices"])
         model = torchope.fit(logs, trainer=trainer, folder=folder, progress=True, **arguments)
@@ -53,7 +55,7 @@ def train(config: Config) -> None:
 
 def evaluate(config: Config) -> None:
     inputs.check_switches(config)
-    changeable = {"seed": "seed"} | keys.EVALUATION
+    changeable = {"seed": "seed"} | EVALUATION
     inputs.settings_of(config, changeable, Settings())
     trainer, checkpoint = inputs.trainer_of(config), _checkpoint(config)
     check_free(config)
@@ -68,10 +70,10 @@ def evaluate(config: Config) -> None:
     targets = inputs.targets_of(
         inputs.policies_of(config, world), model._logs, world, settings, model._levels
     )
-    say(f"{model._logs}\n")
+    say(f"{model._logs._summary()}\n")
     used = keys.nested({key: getattr(settings, field) for key, field in changeable.items()})
     with claimed(config | used, "evaluate", keep=checkpoint) as folder:
-        model._folder = folder
+        model._runtime = replace(model._runtime, folder=folder)
         if (folder / "model.ckpt").resolve() != checkpoint.resolve():
             model.save(folder / "model.ckpt")
         _finish(model, targets, settings, folder)
@@ -90,10 +92,10 @@ def _checkpoint(config: Config) -> Path:
 
 
 def _finish(model: Model, targets: list[Target], settings: Settings, folder: Path) -> None:
-    chosen = {field: getattr(settings, field) for field in keys.EVALUATION.values()}
+    chosen = {field: getattr(settings, field) for field in EVALUATION.values()}
     comparison = model.compare(targets, **chosen)
     comparison.save(folder)
-    say(f"\n{comparison}\n\nReport: {folder / 'report.html'}")
+    say(f"\n{as_text(comparison.to_dict())}\n\nReport: {folder / 'report.html'}")
 
 
 def _share_cores(processes: int) -> None:

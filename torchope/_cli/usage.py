@@ -6,6 +6,7 @@ from importlib import metadata
 from torchope._cli import keys
 from torchope._cli.console import suggestion
 from torchope._errors import TorchopeError
+from torchope._logs.logs import ROLES
 
 # Each command's purpose, and an example of its keys.
 SUMMARIES = {
@@ -97,7 +98,7 @@ def _environments(command: str) -> list[str]:
         if name != "logs":
             lines.append(_entry(f"env={name}", " ".join(own)))
         elif command != "simulate":
-            roles = f"env.columns.ROLE=, where ROLE is one of: {', '.join(keys.ROLES)}"
+            roles = f"env.columns.ROLE=, where ROLE is one of: {', '.join(ROLES)}"
             lines += [_entry("env=logs", " ".join(own)), _entry("", roles)]
     return lines
 

@@ -25,7 +25,7 @@ def inspect(logs: Logs, policies: Sequence[Any] = ()) -> str:
     verdicts = [_verdict(resolve(policy, rows, levels or None), rows) for policy in policies]
     checks = (_amount, _variety, _sparseness, _identification, _persistence, _endings)
     findings = [finding for check in checks for finding in check(rows)]
-    sections = [str(logs), _section("To look at", findings) if findings else "Nothing looks wrong."]
+    sections = [logs._summary(), _section("To look at", findings) if findings else "Nothing looks wrong."]
     return "\n\n".join(sections + ([_section("Policies", verdicts)] if verdicts else []))
 
 

@@ -8,6 +8,21 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from torchope._errors import TorchopeError
+from torchope._naming import with_python_note
+
+ROLES = (
+    "trajectory",
+    "step",
+    "state",
+    "action",
+    "reward",
+    "next_state",
+    "proxy",
+    "confounder",
+    "posterior",
+    "terminal",
+    "timeout",
+)
 
 
 @dataclass(frozen=True)
@@ -56,12 +71,13 @@ class Logs:
     def __len__(self) -> int:
         return len(self._rows.state)
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
+        return with_python_note(self._summary(), "\n  ")
+
+    def _summary(self) -> str:
         from torchope._logs.summary import describe
 
         return describe(self._rows, self._notes, self._source)
-
-    __repr__ = __str__
 
     @staticmethod
     def read(

@@ -7,11 +7,12 @@ from typing import Any
 
 from torchope._errors import TorchopeError
 from torchope._logs.encoding import CATEGORY, MEASUREMENT
+from torchope._logs.logs import ROLES
 from torchope._logs.spelling import column_key, listing, shown, trimmed
 from torchope._logs.table import Known, Table
 
-SINGLE = ("trajectory", "step", "action", "reward", "confounder", "terminal", "timeout")
 PLURAL = ("state", "next_state", "proxy", "posterior")
+SINGLE = tuple(role for role in ROLES if role not in PLURAL)
 REQUIRED = ("state", "action", "reward")
 # Names that other tools use. They are suggested and never assumed.
 USUAL = {
@@ -34,8 +35,8 @@ def wanted(columns: Mapping[str, Any] | None) -> Roles:
         raise TorchopeError("columns must map roles to column names, as in {'action': 'dose'}.")
     mapped = {role: _names(names) for role, names in (columns or {}).items() if names is not None}
     for role, names in mapped.items():
-        if role not in SINGLE + PLURAL:
-            raise TorchopeError(f"There is no role {role}. Choose from: {', '.join(SINGLE + PLURAL)}.")
+        if role not in ROLES:
+            raise TorchopeError(f"There is no role {role}. Choose from: {', '.join(ROLES)}.")
         if role in SINGLE and role != "trajectory" and len(names) > 1:
             raise TorchopeError(
                 f"{role} takes one column, not {listing(names)}. Choose one, or combine them."
@@ -104,7 +105,7 @@ def _names(given: Any) -> list[str]:
 
 def _own_role(name: str) -> str | None:
     key = column_key(name)
-    if key in SINGLE + PLURAL and key != "posterior":
+    if key in ROLES and key != "posterior":
         return key
     return next((role for role in PLURAL if key.startswith(f"{role}_")), None)
 
@@ -127,8 +128,7 @@ def _check_count(table: Table, role: str, names: list[str], free: list[str]) -> 
         guess = shown(likely(role, free) or "NAME")
         raise TorchopeError(
             f"There is no {role} column in {table.source}, which has: {listing(table.names, 30)}. "
-            "Say which it "
-            f"is with env.columns.{role}={guess}, or in Python columns={{'{role}': '{guess}'}}."
+            f"Say which it is with env.columns.{role}={guess}."
         )
     repeated = len({column_key(name) for name in names}) < len(names)
     if repeated or (len(names) > 1 and role in SINGLE and role != "trajectory"):

@@ -3,7 +3,6 @@
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -21,7 +20,7 @@ COLUMNS = "columns:"
 _FUNCTION = re.compile(r"(.+\.py|[\w.]+):([\w.]+)", re.IGNORECASE)
 
 
-def resolve(policy: Any, rows: Rows, levels: tuple | None, name: str | None = None) -> Target:
+def resolve(policy: Any, rows: Rows, levels: tuple | None) -> Target:
     """`levels` names the confounder's levels in the model's order, if they have names."""
     shape = len(rows.states), len(rows.action_column.categories or ())
     if not isinstance(policy, Target):
@@ -29,7 +28,7 @@ def resolve(policy: Any, rows: Rows, levels: tuple | None, name: str | None = No
         policy = _laid_out(policy, rows, levels)
     if policy.probabilities.shape[::2] != shape:
         raise TorchopeError(f"The policy {policy.name} was laid out for other logs. Give the policy itself.")
-    return policy if name is None else replace(policy, name=name)
+    return policy
 
 
 def _laid_out(policy: Any, rows: Rows, levels: tuple | None) -> Target:

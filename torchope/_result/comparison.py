@@ -8,6 +8,7 @@ from typing import Any
 
 from torchope._errors import TorchopeError
 from torchope._files import is_first_process, write_atomically
+from torchope._naming import with_python_note
 from torchope._result.display import as_html, as_text
 from torchope._result.document import Document, plain, read_document, to_json
 from torchope._result.result import Interval, Result, interval_of
@@ -77,7 +78,7 @@ class Comparison:
             write_atomically(Path(folder, "result.json"), to_json(self._document))
 
     def __repr__(self) -> str:
-        return as_text(self._document)
+        return with_python_note(as_text(self._document), "\n\n")
 
     def _repr_html_(self) -> str:
         return as_html(self._document)

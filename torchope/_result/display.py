@@ -4,6 +4,7 @@ import textwrap
 import unicodedata
 from html import escape
 
+from torchope._naming import with_python_note
 from torchope._result import wording
 from torchope._result.document import Document
 
@@ -26,8 +27,9 @@ def as_html(document: Document) -> str:
     parts.append(f"<p>{escape(' '.join(_context(document)))}</p>")
     if pairs := wording.difference_table(document):
         parts.append(_html_table(pairs))
+    cautions = [with_python_note(sentence, " ") for sentence in _warnings(document)]
     style = "border-left: 3px solid #d55e00; padding-left: 0.6em"
-    parts += [f'<p style="{style}">{escape(sentence)}</p>' for sentence in _warnings(document)]
+    parts += [f'<p style="{style}">{escape(sentence)}</p>' for sentence in cautions]
     # The classes keep a notebook from reading dollar signs in names as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from torchope._errors import TorchopeError
+from torchope._naming import with_python_note
 from torchope._result.display import as_html, as_text
 from torchope._result.document import Document, plain
 
@@ -74,7 +75,10 @@ class Result:
             name=entry["name"],
             estimate=float(entry["estimate"]),
             interval=interval_of(entry["interval"]),
-            warnings=tuple(Caution(item["code"], item["message"]) for item in entry.get("warnings", ())),
+            warnings=tuple(
+                Caution(item["code"], with_python_note(item["message"], " "))
+                for item in entry.get("warnings", ())
+            ),
             truth=entry.get("truth"),
             estimates={
                 name: Estimate(item["value"], interval_of(item["interval"]) if item.get("interval") else None)
@@ -95,7 +99,7 @@ class Result:
         return self._context | {"identification": self.identification, "policies": [self._entry]}
 
     def __repr__(self) -> str:
-        return as_text(self._alone())
+        return with_python_note(as_text(self._alone()), "\n\n")
 
     def _repr_html_(self) -> str:
         return as_html(self._alone())
