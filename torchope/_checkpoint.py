@@ -3,7 +3,6 @@
 import os
 import zipfile
 from dataclasses import asdict, fields
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ import torch
 from torchope._errors import TorchopeError
 from torchope._evaluation.fitted import Fitted
 from torchope._features.encoding import Encoding, features_of
-from torchope._files import is_first_process, replacing
+from torchope._files import replacing
 from torchope._latent.identification import Findings
 from torchope._latent.learned import Learned
 from torchope._latent.network import LatentNetwork
@@ -21,6 +20,7 @@ from torchope._latent.plan import Plan
 from torchope._latent.posterior import Posterior
 from torchope._latent.readings import Reading
 from torchope._logs.storage import pack, unpack
+from torchope._paths import checkpoint_file, expanded
 from torchope._settings import Settings
 from torchope._transitions import transitions
 
@@ -46,15 +46,12 @@ def save_checkpoint(path: str | os.PathLike[str], fitted: Fitted, world: dict[st
         else {f.name: getattr(fitted.posterior, f.name) for f in fields(Posterior)},
         "world": world,
     }
-    if is_first_process():
-        with replacing(path) as stream:
-            torch.save(contents, stream)
+    with replacing(expanded(path)) as stream:
+        torch.save(contents, stream)
 
 
 def load_checkpoint(path: str | os.PathLike[str], device: torch.device) -> tuple[Fitted, dict[str, Any]]:
-    file = Path(path, "model.ckpt") if os.path.isdir(path) else Path(path)
-    if not file.is_file():
-        raise TorchopeError(f"There is no checkpoint {file}. Give the model.ckpt in a run's folder.")
+    file = checkpoint_file(path)
     damaged = TorchopeError(
         f"{file} is damaged, or is no checkpoint of torchope's. Copy it again, or train again."
     )

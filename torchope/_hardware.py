@@ -1,14 +1,27 @@
 """Which trainer settings can work. It loads no torch, so the command refuses the others at once."""
 
 import os
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
 
 from torchope._errors import TorchopeError
-from torchope._settings import Hardware
+from torchope._settings import Hardware, check_names
 
 # Apple's GPUs and TPUs lack the float64 that the solves need.
 ACCELERATORS = ("cpu", "cuda", "gpu", "auto")
 # Every process must hold the whole model and outlive its training, which rules out sharding and spawning.
 STRATEGIES = ("auto", "ddp", "ddp_find_unused_parameters_true")
+
+
+def hardware_of(trainer: Mapping[str, Any]) -> Hardware:
+    known = [field.name for field in fields(Hardware)]
+    if not isinstance(trainer, Mapping):
+        raise TorchopeError(f"trainer must be a dictionary with any of {', '.join(known)}.")
+    check_names(trainer, known, "trainer")
+    hardware = Hardware(**trainer)
+    check_hardware(hardware)
+    return hardware
 
 
 def check_hardware(hardware: Hardware) -> None:

@@ -1,7 +1,7 @@
 """The Python interface: fit a model to logs, evaluate policies on it, save it and load it."""
 
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
@@ -16,22 +16,24 @@ from torchope._evaluation.estimate import main_estimate
 from torchope._evaluation.fitted import Fitted
 from torchope._evaluation.fitting import check_objective, fit_logs
 from torchope._evaluation.policy import Assessed, assess
+from torchope._files import is_first_process
+from torchope._hardware import processes
 from torchope._logs import Logs
 from torchope._naming import EVALUATION, SETTINGS
 from torchope._policies import Target, resolve
 from torchope._result import Comparison, Result
 from torchope._runtime import Runtime, usual_torch
-from torchope._settings import Settings
+from torchope._settings import Settings, check_names
 from torchope._worlds import Oracle
 
 
 class Model:
     """Logs, and what was learned from them about the confounder. Made by `fit` or `load`."""
 
-    def __init__(self, fitted: Fitted, runtime: Runtime) -> None:
-        self._fitted, self._runtime = fitted, runtime
-        self._settings, self._logs, self._levels = fitted.settings, fitted.logs, fitted.levels
-        self._data, self._posterior = fitted.data, fitted.posterior
+    def __init__(self, _fitted: Fitted, _runtime: Runtime) -> None:
+        self._fitted, self._runtime = _fitted, _runtime
+        self._settings, self._logs, self._levels = _fitted.settings, _fitted.logs, _fitted.levels
+        self._data, self._posterior = _fitted.data, _fitted.posterior
         self._world: dict[str, Any] | None = None
         self._grid: tuple[int, int] | None = None
         self._logging: dict[Settings, Assessed] = {}
@@ -67,7 +69,9 @@ class Model:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint. It holds the logs, so share it only with those who may see them."""
-        save_checkpoint(path, self._fitted, {"env": self._world, "grid": self._grid and list(self._grid)})
+        # A lone process may have a rank too, as one of a cluster's independent tasks.
+        if is_first_process() or processes(self._runtime.hardware) == 1:
+            save_checkpoint(path, self._fitted, {"env": self._world, "grid": self._grid and list(self._grid)})
 
     def __repr__(self) -> str:
         rows, identification = len(self._logs), self._fitted.findings.identification
@@ -92,7 +96,7 @@ class Model:
         return describe(self._fitted)
 
     def _changed(self, settings: dict[str, Any]) -> Settings:
-        _check_names(settings, EVALUATION.values(), "An evaluation")
+        check_names(settings, EVALUATION.values(), "An evaluation")
         chosen = replace(self._settings, **settings)
         check_objective(self._data, chosen)
         return chosen
@@ -131,7 +135,7 @@ def fit(
         **settings: Any of seed, latent, kind, levels and latent_steps, and defaults for the settings of
             `Model.evaluate`.
     """
-    _check_names(settings, SETTINGS.values(), "A fit")
+    check_names(settings, SETTINGS.values(), "A fit")
     oracle = settings["latent"] if isinstance(settings.get("latent"), Oracle) else None
     chosen = Settings(**(settings | {"latent": "oracle"} if oracle else settings))
     runtime = Runtime.of(trainer, folder, progress)
@@ -150,12 +154,6 @@ def load(
     model = Model(fitted, runtime)
     model._world, model._grid = world.get("env"), world.get("grid") and tuple(world["grid"])
     return model
-
-
-def _check_names(settings: Mapping[str, Any], known: Collection[str], subject: str) -> None:
-    for name in settings:
-        if name not in known:
-            raise TorchopeError(f"{subject} has no setting {name!r}. Its settings are {', '.join(known)}.")
 
 
 def _final_figures(comparison: Comparison) -> dict[str, float]:

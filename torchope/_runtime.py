@@ -3,13 +3,15 @@
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from torchope._errors import TorchopeError
+from torchope._hardware import hardware_of
+from torchope._paths import expanded
 from torchope._settings import Hardware
 
 
@@ -23,20 +25,11 @@ class Runtime:
     def of(
         cls, trainer: Mapping[str, Any] | None, folder: str | os.PathLike[str] | None, progress: bool
     ) -> "Runtime":
-        known = [field.name for field in fields(Hardware)]
-        for name in trainer or {}:
-            if name not in known:
-                raise TorchopeError(f"trainer has no setting {name!r}. Its settings are {', '.join(known)}.")
-        return cls(Hardware(**(trainer or {})), None if folder is None else Path(folder), progress)
+        return cls(hardware_of(trainer or {}), None if folder is None else expanded(folder), progress)
 
     @property
     def device(self) -> torch.device:
         accelerator = self.hardware.accelerator
-        if accelerator not in ("cpu", "gpu", "cuda", "auto"):
-            raise TorchopeError(
-                f"trainer.accelerator cannot be {accelerator!r}, as the solves need float64. "
-                "Choose one of: cpu, cuda, auto."
-            )
         if accelerator == "cpu" or (accelerator == "auto" and not torch.cuda.is_available()):
             return torch.device("cpu")
         if not torch.cuda.is_available():

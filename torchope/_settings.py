@@ -1,5 +1,6 @@
 """Every choice that a fit takes, with its default."""
 
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from numbers import Integral, Real
 
@@ -67,6 +68,12 @@ class Hardware:
     devices: int = 1
     num_nodes: int = 1
     strategy: str = "auto"
+
+
+def check_names(settings: Iterable[str], known: Collection[str], subject: str) -> None:
+    for name in settings:
+        if name not in known:
+            raise TorchopeError(f"{subject} has no setting {name!r}. Its settings are {', '.join(known)}.")
 
 
 def _whole(value: object, low: int, high: int) -> bool:

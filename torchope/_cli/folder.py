@@ -19,6 +19,7 @@ from torchope._cli.keys import OUTPUTS, Config
 from torchope._errors import TorchopeError
 from torchope._files import is_first_process, write_atomically
 from torchope._locking import locked
+from torchope._paths import expanded
 
 # result.json is first, so that a folder that is half cleared never looks finished.
 _CONTENTS = ("result.json", "report.html", "model.ckpt", "config.yaml", "tensorboard")
@@ -28,7 +29,7 @@ _CURE = "Choose another out, or add overwrite=true to replace it."
 def given_folder(config: Config) -> Path | None:
     if config["out"] is None:
         return None
-    folder = Path(os.path.expanduser(str(config["out"])))
+    folder = expanded(str(config["out"]))
     if folder.exists() and not folder.is_dir():
         raise TorchopeError(f"out={folder} is a file. Give a folder.")
     return folder

@@ -13,10 +13,10 @@ from torchope._cli import keys
 from torchope._cli.keys import Config
 from torchope._errors import TorchopeError
 from torchope._files import is_first_process
-from torchope._hardware import check_hardware, processes
+from torchope._hardware import hardware_of, processes
 from torchope._logs import Logs
 from torchope._naming import READING
-from torchope._settings import Hardware, Settings
+from torchope._settings import Settings
 from torchope._worlds import World, make
 
 if TYPE_CHECKING:
@@ -44,9 +44,7 @@ def settings_of(config: Config, names: dict[str, str], stored: Settings | None =
 
 
 def trainer_of(config: Config) -> Config:
-    hardware = Hardware(**config["trainer"])
-    check_hardware(hardware)
-    if processes(hardware) == 1 and not is_first_process():
+    if processes(hardware_of(config["trainer"])) == 1 and not is_first_process():
         raise TorchopeError(
             "This process is one of several that were launched together, but the trainer is set for one. "
             "Set trainer.devices and trainer.num_nodes to match the launch."
@@ -68,7 +66,7 @@ def read_logs(env: Config) -> Logs:
         raise TorchopeError("Say where the logs are with env.path=FILE, or choose a world, as in env=ward.")
     columns = {role: names for role, names in env["columns"].items() if names is not None}
     options = {name: env[name] for name in READING if env[name] is not None}
-    return Logs.read(os.path.expanduser(env["path"]), columns=columns, **options)
+    return Logs.read(env["path"], columns=columns, **options)
 
 
 def listed(value: Any) -> list[Any]:

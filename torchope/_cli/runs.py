@@ -13,8 +13,10 @@ from torchope._cli.console import say
 from torchope._cli.folder import check_free, claimed
 from torchope._cli.keys import Config
 from torchope._errors import TorchopeError
+from torchope._files import is_first_process
 from torchope._hardware import cores
 from torchope._naming import EVALUATION, SETTINGS
+from torchope._paths import checkpoint_file
 from torchope._result.display import as_text
 from torchope._settings import Settings
 
@@ -84,17 +86,14 @@ def _checkpoint(config: Config) -> Path:
         raise TorchopeError(
             "Say which model to use with checkpoint=FOLDER/model.ckpt, from `torchope train`."
         )
-    path = Path(os.path.expanduser(config["checkpoint"]))
-    path = path / "model.ckpt" if path.is_dir() else path
-    if not path.is_file():
-        raise TorchopeError(f"There is no checkpoint {path}. Give the model.ckpt in a run's folder.")
-    return path
+    return checkpoint_file(config["checkpoint"])
 
 
 def _finish(model: Model, targets: list[Target], settings: Settings, folder: Path) -> None:
     chosen = {field: getattr(settings, field) for field in EVALUATION.values()}
     comparison = model.compare(targets, **chosen)
-    comparison.save(folder)
+    if is_first_process():
+        comparison.save(folder)
     say(f"\n{as_text(comparison.to_dict())}\n\nReport: {folder / 'report.html'}")
 
 

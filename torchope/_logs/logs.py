@@ -63,10 +63,12 @@ class Rows:
 
 
 class Logs:
-    """Logged decisions, one row a step."""
+    """Logged decisions, one row a step. Made by `Logs.read`."""
 
-    def __init__(self, rows: Rows, notes: tuple[str, ...] = (), source: str = "arrays") -> None:
-        self._rows, self._notes, self._source = rows, notes, source
+    def __init__(self, _rows: Rows, _notes: tuple[str, ...] = (), _source: str = "arrays") -> None:
+        if not isinstance(_rows, Rows):
+            raise TorchopeError("Logs are not made directly. Use Logs.read(source).")
+        self._rows, self._notes, self._source = _rows, _notes, _source
 
     def __len__(self) -> int:
         return len(self._rows.state)

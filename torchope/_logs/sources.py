@@ -15,6 +15,7 @@ from torchope._logs.episodes import minari_folder, open_minari, read_episodes
 from torchope._logs.formats import read_excel, read_json, read_parquet
 from torchope._logs.spelling import listing, shown
 from torchope._logs.table import Known, Table, spread, tidy
+from torchope._paths import expanded
 
 _UNREAD = {
     **dict.fromkeys([".xls", ".xlsb", ".ods", ".numbers"], "Save it as .xlsx or CSV."),
@@ -26,7 +27,7 @@ _UNREAD = {
 def load(source: Any, known: Known) -> Table:
     if not isinstance(source, str | os.PathLike):
         return tidy(_from_memory(source))
-    path = Path(os.path.expanduser(source))
+    path = expanded(source)
     with opening(path):
         return tidy(_from_folder(path) if path.is_dir() else _from_file(path, known))
 

@@ -3,12 +3,12 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from torchope._errors import TorchopeError
-from torchope._files import is_first_process, write_atomically
+from torchope._files import write_atomically
 from torchope._naming import with_python_note
+from torchope._paths import expanded, run_file
 from torchope._result.display import as_html, as_text
 from torchope._result.document import Document, plain, read_document, to_json
 from torchope._result.result import Interval, Result, interval_of
@@ -53,7 +53,7 @@ class Comparison:
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "Comparison":
         """Read a `result.json`, or the one in a run's folder."""
-        file = Path(path, "result.json") if os.path.isdir(path) else Path(path)
+        file = run_file(path, "result.json")
         document = read_document(file)
         try:
             comparison = cls._from_dict(document)
@@ -72,10 +72,9 @@ class Comparison:
         """Write `report.html` and `result.json` into a folder, in place of any that are there."""
         from torchope._report import render
 
-        if is_first_process():
-            # result.json marks a finished run, so it comes last.
-            write_atomically(Path(folder, "report.html"), render(self._document))
-            write_atomically(Path(folder, "result.json"), to_json(self._document))
+        # result.json marks a finished run, so it comes last.
+        write_atomically(expanded(folder) / "report.html", render(self._document))
+        write_atomically(expanded(folder) / "result.json", to_json(self._document))
 
     def __repr__(self) -> str:
         return with_python_note(as_text(self._document), "\n\n")
