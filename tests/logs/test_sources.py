@@ -148,13 +148,17 @@ def test_the_sheet_with_the_logs_is_found_unless_there_are_two(frame, tmp_path, 
 
 
 @pytest.mark.parametrize(
-    ("name", "module", "extra"),
-    [("a.parquet", "pyarrow.dataset", "parquet"), ("a.xlsx", "openpyxl", "excel"), ("", "minari", "minari")],
+    ("name", "module", "package"),
+    [
+        ("a.parquet", "pyarrow.dataset", "pyarrow"),
+        ("a.xlsx", "openpyxl", "openpyxl"),
+        ("", "minari", "minari"),
+    ],
 )
-def test_a_missing_reader_names_its_install_command(name, module, extra, saved, monkeypatch):
+def test_a_missing_reader_names_its_install_command(name, module, package, saved, monkeypatch):
     monkeypatch.setitem(sys.modules, module, None)
     path = saved("x", name) if name else saved("{}", "metadata.json").parent
-    with pytest.raises(TorchopeError, match=rf"pip install 'torchope\[{extra}\]'"):
+    with pytest.raises(TorchopeError, match=f"pip install '?{package}"):
         Logs.read(path)
 
 

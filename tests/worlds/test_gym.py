@@ -87,7 +87,7 @@ def test_there_is_no_oracle():
 
 def test_a_missing_extra_names_its_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "gymnasium", None)
-    with pytest.raises(TorchopeError, match=r"pip install 'torchope\[gym\]'"):
+    with pytest.raises(TorchopeError, match="pip install gymnasium"):
         make("gym").simulate(0)
 
 

@@ -54,11 +54,11 @@ def sweep(request: Request) -> None:
 
 def _check_launcher(request: Request) -> None:
     for launcher in request.choices("hydra/launcher"):
-        extra = launcher.partition("_")[0]
-        if extra in ("joblib", "submitit") and not _installed(f"hydra_{extra}_launcher"):
+        engine = launcher.partition("_")[0]
+        if engine in ("joblib", "submitit") and not _installed(f"hydra_{engine}_launcher"):
             raise TorchopeError(
-                f"hydra/launcher={launcher} needs the {extra} extra. "
-                f"Install it with: pip install hydra-{extra}-launcher"
+                f"hydra/launcher={launcher} needs another package. "
+                f"Install it: pip install hydra-{engine}-launcher"
             )
         if launcher == "submitit":
             raise TorchopeError("Choose hydra/launcher=submitit_local or hydra/launcher=submitit_slurm.")

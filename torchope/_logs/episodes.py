@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchope._errors import TorchopeError
-from torchope._logs.formats import missing_extra, optional
+from torchope._logs.formats import missing_package, optional
 from torchope._logs.limits import check_size
 from torchope._logs.table import Table, spread
 
@@ -19,11 +19,11 @@ def minari_folder(path: Path) -> Path | None:
 
 
 def open_minari(folder: Path) -> Any:
-    minari = optional("minari", "minari", "a Minari data set")
+    minari = optional("minari", "'minari[hdf5]'", "a Minari data set")
     try:
         return minari.MinariDataset(folder)
     except ImportError:  # of the library that stores it
-        raise missing_extra("minari,parquet", "this Minari data set") from None
+        raise missing_package("'minari[hdf5]' pyarrow", "this Minari data set") from None
 
 
 def read_episodes(dataset: Any, source: str) -> Table:

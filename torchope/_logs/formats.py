@@ -19,26 +19,26 @@ from torchope._logs.table import HEADER_SEARCH, Known, Table, find_header, heade
 RECORDS_AT_ONCE = 50_000
 
 
-def optional(module: str, extra: str, purpose: str) -> Any:
+def optional(module: str, package: str, purpose: str) -> Any:
     try:
         return import_module(module)
     except ImportError:
-        raise missing_extra(extra, purpose) from None
+        raise missing_package(package, purpose) from None
 
 
-def missing_extra(extra: str, purpose: str) -> TorchopeError:
-    return TorchopeError(f"Reading {purpose} needs an extra. Install it: pip install 'torchope[{extra}]'")
+def missing_package(package: str, purpose: str) -> TorchopeError:
+    return TorchopeError(f"Reading {purpose} needs another package. Install it: pip install {package}")
 
 
 def read_parquet(path: Path) -> pd.DataFrame:
     """A file, or a folder of parts."""
-    data = optional("pyarrow.dataset", "parquet", "Parquet").dataset(path, partitioning="hive")
+    data = optional("pyarrow.dataset", "pyarrow", "Parquet").dataset(path, partitioning="hive")
     check_size(path.name, data.count_rows(), len(data.schema))
     return data.to_table().to_pandas(split_blocks=True, self_destruct=True)
 
 
 def read_excel(path: Path, known: Known) -> Table:
-    openpyxl = optional("openpyxl", "excel", "Excel files")
+    openpyxl = optional("openpyxl", "openpyxl", "Excel files")
     with path.open("rb") as stream, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of styles and other things that hold no data
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True)

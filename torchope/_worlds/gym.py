@@ -149,7 +149,7 @@ class Gym(MeasuredWorld):
         try:
             import gymnasium
         except ImportError:
-            raise TorchopeError("env=gym needs Gymnasium: pip install 'torchope[gym]'") from None
+            raise TorchopeError("env=gym needs Gymnasium. Install it: pip install gymnasium") from None
         try:
             task: Any = gymnasium.make(self.task, disable_env_checker=True).unwrapped
         except (gymnasium.error.Error, ImportError) as error:
