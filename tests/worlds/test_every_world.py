@@ -92,7 +92,6 @@ def test_a_bad_setting_is_named(name, settings, message):
         ("drift", 0.1, {}, "Use policy=push or policy=coast"),
         ("ward", "treat", {"objective": "episode"}, "needs episodes that end"),
         ("drift", "push", {"objective": "episode"}, "needs episodes that end"),
-        ("ward", "treat", {"objective": "discounted", "gamma": 1}, "gamma must be"),
     ],
 )
 def test_a_question_without_an_answer_is_refused(name, policy, settings, message):

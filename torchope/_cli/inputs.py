@@ -112,10 +112,7 @@ def targets_of(
 
 def named_levels(logs: Logs, latent: str) -> tuple | None:
     """The names that the confounder's levels will have in the fitted model."""
-    rows = logs._rows
-    if latent == "given":
-        return rows.posterior_levels or None
-    return rows.confounder_column.categories if rows.confounder_column else None
+    return (logs._rows.posterior_levels or None) if latent == "given" else logs._rows.label_names
 
 
 def label_of(path: str) -> str:

@@ -21,7 +21,7 @@ PERSISTENCE = 0.1
 
 def inspect(logs: Logs, policies: Sequence[Any] = ()) -> str:
     rows = logs._rows
-    levels = (rows.confounder_column.categories if rows.confounder_column else None) or rows.posterior_levels
+    levels = rows.label_names or rows.posterior_levels
     verdicts = [_verdict(resolve(policy, rows, levels or None), rows) for policy in policies]
     checks = (_amount, _variety, _sparseness, _identification, _persistence, _endings)
     findings = [finding for check in checks for finding in check(rows)]
@@ -45,7 +45,7 @@ def _amount(rows: Rows) -> Iterator[str]:
 
 
 def _variety(rows: Rows) -> Iterator[str]:
-    actions = rows.action_column.categories or ()
+    actions = rows.actions
     if len(actions) == 1:
         yield "Only one action was ever logged, so the logs say nothing of any other."
     elif rare := [actions[place] for place in np.flatnonzero(np.bincount(rows.action) < FEW_VISITS)]:
@@ -85,9 +85,8 @@ def _identification(rows: Rows) -> Iterator[str]:
         yield f"The confounder is labelled on only {counted(labels, 'row')}. Label more, or add a proxy."
     elif not labels and not proxies:
         yield (
-            "No proxy and no labels: only the model's form can tell of the confounder. "
-            "Add two proxy columns, "
-            "or a confounder column that is filled in on some rows."
+            "No proxy and no labels: only the model's form can tell of the confounder. Add two proxy "
+            "columns, or a confounder column that is filled in on some rows."
         )
     elif not labels and proxies == 1:
         yield (
@@ -105,9 +104,8 @@ def _persistence(rows: Rows) -> Iterator[str]:
             if abs(correlation) > max(PERSISTENCE, 4 / len(before) ** 0.5):
                 yield (
                     f"The proxy {shown(column.name)} has correlation {correlation:.2f} with its last "
-                    "reading. "
-                    "Either the confounder persists or the proxy reads the state, "
-                    "and the method assumes neither."
+                    "reading. Either the confounder persists or the proxy reads the state, and the method "
+                    "assumes neither."
                 )
 
 

@@ -58,6 +58,15 @@ class Rows:
     extras: dict[str, np.ndarray] = field(default_factory=dict)  # ignored columns that may hold a policy
 
     @property
+    def actions(self) -> tuple[int | float | str, ...]:
+        return self.action_column.categories or ()
+
+    @property
+    def label_names(self) -> tuple[int | float | str, ...] | None:
+        """The confounder's levels, if it is logged as a category."""
+        return self.confounder_column.categories if self.confounder_column else None
+
+    @property
     def discrete(self) -> bool:
         return all(column.categories is not None for column in self.state_columns)
 
@@ -97,6 +106,14 @@ class Logs:
             columns: Your names for the roles, as in `{"action": "dose", "state": ["pulse", "age"]}`.
             categories: Columns or roles to take as categories, although they hold fractions.
             measurements: Columns or roles to take as measurements, although they hold whole numbers.
+
+        Example:
+            >>> table = {"pulse": [80, 95, 70], "dose": ["low", "high", "low"], "reward": [1, 0, 1]}
+            >>> print(Logs.read(table, columns={"state": "pulse", "action": "dose"}, measurements="pulse"))
+            Logs from the arrays: 3 rows in 1 trajectory of 3 steps
+              state       pulse: a measurement, from 70 to 95
+              action      dose: 2 categories (high, low)
+            ...
         """
         if isinstance(source, Logs):
             if columns or categories or measurements:

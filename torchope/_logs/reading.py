@@ -83,10 +83,9 @@ def _actions(table: Table, name: str, literal: bool) -> tuple[Column, np.ndarray
         if count > limits.MAX_ACTIONS or count > max(MANY_ACTIONS, len(table) / 2):
             raise TorchopeError(
                 f"The action column {shown(name)} has {count:,} distinct values in {len(table):,} rows, "
-                "like an "
-                f"identifier or a measurement. The limit is {limits.MAX_ACTIONS:,} actions, "
-                "which must recur. "
-                "Name another column with env.columns.action, or group the amounts into a few levels."
+                f"like an identifier or a measurement. The limit is {limits.MAX_ACTIONS:,} actions, which "
+                "must recur. Name another column with env.columns.action, or group the amounts into a few "
+                "levels."
             )
 
     count_early(table, name, limit)

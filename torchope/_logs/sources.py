@@ -49,9 +49,8 @@ def opening(path: Path) -> Iterator[None]:
         ) from None
     except Exception as error:
         raise TorchopeError(
-            f"Cannot read {path} ({shown(error, 150) or type(error).__name__}). It is damaged, "
-            "or is not what "
-            "its extension says. Export it again."
+            f"Cannot read {path} ({shown(error, 150) or type(error).__name__}). It is damaged, or is not "
+            "what its extension says. Export it again."
         ) from None
 
 

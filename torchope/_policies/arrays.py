@@ -44,7 +44,7 @@ def as_array(value: Any, name: str) -> np.ndarray:
 
 def shaped(array: np.ndarray, states: int, name: str, rows: Rows, levels: tuple | None) -> np.ndarray:
     """[states, L, A] float64, from probabilities or from one action a state."""
-    actions = rows.action_column.categories or ()
+    actions = rows.actions
     if array.shape == (states,):
         return _certain(array, name, actions)[:, None]
     table = array[:, None] if array.ndim == 2 else array

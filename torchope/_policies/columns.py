@@ -46,15 +46,14 @@ def _family(prefix: str, rows: Rows) -> tuple[np.ndarray, list[np.ndarray]]:
         for name, values in rows.extras.items()
         if column_key(name).startswith(start)
     }
-    actions = rows.action_column.categories or ()
+    actions = rows.actions
     keys = [action_key(action) for action in actions]
     if not set(keys) & set(endings):
         names = [f"{prefix.rstrip('_')}_{action}" for action in actions]
         held = f" They have {listing(list(rows.extras))}." if rows.extras else ""
         raise TorchopeError(
             f"The logs have no columns of probabilities {listing(names, 4)}.{held} Each must hold numbers "
-            "from "
-            "0 to 1: turn log-probabilities or scores into probabilities first."
+            "from 0 to 1: turn log-probabilities or scores into probabilities first."
         )
     logged = np.column_stack([endings.pop(key, np.zeros(len(rows.state))) for key in keys])
     return logged, list(endings.values())

@@ -22,7 +22,7 @@ _FUNCTION = re.compile(r"(.+\.py|[\w.]+):([\w.]+)", re.IGNORECASE)
 
 def resolve(policy: Any, rows: Rows, levels: tuple | None) -> Target:
     """`levels` names the confounder's levels in the model's order, if they have names."""
-    shape = len(rows.states), len(rows.action_column.categories or ())
+    shape = len(rows.states), len(rows.actions)
     if not isinstance(policy, Target):
         check_cells(*shape, len(levels) if levels else 1)
         policy = _laid_out(policy, rows, levels)

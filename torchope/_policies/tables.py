@@ -23,7 +23,7 @@ def from_table(source: Any, name: str, rows: Rows, levels: tuple | None) -> Targ
     table = load(source, recogniser(rows))
     heads = headings(table, rows)
     situation, of_state = _situations(table, heads, rows)
-    action, width = _actions(table, heads.action, rows.action_column.categories or ())
+    action, width = _actions(table, heads.action, rows.actions)
     line, level, named = _levels(table, heads.confounder, name, levels)
     reached = situation[line] >= 0
     line, level = line[reached], level[reached]
@@ -34,7 +34,7 @@ def from_table(source: Any, name: str, rows: Rows, levels: tuple | None) -> Targ
     _check_cover(table, rows, np.isin(groups, group), named, situation < 0)
     shares = _probabilities(table, heads.probability)[line]
     _check_sums(table, rows, shares, group, groups, named)
-    logged = len(rows.action_column.categories or ())
+    logged = len(rows.actions)
     cell = group * (logged + 1) + action[line].clip(max=logged)
     mass = np.bincount(cell, shares, (groups.max() + 1) * (logged + 1)).reshape(-1, logged + 1)[groups]
     if unreached := int((situation < 0).sum()):

@@ -8,16 +8,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from torchope._errors import TorchopeError
+from torchope._logs import Logs, Rows
+from torchope._logs.limits import MAX_ROWS
 from torchope._worlds.measured import MeasuredWorld, Rule, Values, mean_and_error
 from torchope._worlds.recording import foreign_logs, normalised, world_indices
 from torchope._worlds.steering import Steering, choose
 from torchope._worlds.world import (
-    MAX_ROWS,
     STICKINESS,
     Oracle,
     generator,
@@ -25,9 +26,6 @@ from torchope._worlds.world import (
     require_number,
     require_whole,
 )
-
-if TYPE_CHECKING:
-    from torchope._logs import Logs, Rows
 
 PILOT = Steering(3, (-0.3, 0.2))
 POLICIES = {"push": Steering(3, (-0.4, 0.0), 1.6), "coast": Steering(3, (-0.3, -0.3), -1.2)}

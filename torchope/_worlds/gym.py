@@ -4,21 +4,17 @@ A gust blows one way or the other, and adds `kick` to the task's physical state 
 controllers are linear feedback with `gains`. Both are plain numbers, so another task needs no code.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from torchope._errors import TorchopeError
+from torchope._logs import Logs
 from torchope._worlds.measured import MeasuredWorld, Rule, Values, mean_and_error
 from torchope._worlds.steering import Steering, choose
 from torchope._worlds.world import STICKINESS, Oracle, generator, is_number, require_number
-
-if TYPE_CHECKING:
-    from torchope._logs import Logs
 
 PRESETS = {"CartPole-v1": {"gains": (0.0, 0.0, 6.0, 1.0), "kick": (0.0, 0.0, 0.0, 0.25)}}
 # Each controller's share of the gains.

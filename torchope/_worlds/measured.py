@@ -8,19 +8,18 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from torchope._errors import TorchopeError
 from torchope._files import write_atomically
+from torchope._logs import Column, Logs, Rows
+from torchope._policies import Target, resolve
+from torchope._settings import Settings
 from torchope._worlds.recording import foreign_logs, logged_column, logged_target, world_indices
 from torchope._worlds.steering import Steering
 from torchope._worlds.world import World
-
-if TYPE_CHECKING:
-    from torchope._logs import Logs, Rows
-    from torchope._policies import Target
 
 # From states [n, k] and confounders [n] to probabilities [n, A].
 Rule = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -55,10 +54,10 @@ class MeasuredWorld(World):
         """This world without the settings that its own policies' values do not depend on."""
         return replace(self, trajectories=1, horizon=1, labeled=0.0)
 
-    def target(self, policy: Any, logs: Logs, objective: str = "average", gamma: float = 0.99) -> Target:
-        from torchope._policies import resolve
-
-        self._check_objective(objective, gamma, endings=self.endings)
+    def target(
+        self, policy: Any, logs: Logs, objective: str = Settings.objective, gamma: float = Settings.gamma
+    ) -> Target:
+        self._check_objective(objective, endings=self.endings)
         rows = logs._rows
         if any(column.categories is not None for column in rows.state_columns):
             raise foreign_logs()
@@ -77,7 +76,6 @@ class MeasuredWorld(World):
 
     def _rule(self, policy: Any, rows: Rows) -> Rule:
         """A user's function, called and checked just as it is on the logged states."""
-        from torchope._policies import resolve
 
         def rule(states: np.ndarray, confounder: np.ndarray) -> np.ndarray:
             table = resolve(policy, replace(rows, states=states), self._levels).probabilities
@@ -85,8 +83,8 @@ class MeasuredWorld(World):
 
         return rule
 
-    def logging_value(self, objective: str = "average", gamma: float = 0.99) -> float:
-        self._check_objective(objective, gamma, endings=self.endings)
+    def logging_value(self, objective: str = Settings.objective, gamma: float = Settings.gamma) -> float:
+        self._check_objective(objective, endings=self.endings)
         truth = _own_values(self._essentials(), None)(objective, gamma)
         if truth is None:
             raise TorchopeError(
@@ -103,8 +101,6 @@ class MeasuredWorld(World):
         return [path]
 
     def _labelled(self, rows: Rows, confounder: np.ndarray, random: np.random.Generator) -> Rows:
-        from torchope._logs import Column
-
         labels = self._labels(confounder if self._levels is None else confounder > 0, random)
         if labels is None:
             return rows
@@ -121,8 +117,6 @@ class MeasuredWorld(World):
         proxies: dict[str, np.ndarray],
     ) -> Rows:
         """`states` has a point for each row, then the last point of each trajectory that has not `ended`."""
-        from torchope._logs import Column, Rows
-
         size, last = len(action), lengths.cumsum() - 1
         action_column, position = logged_column("action", range(self._actions), action)
         trajectory = np.arange(len(lengths)).repeat(lengths)

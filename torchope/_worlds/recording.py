@@ -1,23 +1,16 @@
 """Between a world's own numbering and the logs, which know only the states and actions that occurred."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchope._errors import TorchopeError
-
-if TYPE_CHECKING:
-    from torchope._logs import Column
-    from torchope._policies import Target
+from torchope._logs import Column
+from torchope._policies import Target
 
 
 def logged_column(name: str, names: Sequence, *occurrences: np.ndarray) -> tuple[Column, np.ndarray]:
     """The column of those `names` that occur, and the position in it of each of the world's indices."""
-    from torchope._logs import Column
-
     seen = np.zeros(len(names), dtype=bool)
     for indices in occurrences:
         seen[indices] = True
@@ -37,8 +30,6 @@ def foreign_logs() -> TorchopeError:
 
 def logged_target(name: str, probabilities: np.ndarray, actions: np.ndarray, prior: np.ndarray) -> Target:
     """A policy over all of the world's actions, [m, L, A], cut down to the logged `actions`."""
-    from torchope._policies import Target
-
     if len(actions) == probabilities.shape[2]:
         return Target(name, probabilities[:, :, actions])
     kept = probabilities[:, :, actions]

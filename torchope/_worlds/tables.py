@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchope._settings import Settings
+
 
 @dataclass(frozen=True, eq=False)
 class Tables:
@@ -40,7 +42,9 @@ class Tables:
         restarts = np.outer(self.ending.repeat(len(self.prior)), self.start)
         return long_run(self.chain(policy) + restarts, self.start).reshape(len(self.states), -1)
 
-    def value(self, policy: np.ndarray, objective: str = "average", gamma: float = 0.99) -> float:
+    def value(
+        self, policy: np.ndarray, objective: str = Settings.objective, gamma: float = Settings.gamma
+    ) -> float:
         reward = (policy * self.reward).sum(2).ravel()
         if objective == "average":
             return float(self.stationary(policy).ravel() @ reward)

@@ -1,26 +1,23 @@
 """Worlds with finitely many states: their logs, their oracle and their policies, all from the tables."""
 
-from __future__ import annotations
-
 import os
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from torchope._errors import TorchopeError
 from torchope._files import write_atomically
+from torchope._logs import Column, Logs, Rows
+from torchope._policies import Target, resolve
+from torchope._settings import Settings
 from torchope._worlds.recording import foreign_logs, logged_column, logged_target, normalised, world_indices
 from torchope._worlds.tables import Tables
 from torchope._worlds.walk import walk
 from torchope._worlds.world import Oracle, World, generator
-
-if TYPE_CHECKING:
-    from torchope._logs import Logs, Rows
-    from torchope._policies import Target
 
 
 @dataclass(frozen=True)
@@ -47,8 +44,6 @@ class TabularWorld(World):
         )
 
     def simulate(self, seed: int) -> Logs:
-        from torchope._logs import Column
-
         tables, random = self.tables, generator(seed)
         path = walk(tables, self.trajectories, self.horizon, random)
         ended = _endings(tables, path.state, random)
@@ -93,11 +88,11 @@ class TabularWorld(World):
             tables.levels, None, tables.prior, behaviour, normalised(blind), normalised(blind + paid)
         )
 
-    def target(self, policy: Any, logs: Logs, objective: str = "average", gamma: float = 0.99) -> Target:
-        from torchope._policies import resolve
-
+    def target(
+        self, policy: Any, logs: Logs, objective: str = Settings.objective, gamma: float = Settings.gamma
+    ) -> Target:
         tables = self.tables
-        self._check_objective(objective, gamma, endings=bool(tables.ending.any()))
+        self._check_objective(objective, endings=bool(tables.ending.any()))
         states, actions = self.indices(logs)
         table: np.ndarray | None
         if own := self.offered(policy):
@@ -113,8 +108,6 @@ class TabularWorld(World):
         self, policy: Any, target: Target, states: np.ndarray, actions: np.ndarray
     ) -> np.ndarray | None:
         """A user's policy as a table over the whole world, or None if it leaves some of that open."""
-        from torchope._policies import resolve
-
         size, _, choices = self.tables.behaviour.shape
         if (len(states), len(actions)) == (size, choices):
             return target.probabilities[states.argsort()][:, :, actions.argsort()]
@@ -127,8 +120,8 @@ class TabularWorld(World):
         except TorchopeError:
             return None
 
-    def logging_value(self, objective: str = "average", gamma: float = 0.99) -> float:
-        self._check_objective(objective, gamma, endings=bool(self.tables.ending.any()))
+    def logging_value(self, objective: str = Settings.objective, gamma: float = Settings.gamma) -> float:
+        self._check_objective(objective, endings=bool(self.tables.ending.any()))
         return self.tables.value(self.tables.behaviour, objective, gamma)
 
     def write_policies(self, folder: str | os.PathLike[str]) -> list[Path]:
@@ -162,8 +155,6 @@ def _rows(
     lengths: np.ndarray,
 ) -> Rows:
     """Rows with no rewards, proxies or labels yet. An ending hides the next state."""
-    from torchope._logs import Rows
-
     state_column, state_position = logged_column("state", tables.states, state, next_state[~ended])
     action_column, action_position = logged_column("action", tables.actions, action)
     trajectory = np.arange(len(lengths)).repeat(lengths)

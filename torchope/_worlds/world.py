@@ -1,7 +1,5 @@
 """What every world offers: logs, an oracle for the confounder, and policies with their true values."""
 
-from __future__ import annotations
-
 import math
 import os
 from abc import ABC, abstractmethod
@@ -9,17 +7,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from torchope._errors import TorchopeError
+from torchope._logs import Logs, Rows
+from torchope._logs.limits import MAX_ROWS
+from torchope._policies import Target
+from torchope._settings import Settings
 
-if TYPE_CHECKING:
-    from torchope._logs import Logs, Rows
-    from torchope._policies import Target
-
-MAX_ROWS = 100_000_000
 # How much of the last confounder carries over to the next, on the steps where `alpha` lets it.
 STICKINESS = 0.95
 
@@ -69,11 +66,13 @@ class World(ABC):
         """Bayes' rule on each row of the logs. It takes the confounder as iid, whatever `alpha` is."""
 
     @abstractmethod
-    def target(self, policy: Any, logs: Logs, objective: str = "average", gamma: float = 0.99) -> Target:
+    def target(
+        self, policy: Any, logs: Logs, objective: str = Settings.objective, gamma: float = Settings.gamma
+    ) -> Target:
         """A policy at the logged states, with its true value if it says what to do in every other state."""
 
     @abstractmethod
-    def logging_value(self, objective: str = "average", gamma: float = 0.99) -> float:
+    def logging_value(self, objective: str = Settings.objective, gamma: float = Settings.gamma) -> float:
         """The true value of the logging policy."""
 
     @abstractmethod
@@ -81,8 +80,6 @@ class World(ABC):
         """The default policies, as files of the kind that a user would write."""
 
     def _logs(self, rows: Rows, seed: int) -> Logs:
-        from torchope._logs import Logs
-
         return Logs(rows, (f"Simulated by the world {self.name} with seed {seed}.",), self.name)
 
     def _labels(self, confounder: np.ndarray, random: np.random.Generator) -> np.ndarray | None:
@@ -92,10 +89,7 @@ class World(ABC):
         checked = random.random(len(confounder)) < self.labeled
         return np.where(checked, confounder, np.nan) if checked.any() else None
 
-    def _check_objective(self, objective: str, gamma: float, *, endings: bool) -> None:
-        require_choice("objective", objective, ("average", "episode", "discounted"))
-        if objective == "discounted" and not (is_number(gamma) and 0 <= gamma < 1):
-            raise TorchopeError(f"gamma must be at least 0 and below 1, not {gamma!r}.")
+    def _check_objective(self, objective: str, *, endings: bool) -> None:
         if objective == "episode" and not endings:
             raise TorchopeError(
                 f"objective=episode needs episodes that end, and none does in env={self.name} as it is set. "
