@@ -28,7 +28,21 @@ from torchope._worlds import Oracle
 
 
 class Model:
-    """Logs, and what was learned from them about the confounder. Made by `fit` or `load`."""
+    """Logs, and what was learned from them about the confounder. Made by `fit` or `load`.
+
+    Example:
+        In these logs nothing is hidden, and action 1 earns 1.
+
+        >>> actions = [0, 1, 1, 0, 1] * 100
+        >>> model = fit({"state": [0, 1] * 250, "action": actions, "reward": actions}, latent="none")
+        >>> policies = {"mostly": [[0.2, 0.8], [0.2, 0.8]], "evenly": [[0.5, 0.5], [0.5, 0.5]]}
+        >>> (difference,) = model.compare(policies, ratio="kernel").differences
+        >>> difference.first, difference.second, round(difference.estimate, 2)
+        ('mostly', 'evenly', 0.3)
+        >>> model.save("model.ckpt")
+        >>> round(load("model.ckpt").evaluate(policies["mostly"], ratio="kernel").estimate, 2)
+        0.8
+    """
 
     def __init__(self, _fitted: Fitted, _runtime: Runtime) -> None:
         self._fitted, self._runtime = _fitted, _runtime
