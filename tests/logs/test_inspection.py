@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from torchope import Logs, TorchopeError
-from torchope._logs.inspection import inspect
+from torchope._inspection import inspect
 
 SIZE = 2000
 

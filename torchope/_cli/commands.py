@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
+from torchope import _inspection
 from torchope._cli import inputs
 from torchope._cli.console import say, suggestion
 from torchope._cli.folder import fresh_folder, given_folder
@@ -54,12 +55,10 @@ def _next_command(world: World, folder: Path, files: list[str]) -> str:
 
 
 def inspect(config: Config) -> None:
-    from torchope._logs import inspection
-
     world = inputs.world_of(config["env"])
     policies = inputs.policies_of(config, world) if config["policy"] else []
     logs = world.simulate(Settings().seed) if world else inputs.read_logs(config["env"])
-    say(inspection.inspect(logs, [world.target(policy, logs) for policy in policies] if world else policies))
+    say(_inspection.inspect(logs, [world.target(policy, logs) for policy in policies] if world else policies))
 
 
 def reproduce(config: Config) -> None:
