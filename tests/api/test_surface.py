@@ -1,0 +1,89 @@
+"""Everything that a release promises, against the list in surface.txt.
+
+A line may be added to that list. One that is changed or taken out breaks somebody's script.
+"""
+
+import inspect
+import json
+from dataclasses import asdict
+from pathlib import Path
+
+import torchope
+from torchope import _benchmarks
+from torchope._cli import keys, main, usage
+from torchope._cli.composition import compose
+from torchope._hardware import ACCELERATORS, STRATEGIES
+from torchope._naming import EVALUATION
+from torchope._settings import _CHOICES, Hardware, Settings
+
+PROMISED = Path(__file__).with_name("surface.txt")
+
+
+def signature(function):
+    """Without annotations, which may be spelled anew."""
+    own = inspect.signature(function)
+    bare = [item.replace(annotation=item.empty) for item in own.parameters.values()]
+    return str(inspect.Signature(bare))
+
+
+def members(label, value):
+    for name in dir(value):
+        if not name.startswith("_"):
+            member = getattr(value, name)
+            yield f"python {label}.{name}{signature(member) if inspect.isroutine(member) else ''}"
+
+
+def python(model, comparison):
+    yield from members("torchope", torchope)
+    result = comparison.policies[1]
+    given = (model._logs, model, comparison, comparison.differences[0], result, result.warnings[0])
+    for value in (*given, result.estimates["unadjusted"]):
+        yield from members(type(value).__name__, value)
+    yield f"python TorchopeError is a {torchope.TorchopeError.__base__.__name__}"
+    yield from (f"setting fit {name}={value}" for name, value in asdict(Settings()).items())
+    yield from (f"setting evaluate {name}" for name in EVALUATION.values())
+    yield from (f"setting trainer {name}={value}" for name, value in asdict(Hardware()).items())
+    for name, choices in (_CHOICES | {"accelerator": ACCELERATORS, "strategy": STRATEGIES}).items():
+        yield from (f"choice {name}={choice}" for choice in choices)
+
+
+def commands():
+    for command in usage.SUMMARIES:
+        config = compose(command, [])
+        if env := config.pop("env", None):
+            yield f"key {command} env={env['name']}"
+        yield from (f"key {command} {key}={keys.value_of(config, key)}" for key in keys.defaults(command))
+    for name in keys.environments():
+        yield from (f"key env={name} {key}={value}" for key, value in keys.env_defaults(name).items())
+    for name in keys.experiments():
+        config = compose("reproduce", [f"experiment={name}"])["experiment"]
+        config.pop("parts", None)
+        yield f"choice experiment={name}"
+        yield from (f"key reproduce {key}" for key in paths(config, "experiment"))
+    yield from (f"choice suite={name}" for name in _benchmarks.SUITES)
+
+
+def paths(value, path):
+    if isinstance(value, dict):
+        for name, item in value.items():
+            yield from paths(item, f"{path}.{name}")
+    elif isinstance(value, list) and value and isinstance(value[0], dict):
+        for item in value:
+            yield from paths(item, f"{path}[]")
+    else:
+        yield path
+
+
+def run(folder):
+    """Too short to converge, so that it has warnings."""
+    short = ["env.trajectories=20", "latent.steps=5", "ratio.steps=5"]
+    assert main(["train", "env=ward", "baselines=true", *short, f"out={folder}"]) == 0
+    yield from (f"file {path.name}" for path in folder.iterdir())
+    yield from (f"field {path}" for path in paths(json.loads((folder / "result.json").read_bytes()), ""))
+
+
+def test_the_public_surface_is_the_promised_one(model, comparison, tmp_path):
+    found = {*python(model, comparison), *commands(), *run(tmp_path)}
+    promised = set(PROMISED.read_text().splitlines())
+    assert sorted(promised - found) == [], "These promises are broken."
+    assert sorted(found - promised) == [], "Make these private, or document them and add them to the list."
