@@ -12,7 +12,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
 from torchope._errors import TorchopeError
-from torchope._hardware import check_hardware, processes
+from torchope._hardware import processes
 from torchope._runtime import Runtime
 
 
@@ -23,7 +23,6 @@ def run(module: lightning.LightningModule, runtime: Runtime, callback: lightning
 
 def _trainer(runtime: Runtime, callback: lightning.Callback) -> lightning.Trainer:
     hardware = runtime.hardware
-    check_hardware(hardware)
     alone = processes(hardware) == 1
     try:
         return lightning.Trainer(

@@ -61,7 +61,7 @@ def describe(fitted: Fitted) -> Entry:
             "rows": len(logs),
             "transitions": len(data),
             "trajectories": len(data.starts),
-            "actions": [str(name) for name in logs._rows.action_column.categories or ()],
+            "actions": [str(name) for name in logs._rows.actions],
             "action_shares": torch.bincount(data.action, minlength=data.actions).double() / len(data),
             "notes": logs._notes,
         },

@@ -20,7 +20,7 @@ def fit_logs(logs: Logs, settings: Settings, runtime: Runtime, oracle: Any = Non
     encoding = learn_encoding(data, settings.seed)
     features = features_of(data, encoding)
     common = (logs, settings, data, encoding, features)
-    names = rows.confounder_column.categories if rows.confounder_column else None
+    names = rows.label_names
     if settings.latent == "none":
         return Fitted(*common, no_posterior(data, features, settings.seed), names, Findings("none", []))
     if settings.latent == "given":

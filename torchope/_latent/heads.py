@@ -3,17 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchope._latent.network import Inputs, LatentNetwork, Term
+from torchope._latent.network import Inputs, LatentNetwork, Term, flat
 
 
 class Heads:
     def __init__(self, network: LatentNetwork) -> None:
         self.terms = [(head, term) for head in network.heads for term in network.terms(head)]
         self.widths = {head: term.weight.shape[1] for head, term in self.terms}
-        self.precision = flat([term.precision.expand_as(term.weight) for _, term in self.terms])
-
-    def weights(self) -> Tensor:
-        return flat([term.weight.detach() for _, term in self.terms])
+        self.precision = network.precision
 
     def apply(self, inputs: Inputs, weights: Tensor) -> Tensor:
         """[n, P]"""
@@ -44,7 +41,3 @@ class Heads:
     def split(self, weights: Tensor) -> list[Tensor]:
         parts = weights.split([term.weight.numel() for _, term in self.terms])
         return [part.view_as(term.weight) for part, (_, term) in zip(parts, self.terms, strict=True)]
-
-
-def flat(parts: list[Tensor]) -> Tensor:
-    return torch.cat([part.flatten() for part in parts])

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchope._grouping import chunks, group, subsample
-from torchope._latent.heads import Heads, flat
-from torchope._latent.network import Inputs
+from torchope._latent.heads import Heads
+from torchope._latent.network import Inputs, flat
 
 DENSE_WEIGHTS, DENSE_ROWS = 3_000, 25_000
 WORK = 1e9  # the scores' entries that one iterative solve may visit

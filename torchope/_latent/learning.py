@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import torch
 
 from torchope._features.kernels import Features
-from torchope._grouping import fingerprint, subsample
+from torchope._grouping import fingerprint, held_out_rows, subsample
 from torchope._latent.anchors import first_guess
 from torchope._latent.identification import Findings, at_the_edge, examine, reward_follows_arrival
 from torchope._latent.learned import Learned
+from torchope._latent.likelihood import log_joint
 from torchope._latent.module import LatentModule, Lessons, mean_log_likelihood
 from torchope._latent.network import LatentNetwork, level_basis
 from torchope._latent.observed import Observed, observe
@@ -21,8 +22,8 @@ from torchope._settings import MAX_LEVELS, Settings
 from torchope._training import train
 from torchope._transitions import Transitions
 
-TABLE_STEPS, TRUNK_STEPS = 400, 1_200
-HELD_OUT_SHARE, MOST_HELD_OUT, MOST_GUIDED = 0.1, 10_000, 100_000
+TABLE_STEPS, TRUNK_STEPS = 400, 600
+MOST_GUIDED = 100_000
 LADDERS = {"weaker": (0.8, 5), "stronger": (1.6, 2)}  # the first rung's factor, and the rungs
 RIVAL_LOSS = 2e-3  # log likelihood a row that a rival may give up and still fit about as well
 
@@ -56,7 +57,7 @@ class Learner:
                 replace(plan, levels=levels), f"latent model, {levels} levels", hold_out=True
             )
             views = model.views(self._split(model, hold_out=True)[1])
-            scores = torch.stack([view for part in views.values() for view in part]).sum(0).logsumexp(0)
+            scores = log_joint(views).logsumexp(0)
             if best is not None and (gain := scores - best).mean() <= 2 * gain.std() / len(gain) ** 0.5:
                 return replace(plan, levels=levels - 1)
             best = scores
@@ -79,18 +80,14 @@ class Learner:
     def _split(self, model: Learned, hold_out: bool) -> tuple[torch.Tensor, Observed]:
         """The transitions to train on, and the rows held out."""
         rows, wanted = len(model.index), hold_out or model.network.trunk is not None
-        size = min(max(2, int(HELD_OUT_SHARE * rows)), MOST_HELD_OUT) if wanted else 0
-        held = subsample(rows, size, model.seed, model.index.device) if size else model.index[:0]
+        held = held_out_rows(rows, model.seed, model.index.device) if wanted else model.index[:0]
         held_out = model.rows.take(model.index[held])
         held_out.columns["count"] = torch.ones_like(held_out["count"])
-        return torch.ones_like(model.index, dtype=torch.bool).index_fill(0, held, False).nonzero()[
-            :, 0
-        ], held_out
+        training = torch.ones_like(model.index, dtype=torch.bool).index_fill(0, held, False)
+        return training.nonzero()[:, 0], held_out
 
     def _train(self, network: LatentNetwork, lessons: Lessons, name: str, share: float = 1.0) -> None:
-        usual = TABLE_STEPS if network.trunk is None else TRUNK_STEPS
-        steps = self.settings.latent_steps or int(usual * min(8, max(1, len(self.data) / 100_000) ** 0.5))
-        steps = max(1, int(share * steps))
+        steps = max(1, int(share * (self.settings.latent_steps or _usual_steps(network, len(self.data)))))
         identity = fingerprint(name, self.settings, self.data.states, *lessons.rows.columns.values())
         train(LatentModule(network, lessons, steps, self.settings.seed), self.runtime, name, identity)
 
@@ -116,6 +113,12 @@ class Learner:
                     factor **= 0.5
             rivals += [replace(model, network=furthest)] * (furthest is not model.network)
         return rivals
+
+
+def _usual_steps(network: LatentNetwork, rows: int) -> int:
+    """Levels that lie close together part slowly, and more rows resolve smaller errors."""
+    steps = TABLE_STEPS if network.trunk is None else TRUNK_STEPS
+    return int(steps * min(8, min(4, len(network.basis) - 1) * max(1, rows / 100_000) ** 0.5))
 
 
 def _held(network: LatentNetwork, factor: float) -> LatentNetwork:

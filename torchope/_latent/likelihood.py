@@ -7,6 +7,7 @@ and levels share, so skew and lumps are explained without spending levels on the
 """
 
 import math
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -27,7 +28,7 @@ def log_views(natural: Natural, rows: Observed) -> dict[str, list[Tensor]]:
     if "label" in rows.columns:
         level = torch.arange(len(prior), device=prior.device)[:, None]
         prior = prior + IMPOSSIBLE * ((rows["label"] >= 0) & (rows["label"] != level))
-    views = {"prior": [prior]}
+    views, measured = {"prior": [prior]}, {}
     for part, (sizes, measurements) in rows.layout.items():
         *logits, location, log_scale = natural[part].split([*sizes, measurements, measurements], 1)
         if part == "onward" and "successors" in rows.columns:
@@ -35,9 +36,24 @@ def log_views(natural: Natural, rows: Observed) -> dict[str, list[Tensor]]:
             logits[0] = logits[0] + IMPOSSIBLE * (slots >= rows["successors"])
         views[part] = [log_choice(own, rows[f"{part}.choices"][index]) for index, own in enumerate(logits)]
         if measurements:
-            densities = log_density(location, log_scale, natural[f"{part}_noise"], rows[f"{part}.values"])
-            views[part] += densities.unbind(1)
+            measured[part] = location, log_scale, natural[f"{part}_noise"], rows[f"{part}.values"]
+    for part, densities in zip(measured, _log_densities(list(measured.values())), strict=True):
+        views[part] += densities
     return views
+
+
+def _log_densities(parts: list[tuple[Tensor, Tensor, Tensor, Tensor]]) -> list[tuple[Tensor, ...]]:
+    """`log_density` of several parts in one pass: a batch costs by its operations, not their size."""
+    if len(parts) < 2:
+        return [log_density(*part).unbind(1) for part in parts]
+    locations, log_scales, noises, values = zip(*parts, strict=True)
+    location, log_scale = (
+        torch.cat([own.expand(-1, -1, values[0].shape[1]) for own in side], 1)
+        for side in (locations, log_scales)
+    )
+    noise = torch.cat([own.unflatten(1, (3 * COMPONENTS, -1)) for own in noises], 2).flatten(1, 2)
+    densities = iter(log_density(location, log_scale, noise, torch.cat(values)).unbind(1))
+    return [tuple(islice(densities, len(own))) for own in values]
 
 
 def log_joint(views: dict[str, list[Tensor]], without: tuple[str, ...] = ()) -> Tensor:

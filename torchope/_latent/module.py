@@ -13,7 +13,7 @@ from torchope._training import Steps
 
 GUIDED_SHARE = 0.15
 WHOLE_BATCH = 4_096
-TABLE_RATE, TRUNK_RATE = 0.1, 6e-3
+TABLE_RATE, TRUNK_RATE = 0.1, 9e-3
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,9 +37,12 @@ def level_basis(plan: Plan) -> tuple[Tensor, Tensor | None]:
     return torch.cat([ones, helmert / helmert.norm(dim=0)], 1), None
 
 
+def flat(parts: list[Tensor]) -> Tensor:
+    return torch.cat([part.flatten() for part in parts])
+
+
 class Term(nn.Module):
     gain: Tensor
-    precision: Tensor
 
     def __init__(self, source: str, size: int, spread: Tensor) -> None:
         """`spread`, [size or 1, B, width], is each weight's prior standard deviation; 0 leaves it out."""
@@ -47,7 +50,7 @@ class Term(nn.Module):
         self.source, spread = source, spread.flatten(1)
         self.weight = nn.Parameter(torch.zeros(size, spread.shape[1]))
         self.register_buffer("gain", spread.clamp(max=1), persistent=False)
-        self.register_buffer("precision", spread.clamp(min=1) ** -2, persistent=False)
+        self.precision = (spread.clamp(min=1) ** -2).expand(size, -1)
 
     def forward(self, inputs: Inputs, weight: Tensor) -> Tensor:
         """[n or 1, B · width]"""
@@ -96,6 +99,7 @@ class LatentNetwork(nn.Module):
     basis: Tensor
     log_weights: Tensor
     states: Tensor
+    precision: Tensor  # of `weights`
 
     def __init__(self, plan: Plan, rows: Observed, data: Transitions, features: Features) -> None:
         super().__init__()
@@ -116,6 +120,8 @@ class LatentNetwork(nn.Module):
             sizes["state"] = len(data.states)
             sizes |= {"cell": int(rows["cell"].max()) + 1} if "cell" in rows.columns else {}
         self.heads = nn.ModuleDict({name: nn.ModuleList(terms) for name, terms in self._heads(sizes).items()})
+        precisions = [term.precision for head in self.heads for term in self.terms(head)]
+        self.register_buffer("precision", flat(precisions), persistent=False)
         if plan.excluded:
             exclusions = torch.zeros(len(basis), self.terms("reward")[0].weight.shape[1] // len(basis), 1)
             exclusions[tuple(torch.tensor(plan.excluded).T)] = EXCLUDED
@@ -159,8 +165,12 @@ class LatentNetwork(nn.Module):
 
     def penalty(self) -> Tensor:
         """The negative log prior."""
-        terms = [term for head in self.heads for term in self.terms(head)]
-        return 0.5 * torch.stack([(term.weight.square() * term.precision).sum() for term in terms]).sum()
+        weights = self.weights()
+        return 0.5 * (weights * self.precision) @ weights
+
+    def weights(self) -> Tensor:
+        """Those of every term, in one vector."""
+        return flat([term.weight for head in self.heads for term in self.terms(head)])
 
     def _heads(self, sizes: dict[str, int]) -> dict[str, list[Term]]:
         plan = self.plan

@@ -46,7 +46,7 @@ class Plan:
 
 def make_plan(data: Transitions, rows: Rows, features: Features, settings: Settings) -> Plan:
     continuous = settings.kind == "continuous"
-    names = rows.confounder_column.categories if rows.confounder_column else None
+    names = rows.label_names
     labelled = names is not None and not continuous
     if names and labelled and not 2 <= len(names) <= MAX_LEVELS:
         raise TorchopeError(

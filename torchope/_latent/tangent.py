@@ -87,7 +87,7 @@ class Tangent:
 
     def left_to_gain(self) -> float:
         """The log likelihood a row that a step to the mode would gain, beyond what overfitting explains."""
-        gradient = -self.heads.precision * self.heads.weights() * self.size / len(self.index)
+        gradient = -self.heads.precision * self.network.weights().detach() * self.size / len(self.index)
         for piece, score in zip(self.sample, self.scores, strict=True):
             gradient += self.heads.collect(piece.inputs, score * piece.rows["count"][:, None])
         gain = float(self.solve(gradient / self.size, 1e-4) @ gradient) / 2

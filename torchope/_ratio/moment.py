@@ -15,11 +15,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchope._grouping import chunks, group, subsample, total
+from torchope._grouping import chunks, group, held_out_rows, total
 from torchope._transitions import Transitions
 
 PER_ENTRY = ("state", "next_state", "alive", "count", "ratio", "ratio_square")
-HELD_OUT_SHARE, MOST_HELD_OUT = 0.1, 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +42,10 @@ class Flow:
         return self.discount * self.alive
 
     def take(self, index: Tensor | slice) -> "Flow":
-        return replace(self, **{name: getattr(self, name)[index] for name in PER_ENTRY})
+        columns = {name: getattr(self, name) for name in PER_ENTRY}
+        if isinstance(index, slice) or index.dtype == torch.bool:
+            return replace(self, **{name: column[index] for name, column in columns.items()})
+        return replace(self, **{name: column.index_select(0, index) for name, column in columns.items()})
 
     def single(self) -> "Flow":
         """In single precision, for networks."""
@@ -73,11 +75,6 @@ def pooled_flow(data: Transitions, ratio: Tensor, discount: float = 1.0) -> Flow
     count = torch.bincount(move).to(ratio)
     mean, square = (total(values, move, len(first)) / count for values in (ratio, ratio**2))
     return replace(flow(data.take(first), mean, discount), count=count, ratio_square=square).pooled()
-
-
-def held_out_rows(rows: int, seed: int, device: torch.device) -> Tensor:
-    size = min(max(2, int(HELD_OUT_SHARE * rows)), MOST_HELD_OUT)
-    return subsample(rows, size, seed, device)
 
 
 def split_flow(flow: Flow, seed: int, pool: bool = False) -> tuple[Flow, Flow]:
