@@ -7,6 +7,7 @@ import torch
 import torchope
 from torchope._latent import module
 from torchope._ratio import game_module
+from torchope._worlds import make
 
 
 def test_healthy_logs_get_the_truth_and_no_warning(learned, clinic):
@@ -110,3 +111,13 @@ def test_tables_stopped_early_on_long_logs_warn(ward, codes):
     model = torchope.fit(logged.logs, ratio="kernel", latent_steps=100)
     result = model.evaluate(logged.world.target("wait", logged.logs))
     assert "convergence" in codes(result)
+
+
+@pytest.mark.parametrize(("steps", "warned"), [(100, True), (None, False)])
+def test_a_trunk_stopped_early_warns_though_its_posterior_looks_certain(steps, warned, codes):
+    world = make("drift", trajectories=300)
+    logs = world.simulate(0)
+    result = torchope.fit(logs, ratio="kernel", latent_steps=steps).evaluate(world.target("push", logs))
+    failed = [check["name"] for check in result.to_dict()["checks"] if not check["passed"]]
+    assert ("training_correction" in failed) == ("convergence" in codes(result)) == warned
+    assert (abs(result.estimate - result.truth) > 3 * result.to_dict()["standard_error"]) == warned

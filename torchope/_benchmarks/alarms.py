@@ -3,34 +3,37 @@
 from importlib.util import find_spec
 
 from torchope._benchmarks import accuracy, coverage, drift
-from torchope._benchmarks.cases import PAPER_GRIDWORLD, WARD, Case
+from torchope._benchmarks.cases import DRIFT, PAPER_GRIDWORLD, WARD, Case
 from torchope._benchmarks.figures import Figure, often, seldom
 from torchope._benchmarks.store import Store
 from torchope._benchmarks.trials import Sample, refusals, samples
 
 SEEDS, GYM_SEEDS = 20, 3
-FAULTS = {
-    "overlap": PAPER_GRIDWORLD,
-    "identification": WARD.changed(proxies=0).using(ratio="kernel"),
-    "persistence": WARD.changed(alpha=0.5).using(ratio="kernel"),
-    "convergence": WARD.using(ratio_steps=10),
-}
+FAULTS = (
+    ("overlap", PAPER_GRIDWORLD),
+    ("identification", WARD.changed(proxies=0).using(ratio="kernel")),
+    ("persistence", WARD.changed(alpha=0.5).using(ratio="kernel")),
+    ("convergence", WARD.using(ratio_steps=10)),
+    ("convergence", WARD.using(latent_steps=100, ratio="kernel")),
+    ("convergence", DRIFT.using(latent_steps=100, ratio="kernel")),
+)
 GYM = Case("gym", settings={"objective": "episode"})
 
 
 def healthy_plan() -> list[tuple[Case, int]]:
     """Every case of the other statistical suites that has no fault, once, at its largest count of seeds."""
     plan = sorted([*accuracy.PLAN, *drift.PLAN, *coverage.PLAN], key=lambda entry: entry[1])
-    return list({str(case): (case, count) for case, count in plan if case not in FAULTS.values()}.values())
+    faulty = [case for _, case in FAULTS]
+    return list({str(case): (case, count) for case, count in plan if case not in faulty}.values())
 
 
 def measure(store: Store, seeds: int | None) -> list[Figure]:
-    faulty = samples(store, [(case, SEEDS) for case in FAULTS.values()], seeds)
+    faulty = samples(store, [(case, SEEDS) for _, case in FAULTS], seeds)
     healthy = samples(store, healthy_plan(), seeds)
     gym = samples(store, [(GYM, GYM_SEEDS)] if find_spec("gymnasium") else [], seeds)
     figures = [
         often(f"`{code}` fires on {sample.case}", sample.warned(code), len(sample.runs), 0.9)
-        for code, sample in zip(FAULTS, faulty, strict=True)
+        for (code, _), sample in zip(FAULTS, faulty, strict=True)
     ]
     for world in dict.fromkeys(sample.case.env for sample in healthy):
         own = [sample for sample in healthy if sample.case.env == world]

@@ -88,7 +88,10 @@ def trial(case: Case, seed: int) -> Record:
     except TorchopeError as error:
         return {"outcomes": [], "refusal": str(error)}
     outcomes = [asdict(Outcome.of(result)) for result in comparison.policies]
-    return {"outcomes": outcomes, "fit_seconds": fitting, "evaluate_seconds": evaluating}
+    seconds = {"fit_seconds": fitting, "evaluate_seconds": evaluating}
+    # Kept so that a threshold can be set against healthy runs.
+    diagnostics = [dict(result.diagnostics) for result in comparison.policies]
+    return {"outcomes": outcomes, "diagnostics": diagnostics} | seconds
 
 
 def samples(store: Store, plan: Iterable[tuple[Case, int]], seeds: int | None) -> list[Sample]:

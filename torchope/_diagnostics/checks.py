@@ -9,6 +9,7 @@ from torchope._settings import Settings
 
 # Log likelihood a row. A trunk is stopped early on purpose, and tables are not.
 MOST_UNFINISHED_TABLES, MOST_UNFINISHED_TRUNK = 0.002, 0.02
+MOST_CORRECTION = 4.0  # standard errors
 MOST_BIAS = 0.25  # of the rewards' standard deviation
 
 
@@ -119,6 +120,18 @@ def likelihood_check(unfinished: float, tables: bool) -> Check:
     advice = "The model of the confounder was still improving when its training ended. Raise latent.steps."
     label = "Log likelihood a row left to gain"
     return _at_most("likelihood_left", label, max(unfinished, 0.0), most, advice, "convergence")
+
+
+def correction_check(value: float, shift: float, standard_error: float) -> Check:
+    """The scoring step is right only to first order, so a long one leaves an error that no interval shows."""
+    # Where the value is certain, rounding is all that is left of either.
+    size = abs(shift) / max(standard_error, 1e-6 * abs(value), 1e-300)
+    advice = (
+        f"The estimate rests on a correction of {size:.1f} standard errors for what training left wrong in "
+        "the model of the confounder, and may be off by as much. Raise latent.steps."
+    )
+    label = "Correction for unfinished training, in standard errors"
+    return _at_most("training_correction", label, size, MOST_CORRECTION, advice, "convergence")
 
 
 def persistence_check(test: Persistence) -> Check:

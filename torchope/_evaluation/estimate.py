@@ -7,11 +7,12 @@ from torch import Tensor
 from torchope._estimators.headline import Headline, capped_ratios, headline
 from torchope._estimators.objective import Objective, Values
 from torchope._evaluation.fitted import Belief, Fitted
-from torchope._grouping import subsample
+from torchope._grouping import held_out_rows, subsample
 from torchope._latent.posterior import expectation
 from torchope._policies import Target
+from torchope._ratio.game import violation
 from torchope._ratio.kernel import kernel_ratio
-from torchope._ratio.moment import Flow, flow, held_out_rows, pooled_flow
+from torchope._ratio.moment import flow, pooled_flow
 from torchope._runtime import Runtime
 from torchope._settings import Settings
 
@@ -21,8 +22,7 @@ CHECKED_ROWS, CHECKED_TABLE_ROWS = 50_000, 200_000
 @dataclass(frozen=True, eq=False)
 class Estimated:
     ratio: Tensor  # [m]: d
-    held_out: Flow
-    sample: Flow | None  # of all the rows, if the game was played
+    importance: Tensor  # [n]: the ρ that d was fitted to
     values: Values  # without `taken`, which is large
     headline: Headline
 
@@ -48,15 +48,22 @@ def estimate(
         rows, watched = flow(data, importance, objective.discount), game[0].folder is not None
         shown = (lambda ratio: corrected(ratio).value) if watched else None
         ratio = game_ratio(rows, belief.features, settings, *game, shown)
-
-    def flow_at(chosen: Tensor) -> Flow:
-        return flow(data.take(chosen), importance[chosen], objective.discount)
-
-    held_out = flow_at(held_out_rows(len(data), settings.seed, ratio.device))
-    most = CHECKED_TABLE_ROWS if data.discrete else CHECKED_ROWS
-    sample = game and flow_at(subsample(len(data), most, settings.seed, ratio.device))
     del rows
-    return Estimated(ratio, held_out, sample, replace(values, taken=ratio[:0]), corrected(ratio))
+    return Estimated(ratio, importance, replace(values, taken=ratio[:0]), corrected(ratio))
+
+
+def missed_moments(fitted: Fitted, main: Estimated, settings: Settings, held_out: bool) -> tuple[float, int]:
+    """The `violation` of d, on the rows that the game holds out or else on a sample of all."""
+    data, device = fitted.data, main.ratio.device
+    most = CHECKED_TABLE_ROWS if data.discrete else CHECKED_ROWS
+    chosen = (
+        held_out_rows(len(data), settings.seed, device)
+        if held_out
+        else subsample(len(data), most, settings.seed, device)
+    )
+    discount = Objective(settings.objective, settings.gamma).discount
+    rows = flow(data.take(chosen), main.importance[chosen], discount)
+    return violation(rows, lambda state: main.ratio[state], fitted.features, settings.moment)
 
 
 def second_estimate(belief: Belief, target: Tensor, settings: Settings, main: Estimated) -> float | None:

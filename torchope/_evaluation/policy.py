@@ -11,13 +11,11 @@ from torchope._diagnostics.extrapolation import extrapolation
 from torchope._diagnostics.overlap import overlap, unlogged_chance
 from torchope._estimators.balancing import Balance
 from torchope._estimators.intervals import Errors
-from torchope._evaluation.estimate import Estimated, estimate, main_estimate, second_estimate
+from torchope._evaluation.estimate import Estimated, estimate, main_estimate, missed_moments, second_estimate
 from torchope._evaluation.fitted import Fitted
 from torchope._evaluation.others import unadjusted, weighted_estimates
 from torchope._evaluation.showing import Grid, for_report, on_board
 from torchope._policies import Target
-from torchope._ratio.game import violation
-from torchope._ratio.moment import Flow
 from torchope._runtime import Runtime
 from torchope._settings import Settings
 
@@ -75,7 +73,7 @@ def _assess_headline(
     unit = main.ratio / main.ratio[data.state].mean().clamp_min(1e-300)
     balanced = fitted.belief.balancer.balance(table, unit, settings.weights == "simplex")
     tests = [*checks.overlap_checks(cover), *checks.extrapolation_checks(beyond)]
-    tests += _fit_checks(fitted, main, balanced, settings)
+    tests += _fit_checks(fitted, main, errors, balanced, settings)
     if runtime.folder:
         with Board(runtime.folder) as board:
             weights = {"weights": found.weights, "balancing_weights": balanced.weights}
@@ -97,19 +95,16 @@ def _assess_headline(
     return Assessed(entry, errors, slack, stakes, [])
 
 
-def _fit_checks(fitted: Fitted, main: Estimated, balanced: Balance, settings: Settings) -> list[checks.Check]:
-    def missed(rows: Flow) -> checks.Check:
-        found = violation(rows, lambda state: main.ratio[state], fitted.features, settings.moment)
-        return checks.violation_check(*found, settings, held_out=rows is main.held_out)
-
-    tests = [
-        *checks.balance_checks(balanced.imbalance, balanced.bias_bound, float(fitted.data.reward.std())),
-        missed(main.held_out),
-    ]
-    if main.sample is not None:
-        tests.append(missed(main.sample))
+def _fit_checks(
+    fitted: Fitted, main: Estimated, errors: Errors, balanced: Balance, settings: Settings
+) -> list[checks.Check]:
+    tests = checks.balance_checks(balanced.imbalance, balanced.bias_bound, float(fitted.data.reward.std()))
+    for held_out in (True, False) if settings.ratio == "game" else (True,):
+        found = missed_moments(fitted, main, settings, held_out)
+        tests.append(checks.violation_check(*found, settings, held_out))
     if fitted.learned:
         tests.append(checks.likelihood_check(fitted.findings.unfinished, fitted.data.discrete))
+        tests.append(checks.correction_check(main.headline.value, main.headline.shift, errors.standard_error))
     if fitted.persistence:
         tests.append(checks.persistence_check(fitted.persistence))
     return tests
