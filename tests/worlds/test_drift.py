@@ -90,7 +90,7 @@ def test_alpha_sets_the_currents_autocorrelation(confounder, alpha):
 
 
 def test_further_columns_have_a_memory_and_no_effect():
-    rows = make("drift", columns=5).simulate(0)._rows
+    rows = make("drift", dimensions=5).simulate(0)._rows
     now, later = rows.states[rows.state, 4], rows.states[rows.next_state, 4]
     assert np.corrcoef(now, later)[0, 1] == pytest.approx(0.8, abs=0.02)
     assert np.corrcoef(now, rows.reward)[0, 1] == pytest.approx(0, abs=0.03)

@@ -74,8 +74,8 @@ def test_a_written_policy_is_the_offered_one_with_the_same_true_value(name, tmp_
         ("ward", {"horizon": 2.5}, "env.horizon must be"),
         ("ward", {"proxies": True}, "env.proxies must be"),
         ("ward", {"trajectories": 10**9}, "at most"),
-        ("drift", {"trajectories": 10**5, "columns": 500}, "at most"),
-        ("drift", {"columns": 1}, "env.columns must be"),
+        ("drift", {"trajectories": 10**5, "dimensions": 500}, "at most"),
+        ("drift", {"dimensions": 1}, "env.dimensions must be"),
         ("drift", {"noise": "pink"}, "one of gaussian, skewed"),
     ],
 )

@@ -8,7 +8,7 @@ from torchope._benchmarks.figures import Figure, at_most, number, often, quotien
 from torchope._benchmarks.store import Store
 from torchope._benchmarks.trials import Outcome, Sample, refusals, samples
 
-PLAN = [(case, 10) for case in (DRIFT, DRIFT.changed(columns=20), DRIFT.changed(confounding=0))]
+PLAN = [(case, 10) for case in (DRIFT, DRIFT.changed(dimensions=20), DRIFT.changed(confounding=0))]
 
 
 def measure(store: Store, seeds: int | None) -> list[Figure]:

@@ -11,7 +11,7 @@ from torchope._benchmarks.trials import Sample, refusals, trial
 
 ROWS = (100_000, 1_000_000)
 GROWTH = ((WARD, 5), (DRIFT, 3))
-MEMORY = ((WARD, 10_000_000), (DRIFT.changed(columns=20), 1_000_000))
+MEMORY = ((WARD, 10_000_000), (DRIFT.changed(dimensions=20), 1_000_000))
 
 
 def measure(store: Store, seeds: int | None) -> list[Figure]:

@@ -52,17 +52,17 @@ class Drift(MeasuredWorld):
     default_policies: ClassVar[tuple] = tuple(POLICIES)
 
     trajectories: int = 500
-    columns: int = 2
+    dimensions: int = 2
     confounder: str = "discrete"
     confounding: float = 1.0
     noise: str = "gaussian"
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_whole("env.columns", self.columns, 2, 1000)
-        if self.trajectories * self.horizon * self.columns > 2 * MAX_ROWS:
+        require_whole("env.dimensions", self.dimensions, 2, 1000)
+        if self.trajectories * self.horizon * self.dimensions > 2 * MAX_ROWS:
             raise TorchopeError(
-                f"env.trajectories × env.horizon × env.columns must be at most {2 * MAX_ROWS:,}. Lower one."
+                f"env.trajectories × env.horizon × env.dimensions can be at most {2 * MAX_ROWS:,}. Lower one."
             )
         require_choice("env.confounder", self.confounder, ("discrete", "continuous"))
         require_number("env.confounding", self.confounding, 0, 5)
@@ -76,14 +76,14 @@ class Drift(MeasuredWorld):
         return POLICIES
 
     def _essentials(self) -> Drift:
-        return replace(self, trajectories=1, horizon=1, labeled=0.0, columns=2)
+        return replace(self, trajectories=1, horizon=1, labeled=0.0, dimensions=2)
 
     def _behaviour(self, states: np.ndarray, confounder: np.ndarray) -> np.ndarray:
         return PILOT(states, PULL * self.confounding * confounder)
 
     def simulate(self, seed: int) -> Logs:
         random, boats, size = generator(seed), self.trajectories, self.trajectories * self.horizon
-        points = np.empty((size + boats, self.columns))
+        points = np.empty((size + boats, self.dimensions))
         states = points[:size].reshape(boats, self.horizon, -1)
         current, action = np.empty((boats, self.horizon)), np.empty((boats, self.horizon), dtype=np.int64)
         for time, step in enumerate(self._sail(self._behaviour, boats, self.horizon, random)):
@@ -92,7 +92,7 @@ class Drift(MeasuredWorld):
         reward = _mean_reward(states, current, action - 1)
         reward += REWARD_NOISE * self._spread(states) * self._shock(reward.shape, random)
         proxy = current.ravel() + PROXY_NOISE * random.standard_normal(size)
-        names = ["state_position", "state_heel", *(f"state_idle_{n}" for n in range(1, self.columns - 1))]
+        names = ["state_position", "state_heel", *(f"state_idle_{n}" for n in range(1, self.dimensions - 1))]
         lengths = np.full(boats, self.horizon)
         rows = self._rows(
             points, names, action.ravel(), reward.ravel(), lengths, lengths < 0, {"proxy": proxy}
@@ -100,7 +100,7 @@ class Drift(MeasuredWorld):
         return self._logs(self._labelled(rows, current.ravel(), random), seed)
 
     def _sail(self, rule: Rule, boats: int, steps: int, random: np.random.Generator) -> Iterator[Step]:
-        states, current = random.standard_normal((boats, self.columns)), self._fresh(boats, random)
+        states, current = random.standard_normal((boats, self.dimensions)), self._fresh(boats, random)
         for _ in range(steps):
             probabilities = rule(states, current)
             action = choose(probabilities, random)
@@ -108,8 +108,8 @@ class Drift(MeasuredWorld):
             spread = MOVE_NOISE * self._spread(states)
             for column, mean in enumerate(_mean_move(states, current, action - 1)):
                 moved[:, column] = mean + spread * self._shock((boats,), random)
-            if self.columns > 2:
-                wander = np.sqrt(1 - IDLE_MEMORY**2) * random.standard_normal((boats, self.columns - 2))
+            if self.dimensions > 2:
+                wander = np.sqrt(1 - IDLE_MEMORY**2) * random.standard_normal((boats, self.dimensions - 2))
                 moved[:, 2:] = IDLE_MEMORY * states[:, 2:] + wander
             yield Step(states, current, probabilities, action, moved)
             states, current = moved, self._next_current(current, random)
@@ -166,7 +166,7 @@ class Drift(MeasuredWorld):
 
     def oracle(self, logs: Logs) -> Oracle:
         rows = logs._rows
-        if rows.states.shape[1] != self.columns or rows.proxies.shape[1] != 1:
+        if rows.states.shape[1] != self.dimensions or rows.proxies.shape[1] != 1:
             raise foreign_logs()
         nodes, prior = np.polynomial.hermite_e.hermegauss(2 if self._levels else NODES)
         prior /= prior.sum()
