@@ -79,7 +79,7 @@ def test_healthy_cases_count_once_and_hold_no_planted_fault():
     plan = alarms.healthy_plan()
     names = [str(case) for case, _ in plan]
     assert len(set(names)) == len(names)
-    assert not set(names) & set(map(str, alarms.FAULTS.values()))
+    assert not set(names) & {str(case) for _, case in alarms.FAULTS}
     assert dict(zip(names, plan, strict=True))["`drift`"][1] == 30
 
 
@@ -117,6 +117,12 @@ def test_verdict_against_the_best_peer(error, seconds, share, met):
     assert (
         peers.verdict("", peers.Point("ours", error, seconds), peers.Point("peer", 2, 20), share).met is met
     )
+
+
+@pytest.mark.parametrize(("peer", "seconds"), [(3, 1), (2.5, 2), (0.5, 4)])
+def test_our_time_is_that_of_the_first_length_with_the_peers_error_or_else_the_last(peer, seconds):
+    ours = [peers.Point("ours", error, time) for error, time in ((3, 1), (1, 2), (2, 4))]
+    assert peers.first_to_reach(ours, peers.Point("peer", peer, 20)).seconds == seconds
 
 
 def test_tables():

@@ -11,13 +11,13 @@ from torchope._benchmarks.figures import Figure, at_most, noted, number, root_me
 from torchope._benchmarks.peers_runs import LENGTHS, curves, retimed
 from torchope._benchmarks.store import Record, Store
 
-SEEDS = 2
+# Without confounding the errors are close, and it takes more seeds to rank them.
+SEEDS, CONFOUNDED_SEEDS, TIMED_SEEDS = 10, 4, 4
 TIME_SHARES = ((WARD, 1 / 10), (DRIFT, 1 / 3))
-OURS: tuple[dict[str, Any], ...] = (
+# Our own curve of error against time, which ends at the defaults.
+OUR_LENGTHS: tuple[dict[str, Any], ...] = (
+    *({"latent_steps": steps, "ratio_steps": steps} for steps in (25, 100, 400)),
     {},
-    {"ratio": "kernel"},
-    {"ratio": "kernel", "latent_steps": 100},
-    {"latent": "none", "ratio": "kernel"},
 )
 # A curve that has levelled off has its lowest point anywhere, so a peer's clock stops once it is this near.
 NEAR = 1.1
@@ -31,14 +31,15 @@ class Point:
     error: float
     seconds: float
     steps: int = 0  # of a peer's training
+    warned: int = 0  # of our runs
 
 
 def measure(store: Store, seeds: int | None) -> list[Figure]:
     figures = []
-    for confounded in (False, True):
-        for world, share in TIME_SHARES:
-            case = world if confounded else world.changed(confounding=0)
-            figures += _contest(store, case, seeds or SEEDS, None if confounded else share)
+    for world, share in TIME_SHARES:
+        figures += _contest(store, world.changed(confounding=0), seeds or SEEDS, share)
+    for world, _ in TIME_SHARES:
+        figures += _contest(store, world, seeds or CONFOUNDED_SEEDS, None)
     return figures
 
 
@@ -53,20 +54,27 @@ def _contest(store: Store, world: Case, seeds: int, time_share: float | None) ->
             figures.append(Figure(f"{world}: {peer}", None, f"would not run: {failure}"))
         else:
             rivals |= dict.fromkeys(best_points(records), peer)
-    ours = [
-        _ours(store, case, settings, seeds) for settings in OURS if time_share or "latent" not in settings
-    ]
-    figures += [_described(world, point) for point in (*rivals, *ours)]
+    ours = [_ours(store, case, settings, seeds) for settings in OUR_LENGTHS]
+    naive = [_ours(store, case, {"latent": "none", "ratio": "kernel"}, seeds)] if time_share else []
+    figures += [_described(world, point) for point in (*rivals, *naive, *ours)]
     if not rivals:
         return figures
-    best = min(rivals, key=lambda point: point.error)
+    best, default = min(rivals, key=lambda point: point.error), ours[-1]
     if time_share:
-        best = replace(best, seconds=retimed(store, case, rivals[best], seeds, best.steps))
-    return figures + [verdict(f"{world}: {point.name}", point, best, time_share) for point in ours]
+        best = replace(best, seconds=retimed(store, case, rivals[best], min(seeds, TIMED_SEEDS), best.steps))
+        figures.append(
+            verdict(f"{world}: our shortest training", first_to_reach(ours, best), best, time_share)
+        )
+    return [*figures, verdict(f"{world}: our defaults", default, best, time_share)]
+
+
+def first_to_reach(curve: list[Point], best: Point) -> Point:
+    return next((point for point in curve if point.error <= best.error), curve[-1])
 
 
 def _described(world: Case, point: Point) -> Figure:
     detail = f"{number(point.seconds)} s" + (f", {point.steps:,} steps" if point.steps else "")
+    detail += f", {point.warned} warned" if point.warned else ""
     return noted(f"{world}: RMSE of {point.name}", point.error, detail)
 
 
@@ -101,7 +109,8 @@ def _ours(store: Store, case: Case, settings: dict[str, Any], seeds: int) -> Poi
     records = store.alone([case.using(**settings).job(race, seed) for seed in range(seeds)])
     name = " ".join(["torchope", *(f"{key}={value}" for key, value in settings.items())])
     error = root_mean_square(record["estimate"] - record["truth"] for record in records)
-    return Point(f"`{name}`", error, fmean(record["seconds"] for record in records))
+    seconds = fmean(record["seconds"] for record in records)
+    return Point(f"`{name}`", error, seconds, warned=sum(record["warned"] for record in records))
 
 
 def race(case: Case, seed: int) -> Record:
@@ -109,4 +118,9 @@ def race(case: Case, seed: int) -> Record:
     logs = case.world.simulate(seed)
     target = case.one_target(logs, seed)
     result, seconds = timed(lambda: case.fit(logs, seed).evaluate(target))
-    return {"estimate": result.estimate, "truth": target.truth, "seconds": seconds}
+    return {
+        "estimate": result.estimate,
+        "truth": target.truth,
+        "seconds": seconds,
+        "warned": bool(result.warnings),
+    }
