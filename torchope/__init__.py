@@ -44,6 +44,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> _typing.Any:
+    if name == "__version__":
+        return _importlib.import_module("importlib.metadata").version("torchope")
     # Imported on first use, so that --help and mistakes answer before torch has loaded.
     if name not in _HOMES:
         raise AttributeError(f"module 'torchope' has no attribute {name!r}")

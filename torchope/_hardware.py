@@ -12,6 +12,8 @@ from torchope._settings import Hardware, check_names
 ACCELERATORS = ("cpu", "cuda", "gpu", "auto")
 # Every process must hold the whole model and outlive its training, which rules out sharding and spawning.
 STRATEGIES = ("auto", "ddp", "ddp_find_unused_parameters_true")
+# Set by torchrun or by hand, SLURM, the MPIs and LSF. With none, Lightning waits in vain for others.
+LAUNCHED = ("MASTER_ADDR", "SLURM_NTASKS", "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "LSB_JOBID")
 
 
 def hardware_of(trainer: Mapping[str, Any]) -> Hardware:
@@ -20,17 +22,22 @@ def hardware_of(trainer: Mapping[str, Any]) -> Hardware:
         raise TorchopeError(f"trainer must be a dictionary with any of {', '.join(known)}.")
     check_names(trainer, known, "trainer")
     hardware = Hardware(**trainer)
-    check_hardware(hardware)
+    _check(hardware)
     return hardware
 
 
-def check_hardware(hardware: Hardware) -> None:
+def _check(hardware: Hardware) -> None:
     for name, choices in (("accelerator", ACCELERATORS), ("strategy", STRATEGIES)):
         if (value := getattr(hardware, name)) not in choices:
             raise TorchopeError(f"trainer.{name} cannot be {value!r}. Choose one of: {', '.join(choices)}.")
     for name in ("devices", "num_nodes"):
         if type(value := getattr(hardware, name)) is not int or value < 1:
             raise TorchopeError(f"trainer.{name} must be a whole number, 1 or more, not {value!r}.")
+    if hardware.num_nodes > 1 and not any(name in os.environ for name in LAUNCHED):
+        raise TorchopeError(
+            "trainer.num_nodes is above 1, but nothing launched this on other machines. Start it on each "
+            "with torchrun or srun. For several processes on this machine, use trainer.devices."
+        )
 
 
 def cores() -> int:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchope._logs.logs import Logs, Rows
+from torchope._logs.logs import ROLES, Logs, Rows
 from torchope._logs.spelling import counted, listing, shown
 from torchope._policies import Target, resolve
 
@@ -25,6 +25,8 @@ def inspect(logs: Logs, policies: Sequence[Any] = ()) -> str:
     verdicts = [_verdict(resolve(policy, rows, levels or None), rows) for policy in policies]
     checks = (_amount, _variety, _sparseness, _identification, _persistence, _endings)
     findings = [finding for check in checks for finding in check(rows)]
+    if any(f"add env.columns.{role}=" in note for note in logs._notes for role in ROLES):
+        findings.insert(0, "An ignored column may have a role (see above). If so, map it and look again.")
     sections = [logs._summary(), _section("To look at", findings) if findings else "Nothing looks wrong."]
     return "\n\n".join(sections + ([_section("Policies", verdicts)] if verdicts else []))
 

@@ -1,6 +1,7 @@
 """The Python interface: fit a model to logs, evaluate policies on it, save it and load it."""
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import cached_property
@@ -23,7 +24,7 @@ from torchope._naming import EVALUATION, SETTINGS
 from torchope._policies import Target, resolve
 from torchope._result import Comparison, Result
 from torchope._runtime import Runtime, usual_torch
-from torchope._settings import Settings, check_names
+from torchope._settings import Settings, check_names, idle_gamma
 from torchope._worlds import Oracle
 
 
@@ -44,7 +45,9 @@ class Model:
         0.8
     """
 
-    def __init__(self, _fitted: Fitted, _runtime: Runtime) -> None:
+    def __init__(self, _fitted: Fitted, _runtime: Runtime | None = None) -> None:
+        if not isinstance(_fitted, Fitted) or _runtime is None:
+            raise TorchopeError("Models are not made directly. Use fit(logs) or load(path).")
         self._fitted, self._runtime = _fitted, _runtime
         self._settings, self._logs, self._levels = _fitted.settings, _fitted.logs, _fitted.levels
         self._data, self._posterior = _fitted.data, _fitted.posterior
@@ -62,6 +65,8 @@ class Model:
             **settings: Any of objective, gamma, ratio, moment, ratio_steps, weights and baselines, in place
                 of those that the model was fitted with.
         """
+        if isinstance(policy, list | tuple) and policy and all(map(self._is_whole_policy, policy)):
+            raise TorchopeError("evaluate takes one policy. For a list of them, use compare.")
         return self.compare([policy] if name is None else {name: policy}, **settings).policies[0]
 
     def compare(self, policies: Sequence[Any] | Mapping[str, Any], **settings: Any) -> Comparison:
@@ -101,9 +106,8 @@ class Model:
     def _ratio(self, policy: Any, **settings: Any) -> Tensor:
         """d at each row."""
         (target,) = self._targets([policy])
-        return main_estimate(self._fitted, target, self._changed(settings), self._runtime).ratio[
-            self._data.state
-        ]
+        ratio = main_estimate(self._fitted, target, self._changed(settings), self._runtime).ratio
+        return ratio[self._data.state]
 
     @cached_property
     def _about(self) -> dict[str, Any]:
@@ -113,7 +117,13 @@ class Model:
         check_names(settings, EVALUATION.values(), "An evaluation")
         chosen = replace(self._settings, **settings)
         check_objective(self._data, chosen)
+        _warn_of_idle_gamma(settings, chosen)
         return chosen
+
+    def _is_whole_policy(self, item: Any) -> bool:
+        """Whether an item of a list is a function or a file, and so not one state's action."""
+        named = isinstance(item, str) and item not in self._logs._rows.actions and os.path.isfile(item)
+        return named or callable(item) or isinstance(item, os.PathLike)
 
     def _targets(self, policies: Sequence[Any] | Mapping[str, Any]) -> list[Target]:
         """Every policy is checked before any is trained for."""
@@ -152,6 +162,7 @@ def fit(
     check_names(settings, SETTINGS.values(), "A fit")
     oracle = settings["latent"] if isinstance(settings.get("latent"), Oracle) else None
     chosen = Settings(**(settings | {"latent": "oracle"} if oracle else settings))
+    _warn_of_idle_gamma(settings, chosen)
     runtime = Runtime.of(trainer, folder, progress)
     with usual_torch():
         fitted = fit_logs(Logs.read(logs), chosen, runtime, oracle)
@@ -168,6 +179,11 @@ def load(
     model = Model(fitted, runtime)
     model._world, model._grid = world.get("env"), world.get("grid") and tuple(world["grid"])
     return model
+
+
+def _warn_of_idle_gamma(given: Mapping[str, Any], chosen: Settings) -> None:
+    if "gamma" in given and "objective" not in given and chosen.objective != "discounted":
+        warnings.warn(idle_gamma(chosen), stacklevel=3)
 
 
 def _final_figures(comparison: Comparison) -> dict[str, float]:

@@ -76,5 +76,9 @@ def check_names(settings: Iterable[str], known: Collection[str], subject: str) -
             raise TorchopeError(f"{subject} has no setting {name!r}. Its settings are {', '.join(known)}.")
 
 
+def idle_gamma(settings: Settings) -> str:
+    return f"gamma has no effect on objective={settings.objective}. To discount, set objective=discounted."
+
+
 def _whole(value: object, low: int, high: int) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool) and low <= int(value) <= high

@@ -55,3 +55,39 @@ def test_a_warning_has_the_note_in_python_and_not_in_the_document():
     for text in (result.warnings[0].message, str(result), str(comparison), comparison._repr_html_()):
         assert "ratio.steps is ratio_steps" in text
     assert comparison.to_dict() == document and "In Python" not in as_text(document)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_discount_that_nothing_reads_is_pointed_out(model, table):
+    even = [[0.5, 0.5]] * 2
+    with pytest.warns(UserWarning, match="set objective=discounted"):
+        model.evaluate(even, gamma=0.9)
+    with pytest.warns(UserWarning, match="set objective=discounted"):
+        torchope.fit(table, latent="given", gamma=0.9)
+    discounted = torchope.fit(table, latent="given", ratio="kernel", objective="discounted", gamma=0.9)
+    assert discounted.evaluate(even, objective="average").estimate == model.evaluate(even).estimate
+
+
+@pytest.mark.parametrize(("objective", "noted"), [("average", True), ("discounted", False)])
+def test_the_command_points_it_out_too(objective, noted, tmp_path, capfd):
+    quick = ["env.trajectories=5", "latent=oracle", "ratio=kernel", f"out={tmp_path}"]
+    assert main(["train", *quick, "gamma=0.9", f"objective={objective}"]) == 0
+    assert ("gamma has no effect" in capfd.readouterr().out) == noted
+
+
+@pytest.mark.parametrize(
+    ("slip", "cure"),
+    [
+        (lambda model: model.evaluate([__file__, abs]), "use compare"),
+        (lambda model: model.evaluate({0: 1, 1: 0}), "a table's columns"),
+        (lambda model: torchope.Model(LOGS), r"fit\(logs\)"),
+    ],
+)
+def test_a_slip_in_python_gets_its_cure(model, slip, cure):
+    with pytest.raises(torchope.TorchopeError, match=cure):
+        slip(model)
+
+
+def test_python_and_the_command_give_one_version(capfd):
+    assert main(["--version"]) == 0
+    assert capfd.readouterr().out == f"torchope {torchope.__version__}\n"

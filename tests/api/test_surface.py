@@ -57,7 +57,7 @@ def commands():
         yield from (f"key env={name} {key}={value}" for key, value in keys.env_defaults(name).items())
     for name in keys.experiments():
         config = compose("reproduce", [f"experiment={name}"])["experiment"]
-        config.pop("parts", None)
+        config = {key: value for key, value in config.items() if key not in ("parts", "title")}
         yield f"choice experiment={name}"
         yield from (f"key reproduce {key}" for key in paths(config, "experiment"))
     yield from (f"choice suite={name}" for name in _benchmarks.SUITES)

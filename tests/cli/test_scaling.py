@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 
+from torchope._hardware import LAUNCHED
 from torchope._training import Steps
 
 SHORT = ("env.trajectories=20", "latent.steps=30", "ratio.steps=30")
@@ -67,6 +68,17 @@ def test_two_processes_train_as_one_does(command, process, result_in, monkeypatc
         # The headline hardly feels a wrong ratio, and these do.
         for name in ("effective_sample_size", "largest_weight_share"):
             assert two["diagnostics"][name] == pytest.approx(one["diagnostics"][name], rel=slack)
+
+
+def test_several_machines_need_a_launcher(command, monkeypatch):
+    for name in LAUNCHED:
+        monkeypatch.delenv(name, raising=False)
+    assert "torchrun or srun" in command(*QUICK, "trainer.num_nodes=2").refusal()
+
+
+def test_a_sweep_for_slurm_needs_slurm(command, monkeypatch, tmp_path):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert "no SLURM" in command(*QUICK, "-m", "hydra/launcher=submitit_slurm").refusal()
 
 
 def test_a_launch_of_several_needs_a_trainer_for_several(command, monkeypatch):

@@ -23,6 +23,7 @@ def test_healthy_logs_raise_no_finding():
     ("changes", "finding"),
     [
         ({"proxy_1": None, "proxy_2": None}, "No proxy and no labels"),
+        ({"episode": np.arange(SIZE) // 10}, "An ignored column may have a role"),
         ({"proxy_1": None}, "One proxy and no labels"),
         ({"proxy_1": None, "confounder": [0, 1] + [None] * (SIZE - 2)}, "only 2 rows"),
         ({"proxy_1": [1] * SIZE}, "proxy_1 never changes"),

@@ -76,6 +76,8 @@ def _pair(command: str, word: str) -> tuple[str, str]:
             f"There is no option {key}. Settings have no dashes, as in {key.lstrip('-')}={value or 'VALUE'}; "
             f"`torchope {command} --help` lists them."
         )
+    if not equals and command in ("train", "inspect") and os.path.isfile(word):
+        raise TorchopeError(f"{word!r} is not of the form key=value. For logs, write env.path={word}.")
     if not (key and equals):
         raise TorchopeError(
             f"{word!r} is not of the form key=value. Put quotes around a setting that holds spaces. "
@@ -114,7 +116,8 @@ def _check_keys(request: Request) -> None:
         if not _chosen(request, "experiment", keys.experiments()):
             raise TorchopeError(f"Say which one with experiment=NAME: {', '.join(keys.experiments())}.")
         settings = compose("reproduce", [f"experiment={request.values['experiment']}"])["experiment"]
-        _refuse_others(request, known | {"experiment", *_paths("experiment", settings)})
+        offered = {key: value for key, value in settings.items() if key not in ("title", "parts")}
+        _refuse_others(request, known | set(_paths("experiment", offered)))
     else:
         _refuse_others(request, known)
 

@@ -102,6 +102,12 @@ def targets_of(
     if world:
         targets = [world.target(policy, logs, settings.objective, settings.gamma) for policy in policies]
     else:
+        for policy in policies:
+            if isinstance(policy, str) and policy.isidentifier() and not os.path.exists(policy):
+                raise TorchopeError(
+                    f"There is no file {policy}, and only a simulated world knows policies by name. "
+                    f"Give a table, as in policy={policy}.csv, or a function, as in policy=rules.py:{policy}."
+                )
         targets = [resolve(policy, logs._rows, levels) for policy in policies]
     uses = Counter(target.name for target in targets)
     return [

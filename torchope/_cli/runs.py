@@ -18,7 +18,7 @@ from torchope._hardware import cores
 from torchope._naming import EVALUATION, SETTINGS
 from torchope._paths import checkpoint_file
 from torchope._result.display import as_text
-from torchope._settings import Settings
+from torchope._settings import Settings, idle_gamma
 
 if TYPE_CHECKING:
     from torchope._model import Model
@@ -46,6 +46,7 @@ def train(config: Config) -> None:
     if world and settings.latent == "oracle":
         arguments["latent"] = world.oracle(logs)
     say(f"{logs._summary()}\n")
+    _mention_idle_gamma(settings, Settings())
     with claimed(config, env["name"] if world else inputs.label_of(env["path"])) as folder:
         _share_cores(trainer["devices"])
         model = torchope.fit(logs, trainer=trainer, folder=folder, progress=True, **arguments)
@@ -73,12 +74,19 @@ def evaluate(config: Config) -> None:
         inputs.policies_of(config, world), model._logs, world, settings, model._levels
     )
     say(f"{model._logs._summary()}\n")
+    _mention_idle_gamma(settings, model._settings)
     used = keys.nested({key: getattr(settings, field) for key, field in changeable.items()})
     with claimed(config | used, "evaluate", keep=checkpoint) as folder:
         model._runtime = replace(model._runtime, folder=folder)
         if (folder / "model.ckpt").resolve() != checkpoint.resolve():
             model.save(folder / "model.ckpt")
         _finish(model, targets, settings, folder)
+
+
+def _mention_idle_gamma(settings: Settings, usual: Settings) -> None:
+    # No mistake, since a sweep over objectives gives one gamma to all of them.
+    if settings.gamma != usual.gamma and settings.objective != "discounted":
+        say(f"Note: {idle_gamma(settings)}\n")
 
 
 def _checkpoint(config: Config) -> Path:

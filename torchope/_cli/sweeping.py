@@ -2,6 +2,7 @@
 
 import logging
 import os
+import shutil
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib.util import find_spec
@@ -59,6 +60,10 @@ def _check_launcher(request: Request) -> None:
             raise TorchopeError(
                 f"hydra/launcher={launcher} needs another package. "
                 f"Install it: pip install hydra-{engine}-launcher"
+            )
+        if launcher == "submitit_slurm" and not shutil.which("srun"):
+            raise TorchopeError(
+                "This machine has no SLURM. Sweep from the cluster, or use hydra/launcher=submitit_local."
             )
         if launcher == "submitit":
             raise TorchopeError("Choose hydra/launcher=submitit_local or hydra/launcher=submitit_slurm.")

@@ -36,13 +36,18 @@ def _laid_out(policy: Any, rows: Rows, levels: tuple | None) -> Target:
         return _from_text(os.path.expanduser(policy), rows, levels)
     if callable(policy):
         name = getattr(policy, "__name__", type(policy).__name__)
-        return from_function(policy, "policy" if name == "<lambda>" else name, rows, levels)
+        return from_function(policy, "function" if name == "<lambda>" else name, rows, levels)
+    if isinstance(policy, Mapping) and any(np.isscalar(value) for value in policy.values()):
+        raise TorchopeError(
+            "A policy given as a mapping holds a table's columns, as in "
+            "{'state': [0, 1], 'action': ['dose', 'watch']}."
+        )
     records = isinstance(policy, list) and policy and isinstance(policy[0], dict)
     fields = isinstance(policy, np.ndarray) and policy.dtype.names
     if records or fields or isinstance(policy, Mapping) or hasattr(type(policy), "columns"):
-        return _from_table(policy, "policy", rows, levels)
+        return _from_table(policy, "table", rows, levels)
     if not isinstance(policy, Real) and (isinstance(policy, list | tuple) or hasattr(policy, "__array__")):
-        return from_array(policy, "policy", rows, levels)
+        return from_array(policy, "array", rows, levels)
     raise TorchopeError(
         f"A policy cannot be a {type(policy).__name__}. Give a table, a function, a module or an array."
     )
