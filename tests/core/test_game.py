@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from torchope._features.kernels import DeltaFeatures
+from torchope._features.kernels import DeltaFeatures, nystrom
 from torchope._latent.posterior import importance
 from torchope._ratio.game import game_losses, violation
 from torchope._ratio.game_module import game_ratio
@@ -131,6 +131,25 @@ def test_the_violation_is_near_one_for_the_true_ratio_alone(ward, moment):
     rows = rows.take(slice(None, None, 3))
     right, wrong = (violation(rows, d.__getitem__, DeltaFeatures(8), moment)[0] for d in (true, true**0))
     assert 0.1 < right < 4 and wrong > 10
+
+
+@pytest.mark.parametrize(
+    "moment, discount, ending", [("flow", 0.9, 0.0), ("flow", 1.0, 0.1), ("stationary", 0.9, 0.1)]
+)
+def test_the_violation_on_measurements_allows_for_the_noise_of_few_starts(moment, discount, ending):
+    # The states and the starts are all standard normal, so the true d is 1.
+    generator, rows, starts = torch.Generator().manual_seed(0), 20_000, 50
+    here, noise = torch.randn(2, rows, generator=generator)
+    first, index = torch.randn(starts, generator=generator), torch.arange(rows)
+    alive, ones = (torch.rand(rows, generator=generator) >= ending).double(), torch.ones(rows).double()
+    logged = Flow(2 * rows + torch.arange(starts), discount, index, rows + index, alive, ones, ones, ones)
+
+    def missed(shift):
+        points = torch.cat([here, 0.8 * here + 0.6 * noise, first + shift])[:, None]
+        features = nystrom(points, torch.ones(1), torch.linspace(-2, 2, 6)[:, None])
+        return violation(logged, lambda state: torch.ones(len(state)).double(), features, moment)[0]
+
+    assert missed(0.0) < 3 and missed(2.0) > 10
 
 
 def test_the_game_on_measurements_finds_the_shift_in_the_states(clinic):

@@ -16,6 +16,7 @@ PLAN = [
         for size in (100, 1000)
     ),
     (DRIFT, 30),
+    (DRIFT.using(objective="discounted", gamma=0.9), 30),
     (_KERNEL_WARD.changed(trajectories=300, horizon=30).using(objective="discounted", gamma=0.9), 30),
     (_KERNEL_WARD.changed(discharge=0.2).using(objective="episode"), 30),
     (_KERNEL_WARD.changed(trajectories=1, horizon=10_000), 30),

@@ -66,9 +66,14 @@ def violation(flow: Flow, ratio: Function, features: Features, moment: str) -> t
         starts = features(flow.starts)
         moments = arriving[:, None] * features(flow.next_state) - leaving[:, None] * features(left)
         moments += restarting[:, None] * starts.mean(0)
+        share = restarting.sum().expand(len(starts))
         if moment != "flow":
             moments -= (1 - flow.alive)[:, None] * (ratio(flow.starts) @ starts / len(starts))
-        variances, directions = torch.linalg.eigh(moments.T @ moments)
+            share = share - (1 - flow.alive).sum() * ratio(flow.starts)
+        # The starts are a sample too. A table follows their noise, but a smooth d does not and should not.
+        of_starts = starts * (share[:, None] / len(starts))
+        of_starts -= of_starts.mean(0)
+        variances, directions = torch.linalg.eigh(moments.T @ moments + of_starts.T @ of_starts)
         sums = moments.sum(0) @ directions
     else:
         size = features.width
