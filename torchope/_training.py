@@ -10,6 +10,7 @@ import math
 import sys
 import time
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -26,10 +27,12 @@ from torchope._runtime import Runtime
 
 REVIEWS = 20
 SNAPSHOT_SECONDS = 2.0
+# Lightning's hooks around a batch cost a third of a small step, so one batch holds several steps.
+STRETCH = 10
 
 
 class Steps(lightning.LightningModule):
-    """A module whose batches are step numbers. Its reviews choose which weights are `kept`."""
+    """A module whose batches are stretches of step numbers. Its reviews choose which weights are `kept`."""
 
     def __init__(self, network: nn.Module, steps: int, seed: int) -> None:
         super().__init__()
@@ -37,9 +40,10 @@ class Steps(lightning.LightningModule):
         self.kept = copy.deepcopy(network.state_dict())
         self.latest: dict[str, Tensor] = {}
         self.first, self.rank, self.processes = 0, 0, 1
+        self.automatic_optimization = False
 
     def __setattr__(self, name: str, value: Any) -> None:
-        # Lightning sets this dozens of times a step, and nn.Module's checks would cost a tenth of the step.
+        # Lightning sets this around each hook, and nn.Module's checks are slow.
         if name == "_current_fx_name":
             self.__dict__[name] = value
         else:
@@ -69,16 +73,27 @@ class Steps(lightning.LightningModule):
     def on_fit_start(self) -> None:
         self.rank, self.processes = self.global_rank, self.trainer.world_size
 
-    def train_dataloader(self) -> "_Numbers":
-        return _Numbers(self.first, self.steps)
+    def reviews_after(self, done: int) -> bool:
+        return done % math.ceil(self.steps / REVIEWS) == 0 or done == self.steps
 
-    def training_step(self, step: int) -> Tensor:
-        share = self.rate_share(step)
-        for group in self.trainer.optimizers[0].param_groups:
+    def train_dataloader(self) -> "_Stretches":
+        later = range(self.first + 1, self.steps + 1)
+        ends = [done for done in later if done % STRETCH == 0 or self.reviews_after(done)]
+        return _Stretches([self.first, *ends])
+
+    def training_step(self, stretch: range) -> None:
+        for step in stretch:
+            self.take_step(step)
+
+    def take_step(self, step: int) -> None:
+        optimiser, share = self.trainer.optimizers[0], self.rate_share(step)
+        for group in optimiser.param_groups:
             group["lr"] = group["peak"] * share
-        return self.loss(step)
+        optimiser.zero_grad()
+        self.manual_backward(self.loss(step))
+        optimiser.step()
 
-    def transfer_batch_to_device(self, batch: int, device: torch.device, dataloader_idx: int) -> int:
+    def transfer_batch_to_device(self, batch: range, device: torch.device, dataloader_idx: int) -> range:
         return batch
 
 
@@ -95,17 +110,17 @@ def train(module: Steps, runtime: Runtime, name: str, fingerprint: str) -> None:
     module.to(device).network.load_state_dict(module.kept)
 
 
-class _Numbers:
-    """Lightning would take a plain range for a collection of loaders."""
+class _Stretches:
+    """Lightning would take a plain list for a collection of loaders."""
 
-    def __init__(self, first: int, end: int) -> None:
-        self.numbers = range(first, end)
+    def __init__(self, bounds: list[int]) -> None:
+        self.stretches = [range(first, end) for first, end in pairwise(bounds)]
 
-    def __iter__(self) -> Iterator[int]:
-        return iter(self.numbers)
+    def __iter__(self) -> Iterator[range]:
+        return iter(self.stretches)
 
     def __len__(self) -> int:
-        return len(self.numbers)
+        return len(self.stretches)
 
 
 class _Watch(lightning.Callback):
@@ -127,9 +142,9 @@ class _Watch(lightning.Callback):
             pause = 0.5 if sys.stderr.isatty() else 10
             self.bar = tqdm(desc=self.name, total=module.steps, initial=module.first, mininterval=pause)
 
-    def on_train_batch_end(self, trainer: Any, module: Any, outputs: Any, step: int, index: int) -> None:
-        done = step + 1
-        if done % math.ceil(module.steps / REVIEWS) and done < module.steps:
+    def on_train_batch_end(self, trainer: Any, module: Any, outputs: Any, stretch: range, index: int) -> None:
+        done = stretch.stop
+        if not module.reviews_after(done):
             return
         with torch.no_grad():
             figures = {name: float(trainer.strategy.reduce(value)) for name, value in module.latest.items()}

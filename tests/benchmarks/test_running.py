@@ -94,5 +94,6 @@ def test_a_failed_install_is_explained(tmp_path):
 def test_the_bare_loop_ends_at_the_same_weights_as_lightning():
     from torchope._benchmarks import steps
 
-    record = steps.compare(WARD.changed(trajectories=20).using(latent_steps=12, ratio_steps=12), 0)
+    # The game is reviewed every 12 steps, which cuts Lightning's batches unevenly.
+    record = steps.compare(WARD.changed(trajectories=20).using(latent_steps=12, ratio_steps=235), 0)
     assert {name: times["weight_gap"] for name, times in record.items()} == {"latent model": 0, "game": 0}

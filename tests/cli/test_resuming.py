@@ -48,14 +48,13 @@ class Counter:
 
 @pytest.fixture
 def steps(monkeypatch):
-    counter, training_step = Counter(), _training.Steps.training_step
+    counter, take_step = Counter(), _training.Steps.take_step
 
     def counted(self, step):
-        loss = training_step(self, step)
+        take_step(self, step)
         counter.step()
-        return loss
 
-    monkeypatch.setattr(_training.Steps, "training_step", counted)
+    monkeypatch.setattr(_training.Steps, "take_step", counted)
     monkeypatch.setattr(_training, "SNAPSHOT_SECONDS", 0)
     # A job in the background starts with Ctrl-C ignored.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)

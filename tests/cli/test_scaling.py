@@ -29,7 +29,7 @@ def gradient(module, step, rank, processes):
     ],
 )
 def test_the_processes_gradients_average_to_the_whole(command, monkeypatch, words):
-    training_step, checked = Steps.training_step, set()
+    take_step, checked = Steps.take_step, set()
 
     def compared(module, step):
         if step in (1, 5):
@@ -37,9 +37,9 @@ def test_the_processes_gradients_average_to_the_whole(command, monkeypatch, word
             whole = gradient(module, step, 0, 1)
             assert (parts.mean(0) - whole).norm() < 1e-4 * parts.norm() < (parts[0] - whole).norm()
             checked.add(type(module).__name__)
-        return training_step(module, step)
+        take_step(module, step)
 
-    monkeypatch.setattr(Steps, "training_step", compared)
+    monkeypatch.setattr(Steps, "take_step", compared)
     command("train", *words.split(), "env.trajectories=5", "latent.steps=8", "ratio.steps=8").succeeded()
     assert checked == {"LatentModule", "GameModule"}
 
