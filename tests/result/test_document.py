@@ -60,7 +60,7 @@ def test_changing_a_copy_leaves_the_result_alone(document):
 
 def test_a_result_that_the_first_release_wrote_still_opens(tmp_path):
     # Never write this file again: it stands for the results that people have kept.
-    kept = Path(__file__).with_name("format1.json")
+    kept = Path(__file__).parents[1] / "releases" / "format1" / "result.json"
     comparison, written = Comparison.read(kept), json.loads(kept.read_text())
     assert [policy.name for policy in comparison.policies] == ["treat", "wait"]
     for policy, entry in zip(comparison.policies, written["policies"], strict=True):
