@@ -12,12 +12,12 @@ import pytest
 import torch
 
 import torchope
-from torchope._features.kernels import DeltaFeatures, nystrom
-from torchope._latent.known import oracle_posterior
-from torchope._latent.posterior import Posterior, importance
-from torchope._ratio.moment import flow
-from torchope._transitions import Transitions, transitions
-from torchope._worlds import make
+from torchope.features.kernels import DeltaFeatures, nystrom
+from torchope.features.transitions import Transitions, transitions
+from torchope.latent.known import oracle_posterior
+from torchope.latent.posterior import Posterior, importance
+from torchope.ratio.moment import flow
+from torchope.worlds import make
 
 
 class Clinic:

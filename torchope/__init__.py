@@ -21,35 +21,29 @@ of frailty. Always treating is worth 0 a step, although in the logs it seems to 
     0.0 against -0.6
 """
 
-import importlib as _importlib
-import typing as _typing
+from typing import TYPE_CHECKING, Any
 
-if _typing.TYPE_CHECKING:
-    from torchope._errors import TorchopeError
-    from torchope._logs import Logs
-    from torchope._model import Model, fit, load
-    from torchope._result import Comparison, Result
+from torchope.base.errors import TorchopeError
+from torchope.base.lazy import lazily
+
+if TYPE_CHECKING:
+    from torchope.logs import Logs
+    from torchope.model import Model, fit, load
+    from torchope.results import Comparison, Result
 
 __all__ = ["Comparison", "Logs", "Model", "Result", "TorchopeError", "fit", "load"]
 
-_HOMES = {
-    "Comparison": "_result",
-    "Logs": "_logs",
-    "Model": "_model",
-    "Result": "_result",
-    "TorchopeError": "_errors",
-    "fit": "_model",
-    "load": "_model",
-}
+_find = lazily(
+    __name__, {"logs": ["Logs"], "model": ["Model", "fit", "load"], "results": ["Comparison", "Result"]}
+)
 
 
-def __getattr__(name: str) -> _typing.Any:
+def __getattr__(name: str) -> Any:
     if name == "__version__":
-        return _importlib.import_module("importlib.metadata").version("torchope")
-    # Imported on first use, so that --help and mistakes answer before torch has loaded.
-    if name not in _HOMES:
-        raise AttributeError(f"module 'torchope' has no attribute {name!r}")
-    return getattr(_importlib.import_module(f"torchope.{_HOMES[name]}"), name)
+        from importlib.metadata import version
+
+        return version("torchope")
+    return _find(name)
 
 
 def __dir__() -> list[str]:

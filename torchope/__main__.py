@@ -2,7 +2,7 @@
 
 import sys
 
-from torchope._cli import main
+from torchope.cli import main
 
 if __name__ == "__main__":
     sys.exit(main())

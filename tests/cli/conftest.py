@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from torchope._cli import main
+from torchope.cli import main
 
 
 @dataclass

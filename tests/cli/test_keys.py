@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 import yaml
 
-from torchope._cli import inputs, keys, usage
-from torchope._naming import SETTINGS
-from torchope._settings import Settings
+from torchope.base.naming import SETTINGS
+from torchope.base.settings import Settings
+from torchope.cli import inputs, keys, usage
 
 
 @pytest.fixture

@@ -93,7 +93,7 @@ def test_help_inspect_and_mistakes_load_neither_torch_nor_lightning(process):
     wrong += ["train sed=1", "train latent=nueral", "train env=ward policy=tret"]
     script = (
         "import json, shlex, sys\n"
-        "from torchope._cli import main\n"
+        "from torchope.cli import main\n"
         f"statuses = [main(shlex.split(line)) for line in {[*fine, *wrong]!r}]\n"
         "print(json.dumps([statuses, [name for name in ('torch', 'lightning') if name in sys.modules]]))"
     )
@@ -107,7 +107,7 @@ def test_the_checkouts_script_exits_with_the_message(process):
 
 
 def test_a_fault_of_our_own_shows_its_traceback_only_on_request(command, monkeypatch):
-    monkeypatch.setattr("torchope._cli.inputs.world_of", lambda env: 1 / 0)
+    monkeypatch.setattr("torchope.cli.inputs.world_of", lambda env: 1 / 0)
     run = command("train")
     assert run.status == 1
     assert "unexpected ZeroDivisionError" in run.err and "Traceback" not in run.err

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from torchope import _training
-from torchope._cli import main
+from torchope.cli import main
+from torchope.training import steps as training
 
 SHORT = ("env.trajectories=10", "latent.steps=20", "ratio.steps=20")
 # One latent model and two games of 20 steps each, on whole tables; and one of each on minibatches.
@@ -16,10 +16,11 @@ RUNS = {"ward": ("train", "env=ward", *SHORT), "drift": ("train", "env=drift", "
 KILLER = """
 import os, pathlib, signal
 import torch._dynamo, torch.utils.tensorboard
-from torchope import _model, _training
-from torchope._cli import commands, main
+from torchope.model import model as api
+from torchope.training import steps as training
+from torchope.cli import commands, main
 
-_training.SNAPSHOT_SECONDS, replace = 0, pathlib.Path.replace
+training.SNAPSHOT_SECONDS, replace = 0, pathlib.Path.replace
 for out, (suffix, spared) in {moments!r}.items():
     if not (child := os.fork()):
         def replacing(draft, path, seen=[]):
@@ -48,14 +49,14 @@ class Counter:
 
 @pytest.fixture
 def steps(monkeypatch):
-    counter, take_step = Counter(), _training.Steps.take_step
+    counter, take_step = Counter(), training.Steps.take_step
 
     def counted(self, step):
         take_step(self, step)
         counter.step()
 
-    monkeypatch.setattr(_training.Steps, "take_step", counted)
-    monkeypatch.setattr(_training, "SNAPSHOT_SECONDS", 0)
+    monkeypatch.setattr(training.Steps, "take_step", counted)
+    monkeypatch.setattr(training, "SNAPSHOT_SECONDS", 0)
     # A job in the background starts with Ctrl-C ignored.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield counter

@@ -9,7 +9,7 @@ import yaml
 from filelock import FileLock
 
 import torchope
-from torchope._cli import main
+from torchope.cli import main
 
 SHORT = ("latent.steps=40", "ratio.steps=40")
 WARD = ("train", "env=ward", "env.trajectories=30", *SHORT)

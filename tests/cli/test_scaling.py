@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from torchope._hardware import LAUNCHED
-from torchope._training import Steps
+from torchope.base.hardware import LAUNCHED
+from torchope.training.steps import Steps
 
 SHORT = ("env.trajectories=20", "latent.steps=30", "ratio.steps=30")
 QUICK = ("train", "env=ward", "env.trajectories=10", "policy=treat", "latent=none", "ratio=kernel")
@@ -51,7 +51,7 @@ def test_two_processes_train_as_one_does(command, process, result_in, monkeypatc
     # Lightning starts the second process from the same script, so both runs share the start-up.
     Path("both.py").write_text(
         "import torch\n"
-        "from torchope._cli import main\n"
+        "from torchope.cli import main\n"
         f"for out, words in {runs!r}.items():\n"
         f"    assert main(['train', *words, *{SHORT!r}, 'trainer.devices=2', 'out=' + out]) == 0\n"
         "assert torch.distributed.get_world_size() == 2\n"

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from torchope import Logs, TorchopeError
-from torchope._logs import Column, limits
+from torchope.logs import limits
+from torchope.logs.rows import Column
 
 
 def source(size=4, **columns):

@@ -5,8 +5,8 @@ import re
 import shlex
 from pathlib import Path
 
-from torchope._cli import main
-from torchope._worlds import make
+from torchope.cli import main
+from torchope.worlds import make
 
 GUIDE = (Path(__file__).parents[2] / "docs" / "guide.md").read_text(encoding="utf-8")
 

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 from torchope import Logs, TorchopeError
-from torchope._logs import Column, storage
+from torchope.logs import storage
+from torchope.logs.rows import Column
 
 
 def arrays(frame):
@@ -206,7 +207,7 @@ def test_logs_survive_packing_and_writing(frame, assert_same):
 def test_reading_and_inspecting_load_no_torch(saved):
     logs, policy = saved("state,action,reward\n0,1,2\n"), saved("state,action\n0,1\n", "policy.csv")
     code = (
-        "import sys, torchope; from torchope._inspection import inspect;"
+        "import sys, torchope; from torchope.policies.inspection import inspect;"
         "inspect(torchope.Logs.read(sys.argv[1]), sys.argv[2:]); sys.exit('torch' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code, logs, policy], check=False).returncode == 0

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from torchope import Logs, TorchopeError
-from torchope._policies import functions, resolve
+from torchope.policies import functions, resolve
 
 
 def leaning(states):

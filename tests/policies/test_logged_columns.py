@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from torchope import Logs, TorchopeError
-from torchope._policies import resolve
+from torchope.policies import resolve
 
 
 def target(policy, **columns):

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from torchope import Logs, TorchopeError
-from torchope._policies import resolve
+from torchope.policies import resolve
 
 CLEAN = "state,action,probability\n3,dosé,0.25\n3,wait,0.75\n7,wait,1\n"
 EXPECTED = [[[0.25, 0.75]], [[0, 1]], [[0.5, 0.5]]]

@@ -9,12 +9,12 @@ from dataclasses import asdict
 from pathlib import Path
 
 import torchope
-from torchope import _benchmarks
-from torchope._cli import keys, main, usage
-from torchope._cli.composition import compose
-from torchope._hardware import ACCELERATORS, STRATEGIES
-from torchope._naming import EVALUATION
-from torchope._settings import _CHOICES, Hardware, Settings
+from torchope.base.hardware import ACCELERATORS, STRATEGIES
+from torchope.base.naming import EVALUATION
+from torchope.base.settings import _CHOICES, Hardware, Settings
+from torchope.cli import keys, main, usage
+from torchope.cli.composition import compose
+from torchope.studies import benchmarks
 
 PROMISED = Path(__file__).with_name("surface.txt")
 
@@ -60,7 +60,7 @@ def commands():
         config = {key: value for key, value in config.items() if key not in ("parts", "title")}
         yield f"choice experiment={name}"
         yield from (f"key reproduce {key}" for key in paths(config, "experiment"))
-    yield from (f"choice suite={name}" for name in _benchmarks.SUITES)
+    yield from (f"choice suite={name}" for name in benchmarks.SUITES)
 
 
 def paths(value, path):

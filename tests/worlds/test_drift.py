@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from torchope._worlds import drift, make
-from torchope._worlds.steering import choose
+from torchope.worlds import drift, make
+from torchope.worlds.steering import choose
 
 VARIANTS = [{}, {"confounder": "continuous"}, {"noise": "skewed"}]
 

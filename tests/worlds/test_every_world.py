@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from torchope import Logs, TorchopeError
-from torchope._logs.storage import to_frame
-from torchope._worlds import WORLDS, make
+from torchope.logs.storage import to_frame
+from torchope.worlds import WORLDS, make
 
 
 @pytest.fixture(params=WORLDS)
@@ -101,5 +101,5 @@ def test_a_question_without_an_answer_is_refused(name, policy, settings, message
 
 
 def test_listing_the_worlds_loads_nothing_heavy():
-    code = "import sys, torchope._worlds; print({'torch', 'pandas', 'scipy', 'gymnasium'} & set(sys.modules))"
+    code = "import sys, torchope.worlds; print({'torch', 'pandas', 'scipy', 'gymnasium'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

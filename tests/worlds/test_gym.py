@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from torchope import TorchopeError
-from torchope._worlds import gym, make
+from torchope.worlds import gym, make
 
 gymnasium = pytest.importorskip("gymnasium")
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from torchope import TorchopeError
-from torchope._worlds import make, walk
-from torchope._worlds.tables import long_run
+from torchope.worlds import make, walk
+from torchope.worlds.tables import long_run
 
 
 def values(world, tables):

@@ -1,0 +1,79 @@
+"""A result in a terminal."""
+
+import re
+
+import pytest
+
+from torchope import Comparison
+from torchope.results.display import WIDTH
+from torchope.results.wording import Figures
+
+
+def rows(result):
+    return [re.split(r" {3,}", line) for line in str(result).splitlines()]
+
+
+def test_the_table_holds_every_estimator_and_each_verdict(document):
+    comparison = Comparison._from_dict(document)
+    for row in (
+        ["policy", "treat", "wait"],
+        ["estimate", "-2.410", "-3.440"],
+        ["95% interval", "[-2.450, -2.370]", "[-3.480, -3.400]"],
+        ["balanced", "-2.430", "-3.460"],
+        ["paper", "-2.340", "-3.370"],
+        ["unadjusted", "-4.100", "-2.100"],
+        ["truth", "-2.400", "-3.430"],
+        ["The logging policy's mean reward is -2.430."],
+        ["treat - wait", "1.030", "[0.970, 1.090]", "treat is better"],
+        ["treat - logging policy", "0.020", "[-0.030, 0.070]", "the logs cannot tell them apart"],
+        ["wait - logging policy", "-1.010", "[-1.060, -0.960]", "the logging policy is better"],
+    ):
+        assert row in rows(comparison)
+
+
+def test_one_policy_prints_without_the_others(document):
+    wait = Comparison._from_dict(document).policies[1]
+    assert ["estimate", "-3.440"] in rows(wait)
+    assert "treat" not in str(wait)
+
+
+@pytest.mark.parametrize(
+    ("objective", "endings", "hinted"),
+    [("average", 3, True), ("average", 0, False), ("discounted", 3, False)],
+)
+def test_endings_under_the_default_objective_get_a_hint(document, objective, endings, hinted):
+    document["objective"], document["logging"]["endings"] = objective, endings
+    assert ("objective=episode" in str(Comparison._from_dict(document))) == hinted
+
+
+def test_a_warning_that_policies_share_is_printed_once(document):
+    for policy in document["policies"]:
+        policy["warnings"] = [{"code": "identification", "message": "Add a proxy."}]
+    text = str(Comparison._from_dict(document))
+    assert text.count("Add a proxy.") == 1
+    assert "Warning (identification) for treat, wait: Add a proxy." in text
+
+
+def test_many_policies_wrap_to_the_terminal(document):
+    names = [f"policy_{number:02}" for number in range(12)]
+    document["policies"] = [document["policies"][0] | {"name": name} for name in names]
+    document["differences"] = []
+    comparison = Comparison._from_dict(document)
+    assert max(map(len, str(comparison).splitlines())) <= WIDTH
+    assert [name for row in rows(comparison) if row[0] == "policy" for name in row[1:]] == names
+
+
+def test_a_name_cannot_steer_the_terminal(document):
+    document["policies"][0] |= {"name": "a\x1b[2J\rb", "warnings": [{"code": "overlap", "message": "\x07"}]}
+    text = str(Comparison._from_dict(document))
+    assert not set(text) & set("\x1b\r\x07")
+    assert r"a\x1b[2J\rb" in text
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e-5, 1, 1e4, 1e13])
+@pytest.mark.parametrize("offset", [0, 1e3, 1e6])
+def test_an_interval_never_prints_as_a_point(document, scale, offset):
+    low, high = ends = [scale * (offset + 1), scale * (offset + 1.1)]
+    document["policies"] = [document["policies"][0] | {"estimate": (low + high) / 2, "interval": ends}]
+    shown = [float(Figures.of(document).number(end)) for end in ends]
+    assert shown == pytest.approx(ends, rel=0, abs=(high - low) / 10)

@@ -1,0 +1,183 @@
+"""`torchope reproduce`: its configs, tables, figures and resuming."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from torchope.base.errors import TorchopeError
+from torchope.cli import keys, main
+from torchope.cli.composition import compose
+from torchope.studies.experiments import figures, journal, reproduce, tables, workers
+from torchope.studies.experiments.measuring import measure
+from torchope.studies.experiments.plan import Run, experiments
+
+TINY = {
+    "title": "Tiny",
+    "env": {"name": "modelwin"},
+    "policy": 0.1,
+    "trajectories": [2, 5],
+    "repetitions": 3,
+    "neural_trajectories": [5],
+    "neural_repetitions": 0,
+}
+
+
+@pytest.fixture
+def one_core(monkeypatch):
+    monkeypatch.setattr(workers, "cores", lambda: 1)
+
+
+@pytest.fixture
+def done(one_core, monkeypatch):
+    """The runs that were measured. No figures are drawn."""
+    runs = []
+    monkeypatch.setattr(figures, "draw", lambda *_: [])
+    monkeypatch.setattr(workers, "measure", lambda run: runs.append(run) or measure(run))
+    return runs
+
+
+def planned(*overrides):
+    return experiments(compose("reproduce", list(overrides))["experiment"])
+
+
+def drawn(config):
+    (experiment,) = experiments(config).values()
+    records = {run.key: measure(run) for run in experiment.runs if run.kind != "neural"}
+    trained = {"estimates": {"neural": 3.4}, "truth": 3.5}
+    records |= {run.key: trained for run in experiment.runs if run.kind == "neural"}
+    summary = tables.summary(tables.tidy(experiment, records))
+    return summary, dict(figures.figures(experiment, summary))
+
+
+def test_all_holds_every_experiment_and_its_counts_overrule_theirs():
+    parts = planned("experiment=all")
+    assert sorted(["all", *parts]) == keys.experiments()
+    assert parts["ward"] == planned("experiment=ward")[""]
+    assert all(max(run.seed for run in part.runs) == 49 for part in parts.values())
+    fewer = planned("experiment=all", "experiment.repetitions=2", "experiment.neural_repetitions=0")
+    assert {run.seed for part in fewer.values() for run in part.runs} == {0, 1}
+    assert "neural" not in {run.kind for part in fewer.values() for run in part.runs}
+
+
+def test_the_command_writes_its_tables_and_figures(one_core, tmp_path, capsys):
+    words = ["experiment.trajectories=[2,5]", "experiment.repetitions=2", "experiment.neural_repetitions=0"]
+    assert main(["reproduce", "experiment=modelwin", *words, f"out={tmp_path}"]) == 0
+    runs = pd.read_csv(tmp_path / "runs.csv")
+    assert list(runs) == ["method", "trajectories", "seed", "estimate", "truth"]
+    assert len(runs.drop_duplicates(["method", "trajectories", "seed"])) == len(runs) == 5 * 2 * 2
+    np.testing.assert_allclose(runs["truth"], 3.5108)
+    paper = runs.query("method == 'paper' and trajectories == 5")
+    assert f"{np.sqrt(((paper['estimate'] - 3.5108) ** 2).mean()):.3f}" in capsys.readouterr().out
+    for name in ("estimate", "rmse"):
+        assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        assert "Black-Box" in (tmp_path / f"{name}.svg").read_text()
+
+
+def test_an_interrupted_experiment_resumes_to_the_same_table(done, tmp_path, monkeypatch):
+    reproduce(TINY, tmp_path / "whole")
+    done.clear()
+    recording = workers.measure
+
+    def interrupted(run):
+        if len(done) == 4:
+            raise KeyboardInterrupt
+        return recording(run)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(workers, "measure", interrupted)
+        reproduce(TINY, tmp_path)
+    path = tmp_path / "journal.jsonl"
+    path.write_bytes(path.read_bytes()[:-20])
+    for _ in range(2):
+        reproduce(TINY, tmp_path)
+        assert len(done) == 6 + 1
+    assert (tmp_path / "runs.csv").read_bytes() == (tmp_path / "whole" / "runs.csv").read_bytes()
+
+
+def test_more_repetitions_keep_the_runs_and_other_settings_do_not(done, tmp_path):
+    for change, total in (({}, 6), ({"repetitions": 4}, 8), ({"policy": 0.2}, 14)):
+        reproduce(TINY | change, tmp_path)
+        assert len(done) == total
+    assert pd.read_csv(tmp_path / "runs.csv")["truth"].nunique() == 1
+
+
+def test_two_processes_give_the_answers_of_one(monkeypatch):
+    monkeypatch.setattr(workers, "cores", lambda: 2)
+    runs = experiments(TINY)[""].runs
+    with workers.workers() as finished:
+        found = {run.key: record["estimates"] for run, record in finished(runs)}
+    assert found == {run.key: pytest.approx(measure(run)["estimates"]) for run in runs}
+
+
+def test_a_folder_in_use_is_refused(done, tmp_path):
+    with journal.opened(tmp_path), pytest.raises(TorchopeError, match="Another experiment"):
+        reproduce(TINY, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"repetitions": 1}, "experiment.repetitions"),
+        ({"neural_repetitions": -1}, "experiment.neural_repetitions"),
+        ({"trajectories": []}, "empty"),
+        ({"trajectories": [10, "many"]}, "experiment.trajectories"),
+        ({"trajectories": [10, 10**7]}, "at most"),
+        ({"alpha": [0.5, 2]}, "experiment.alpha"),
+        ({"noise": -1}, "experiment.noise"),
+        ({"policy": "treat"}, "experiment.policy"),
+        ({"env": {"name": "drift"}}, "discrete states"),
+        ({"env": "ward"}, "experiment.env.name"),
+    ],
+)
+def test_bad_settings_are_refused_before_anything_is_written(done, tmp_path, change, cause):
+    with pytest.raises(TorchopeError, match=cause):
+        reproduce(TINY | change, tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_bands_and_slope_on_errors_of_known_size():
+    errors = np.random.default_rng(0).normal(size=400)
+    errors = (errors - errors.mean()) / errors.std()
+    runs = pd.concat(
+        pd.DataFrame(
+            {"method": "paper", "trajectories": size, "estimate": 2 + errors / size**0.5, "truth": 2}
+        )
+        for size in (1, 100)
+    )
+    summary = tables.summary(runs)
+    first = summary.iloc[0]
+    assert (first["rmse"], first["bias"], tables.slope(summary)) == pytest.approx((1, 0, -0.5))
+    assert first["estimate_high"] - first["estimate_low"] == pytest.approx(3.92 / 400**0.5, rel=0.1)
+    assert first["rmse_high"] - first["rmse_low"] == pytest.approx(3.92 / 800**0.5, rel=0.15)
+
+
+def test_the_legend_says_that_the_neural_path_has_fewer_repetitions():
+    _, drawings = drawn(TINY | {"neural_repetitions": 2})
+    legend = drawings["rmse"].legends[0]
+    assert legend.get_title().get_text().startswith("3 repetitions")
+    assert legend.get_texts()[-1].get_text() == "Neural (2 repetitions)"
+
+
+@pytest.mark.parametrize(("fault", "across", "more"), [("alpha", "alpha", ["bound"]), ("noise", "asd", [])])
+def test_a_sensitivity_figure_has_one_curve_for_each_size(fault, across, more):
+    summary, drawings = drawn(TINY | {fault: [0, 1]})
+    assert list(drawings) == ["paper", "direct", "doubly_robust", *more]
+    for line, size in zip(drawings["direct"].axes[0].lines, (2, 5), strict=True):
+        rows = summary[(summary["method"] == "direct") & (summary["trajectories"] == size)]
+        np.testing.assert_array_equal(line.get_xydata(), rows[[across, "rmse"]])
+
+
+def test_the_neural_path_sees_the_same_trajectories_and_only_it_sees_labels():
+    neural, oracle = (
+        Run(kind, {"name": "modelwin"}, 0.1, 5, 0).world().simulate(0)._rows
+        for kind in ("neural", "baselines")
+    )
+    np.testing.assert_array_equal(neural.reward, oracle.reward)
+    assert neural.confounder is not None
+    assert oracle.confounder is None
+
+
+def test_a_neural_run_estimates_the_value_that_the_confounder_hides():
+    record = measure(Run("neural", {"name": "ward"}, "treat", 100, 0))
+    # Ignoring the confounder is off by 1.
+    assert record["estimates"] == {"neural": pytest.approx(record["truth"], abs=0.25)}

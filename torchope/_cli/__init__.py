@@ -1,5 +1,0 @@
-"""The `torchope` command: a client of the Python API, and the only part that knows Hydra."""
-
-from torchope._cli.entry import main
-
-__all__ = ["main"]

@@ -1,1 +1,0 @@
-"""The stages joined up: from a fitted model and some policies to a result document."""

@@ -1,5 +1,0 @@
-"""The paper's experiments: repeated runs in simulated worlds, their tables and their figures."""
-
-from torchope._experiments.reproduction import reproduce
-
-__all__ = ["reproduce"]

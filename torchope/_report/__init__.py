@@ -1,5 +1,0 @@
-"""report.html: one page, with no script and nothing to fetch, that depends only on the result document."""
-
-from torchope._report.page import render
-
-__all__ = ["render"]

@@ -1,0 +1,1 @@
+"""What every stage needs: the error, the settings, devices and safe writes."""

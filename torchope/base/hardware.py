@@ -1,0 +1,48 @@
+"""Which trainer settings can work. It loads no torch, so the command refuses the others at once."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+from torchope.base.errors import TorchopeError
+from torchope.base.settings import Hardware, check_names
+
+# Apple's GPUs and TPUs lack the float64 that the solves need.
+ACCELERATORS = ("cpu", "cuda", "gpu", "auto")
+# Every process must hold the whole model and outlive its training, which rules out sharding and spawning.
+STRATEGIES = ("auto", "ddp", "ddp_find_unused_parameters_true")
+# Set by torchrun or by hand, SLURM, the MPIs and LSF. With none, Lightning waits in vain for others.
+LAUNCHED = ("MASTER_ADDR", "SLURM_NTASKS", "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "LSB_JOBID")
+
+
+def hardware_of(trainer: Mapping[str, Any]) -> Hardware:
+    known = [field.name for field in fields(Hardware)]
+    if not isinstance(trainer, Mapping):
+        raise TorchopeError(f"trainer must be a dictionary with any of {', '.join(known)}.")
+    check_names(trainer, known, "trainer")
+    hardware = Hardware(**trainer)
+    _check(hardware)
+    return hardware
+
+
+def _check(hardware: Hardware) -> None:
+    for name, choices in (("accelerator", ACCELERATORS), ("strategy", STRATEGIES)):
+        if (value := getattr(hardware, name)) not in choices:
+            raise TorchopeError(f"trainer.{name} cannot be {value!r}. Choose one of: {', '.join(choices)}.")
+    for name in ("devices", "num_nodes"):
+        if type(value := getattr(hardware, name)) is not int or value < 1:
+            raise TorchopeError(f"trainer.{name} must be a whole number, 1 or more, not {value!r}.")
+    if hardware.num_nodes > 1 and not any(name in os.environ for name in LAUNCHED):
+        raise TorchopeError(
+            "trainer.num_nodes is above 1, but nothing launched this on other machines. Start it on each "
+            "with torchrun or srun. For several processes on this machine, use trainer.devices."
+        )
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def processes(hardware: Hardware) -> int:
+    return hardware.devices * hardware.num_nodes

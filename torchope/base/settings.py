@@ -1,0 +1,84 @@
+"""Every choice that a fit takes, with its default."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+from torchope.base.errors import TorchopeError
+
+MAX_LEVELS = 16
+
+_CHOICES = {
+    "objective": ("average", "episode", "discounted"),
+    "latent": ("neural", "oracle", "given", "none"),
+    "kind": ("discrete", "continuous"),
+    "ratio": ("game", "kernel"),
+    "moment": ("flow", "stationary"),
+    "weights": ("free", "simplex"),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    seed: int = 0
+    objective: str = "average"
+    gamma: float = 0.99
+    latent: str = "neural"
+    kind: str = "discrete"
+    levels: int | str = 2
+    latent_steps: int | None = None
+    ratio: str = "game"
+    moment: str = "flow"
+    ratio_steps: int | None = None
+    weights: str = "free"
+    baselines: bool = False
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if (value := getattr(self, name)) not in choices:
+                raise TorchopeError(f"{name} cannot be {value!r}. Choose one of: {', '.join(choices)}.")
+        if not _whole(self.seed, 0, 2**63 - 1):
+            raise TorchopeError(f"seed must be a whole number, 0 or more, not {self.seed!r}.")
+        if not (isinstance(self.gamma, Real) and 0 <= self.gamma < 1):
+            raise TorchopeError(
+                f"gamma must be at least 0 and below 1, not {self.gamma!r}. "
+                "For an undiscounted return, use objective=episode."
+            )
+        if self.levels != "auto" and not _whole(self.levels, 2, MAX_LEVELS):
+            raise TorchopeError(
+                f"levels must be 'auto' or a whole number from 2 to {MAX_LEVELS}, not {self.levels!r}. "
+                "For no confounder use latent=none; for a graded one, latent.kind=continuous."
+            )
+        for name in ("latent_steps", "ratio_steps"):
+            if (value := getattr(self, name)) is not None and not _whole(value, 1, 10**9):
+                raise TorchopeError(f"{name} must be a whole number, 1 or more, not {value!r}.")
+        if self.baselines not in (True, False):
+            raise TorchopeError(f"baselines must be true or false, not {self.baselines!r}.")
+        # NumPy scalars would keep a checkpoint from loading safely.
+        for name, value in vars(self).items():
+            if hasattr(value, "item"):
+                object.__setattr__(self, name, value.item())
+
+
+@dataclass(frozen=True)
+class Hardware:
+    """Where Lightning trains. It belongs to the machine, so no checkpoint stores it."""
+
+    accelerator: str = "cpu"
+    devices: int = 1
+    num_nodes: int = 1
+    strategy: str = "auto"
+
+
+def check_names(settings: Iterable[str], known: Collection[str], subject: str) -> None:
+    for name in settings:
+        if name not in known:
+            raise TorchopeError(f"{subject} has no setting {name!r}. Its settings are {', '.join(known)}.")
+
+
+def idle_gamma(settings: Settings) -> str:
+    return f"gamma has no effect on objective={settings.objective}. To discount, set objective=discounted."
+
+
+def _whole(value: object, low: int, high: int) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and low <= int(value) <= high

@@ -1,0 +1,5 @@
+"""The `torchope` command: a client of the Python API, and the only part that knows Hydra."""
+
+from torchope.cli.entry import main
+
+__all__ = ["main"]

@@ -1,0 +1,92 @@
+"""The commands by name, and those that need no run's folder. Each takes a plain config."""
+
+import shlex
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+from torchope.base.errors import TorchopeError
+from torchope.base.files import replacing, write_atomically
+from torchope.base.settings import Settings
+from torchope.cli import inputs
+from torchope.cli.console import say, suggestion
+from torchope.cli.folder import fresh_folder, given_folder
+from torchope.cli.keys import OUTPUTS, Config
+from torchope.cli.quoting import quoted
+from torchope.cli.runs import evaluate, train
+from torchope.logs.storage import to_frame
+from torchope.policies import inspection
+from torchope.worlds import WORLDS, World
+
+
+def simulate(config: Config) -> None:
+    inputs.check_switches(config)
+    world = inputs.world_of(config["env"])
+    if world is None:
+        raise TorchopeError(f"simulate needs a world. Choose env from: {', '.join(WORLDS)}.")
+    logs, policies = world.simulate(config["seed"]), _policy_files(world)
+    folder = given_folder(config) or fresh_folder(f"{world.name}-logs")
+    for name in ("logs.csv", *policies):
+        if (folder / name).exists() and not config["overwrite"]:
+            raise TorchopeError(f"{folder / name} already exists. Choose another out, or add overwrite=true.")
+    with replacing(folder / "logs.csv") as stream:
+        to_frame(logs).to_csv(stream, index=False)
+    for name, content in policies.items():
+        write_atomically(folder / name, content)
+    say(f"Wrote {len(logs):,} rows to {folder / 'logs.csv'}, with {', '.join(policies)} beside it.")
+    say(f"To evaluate them:\n  {_next_command(world, folder, list(policies))}")
+
+
+def _policy_files(world: World) -> dict[str, bytes]:
+    """Written aside first, to learn their names before anything of the user's is replaced."""
+    with tempfile.TemporaryDirectory() as scratch:
+        return {path.name: path.read_bytes() for path in world.write_policies(scratch)}
+
+
+def _next_command(world: World, folder: Path, files: list[str]) -> str:
+    policies = []
+    for name in files:
+        functions = [f":{function}" for function in world.default_policies] if name.endswith(".py") else [""]
+        policies += [f"{folder / name}{function}" for function in functions]
+    listing = ",".join(quoted(policy) if set(policy) & set(",[]()") else policy for policy in policies)
+    return shlex.join(
+        ["torchope", "train", "env=logs", f"env.path={folder / 'logs.csv'}", f"policy=[{listing}]"]
+    )
+
+
+def inspect(config: Config) -> None:
+    world = inputs.world_of(config["env"])
+    policies = inputs.policies_of(config, world) if config["policy"] else []
+    logs = world.simulate(Settings().seed) if world else inputs.read_logs(config["env"])
+    say(inspection.inspect(logs, [world.target(policy, logs) for policy in policies] if world else policies))
+
+
+def reproduce(config: Config) -> None:
+    folder = given_folder(config)
+    assert folder is not None
+
+    from torchope.studies import experiments
+
+    experiments.reproduce(config["experiment"], folder)
+
+
+def benchmark(config: Config) -> None:
+    folder = given_folder(config) or OUTPUTS / "benchmark"
+    if config["seeds"] is not None:
+        inputs.check_count("seeds", config["seeds"])
+
+    from torchope.studies import benchmarks
+
+    suites = inputs.listed(config["suite"]) or list(benchmarks.SUITES)
+    for suite in suites:
+        if suite not in benchmarks.SUITES:
+            raise TorchopeError(
+                f"There is no suite={suite}.{suggestion(str(suite), benchmarks.SUITES)} "
+                f"Choose from: {', '.join(benchmarks.SUITES)}."
+            )
+    benchmarks.run(suites, folder, config["seeds"])
+
+
+COMMANDS: dict[str, Callable[[Config], None]] = {
+    command.__name__: command for command in (train, evaluate, simulate, inspect, reproduce, benchmark)
+}

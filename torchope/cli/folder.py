@@ -1,0 +1,162 @@
+"""A run's folder: choosing it, and keeping other runs out of it.
+
+result.json marks a finished run. Until it is written, .resume/ marks the folder as an unfinished run's,
+and .resume/earlier/ keeps the finished run that it is to replace.
+"""
+
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from datetime import datetime
+from itertools import count
+from pathlib import Path
+
+import yaml
+
+from torchope.base.errors import TorchopeError
+from torchope.base.files import is_first_process, write_atomically
+from torchope.base.locking import locked
+from torchope.base.paths import expanded
+from torchope.cli.console import FOLDER_VARIABLE, say
+from torchope.cli.keys import OUTPUTS, Config
+
+# result.json is first, so that a folder that is half cleared never looks finished.
+_CONTENTS = ("result.json", "report.html", "model.ckpt", "config.yaml", "tensorboard")
+_CURE = "Choose another out, or add overwrite=true to replace it."
+
+
+def given_folder(config: Config) -> Path | None:
+    if config["out"] is None:
+        return None
+    folder = expanded(str(config["out"]))
+    if folder.exists() and not folder.is_dir():
+        raise TorchopeError(f"out={folder} is a file. Give a folder.")
+    return folder
+
+
+def fresh_folder(label: str) -> Path:
+    """Make a folder under outputs/ that no other run has, even one that starts in the same second."""
+    stem = f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{label}"
+    OUTPUTS.mkdir(exist_ok=True)
+    names = (stem if number == 1 else f"{stem}_{number}" for number in count(1))
+    while True:
+        with suppress(FileExistsError):
+            (folder := OUTPUTS / next(names)).mkdir()
+            return folder
+
+
+def check_free(config: Config) -> None:
+    """Refuse a folder whose contents the run would replace unasked."""
+    folder = given_folder(config)
+    if folder is None or config["overwrite"] or not is_first_process():
+        return
+    if (folder / "result.json").exists():
+        raise TorchopeError(f"{folder} already holds a finished run. {_CURE}")
+    present = [name for name in _CONTENTS if (folder / name).exists()]
+    if present and not (folder / ".resume").is_dir():
+        raise TorchopeError(f"{folder} already holds {present[0]}, which a run would write. {_CURE}")
+
+
+def holds_result_of(folder: Path, config: Config) -> bool:
+    return (folder / "result.json").exists() and _started_with(folder, config)
+
+
+@contextmanager
+def claimed(config: Config, label: str, keep: Path | None = None) -> Iterator[Path]:
+    """The run's folder, cleared of all but `keep` unless it holds this same run, unfinished."""
+    if not is_first_process():
+        yield _first_process_folder(config)
+        return
+    folder = given_folder(config) or _unfinished(config) or fresh_folder(label)
+    with _locked(folder):
+        _prepare(folder, config | {"out": str(folder)}, keep)
+        os.environ[FOLDER_VARIABLE] = str(folder)
+        try:
+            yield folder
+        except TorchopeError:
+            _give_up(folder, keep)
+            raise
+        finally:
+            del os.environ[FOLDER_VARIABLE]
+    shutil.rmtree(folder / ".resume", ignore_errors=True)
+
+
+def _prepare(folder: Path, config: Config, keep: Path | None) -> None:
+    check_free(config)
+    if (folder / "result.json").exists():
+        shutil.rmtree(folder / ".resume" / "earlier", ignore_errors=True)
+        _move(folder, folder / ".resume" / "earlier", keep)
+        _clear(folder, keep)
+    elif _started_with(folder, config):
+        say(f"Resuming the unfinished run in {folder}.")
+    elif (folder / "model.ckpt").exists() and not config["overwrite"]:
+        raise TorchopeError(f"{folder} holds the model of an unfinished run with other settings. {_CURE}")
+    else:
+        _clear(folder, keep)
+    for name in _CONTENTS:
+        for draft in folder.glob(f".{name}.*.part"):
+            draft.unlink()
+    write_atomically(folder / "config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+
+
+def _give_up(folder: Path, keep: Path | None) -> None:
+    """After a refusal, bring back the run that was to be replaced, or else keep only what took training."""
+    earlier = folder / ".resume" / "earlier"
+    if earlier.is_dir() or not ((folder / "model.ckpt").exists() or any(folder.glob(".resume/*.pt"))):
+        _clear(folder, keep)
+        _move(earlier, folder, None)
+        shutil.rmtree(folder / ".resume", ignore_errors=True)
+        with suppress(OSError):
+            folder.rmdir()
+
+
+def _first_process_folder(config: Config) -> Path:
+    if FOLDER_VARIABLE in os.environ:
+        return Path(os.environ[FOLDER_VARIABLE])
+    if folder := given_folder(config):
+        return folder
+    raise TorchopeError("Processes that are started separately must agree on a folder. Give out=FOLDER.")
+
+
+def _locked(folder: Path) -> AbstractContextManager[None]:
+    busy = f"Another run is at work in {folder}. Wait, or choose another out."
+    return locked(folder / ".resume" / "lock", busy, f"Cannot write in {folder}")
+
+
+def _unfinished(config: Config) -> Path | None:
+    """The latest folder under outputs/ in which this same run was interrupted."""
+    for marker in sorted(OUTPUTS.glob("*/.resume"), reverse=True):
+        folder = marker.parent
+        if not (folder / "result.json").exists() and _started_with(folder, config):
+            with suppress(OSError, TorchopeError), _locked(folder):
+                return folder
+    return None
+
+
+def _started_with(folder: Path, config: Config) -> bool:
+    try:
+        earlier = yaml.safe_load((folder / "config.yaml").read_bytes())
+    except (OSError, yaml.YAMLError):
+        return False
+    no_matter = {"out": None, "overwrite": None}
+    return isinstance(earlier, dict) and earlier | no_matter == config | no_matter
+
+
+def _clear(folder: Path, keep: Path | None) -> None:
+    for path in [*_contents(folder, keep), *folder.glob(".resume/*.pt")]:
+        if path.is_dir() and not path.is_symlink():
+            shutil.rmtree(path)
+        else:
+            path.unlink()
+
+
+def _move(source: Path, destination: Path, keep: Path | None) -> None:
+    for path in _contents(source, keep):
+        destination.mkdir(exist_ok=True)
+        path.replace(destination / path.name)
+
+
+def _contents(folder: Path, keep: Path | None) -> list[Path]:
+    paths = [folder / name for name in _CONTENTS if os.path.lexists(folder / name)]
+    return [path for path in paths if keep is None or path.resolve() != keep.resolve()]

@@ -1,0 +1,126 @@
+"""From a config to the API's arguments, with every check that needs no torch."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torchope.base.errors import TorchopeError
+from torchope.base.files import is_first_process
+from torchope.base.hardware import hardware_of, processes
+from torchope.base.naming import READING
+from torchope.base.settings import Settings
+from torchope.cli import keys
+from torchope.cli.keys import Config
+from torchope.logs import Logs
+from torchope.worlds import World, make
+
+if TYPE_CHECKING:
+    from torchope.policies import Target
+
+
+def check_switches(config: Config) -> None:
+    for key in ("overwrite", "baselines"):
+        if not isinstance(config.get(key, False), bool) and (key, config[key]) != ("baselines", keys.STORED):
+            raise TorchopeError(f"{key} must be true or false, not {config[key]!r}.")
+
+
+def settings_of(config: Config, names: dict[str, str], stored: Settings | None = None) -> Settings:
+    """The stored or default settings, changed by the keys in `names`."""
+    values = {field: keys.value_of(config, key) for key, field in names.items()}
+    if stored is not None:
+        values = {field: value for field, value in values.items() if value != keys.STORED}
+    try:
+        return replace(stored or Settings(), **values)
+    except TorchopeError as error:
+        # Its message opens with the field's name, which users of the command know by its key.
+        field, _, rest = str(error).partition(" ")
+        key = next((key for key, own in names.items() if own == field), field)
+        raise TorchopeError(f"{key} {rest}") from None
+
+
+def trainer_of(config: Config) -> Config:
+    if processes(hardware_of(config["trainer"])) == 1 and not is_first_process():
+        raise TorchopeError(
+            "This process is one of several that were launched together, but the trainer is set for one. "
+            "Set trainer.devices and trainer.num_nodes to match the launch."
+        )
+    return dict(config["trainer"])
+
+
+def check_count(key: str, value: Any) -> None:
+    if type(value) is not int or value < 1:
+        raise TorchopeError(f"{key} must be a whole number, 1 or more, not {value!r}.")
+
+
+def world_of(env: Config | None) -> World | None:
+    return None if env is None or env["name"] == "logs" else make(**env)
+
+
+def read_logs(env: Config) -> Logs:
+    if env["path"] is None:
+        raise TorchopeError("Say where the logs are with env.path=FILE, or choose a world, as in env=ward.")
+    columns = {role: names for role, names in env["columns"].items() if names is not None}
+    options = {name: env[name] for name in READING if env[name] is not None}
+    return Logs.read(env["path"], columns=columns, **options)
+
+
+def listed(value: Any) -> list[Any]:
+    return [] if value is None else value if isinstance(value, list) else [value]
+
+
+def policies_of(config: Config, world: World | None) -> list[Any]:
+    policies = listed(config["policy"])
+    if config["policy"] is None and world:
+        return list(world.default_policies)
+    if not policies:
+        raise TorchopeError(
+            "Say which policy to evaluate: policy=table.csv, policy=rules.py:function, or a list such as "
+            "'policy=[treat.csv,wait.csv]'. `torchope simulate` writes examples."
+        )
+    for policy in policies:
+        if policies.count(policy) > 1:
+            raise TorchopeError(f"policy lists {policy} more than once. List each policy once.")
+        if not isinstance(policy, str) and world is None:
+            raise TorchopeError(
+                f"policy={policy} is a number, which only modelwin and gridworld take. "
+                "For your own logs, give a table or a function."
+            )
+    return [os.path.expanduser(policy) if isinstance(policy, str) else policy for policy in policies]
+
+
+def targets_of(
+    policies: list[Any], logs: Logs, world: World | None, settings: Settings, levels: tuple | None
+) -> list[Target]:
+    """The policies laid over the logs, each under a name of its own."""
+    from torchope.policies import resolve
+
+    if world:
+        targets = [world.target(policy, logs, settings.objective, settings.gamma) for policy in policies]
+    else:
+        for policy in policies:
+            if isinstance(policy, str) and policy.isidentifier() and not os.path.exists(policy):
+                raise TorchopeError(
+                    f"There is no file {policy}, and only a simulated world knows policies by name. "
+                    f"Give a table, as in policy={policy}.csv, or a function, as in policy=rules.py:{policy}."
+                )
+        targets = [resolve(policy, logs._rows, levels) for policy in policies]
+    uses = Counter(target.name for target in targets)
+    return [
+        target if uses[target.name] == 1 else replace(target, name=str(policy))
+        for policy, target in zip(policies, targets, strict=True)
+    ]
+
+
+def named_levels(logs: Logs, latent: str) -> tuple | None:
+    """The names that the confounder's levels will have in the fitted model."""
+    return (logs._rows.posterior_levels or None) if latent == "given" else logs._rows.label_names
+
+
+def label_of(path: str) -> str:
+    """A file's name, made fit to be part of a folder's."""
+    return re.sub(r"[^\w-]+", "-", Path(path).name.partition(".")[0])[:40] or "logs"

@@ -1,0 +1,115 @@
+"""train and evaluate. Whatever can be checked is checked before torch loads or the folder changes."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import torchope
+from torchope.base.errors import TorchopeError
+from torchope.base.files import is_first_process
+from torchope.base.hardware import cores
+from torchope.base.naming import EVALUATION, SETTINGS
+from torchope.base.paths import checkpoint_file
+from torchope.base.settings import Settings, idle_gamma
+from torchope.cli import inputs, keys
+from torchope.cli.console import say
+from torchope.cli.folder import check_free, claimed
+from torchope.cli.keys import Config
+from torchope.results.display import as_text
+
+if TYPE_CHECKING:
+    from torchope.model.model import Model
+    from torchope.policies import Target
+
+# The networks are small, and more threads than this only wait for one another.
+MOST_THREADS = 8
+
+
+def train(config: Config) -> None:
+    inputs.check_switches(config)
+    settings, trainer = inputs.settings_of(config, SETTINGS), inputs.trainer_of(config)
+    env = config["env"]
+    world = inputs.world_of(env)
+    if settings.latent == "oracle" and world is None:
+        raise TorchopeError(
+            "latent=oracle needs a simulated world. For your own posterior, add posterior_* columns to the "
+            "logs and use latent=given."
+        )
+    policies = inputs.policies_of(config, world)
+    check_free(config)
+    logs = world.simulate(settings.seed) if world else inputs.read_logs(env)
+    targets = inputs.targets_of(policies, logs, world, settings, inputs.named_levels(logs, settings.latent))
+    arguments = asdict(settings)
+    if world and settings.latent == "oracle":
+        arguments["latent"] = world.oracle(logs)
+    say(f"{logs._summary()}\n")
+    _mention_idle_gamma(settings, Settings())
+    with claimed(config, env["name"] if world else inputs.label_of(env["path"])) as folder:
+        _share_cores(trainer["devices"])
+        model = torchope.fit(logs, trainer=trainer, folder=folder, progress=True, **arguments)
+        if world:
+            model._world, model._grid = env, world.grid
+        model.save(folder / "model.ckpt")
+        _finish(model, targets, settings, folder)
+
+
+def evaluate(config: Config) -> None:
+    inputs.check_switches(config)
+    changeable = {"seed": "seed"} | EVALUATION
+    inputs.settings_of(config, changeable, Settings())
+    trainer, checkpoint = inputs.trainer_of(config), _checkpoint(config)
+    check_free(config)
+    _share_cores(trainer["devices"])
+    model = torchope.load(checkpoint, trainer=trainer, progress=True)
+    settings = inputs.settings_of(config, changeable, model._settings)
+    if settings.seed != model._settings.seed:
+        raise TorchopeError(
+            f"The checkpoint was fitted with seed={model._settings.seed}. Train again for another seed."
+        )
+    world = inputs.world_of(model._world)
+    targets = inputs.targets_of(
+        inputs.policies_of(config, world), model._logs, world, settings, model._levels
+    )
+    say(f"{model._logs._summary()}\n")
+    _mention_idle_gamma(settings, model._settings)
+    used = keys.nested({key: getattr(settings, field) for key, field in changeable.items()})
+    with claimed(config | used, "evaluate", keep=checkpoint) as folder:
+        model._runtime = replace(model._runtime, folder=folder)
+        if (folder / "model.ckpt").resolve() != checkpoint.resolve():
+            model.save(folder / "model.ckpt")
+        _finish(model, targets, settings, folder)
+
+
+def _mention_idle_gamma(settings: Settings, usual: Settings) -> None:
+    # No mistake, since a sweep over objectives gives one gamma to all of them.
+    if settings.gamma != usual.gamma and settings.objective != "discounted":
+        say(f"Note: {idle_gamma(settings)}\n")
+
+
+def _checkpoint(config: Config) -> Path:
+    if config["checkpoint"] is None:
+        raise TorchopeError(
+            "Say which model to use with checkpoint=FOLDER/model.ckpt, from `torchope train`."
+        )
+    return checkpoint_file(config["checkpoint"])
+
+
+def _finish(model: Model, targets: list[Target], settings: Settings, folder: Path) -> None:
+    chosen = {field: getattr(settings, field) for field in EVALUATION.values()}
+    comparison = model.compare(targets, **chosen)
+    if is_first_process():
+        comparison.save(folder)
+    say(f"\n{as_text(comparison.to_dict())}\n\nReport: {folder / 'report.html'}")
+
+
+def _share_cores(processes: int) -> None:
+    """Give torch this process's share of the cores, unless OMP_NUM_THREADS says how many."""
+    import torch
+
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    torch.set_num_threads(
+        max(1, int(asked) if asked.isdecimal() else min(cores() // processes, MOST_THREADS))
+    )

@@ -1,0 +1,98 @@
+"""--multirun: one job and one folder for each combination of values, on any of Hydra's launchers."""
+
+import logging
+import os
+import shutil
+from dataclasses import dataclass, replace
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
+
+from torchope.base.errors import TorchopeError
+from torchope.cli.arguments import Request
+from torchope.cli.commands import COMMANDS
+from torchope.cli.composition import compose, resolved, session
+from torchope.cli.console import message, say, wants_traceback
+from torchope.cli.folder import fresh_folder, holds_result_of
+from torchope.cli.quoting import quoted
+
+
+@dataclass(frozen=True)
+class Outcome:
+    folder: str
+    failure: str | None = None
+
+
+def sweep(request: Request) -> None:
+    _check_launcher(request)
+    if any(set(request.choices(key)) - {"1"} for key in ("trainer.devices", "trainer.num_nodes")):
+        raise TorchopeError(
+            "A sweep gives each job one process. Leave out --multirun, or trainer.devices and "
+            "trainer.num_nodes."
+        )
+    compose(request.command, [word for word in request.overrides if word.startswith("hydra/")])
+    if request.values.get("out", "null") == "null" and "hydra.sweep.dir" not in request.values:
+        request = replace(request, values=request.values | {"out": quoted(str(fresh_folder("sweep")))})
+    elif request.values.get("out", "").startswith("'~"):
+        home = os.path.expanduser(request.choices("out")[0])
+        request = replace(request, values=request.values | {"out": quoted(home)})
+    logging.getLogger("submitit").setLevel(logging.ERROR)
+    try:
+        with session(request.command):
+            hydra = GlobalHydra.instance().hydra
+            assert hydra is not None
+            batches = hydra.multirun(request.command, partial(_job, request.command), request.overrides)
+    except KeyboardInterrupt:
+        for folder in request.choices("out"):
+            say(f"To carry on with this sweep, give it out={folder}.")
+        raise
+    _summarise([(job.overrides, job.return_value) for batch in batches for job in batch], request)
+
+
+def _check_launcher(request: Request) -> None:
+    for launcher in request.choices("hydra/launcher"):
+        engine = launcher.partition("_")[0]
+        if engine in ("joblib", "submitit") and not _installed(f"hydra_{engine}_launcher"):
+            raise TorchopeError(
+                f"hydra/launcher={launcher} needs another package. "
+                f"Install it: pip install hydra-{engine}-launcher"
+            )
+        if launcher == "submitit_slurm" and not shutil.which("srun"):
+            raise TorchopeError(
+                "This machine has no SLURM. Sweep from the cluster, or use hydra/launcher=submitit_local."
+            )
+        if launcher == "submitit":
+            raise TorchopeError("Choose hydra/launcher=submitit_local or hydra/launcher=submitit_slurm.")
+
+
+def _installed(plugin: str) -> bool:
+    return bool(find_spec("hydra_plugins") and find_spec(f"hydra_plugins.{plugin}"))
+
+
+def _job(command: str, job: DictConfig) -> Outcome:
+    """A failure is returned and not raised, so that the other jobs go on."""
+    folder = HydraConfig.get().runtime.output_dir
+    try:
+        config = resolved(job) | {"out": folder}
+        if config["overwrite"] is True or not holds_result_of(Path(folder), config):
+            COMMANDS[command](config)
+    except Exception as error:
+        if wants_traceback():
+            raise
+        return Outcome(folder, message(error))
+    return Outcome(folder)
+
+
+def _summarise(jobs: list[tuple[list[str], Outcome]], request: Request) -> None:
+    swept = tuple(f"{key}=" for key in request.values if len(request.choices(key)) > 1)
+    say("\nJobs:")
+    for overrides, outcome in jobs:
+        typed = [override.replace(".name=", "=", 1) for override in overrides]
+        own = " ".join(override for override in typed if override.startswith(swept))
+        say(f"  {outcome.folder}  {own}  {'failed: ' + outcome.failure if outcome.failure else 'finished'}")
+    if failed := [outcome for _, outcome in jobs if outcome.failure]:
+        raise TorchopeError(f"{len(failed)} of {len(jobs)} jobs failed. The first: {failed[0].failure}")

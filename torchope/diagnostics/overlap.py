@@ -1,0 +1,100 @@
+"""How well the logs cover a target, and how far off an estimate may be where they do not."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchope.estimators.headline import Headline
+from torchope.estimators.objective import Values
+from torchope.features.grouping import subsample
+from torchope.features.transitions import Transitions
+from torchope.latent.posterior import Posterior
+
+MOST_UNLOGGED = 0.01
+LEAST_ROWS, LEAST_ROW_SHARE = 100.0, 0.005
+LEAST_ENDINGS = 10.0
+LARGEST_WEIGHT = 0.05
+NEVER = 1e-3  # a propensity below this is as good as none
+RULED_OUT = 0.05  # as is one at a level that is this small a share of the state's, and rests on few rows
+HOPELESS_SHARE, HOPELESS_ROWS = 0.2, 20.0
+
+
+@dataclass(frozen=True)
+class Overlap:
+    effective_sample_size: float
+    least_sample_size: float
+    largest_weight_share: float
+    unlogged_share: float  # of the target's steps, at states or with actions that the logs never show
+    effective_endings: float | None  # where the objective is the return per episode
+    reach: float  # the error if those steps went as well or as badly as logged steps ever do
+
+    @property
+    def thin(self) -> bool:
+        return (
+            self.effective_sample_size < self.least_sample_size or self.largest_weight_share > LARGEST_WEIGHT
+        )
+
+    @property
+    def slack(self) -> float:
+        """What an interval must add on each side."""
+        endless = self.effective_endings is not None and self.effective_endings < LEAST_ENDINGS
+        if self.unlogged_share > HOPELESS_SHARE or self.effective_sample_size < HOPELESS_ROWS or endless:
+            return math.inf
+        return self.reach if self.thin or self.unlogged_share > MOST_UNLOGGED else 0.0
+
+
+def unlogged_chance(
+    data: Transitions, posterior: Posterior, target: Tensor, unlogged: Tensor | None
+) -> Tensor:
+    """At each state, the chance that the target takes an action that the logs do not show there."""
+    behaviour = posterior.behaviour
+    if posterior.basis.shape[1] < len(posterior.prior):
+        # In the tails of a continuous confounder some action always vanishes, and the basis bridges that.
+        behaviour = (posterior.prior @ behaviour)[:, None]
+    missing = behaviour < NEVER
+    if data.discrete:
+        cells = torch.bincount(data.state * data.actions + data.action, minlength=len(target) * data.actions)
+        cells = cells.view(len(target), 1, -1)
+        rare = missing | (behaviour < RULED_OUT * (posterior.prior @ posterior.behaviour)[:, None])
+        missing = (rare & (behaviour * cells.sum(2, keepdim=True) < 10)) | (cells == 0)
+    chance = (target * missing).sum(2)
+    chance = chance @ posterior.prior if chance.shape[1] > 1 else chance[:, 0]
+    return chance if unlogged is None else unlogged + (1 - unlogged) * chance
+
+
+def overlap(
+    data: Transitions, chance: Tensor, ratio: Tensor, values: Values, estimate: Headline, episodes: bool
+) -> Overlap:
+    """`chance` is `unlogged_chance`, and `ratio` is d."""
+    rows = torch.bincount(data.state, minlength=len(ratio))
+    visits, weights = rows * ratio, estimate.weights
+    if values.visits is not None:
+        # Where overlap fails the game fails too, and its d stays among the states that the logs know well.
+        visits = values.visits
+        weights = (visits / rows.clamp_min(1))[data.state] * estimate.importance
+    share = float(visits @ chance / visits.sum().clamp_min(1e-300))
+    # E[ρ] is 1 less the chance of actions that a level never takes, however the propensities were fitted.
+    lacking = 1 - float(estimate.importance.mean() + 3 * estimate.importance.std() / len(data) ** 0.5)
+    share = max(share, lacking) if lacking > HOPELESS_SHARE else share
+    mass = float(weights.sum())
+    effective = _effective_rows(weights)
+    # However many rows reach an ending, they tell nothing if the target is almost never among them.
+    ending = weights[data.terminal]
+    endings = _effective_rows(ending) if ending.sum() > 1e-6 * mass else 0.0
+    largest = float(weights.max()) / mass if mass > 0 else 1.0
+    sample = data.take(subsample(len(data), 10_000, 0, rows.device))
+    steps = (
+        sample.reward + values.relative[sample.next_state] * ~sample.terminal - values.relative[sample.state]
+    )
+    low, high = steps.quantile(steps.new_tensor([0.01, 0.99]))
+    least = max(LEAST_ROWS, LEAST_ROW_SHARE * min(len(data), 200_000))
+    found = Overlap(effective, least, largest, min(share, 1.0), endings if episodes else None, 0.0)
+    # Thin cover may hide about as much as its heaviest rows show.
+    unseen = share + (largest + max(effective, 1) ** -0.5 if found.thin else 0)
+    return replace(found, reach=unseen * float(high - low) / estimate.cost)
+
+
+def _effective_rows(weights: Tensor) -> float:
+    return float(weights.sum() ** 2 / weights.square().sum().clamp_min(1e-300))

@@ -1,0 +1,59 @@
+"""A test of the assumption that the confounder is drawn afresh at every step.
+
+If it is, a row's belief about U cannot be predicted from earlier rows. The part that the row's own state
+predicts is removed first, since a model's small errors there would pass for persistence.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchope.features.encoding import standardised
+from torchope.features.grouping import subsample, total
+from torchope.features.kernels import Features, GaussianFeatures, ridge
+from torchope.features.transitions import Transitions
+from torchope.latent.posterior import Posterior
+
+MOST_CORRELATION = 0.02
+SIGNIFICANT = 3.5  # standard errors
+ROWS, LEAST_PAIRS = 200_000, 30
+IMAGINED_ROWS = 10
+
+
+@dataclass(frozen=True)
+class Persistence:
+    correlation: float  # the largest in size, over two lags and the functions of U
+    threshold: float
+
+
+def persistence(data: Transitions, posterior: Posterior, features: Features, follows: Tensor) -> Persistence:
+    """`follows` marks the rows of the logs that come straight after the row before."""
+    data = data.take(slice(ROWS))
+    discrete = posterior.basis.shape[1] == len(posterior.prior)
+    belief = posterior.full[:ROWS] @ (posterior.basis if discrete else posterior.basis[:, 1:2])
+    surprise = standardised(belief - _predicted(data, belief, features))
+    # Two rows at one discrete state are both in its mean, which makes their surprises oppose each other.
+    rows = torch.bincount(data.state)[data.state]
+    overlap = (2 / (rows + IMAGINED_ROWS) - rows / (rows + IMAGINED_ROWS) ** 2) * data.discrete
+    overlap = overlap / (1 - overlap.mean())
+    linked = follows[data.row][1:] & (data.row.diff() == 1)
+    found = [Persistence(0.0, MOST_CORRELATION)]
+    for lag, pairs in ((1, linked), (2, linked[1:] & linked[:-1])):
+        shared = (data.state[lag:] == data.state[:-lag]) * overlap[lag:]
+        products = (surprise[lag:] * surprise[:-lag] + shared[:, None] * surprise.any(0))[pairs]
+        if len(products) >= LEAST_PAIRS:
+            errors = SIGNIFICANT * products.std(0) / len(products) ** 0.5
+            means = products.mean(0).tolist()
+            found += map(Persistence, means, errors.clamp_min(MOST_CORRELATION).tolist())
+    return max(found, key=lambda test: abs(test.correlation) / test.threshold)
+
+
+def _predicted(data: Transitions, belief: Tensor, features: Features) -> Tensor:
+    centre = belief.mean(0)
+    if isinstance(features, GaussianFeatures):
+        sample = subsample(len(data), 30_000, 0, belief.device)
+        coefficients = ridge(features(data.state[sample]), belief[sample] - centre, 10.0)
+        return centre + torch.cat([features(part) @ coefficients for part in data.state.split(8_192)])
+    rows = torch.bincount(data.state, minlength=features.width)[:, None]
+    return centre + (total(belief - centre, data.state, features.width) / (rows + IMAGINED_ROWS))[data.state]

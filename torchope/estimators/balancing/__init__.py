@@ -1,0 +1,1 @@
+"""The paper's optimal balancing weights W."""

@@ -1,0 +1,1 @@
+"""A target's values V and Q, on which the headline estimate builds."""

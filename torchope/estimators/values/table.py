@@ -1,0 +1,153 @@
+"""A target's values on discrete states, from counts weighted by the posterior q.
+
+A cell (s, u, a) with few rows leans on coarser ones: its reward on a model that all states share, and its
+next state on those of (s, a), then of s. The counts know no target, so many policies share them.
+"""
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import LinearOperator, gmres, spilu, splu
+from torch import Tensor
+
+from torchope.estimators.objective import Objective, Values
+from torchope.features.grouping import total
+from torchope.features.transitions import Transitions
+from torchope.latent.posterior import Posterior
+
+# Rows' worth of next states that (s, u, a) takes from (s, a), and that (s, a) takes from s.
+FROM_CELL, FROM_STATE = 0.05, 1e-4
+TRAP_ROWS = 30  # the fewest rows that can show a set of states to have no way out
+DIRECT_STATES = 2_000
+
+
+class TableValues:
+    def __init__(self, data: Transitions, posterior: Posterior) -> None:
+        self.data, self.prior, self.size = data, posterior.prior, len(data.states)
+        move, first = data.moves
+        self.moves, self.cell = data.take(first), data.state[first] * data.actions + data.action[first]
+        self.mass = total(posterior.full, move, len(first))  # [moves, K]
+        self.counts = self._by_cell(self.mass)  # [m, K, A]
+        centred = (data.reward - data.reward.mean())[:, None]
+        paid = self._by_cell(total(posterior.full * centred, move, len(first)))
+        reward, self.reward_spread = _shrunk_rewards(self.counts, paid, float(centred.square().sum()))
+        self.reward = data.reward.mean() + reward
+
+    def solve(self, target: Tensor, objective: Objective) -> Values:
+        moves, size = self.moves, self.size
+        acting = self.prior[:, None] * target
+        chance = self._move_chances(acting)
+        alive = (~moves.terminal).double()
+        chance = chance * _escapes(moves, chance, self.mass.sum(1), size)
+        # Flow that no row accounts for rejoins at a start, where w is 0, and is no ending.
+        ending = total(chance * (1 - alive), moves.state, size)
+        pairs = moves.state.cpu().numpy(), moves.next_state.cpu().numpy()
+        steps = sparse.csr_array(((chance * objective.carry(alive)).cpu().numpy(), pairs), shape=(size, size))
+        start = torch.bincount(self.data.starts, minlength=size) / len(self.data.starts)
+        sides = (objective.cost(1 - ending), start.double(), (acting * self.reward).sum((1, 2)))
+        solved = _bordered_solve(steps, *(side.cpu().numpy() for side in sides))
+        solution, visits = (torch.as_tensor(part).to(chance) for part in solved)
+        visits = visits[:-1].clamp_min(0)
+        relative, value = solution[:-1], float(solution[-1])
+        onward = objective.carry(alive) * relative[moves.next_state] - value * objective.cost(alive)
+        q = self.reward + self._shrunk_means(onward, -value * float(objective.cost(alive.new_ones(()))))
+        taken = q.mT.flatten(0, 1).index_select(0, self.data.state * self.data.actions + self.data.action)
+        visits = visits / visits.sum().clamp_min(1e-300)
+        guesswork = self._guesswork(visits[:, None, None] * acting, onward)
+        return Values(value, relative, (target * q).sum(2), taken, visits, guesswork)
+
+    def _guesswork(self, mass: Tensor, onward: Tensor) -> float:
+        """Rows cannot show the error in a cell that has none, so it is taken to be like its neighbours'."""
+        rows, state, size = self.mass.sum(1), self.moves.state, self.size
+        seen = self.counts.sum((1, 2))
+        centred = onward - (total(rows * onward, state, size) / seen.clamp_min(1))[state]
+        squares = total(rows * centred**2, state, size)
+        moving = (squares + squares.sum() / seen.sum()) / (seen + 1)
+        no_move = mass.sum(1) * (self.counts.sum(1) == 0)
+        no_reward = mass * (1 - self.counts).clamp_min(0)
+        variance = no_move.square().sum(1) @ moving + no_reward.square().sum((1, 2)) @ self.reward_spread
+        return float(variance) ** 0.5
+
+    def _by_cell(self, values: Tensor) -> Tensor:
+        return (
+            total(values, self.cell, self.size * self.data.actions).view(self.size, self.data.actions, -1).mT
+        )
+
+    def _shrunk_means(self, values: Tensor, unknown: float) -> Tensor:
+        """The mean of a function of the move in every cell, [m, K, A]; `unknown` at a state never left."""
+        sums, counts = self._by_cell(self.mass * values[:, None]), self.counts
+        rows = counts.sum((1, 2), keepdim=True)
+        mean = (sums.sum((1, 2), keepdim=True) / rows).where(rows > 0, unknown)
+        mean = (sums.sum(1, keepdim=True) + FROM_STATE * mean) / (counts.sum(1, keepdim=True) + FROM_STATE)
+        return (sums + FROM_CELL * mean) / (counts + FROM_CELL)
+
+    def _move_chances(self, acting: Tensor) -> Tensor:
+        """The adjoint of `_shrunk_means`: each move's chance, from the chances [m, K, A] of the cells."""
+        state, action = self.moves.state, self.moves.action
+        fine = acting / (self.counts + FROM_CELL)
+        coarse = FROM_CELL * fine.sum(1) / (self.counts.sum(1) + FROM_STATE)
+        coarsest = FROM_STATE * coarse.sum(1) / self.counts.sum((1, 2))
+        weight = fine[state, :, action] + (coarse[state, action] + coarsest[state])[:, None]
+        return (self.mass * weight).sum(1)
+
+
+def _shrunk_rewards(counts: Tensor, sums: Tensor, squares: float) -> tuple[Tensor, Tensor]:
+    """Centred rewards [m, K, A], and at each state the variance of the cells' own effects.
+
+    A reward is the sum of effects of (u, a), of s and of the cell, the last two shrunk by empirical Bayes.
+    """
+    seen = counts > 1e-9
+    within = squares - float((sums.square() / counts)[seen].sum())
+    noise = max(within, 1e-9 * squares, 1e-300) / max(float(counts.sum() - counts.clamp(max=1).sum()), 1)
+    by_action = sums.sum((0, 1)) / counts.sum((0, 1)).clamp_min(1e-9)
+    mean = (sums.sum(0) + 0.01 * by_action) / (counts.sum(0) + 0.01)
+    mean = (
+        mean + _shrunk_effects(counts.sum((1, 2)), (sums - counts * mean).sum((1, 2)), noise)[:, None, None]
+    )
+    effects = _shrunk_effects(counts, sums - counts * mean, noise)
+    known = counts.clamp(max=1)
+    spreads, cells = (known * effects**2).sum((1, 2)), known.sum((1, 2))
+    return mean + effects, (spreads + spreads.sum() / cells.sum()) / (cells + 1)
+
+
+def _shrunk_effects(counts: Tensor, sums: Tensor, noise: float) -> Tensor:
+    seen = counts > 1e-9
+    explained = float((sums.square() / counts)[seen].sum())
+    # Some spread is always allowed, so that enough rows overrule the shared model.
+    spread = max(explained - noise * float(counts.clamp(max=1).sum()), 0) / float(counts.sum()) + noise / 100
+    return sums / (counts + max(noise / spread, 1e-3))
+
+
+def _escapes(moves: Transitions, chance: Tensor, rows: Tensor, size: int) -> Tensor:
+    """½ for a few rows that lead only to one another, and would hold the chain for ever; else 1."""
+    state, onward = moves.state.cpu().numpy(), moves.next_state.cpu().numpy()
+    links = sparse.csr_array((chance.cpu().numpy(), (state, onward)), shape=(size, size))
+    count, part = connected_components(links, connection="strong")
+    leaves = (part[state] != part[onward]) | moves.terminal.cpu().numpy()
+    closed = np.bincount(part[state], leaves, count) == 0
+    thin = np.bincount(part[state], rows.cpu().numpy(), count) < min(TRAP_ROWS, float(rows.sum()) / 10)
+    return torch.as_tensor(np.where((closed & thin)[part[state]], 0.5, 1.0)).to(chance)
+
+
+def _bordered_solve(
+    steps: sparse.csr_array, cost: np.ndarray, start: np.ndarray, reward: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """w and τ with (I − steps) w + τ · cost = reward and start · w = 0, then the slopes of τ in `reward`."""
+    size, last = len(start), np.append(np.zeros_like(start), 1.0)
+    blocks = [[sparse.eye_array(size) - steps, cost[:, None]], [start[None], None]]
+    system, goal = sparse.block_array(blocks, format="csc"), np.append(reward, 0.0)
+    if size <= DIRECT_STATES:
+        factors = splu(system)
+        return factors.solve(goal), factors.solve(last, "T")
+    return _iterative_solve(system, goal), _iterative_solve(system.T.tocsc(), last)
+
+
+def _iterative_solve(system: sparse.csc_array, goal: np.ndarray) -> np.ndarray:
+    solution, unfinished = gmres(system.tocsr(), goal, rtol=1e-8, restart=40, maxiter=8)
+    if unfinished:
+        # A chain that mixes this slowly has narrow cuts, so its factors are sparse.
+        factors = spilu(system, drop_tol=1e-10, fill_factor=40)
+        preconditioner = LinearOperator(system.shape, matvec=factors.solve, dtype=float)
+        solution, _ = gmres(system, goal, x0=solution, M=preconditioner, rtol=1e-8, restart=40, maxiter=8)
+    return solution

@@ -1,0 +1,90 @@
+"""States as standardised points, the same whatever a column's units and offset."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchope.features.grouping import chunks, subsample
+from torchope.features.kernels import DeltaFeatures, Features, GaussianFeatures, nystrom
+from torchope.features.relevance import REACH, relevance
+from torchope.features.transitions import Transitions
+
+CENTRES = 128
+CODE_WIDTH = 32  # a column with more categories than this gets a random code in place of indicators
+BULK = 5.0  # standard deviations, past which values are compressed
+
+
+@dataclass(frozen=True, eq=False)
+class Encoding:
+    """What is learned from the logs about states with measurements. A checkpoint stores it."""
+
+    centre: Tensor  # [columns]
+    scale: Tensor  # [columns]
+    relevance: Tensor  # [coordinates]
+    centres: Tensor  # [CENTRES, coordinates]
+
+
+def learn_encoding(data: Transitions, seed: int) -> Encoding | None:
+    if data.discrete:
+        return None
+    sample = data.states[subsample(len(data.states), 200_000, seed, data.states.device)]
+    centre, spread = sample.mean(0), sample.std(0, correction=0)
+    constant = spread <= 1e-13 * centre.abs()
+    # The skew fixes each column's direction, so that a negative unit changes nothing either.
+    direction = torch.where(((sample - centre) / spread).pow(3).sum(0) < -1e-6, -1.0, 1.0)
+    scale = (direction * spread).masked_fill(constant, torch.inf)
+    points = _points(data, centre, scale)
+    centres = points[data.state[subsample(len(data), CENTRES, seed, points.device)]]
+    return Encoding(centre, scale, relevance(data, points, centres, seed), centres)
+
+
+def features_of(data: Transitions, encoding: Encoding | None) -> Features:
+    if encoding is None:
+        return DeltaFeatures(len(data.states))
+    points = _points(data, encoding.centre, encoding.scale)
+    return nystrom(points, encoding.relevance, encoding.centres).tabulated()
+
+
+def other_features(features: GaussianFeatures) -> GaussianFeatures:
+    """A second opinion's: a narrower kernel that trusts the relevances less."""
+    # Across very many coordinates a flat kernel would be a spike at each centre, so it is flattened less.
+    flatter = features.relevance ** min(1.0, max(0.25, len(features.relevance) / 80))
+    spread = (features.centres.double().var(0) @ flatter**2).clamp_min(1e-3 * float(flatter.max()) ** 2)
+    return nystrom(features.points, 1.4 * REACH * flatter / spread.sqrt(), features.centres).tabulated()
+
+
+def network_scale(features: GaussianFeatures) -> Tensor:
+    """Networks see every coordinate, but those that seem to matter to nothing only faintly."""
+    return (2 * features.relevance / features.relevance.max()).clamp(0.1, 1).float()
+
+
+def soften(values: Tensor) -> Tensor:
+    """The identity in the bulk of a standardised column, and logarithmic in its tails."""
+    inside = values.clamp(-BULK, BULK)
+    return inside + values.sign() * (values - inside).abs().log1p()
+
+
+def standardised(values: Tensor) -> Tensor:
+    """Each column with mean 0 and variance 1, or all zero if it is constant."""
+    centred = values - values.mean(0)
+    spread = centred.square().mean(0).sqrt()
+    return (centred / spread).where(spread > 1e-12 * values.abs().amax(0), 0.0)
+
+
+def _points(data: Transitions, centre: Tensor, scale: Tensor) -> Tensor:
+    codes = {column: _codes(size).to(centre) for column, size in enumerate(data.state_sizes) if size}
+    measured = [column for column, size in enumerate(data.state_sizes) if not size]
+
+    def encode(states: Tensor) -> Tensor:
+        categories = [code[states[:, column].long()] for column, code in codes.items()]
+        return torch.cat([soften((states - centre) / scale)[:, measured], *categories], 1).float()
+
+    return torch.cat([encode(data.states[part]) for part in chunks(len(data.states))])
+
+
+def _codes(categories: int) -> Tensor:
+    """Two categories lie about as far apart as two values of a standardised measurement."""
+    if categories <= CODE_WIDTH:
+        return torch.eye(categories) - 1 / categories
+    return torch.randn(categories, CODE_WIDTH, generator=torch.Generator().manual_seed(0)) / CODE_WIDTH**0.5

@@ -1,0 +1,73 @@
+"""A first guess at each row's level, which guides the first steps of training.
+
+It ties the levels to the labels and proxies, so that a level means the same in every state.
+"""
+
+import torch
+from torch import Tensor
+
+from torchope.features.encoding import standardised
+from torchope.features.kernels import Features, ridge
+from torchope.features.transitions import Transitions
+from torchope.latent.network import level_basis
+from torchope.latent.plan import Plan
+from torchope.latent.readings import as_numbers, raw_values
+from torchope.logs.rows import Rows
+
+CONFIDENCE = 0.8
+
+
+def first_guess(plan: Plan, data: Transitions, rows: Rows, features: Features, seed: int) -> Tensor:
+    """[K, n]. A row of zeros is left out of the first steps."""
+    generator = torch.Generator().manual_seed(seed)
+    blocks = [standardised(as_numbers(proxy, data, rows, features)) for proxy in plan.proxies]
+    signs = torch.cat([data.reward[:, None][:, :0], *(b / b.shape[1] ** 0.5 for b in blocks)], 1)
+    if plan.labelled:
+        return _from_labels(raw_values("label", 0, data, rows), signs, plan.levels).T.float()
+    reward = standardised(data.reward.argsort(stable=True).argsort().double())[:, None]
+    jitter = 0.05 * torch.randn(len(data), 1, generator=generator).to(reward)
+    nodes = level_basis(plan)[1]
+    directions = 1 if plan.continuous else plan.levels - 1
+    scores = _leading(signs, data, directions) if plan.proxies else reward
+    if nodes is not None:
+        nodes = nodes.to(reward)[:, None]
+        misses = (nodes - CONFIDENCE * standardised(scores + jitter)[:, 0].clamp(-3, 3)).square()
+        return (-0.5 * misses / (1 - CONFIDENCE**2)).softmax(0).float()
+    # The reward splits clusters only if the proxies have too few values to fill the levels.
+    cluster = _clusters(torch.cat([scores, 0.1 * reward, jitter], 1), plan.levels, generator)
+    flags = torch.nn.functional.one_hot(cluster, plan.levels).T
+    return CONFIDENCE * flags + (1 - CONFIDENCE) / plan.levels
+
+
+def _from_labels(label: Tensor, signs: Tensor, levels: int) -> Tensor:
+    known = ~label.isnan()
+    flags = torch.nn.functional.one_hot(label.nan_to_num().long(), levels).double() * known[:, None]
+    if not known.any():
+        return torch.full_like(flags, 1 / levels)
+    if not signs.shape[1]:
+        return flags / known.double().mean()
+    shares = flags[known].mean(0)
+    guess = (shares + signs @ ridge(signs[known], flags[known] - shares, 1.0)).clamp_min(0.01)
+    return flags.where(known[:, None], guess / guess.sum(1, keepdim=True))
+
+
+def _leading(signs: Tensor, data: Transitions, count: int) -> Tensor:
+    """What the proxies share with one another, and with the action and the reward."""
+    choice = torch.nn.functional.one_hot(data.action, data.actions).double()
+    outcomes = torch.cat([choice - choice.mean(0), standardised(data.reward)[:, None].clamp(-3, 3)], 1)
+    cross = signs.T @ outcomes / len(signs)
+    directions = torch.linalg.eigh(signs.T @ signs / len(signs) + 4 * cross @ cross.T).eigenvectors
+    scores = signs @ directions[:, -count:]
+    return scores / scores.std(0).max().clamp_min(1e-12)
+
+
+def _clusters(points: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """The best of a few runs of k-means."""
+    sample = points[torch.randint(len(points), (2_000,), generator=generator).to(points.device)].clamp(-3, 3)
+    runs = []
+    for centres in sample[: 8 * count].split(count):
+        for _ in range(10):
+            members = torch.nn.functional.one_hot(torch.cdist(sample, centres).argmin(1), count).double()
+            centres = (members.T @ sample + 1e-6 * centres) / (members.sum(0)[:, None] + 1e-6)
+        runs.append((float(torch.cdist(sample, centres).amin(1).square().sum()), centres))
+    return torch.cdist(points, min(runs, key=lambda run: run[0])[1]).argmin(1)

@@ -1,0 +1,88 @@
+"""Posteriors that need no latent model: an oracle's, the user's own, and none at all."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchope.base.errors import TorchopeError
+from torchope.features.grouping import subsample, total
+from torchope.features.kernels import Features, GaussianFeatures
+from torchope.features.transitions import Transitions
+from torchope.latent.posterior import Posterior
+from torchope.logs.rows import Rows
+
+SAMPLE = 50_000
+IMAGINED_ROWS = 0.5  # that a state borrows from all the others
+
+
+def oracle_posterior(oracle: Any, data: Transitions) -> Posterior:
+    """From a world's `Oracle`."""
+
+    def tensor(array: np.ndarray) -> Tensor:
+        return torch.as_tensor(np.require(array, float, ["C", "W"]), device=data.row.device)
+
+    prior, full = tensor(oracle.prior), tensor(oracle.full)[data.row]
+    if oracle.nodes is None:
+        basis = torch.eye(len(prior)).to(prior)
+    else:
+        basis = tensor(np.stack([oracle.nodes**0, oracle.nodes, (oracle.nodes**2 - 1) / 2**0.5], 1))
+    return Posterior(prior, tensor(oracle.behaviour), tensor(oracle.blind)[data.row], full, full, basis)
+
+
+def given_posterior(rows: Rows, data: Transitions, features: Features, seed: int) -> Posterior:
+    if rows.posterior is None:
+        raise TorchopeError(
+            "latent=given needs a posterior_* column for each level of the confounder. Add them, name yours "
+            "with env.columns.posterior, or use latent=neural."
+        )
+    belief = torch.tensor(rows.posterior, device=data.row.device)[data.row]
+    return _fitted(belief, data, features, seed)
+
+
+def no_posterior(data: Transitions, features: Features, seed: int) -> Posterior:
+    """One level, so that nothing is hidden."""
+    return _fitted(data.reward.new_ones(1, 1).expand(len(data), 1), data, features, seed)
+
+
+def _fitted(belief: Tensor, data: Transitions, features: Features, seed: int) -> Posterior:
+    if isinstance(features, GaussianFeatures):
+        chosen = subsample(len(data), SAMPLE, seed, belief.device)
+        levels = [_logistic(data.take(chosen), own, features) for own in belief[chosen].T]
+        behaviour = torch.stack(levels, 1)
+    else:
+        behaviour = _counted(data, belief)
+    return Posterior(belief.mean(0), behaviour, belief, belief, belief, torch.eye(belief.shape[1]).to(belief))
+
+
+def _counted(data: Transitions, belief: Tensor) -> Tensor:
+    size = len(data.states)
+    counts = total(belief, data.state * data.actions + data.action, size * data.actions)
+    counts = counts.view(size, data.actions, -1).mT
+    overall = counts.sum(0) + 1e-9
+    counts = counts + IMAGINED_ROWS * overall / overall.sum(1, keepdim=True)
+    return counts / counts.sum(2, keepdim=True)
+
+
+def _logistic(data: Transitions, weight: Tensor, features: GaussianFeatures) -> Tensor:
+    """Ridge multinomial regression of the action on the features, by L-BFGS in whitened coordinates."""
+    design = features(data.state)
+    gram = design.T @ (weight[:, None] * design) / data.actions + torch.eye(features.width).to(design)
+    whitening = torch.linalg.inv(torch.linalg.cholesky(gram)).T
+    design, scale = (design @ whitening).float(), whitening.float()
+    coefficients = design.new_zeros(features.width, data.actions, requires_grad=True)
+    optimiser = torch.optim.LBFGS(
+        [coefficients], max_iter=25, tolerance_change=1e-2, line_search_fn="strong_wolfe"
+    )
+
+    def loss() -> Tensor:
+        optimiser.zero_grad()
+        misses = torch.nn.functional.cross_entropy(design @ coefficients, data.action, reduction="none")
+        value = misses.double() @ weight + 0.5 * (scale @ coefficients).square().sum()
+        value.backward()
+        return value
+
+    optimiser.step(loss)
+    fitted = whitening @ coefficients.detach().double()
+    return torch.cat([(features(part) @ fitted).softmax(1) for part in features.every_state()])

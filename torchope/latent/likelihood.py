@@ -1,0 +1,86 @@
+"""The likelihood of a row at each level u of the confounder:
+
+    p(u) · p(proxies | u) · 1{label = u} · π_b(a | s, u) · p(s' | s, a, u) · p(r | s, a, u, s')
+
+A measurement is its location plus its scale times noise. The noise is a mixture of normals that all states
+and levels share, so skew and lumps are explained without spending levels on them.
+"""
+
+import math
+from itertools import islice
+
+import torch
+from torch import Tensor
+
+from torchope.latent.observed import Observed
+
+COMPONENTS = 3
+IMPOSSIBLE = -1e4
+LEAST_LOG_SCALE = -4.0
+
+# By head: [K or 1, width, n or 1]. A part's head holds its logits, then locations, then log scales.
+Natural = dict[str, Tensor]
+
+
+def log_views(natural: Natural, rows: Observed) -> dict[str, list[Tensor]]:
+    """Each factor of the likelihood, [K, n], listed by the part of the row that it belongs to."""
+    prior = natural["prior"][:, 0].expand(-1, len(rows))
+    if "label" in rows.columns:
+        level = torch.arange(len(prior), device=prior.device)[:, None]
+        prior = prior + IMPOSSIBLE * ((rows["label"] >= 0) & (rows["label"] != level))
+    views, measured = {"prior": [prior]}, {}
+    for part, (sizes, measurements) in rows.layout.items():
+        *logits, location, log_scale = natural[part].split([*sizes, measurements, measurements], 1)
+        if part == "onward" and "successors" in rows.columns:
+            slots = torch.arange(sizes[0], device=prior.device)[:, None]
+            logits[0] = logits[0] + IMPOSSIBLE * (slots >= rows["successors"])
+        views[part] = [log_choice(own, rows[f"{part}.choices"][index]) for index, own in enumerate(logits)]
+        if measurements:
+            measured[part] = location, log_scale, natural[f"{part}_noise"], rows[f"{part}.values"]
+    for part, densities in zip(measured, _log_densities(list(measured.values())), strict=True):
+        views[part] += densities
+    return views
+
+
+def _log_densities(parts: list[tuple[Tensor, Tensor, Tensor, Tensor]]) -> list[tuple[Tensor, ...]]:
+    """`log_density` of several parts in one pass: a batch costs by its operations, not their size."""
+    if len(parts) < 2:
+        return [log_density(*part).unbind(1) for part in parts]
+    locations, log_scales, noises, values = zip(*parts, strict=True)
+    location, log_scale = (
+        torch.cat([own.expand(-1, -1, values[0].shape[1]) for own in side], 1)
+        for side in (locations, log_scales)
+    )
+    noise = torch.cat([own.unflatten(1, (3 * COMPONENTS, -1)) for own in noises], 2).flatten(1, 2)
+    densities = iter(log_density(location, log_scale, noise, torch.cat(values)).unbind(1))
+    return [tuple(islice(densities, len(own))) for own in values]
+
+
+def log_joint(views: dict[str, list[Tensor]], without: tuple[str, ...] = ()) -> Tensor:
+    first, *rest = (view for part, own in views.items() if part not in without for view in own)
+    return sum(rest, first)
+
+
+def log_choice(logits: Tensor, choice: Tensor) -> Tensor:
+    """[K, C, n or 1] and [n] to [K, n]. A missing choice, −1, has probability 1."""
+    table = logits.log_softmax(1).expand(-1, -1, len(choice))
+    return table.gather(1, choice.clamp_min(0).long().expand(len(table), 1, -1))[:, 0] * (choice >= 0)
+
+
+def log_density(location: Tensor, log_scale: Tensor, noise: Tensor, values: Tensor) -> Tensor:
+    """[K, D, n or 1] twice, [K or 1, 3 · COMPONENTS · D, n or 1] and [D, n] to [K, D, n]."""
+    log_scale = log_scale.clamp_min(LEAST_LOG_SCALE)
+    shock = ((values.nan_to_num() - location) * torch.exp(-log_scale))[:, None]
+    weight, centre, log_width = noise.unflatten(1, (3, COMPONENTS, -1)).unbind(1)
+    # The components start apart, or they would never part.
+    centre = centre + torch.linspace(-0.6, 0.6, COMPONENTS, device=noise.device)[:, None, None]
+    log_width = log_width.clamp_min(LEAST_LOG_SCALE)
+    height = weight.log_softmax(1) - log_width - 0.5 * math.log(2 * math.pi)
+    distance = (shock - centre) * torch.exp(-log_width)
+    mixture = torch.addcmul(height, distance, distance, value=-0.5).logsumexp(1)
+    return (mixture - log_scale) * ~values.isnan()
+
+
+def negative_log_likelihood(joint: Tensor, count: Tensor, guide: Tensor | None = None) -> Tensor:
+    """Summed over the rows, with U summed out, or else drawn from a `guide` [K, n]."""
+    return -(joint.logsumexp(0) if guide is None else (guide * joint).sum(0)) @ count

@@ -1,0 +1,42 @@
+"""The posteriors φ and q, the behaviour policy π_b, and the importance ratios that follow from them.
+
+β = Σ_u φ(u) π_e(A | S, u) / π_b(A | S, u) is the paper's ratio; with q for φ it is ρ, which also
+holds for the reward.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchope.features.grouping import chunks
+from torchope.features.transitions import Transitions
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Over K levels of the confounder, or K quadrature nodes of a continuous one. All float64."""
+
+    prior: Tensor  # [K]
+    behaviour: Tensor  # [m, K, A]: π_b at every state
+    blind: Tensor  # [n, K]: φ, which does not see the reward
+    full: Tensor  # [n, K]: q, which sees the whole row
+    signed: Tensor  # [n, K]: unbiased for the one-hot U, perhaps negative; q itself unless cells are sparse
+    basis: Tensor  # [K, B]: the functions of U that models may use: the identity, or low-order polynomials
+
+
+def level_ratios(data: Transitions, behaviour: Tensor, target: Tensor) -> Tensor:
+    """π_e / π_b of each row's action at every level, [n, K]. `target` is [m, K, A], or [m, 1, A]."""
+    by_cell = (target / behaviour).where(behaviour > 0, 0.0).mT.flatten(0, 1)
+    return by_cell.index_select(0, data.state * data.actions + data.action)
+
+
+def expectation(belief: Tensor, values: Tensor) -> Tensor:
+    """Σ_u belief · values for each row, in pieces, so that no product of the full size is held."""
+    ones = belief.new_ones(belief.shape[1])
+    return torch.cat([(belief[part] * values[part]) @ ones for part in chunks(len(belief))])
+
+
+def importance(data: Transitions, belief: Tensor, behaviour: Tensor, target: Tensor) -> Tensor:
+    """β for each row if `belief` is φ, and ρ if it is q."""
+    return expectation(belief, level_ratios(data, behaviour, target))

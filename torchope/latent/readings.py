@@ -1,0 +1,119 @@
+"""The columns that tell of the confounder, each split into a choice among atoms and a measurement.
+
+An atom is a value that many rows share. A category has only atoms, a smooth measurement has none, and a
+reward that is often exactly zero has both.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchope.features.encoding import soften
+from torchope.features.grouping import chunks, subsample
+from torchope.features.kernels import Features, GaussianFeatures, ridge
+from torchope.features.transitions import Transitions
+from torchope.logs.rows import Rows
+
+FEW_VALUES = 24
+ATOM_SHARE = 0.05
+SAMPLE = 200_000
+TREND_COORDINATES = 32
+
+
+@dataclass(frozen=True)
+class Reading:
+    source: str  # proxy, label, next (a column of the next state), ending or reward
+    column: int
+    atoms: list[float]
+    trend: list[float]  # subtracted from the measurement; empty if every value is an atom
+    scale: float
+
+    @property
+    def choices(self) -> int:
+        """Every atom, and one more for all other values."""
+        return len(self.atoms) + bool(self.trend)
+
+
+def raw_values(source: str, column: int, data: Transitions, rows: Rows) -> Tensor:
+    """One value for each transition, NaN where it is missing."""
+    if source == "reward":
+        return data.reward
+    if source == "ending":
+        return data.terminal.double()
+    if source == "next":
+        return data.states[data.next_state, column].where(data.arrived, torch.nan)
+    logged = rows.proxies[:, column] if source == "proxy" else rows.confounder
+    assert logged is not None
+    return torch.as_tensor(logged[data.row.cpu().numpy()], device=data.row.device)
+
+
+def describe(source: str, column: int, data: Transitions, rows: Rows, features: Features) -> Reading | None:
+    """How to read a column, or None if it never varies or follows linearly from the state and action."""
+    values = raw_values(source, column, data, rows)
+    present = (~values.isnan()).nonzero()[:, 0]
+    present = present[subsample(len(present), SAMPLE, 0, present.device)]
+    data, values = data.take(present), values[present]
+    distinct, counts = values.unique(return_counts=True)
+    if len(distinct) < 2:
+        return None
+    named = source == "proxy" and rows.proxy_columns[column].categories is not None
+    named |= source == "next" and data.state_sizes[column] > 0
+    if named or len(distinct) <= min(FEW_VALUES, len(values) // 5):
+        return Reading(source, column, distinct.tolist(), [], 1.0)
+    atoms = distinct[counts >= max(ATOM_SHARE * len(values), 10)]
+    smooth = ~torch.isin(values, atoms)
+    if smooth.sum() < 2:
+        return Reading(source, column, distinct.tolist(), [], 1.0)
+    design, values = _trend_design(source, column, data.take(smooth), features), values[smooth]
+    trend = ridge(design, values - values.mean(), 1e-8)
+    trend[0] += values.mean()
+    residual = values - design @ trend
+    if residual.std() <= 1e-5 * values.std():
+        return None
+    # As with states, the skew fixes the direction.
+    scale = residual.std() * (-1 if (residual / residual.std()).pow(3).sum() < -1e-6 else 1)
+    return Reading(source, column, atoms.tolist(), trend.tolist(), float(scale))
+
+
+def read(reading: Reading, data: Transitions, rows: Rows, features: Features) -> tuple[Tensor, Tensor]:
+    """Each row's choice (−1 if missing), and its standardised measurement (NaN if it has none)."""
+    values = raw_values(reading.source, reading.column, data, rows)
+    atoms = values.new_tensor([*reading.atoms, torch.inf])
+    place = torch.searchsorted(atoms, values.nan_to_num().contiguous())
+    is_atom = atoms[place] == values
+    choice = place.where(is_atom, len(reading.atoms) if reading.trend else -1)
+    measurement = torch.full_like(values, torch.nan, dtype=torch.float32)
+    if reading.trend:
+        for part in chunks(len(values)):
+            design = _trend_design(reading.source, reading.column, data.take(part), features)
+            measurement[part] = soften(
+                (values[part] - design @ values.new_tensor(reading.trend)) / reading.scale
+            )
+    return choice.masked_fill(values.isnan(), -1).int(), measurement.masked_fill(is_atom, torch.nan)
+
+
+def as_numbers(reading: Reading, data: Transitions, rows: Rows, features: Features) -> Tensor:
+    """The measurement and indicators of the commonest atoms, centred, and zero where they are missing."""
+    choice, measurement = read(reading, data, rows, features)
+    columns = [measurement.double()] if reading.trend else []
+    if reading.choices > 1:
+        commonest = torch.bincount(choice[choice >= 0], minlength=1).argsort(descending=True, stable=True)[
+            :16
+        ]
+        columns += [(choice == atom).double().where(choice >= 0, torch.nan) for atom in commonest]
+    numbers = torch.stack(columns, 1)
+    return (numbers - numbers.nanmean(0)).nan_to_num()
+
+
+def _trend_design(source: str, column: int, data: Transitions, features: Features) -> Tensor:
+    """A next state is read as its surprise, which can be far smaller than its spread over the logs."""
+    ones = torch.ones_like(data.reward[:, None])
+    if source != "next" or not isinstance(features, GaussianFeatures):
+        return ones
+    choice = torch.nn.functional.one_hot(data.action, data.actions)[:, 1:]
+    # The column's own coordinate, and the most relevant of the rest.
+    relevance = features.relevance.clone()
+    relevance[data.state_sizes[:column].count(0)] = torch.inf
+    used = relevance.argsort(descending=True, stable=True)[:TREND_COORDINATES].sort().values
+    return torch.cat([ones, features.points[data.state[:, None], used].double(), choice.double()], 1)

@@ -1,0 +1,150 @@
+"""Which columns the latent model should explain.
+
+Levels go wherever they buy the most likelihood. So a column is left out if it follows from others, which
+would pass for a second view of the confounder, or if it has nothing to do with the proxies and labels.
+"""
+
+import torch
+from torch import Tensor
+
+from torchope.features.encoding import standardised
+from torchope.features.grouping import group
+from torchope.features.kernels import Features, GaussianFeatures, nystrom, ridge
+from torchope.features.transitions import Transitions
+from torchope.latent.readings import Reading, as_numbers, describe, raw_values
+from torchope.logs.rows import Rows
+
+MOST_NEXT_COLUMNS = 16
+MOST_SUCCESSORS = 64
+SIGNIFICANT = 4.5  # standard errors
+LEAST_ROWS = 30  # that can show one column to follow from another
+EXACT = 2e-3  # the unexplained share of variance below which one column follows from others
+
+
+def described(
+    sources: list[tuple[str, int]], data: Transitions, rows: Rows, features: Features
+) -> list[Reading]:
+    return [reading for source in sources if (reading := describe(*source, data, rows, features))]
+
+
+def distinct_proxies(
+    proxies: list[Reading], data: Transitions, rows: Rows, features: Features
+) -> list[Reading]:
+    """Without the proxies that merely repeat an earlier one, or another part of the row."""
+    ones = torch.ones_like(data.reward[:, None])
+    parts = [data.action, data.reward, data.state, data.next_state]
+    others = [standardised(torch.cat([data.reward[:, None], data.states[data.state]], 1))]
+    others.append(standardised(data.states[data.next_state]))
+    kept: list[Reading] = []
+    for proxy in proxies:
+        numbers = standardised(as_numbers(proxy, data, rows, features))
+        values = raw_values(proxy.source, proxy.column, data, rows)
+        present = ~values.isnan()
+        copied = any(_fixed_by(part[present], values[present]) for part in parts)
+        pairs = [(other, present) for other in others] + [
+            (
+                as_numbers(p, data, rows, features),
+                present & ~raw_values(p.source, p.column, data, rows).isnan(),
+            )
+            for p in kept
+        ]
+        if not copied and not any(
+            _linear_in(torch.cat([ones, o], 1)[both], numbers[both]) for o, both in pairs
+        ):
+            kept.append(proxy)
+    return kept
+
+
+def _fixed_by(keys: Tensor, values: Tensor) -> bool:
+    """Whether rows with the same key always have the same value, on enough rows to tell."""
+    if len(keys) < LEAST_ROWS:
+        return False
+    index, first = group(keys)
+    return len(keys) - len(first) >= max(LEAST_ROWS, len(keys) / 2) and bool(
+        (values == values[first][index]).all()
+    )
+
+
+def _linear_in(design: Tensor, values: Tensor) -> bool:
+    if len(design) < LEAST_ROWS + design.shape[1]:
+        return False
+    return bool(
+        (values - design @ ridge(design, values, 1e-6)).square().mean() < EXACT * values.var(0).mean()
+    )
+
+
+def telling_columns(
+    data: Transitions, rows: Rows, features: GaussianFeatures, anchors: list[Reading], labelled: bool
+) -> list[Reading]:
+    """The next state's columns whose surprise, or its size, goes with the anchors'."""
+    sources = [("next", column) for column in range(len(data.state_sizes))] + [("ending", 0)]
+    readings = [r for r in described(sources, data, rows, features) if r.choices <= MOST_SUCCESSORS]
+    signs = [as_numbers(anchor, data, rows, features) for anchor in anchors]
+    if labelled:
+        label = raw_values("label", 0, data, rows)
+        flags = torch.nn.functional.one_hot(label.nan_to_num().long()).double()
+        signs.append((flags - flags[~label.isnan()].mean(0)).where(~label.isnan()[:, None], 0.0))
+    if not signs or not readings:
+        return []
+    numbers = [as_numbers(reading, data, rows, features) for reading in readings]
+    surprises = _surprises(data, features, torch.cat([*numbers, *signs], 1))
+    *own, sign = surprises.split([*(part.shape[1] for part in numbers), sum(s.shape[1] for s in signs)], 1)
+    strengths = [_association(part, sign) for part in own]
+    # Few rows make every test weak, and then a column is given the benefit of the doubt.
+    bar = SIGNIFICANT if len(data) >= 2_000 or len(readings) > 4 else 2.0
+    kept: list[Reading] = []
+    for index in sorted(range(len(readings)), key=lambda index: -strengths[index]):
+        useful = strengths[index] > bar and own[index].var(0).sum() > 1e-4 * numbers[index].var(0).sum()
+        if useful and len(kept) < MOST_NEXT_COLUMNS and not _repeats(readings[index], kept, data):
+            kept.append(readings[index])
+    return kept
+
+
+def _surprises(data: Transitions, features: GaussianFeatures, values: Tensor) -> Tensor:
+    """What the state and action leave unexplained."""
+    surprises = torch.empty_like(values)
+    for action in data.action.unique():
+        chosen = data.action == action
+        design = features(data.state[chosen])
+        surprises[chosen] = values[chosen] - design @ ridge(design, values[chosen], 1.0)
+    return surprises
+
+
+def _association(surprise: Tensor, sign: Tensor) -> float:
+    """The largest z statistic of the covariances."""
+    both = standardised(torch.cat([surprise, surprise.abs()], 1))
+    return float(((both.T @ sign).abs() / (both.square().T @ sign.square()).sqrt().clamp_min(1e-12)).max())
+
+
+def _repeats(reading: Reading, kept: list[Reading], data: Transitions) -> bool:
+    """Whether a state column and those kept, taken together, hold one that is a function of the rest."""
+    columns = [other.column for other in kept if other.source == "next"]
+    if reading.source != "next" or not columns:
+        return False
+    states = standardised(data.states[data.next_state[:5_000]][:, [*columns, reading.column]])
+    return any(
+        _unexplained(torch.cat([states[:, :index], states[:, index + 1 :]], 1), states[:, index]) < EXACT
+        for index in range(states.shape[1])
+    )
+
+
+def reward_follows(data: Transitions, features: GaussianFeatures, onward: list[Reading]) -> bool:
+    """Whether the reward is a function of the action and the two states."""
+    data = data.take(slice(5_000))
+    columns = [reading.column for reading in onward if reading.source == "next"]
+    arrival = standardised(torch.cat([data.states[data.next_state][:, columns], data.terminal[:, None]], 1))
+    choice = torch.nn.functional.one_hot(data.action, data.actions).double()
+    design = torch.cat([features(data.state), choice], 1)
+    return _unexplained(arrival, standardised(data.reward), design) < EXACT
+
+
+def _unexplained(points: Tensor, values: Tensor, beside: Tensor | None = None) -> float:
+    """The share of a standardised column's variance that a kernel regression leaves, on other rows."""
+    scale = points.new_full(points.shape[1:], 1.2 / points.shape[1] ** 0.5)
+    design = nystrom(points, scale, points[:: len(points) // 128 + 1])(
+        torch.arange(len(points), device=points.device)
+    )
+    design = design if beside is None else torch.cat([design, beside], 1)
+    misses = (values[1::2] - design[1::2] @ ridge(design[::2], values[::2], 1e-4)).square()
+    # The regression itself fails on the few outlying points.
+    return float(misses.clamp(max=float(misses.quantile(0.995))).mean())

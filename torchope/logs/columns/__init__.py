@@ -1,0 +1,1 @@
+"""From a table's cells to the role and the values of each column."""

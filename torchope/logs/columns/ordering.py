@@ -1,0 +1,177 @@
+"""Put the rows in order, and find where trajectories begin and where steps are missing."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from torchope.base.errors import TorchopeError
+from torchope.logs.columns.cells import flags, parse, require
+from torchope.logs.columns.clock import Clock, clocks
+from torchope.logs.columns.encoding import categorise
+from torchope.logs.columns.roles import Roles
+from torchope.logs.spelling import counted, listing, shown
+from torchope.logs.table import Table
+
+# Steps are regular if half of them are this close to the median: months and summer time are.
+JITTER = 0.2
+# Whole numbers that sometimes go up by one are a count, unless they usually go up by more than this.
+COUNTER_STRIDE = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Order:
+    index: np.ndarray | slice  # the table's rows, in order
+    trajectory: np.ndarray
+    follows: np.ndarray
+    terminal: np.ndarray
+    notes: list[str]
+
+
+class _RepeatedStep(TorchopeError):
+    pass
+
+
+def order_rows(table: Table, roles: Roles) -> Order:
+    terminal, timeout = (
+        flags(table, roles[role][0]) if roles[role] else np.zeros(len(table), dtype=bool)
+        for role in ("terminal", "timeout")
+    )
+    readings: list[Clock | None] = [*clocks(table, roles["step"][0])] if roles["step"] else [None]
+
+    def arranged(exact: bool) -> list[Order]:
+        ids = _identifiers(table, roles["trajectory"], exact)
+        return [_arrange(table, roles, ids, clock, terminal, terminal | timeout) for clock in readings]
+
+    notes = list(table.notes)
+    try:
+        first, *others = arranged(exact=False)
+    except _RepeatedStep:  # perhaps the identifiers "aB" and "Ab" are two after all
+        table.notes = notes
+        first, *others = arranged(exact=True)
+    rows = np.arange(len(table) if others else 0)
+    for other in others:
+        if (rows[first.index] != rows[other.index]).any() or (first.follows != other.follows).any():
+            raise table.fault(
+                rows == 0,
+                roles["step"][0],
+                "These dates can be read with the day or the month first, "
+                "and the order or the gaps depend on "
+                "which. Save them with the year first, as in 2025-03-31.",
+            )
+    table.notes += first.notes
+    return first
+
+
+def _identifiers(table: Table, names: list[str], exact: bool) -> np.ndarray | None:
+    """Numbered in sorted order, so that the order of the file's rows makes no difference."""
+    ids = None
+    for name in names:
+        cells = parse(table, name)
+        if cells.values is None and cells.array.dtype.kind in "iu":
+            own = cells.array
+        else:
+            options = {"key": lambda value: value} if exact else {}
+            (own,) = categorise(table, [cells], lambda count: None, **options)[1]
+            require(table, name, own, "a trajectory")
+        own = pd.factorize(own, sort=True)[0]
+        ids = own if ids is None else pd.factorize(ids * (own.max() + 1) + own, sort=True)[0]
+    return ids
+
+
+def _arrange(
+    table: Table,
+    roles: Roles,
+    ids: np.ndarray | None,
+    clock: Clock | None,
+    terminal: np.ndarray,
+    cut: np.ndarray,
+) -> Order:
+    notes = [_basis(roles)]
+    if ids is None:
+        ids = _restarts(clock, cut)
+        if ids[-1]:
+            notes.append("A new trajectory was started wherever the steps start again.")
+    index = _sorting(ids, None if clock is None else clock.ticks)
+    if not isinstance(index, slice):
+        notes.append("The rows were out of order and have been sorted.")
+    ids, cut = ids[index], cut[index]
+    same = ids[1:] == ids[:-1]
+    if restarted := int((same & cut[:-1]).sum()):
+        notes.append(
+            f"Rows after an ending or a timeout start a new trajectory ({counted(restarted, 'time')})."
+        )
+    within = same & ~cut[:-1]
+    follows = np.append(False, within)
+    if clock is not None:
+        strides = np.diff(clock.ticks[index])
+        if (repeated := same & (strides == 0)).any():
+            raise _repeated(table, roles, np.arange(len(table))[index], repeated)
+        follows[1:][within] = ~_gaps(strides[within], clock.unit, notes)
+    return Order(index, np.append(0, np.cumsum(~within)), follows, terminal[index], notes)
+
+
+def _basis(roles: Roles) -> str:
+    trajectories = f"come from {listing(roles['trajectory'])}" if roles["trajectory"] else None
+    steps = (
+        f"ordered by {listing(roles['step'])}" if roles["step"] else "in the file's order (no step column)"
+    )
+    if trajectories:
+        return f"Trajectories {trajectories}, with their rows {steps}."
+    return f"There is no trajectory column, so the rows are taken as one run, {steps}."
+
+
+def _restarts(clock: Clock | None, cut: np.ndarray) -> np.ndarray:
+    """With no identifiers, steps that only ever fall back to the first mark trajectories."""
+    if clock is not None:
+        ticks = clock.ticks
+        back = ticks[1:] <= ticks[:-1]
+        again = (ticks[1:] == ticks[0]) & ((ticks[1:] < ticks[:-1]) | cut[:-1])
+        if (again == back).all():
+            return np.append(0, np.cumsum(back))
+    return np.zeros(len(cut), dtype=np.int64)
+
+
+def _sorting(ids: np.ndarray, ticks: np.ndarray | None) -> np.ndarray | slice:
+    if (ids[1:] >= ids[:-1]).all():
+        index: np.ndarray | slice = slice(None)
+    else:
+        index = np.argsort(ids, kind="stable")
+    if ticks is None or ((np.diff(ticks[index]) >= 0) | (np.diff(ids[index]) > 0)).all():
+        return index
+    return np.lexsort((ticks, ids))
+
+
+def _gaps(strides: np.ndarray, unit: str | None, notes: list[str]) -> np.ndarray:
+    if not len(strides):
+        return np.zeros(0, dtype=bool)
+    usual = np.quantile(strides, 0.5, method="lower")
+    if unit is None and strides.min() == 1 and usual <= COUNTER_STRIDE and not (strides % 1).any():
+        usual = 1
+    elif (np.abs(strides - usual) <= JITTER * usual).mean() >= 0.5:
+        spacing = f"{usual:g}" if unit is None else str(pd.Timedelta(usual, unit)).removeprefix("0 days ")
+        notes.append(f"Steps are {spacing.removesuffix(' 00:00:00')} apart as a rule.")
+    else:
+        notes.append("Steps are unevenly spaced, so they only give the order, and no gaps were looked for.")
+        return np.zeros(len(strides), dtype=bool)
+    gaps = strides > 1.5 * usual
+    if gaps.any():
+        notes.append(
+            f"{counted(int(gaps.sum()), 'gap')} in the steps: the row after one is not the next state."
+        )
+    return gaps
+
+
+def _repeated(table: Table, roles: Roles, rows: np.ndarray, repeated: np.ndarray) -> TorchopeError:
+    first, second = rows[repeated.argmax() :][:2]
+    place = " of ".join(
+        f"{shown(name)} {shown(table.column(name).iloc[first]).removesuffix('.0')}"
+        for name in roles["step"] + roles["trajectory"]
+    )
+    cure = "Delete or renumber one" + (
+        "." if roles["trajectory"] else ", or name the trajectory column with env.columns.trajectory=NAME."
+    )
+    return _RepeatedStep(
+        f"In {table.source}, {table.row(second)} is a duplicate of the step in {table.row(first)}: {place} "
+        f"({counted(int(repeated.sum()), 'duplicate')} in all). {cure}"
+    )

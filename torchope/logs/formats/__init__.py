@@ -1,0 +1,1 @@
+"""From a file, a frame or arrays to a table of cells."""

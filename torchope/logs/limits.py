@@ -1,0 +1,54 @@
+"""How large logs may be. Past these, a column has nearly always been taken for something it is not."""
+
+import os
+
+from torchope.base.errors import TorchopeError
+
+MAX_ROWS = 100_000_000
+MAX_COLUMNS = 5_000
+MAX_STATE_COLUMNS = 1_000
+MAX_PROXIES = 100
+MAX_ACTIONS = 1_000
+MAX_STATES = 200_000
+MAX_CATEGORIES = 10_000  # in a state column that stands beside measurements
+MAX_PROXY_CATEGORIES = 1_000
+MAX_CELLS = 100_000_000
+# Reading holds a cell as parsed, as encoded and as ordered, with a copy in passing.
+BYTES_PER_CELL = 32
+
+
+def check_size(source: str, rows: int, columns: int) -> None:
+    """Refuse a table before it is loaded. `rows` may be a count so far."""
+    if columns > MAX_COLUMNS:
+        raise TorchopeError(
+            f"{source} has {columns:,} columns, and the limit is {MAX_COLUMNS:,}. "
+            "Keep those that describe the decision, with one row a step."
+        )
+    if rows > MAX_ROWS:
+        raise TorchopeError(f"{source} is over the limit of {MAX_ROWS:,} rows. Keep fewer trajectories.")
+    if rows * columns * BYTES_PER_CELL > memory():
+        raise TorchopeError(
+            f"{source} has {rows:,} rows or more, of {columns:,} columns, which is too much for "
+            f"{memory() / 1e9:.1f} GB of memory. Keep fewer trajectories or columns."
+        )
+
+
+def check_cells(states: int, actions: int, levels: int) -> None:
+    if states * actions * levels > MAX_CELLS:
+        raise TorchopeError(
+            f"{states:,} states × {actions:,} actions × {levels} confounder levels is over the limit of "
+            f"{MAX_CELLS:,} cells. Group similar actions or states, or keep fewer trajectories."
+        )
+
+
+def memory() -> float:
+    """The bytes that the machine has, or that its container allows."""
+    try:
+        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        return float("inf")
+    try:
+        with open("/sys/fs/cgroup/memory.max") as allowed:
+            return min(total, int(allowed.read()))
+    except (OSError, ValueError):
+        return total

@@ -1,0 +1,65 @@
+"""The logged steps as checked arrays, and the roles that a column can have."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+ROLES = (
+    "trajectory",
+    "step",
+    "state",
+    "action",
+    "reward",
+    "next_state",
+    "proxy",
+    "confounder",
+    "posterior",
+    "terminal",
+    "timeout",
+)
+
+
+@dataclass(frozen=True)
+class Column:
+    """A measurement, or a category whose values are stored as positions in `categories` (sorted)."""
+
+    name: str
+    categories: tuple[int | float | str, ...] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The n logged steps, ordered by trajectory and step, pointing into a table of m states."""
+
+    # [m, k] float64. Distinct states if every column is a category; otherwise one point for each row, and
+    # one more for each next state that is not the following row's state.
+    states: np.ndarray
+    state_columns: tuple[Column, ...]
+    state: np.ndarray  # [n] int64
+    next_state: np.ndarray  # [n] int64, -1 where the logs do not show it
+    action: np.ndarray  # [n] int64
+    action_column: Column
+    reward: np.ndarray  # [n] float64
+    trajectory: np.ndarray  # [n] int64, counting up from 0
+    follows: np.ndarray  # [n] bool: the row before is the step just before, in the same trajectory
+    terminal: np.ndarray  # [n] bool
+    proxies: np.ndarray  # [n, p] float64, NaN where missing; p may be 0
+    proxy_columns: tuple[Column, ...] = ()
+    confounder: np.ndarray | None = None  # [n] float64, NaN where unlabelled
+    confounder_column: Column | None = None
+    posterior: np.ndarray | None = None  # [n, levels] float64
+    posterior_levels: tuple[str, ...] = ()
+    extras: dict[str, np.ndarray] = field(default_factory=dict)  # ignored columns that may hold a policy
+
+    @property
+    def actions(self) -> tuple[int | float | str, ...]:
+        return self.action_column.categories or ()
+
+    @property
+    def label_names(self) -> tuple[int | float | str, ...] | None:
+        """The confounder's levels, if it is logged as a category."""
+        return self.confounder_column.categories if self.confounder_column else None
+
+    @property
+    def discrete(self) -> bool:
+        return all(column.categories is not None for column in self.state_columns)

@@ -1,0 +1,94 @@
+"""Logs as plain values for a checkpoint, and as a table in the standard column names."""
+
+from __future__ import annotations
+
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torchope.logs.logs import Logs
+from torchope.logs.rows import Column, Rows
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def pack(logs: Logs) -> dict[str, Any]:
+    """Only numeric arrays and plain values, so that loading them runs no code."""
+    rows = {field.name: _packed(getattr(logs._rows, field.name)) for field in fields(Rows)}
+    return {"rows": rows, "notes": list(logs._notes), "source": logs._source}
+
+
+def unpack(packed: dict[str, Any]) -> Logs:
+    rows = dict(packed["rows"])
+    for name in ("state_columns", "proxy_columns"):
+        rows[name] = tuple(_column(column) for column in rows[name])
+    for name in ("action_column", "confounder_column"):
+        rows[name] = rows[name] and _column(rows[name])
+    rows["posterior_levels"] = tuple(rows["posterior_levels"])
+    return Logs(Rows(**rows), tuple(packed["notes"]), packed["source"])
+
+
+def to_frame(logs: Logs) -> pd.DataFrame:
+    """A table that `Logs.read` understands with no mapping. Steps skip a number at each gap."""
+    import pandas as pd
+
+    rows = logs._rows
+    table = {"trajectory": rows.trajectory, "step": _steps(rows)}
+    names = _names("state", rows.state_columns)
+    for name, column, values in zip(names, rows.state_columns, rows.states.T, strict=True):
+        table[name] = _decoded(values[rows.state], column)
+    table["action"] = _decoded(rows.action, rows.action_column)
+    table["reward"] = rows.reward
+    for name, column, values in zip(names, rows.state_columns, rows.states.T, strict=True):
+        table[f"next_{name}"] = _decoded(np.append(values, np.nan)[rows.next_state], column)
+    if rows.terminal.any():
+        table["terminal"] = rows.terminal.astype(np.int64)
+    names = _names("proxy", rows.proxy_columns)
+    for name, column, values in zip(names, rows.proxy_columns, rows.proxies.T, strict=True):
+        table[name] = _decoded(values, column)
+    if rows.confounder is not None and rows.confounder_column is not None:
+        table["confounder"] = _decoded(rows.confounder, rows.confounder_column)
+    if rows.posterior is not None:
+        for level, values in zip(rows.posterior_levels, rows.posterior.T, strict=True):
+            table[f"posterior_{level}"] = values
+    return pd.DataFrame(table)
+
+
+def _packed(value: Any) -> Any:
+    if isinstance(value, Column):
+        return {"name": value.name, "categories": _packed(value.categories)}
+    if isinstance(value, tuple):
+        return [_packed(item) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _column(packed: dict[str, Any]) -> Column:
+    categories = packed["categories"]
+    return Column(packed["name"], None if categories is None else tuple(categories))
+
+
+def _steps(rows: Rows) -> np.ndarray:
+    clock = np.cumsum(np.where(rows.follows, 1, 2))
+    starts = np.diff(rows.trajectory, prepend=-1) != 0
+    return clock - np.maximum.accumulate(np.where(starts, clock, 0))
+
+
+def _names(role: str, columns: tuple[Column, ...]) -> list[str]:
+    names = [column.name for column in columns]
+    return [
+        name if name.lower() == role or name.lower().startswith(f"{role}_") else f"{role}_{name}"
+        for name in names
+    ]
+
+
+def _decoded(values: np.ndarray, column: Column) -> Any:
+    import pandas as pd
+
+    if column.categories is None:
+        return values
+    codes = np.nan_to_num(values, nan=-1).astype(np.int64)
+    if (codes >= 0).all():
+        return np.asarray(column.categories)[codes]
+    return pd.array(list(column.categories)).take(codes, allow_fill=True)

@@ -1,0 +1,105 @@
+"""`model.ckpt`: the logs and the fitted model, as tensors and plain values, so that loading runs no code."""
+
+import os
+import zipfile
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchope.base.errors import TorchopeError
+from torchope.base.files import replacing
+from torchope.base.paths import checkpoint_file, expanded
+from torchope.base.settings import Settings
+from torchope.features.encoding import Encoding, features_of
+from torchope.features.transitions import transitions
+from torchope.latent.identification import Findings
+from torchope.latent.learned import Learned
+from torchope.latent.network import LatentNetwork
+from torchope.latent.observed import observe
+from torchope.latent.plan import Plan
+from torchope.latent.posterior import Posterior
+from torchope.latent.readings import Reading
+from torchope.logs.storage import pack, unpack
+from torchope.model.fitted import Fitted
+
+FORMAT = 1
+
+
+def save_checkpoint(path: str | os.PathLike[str], fitted: Fitted, world: dict[str, Any]) -> None:
+    """`world` says which simulated world made the logs, if any did."""
+    learned = fitted.learned
+    contents = {
+        "format": FORMAT,
+        "settings": asdict(fitted.settings),
+        "logs": _converted(
+            pack(fitted.logs), np.ndarray, lambda a: torch.from_numpy(np.require(a, None, ["C", "W"]))
+        ),
+        "encoding": fitted.encoding and vars(fitted.encoding),
+        "levels": fitted.levels and list(fitted.levels),
+        "findings": asdict(fitted.findings),
+        "plan": learned and asdict(learned.network.plan),
+        "networks": [dict(model.network.state_dict()) for model in [learned, *fitted.rivals] if model],
+        "posterior": None
+        if learned
+        else {f.name: getattr(fitted.posterior, f.name) for f in fields(Posterior)},
+        "world": world,
+    }
+    with replacing(expanded(path)) as stream:
+        torch.save(contents, stream)
+
+
+def load_checkpoint(path: str | os.PathLike[str], device: torch.device) -> tuple[Fitted, dict[str, Any]]:
+    file = checkpoint_file(path)
+    damaged = TorchopeError(
+        f"{file} is damaged, or is no checkpoint of torchope's. Copy it again, or train again."
+    )
+    try:
+        # torch reads past a changed byte, so the archive's checksums are tested first.
+        with zipfile.ZipFile(file) as archive:
+            if archive.testzip():
+                raise damaged
+        contents = torch.load(file, map_location="cpu", weights_only=True)
+        version = contents["format"]
+    except Exception:
+        raise damaged from None
+    if version != FORMAT:
+        raise TorchopeError(
+            f"{file} has format {version!r}, and this torchope reads format {FORMAT}. Upgrade torchope."
+        )
+    try:
+        return _rebuild(contents, device), dict(contents["world"])
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError, RuntimeError):
+        raise damaged from None
+
+
+def _rebuild(contents: dict[str, Any], device: torch.device) -> Fitted:
+    logs = unpack(_converted(contents.pop("logs"), torch.Tensor, torch.Tensor.numpy))
+    contents = _converted(contents, torch.Tensor, lambda tensor: tensor.to(device))
+    settings, data = Settings(**contents["settings"]), transitions(logs._rows, device)
+    encoding = contents["encoding"] and Encoding(**contents["encoding"])
+    features, models = features_of(data, encoding), []
+    if stored := contents["plan"]:
+        readings = {
+            part: [Reading(**own) for own in stored[part]] for part in ("proxies", "onward", "reward")
+        }
+        plan = Plan(**stored | readings)
+        observed, index = observe(plan, data, logs._rows, features)
+        for weights in contents["networks"]:
+            with torch.random.fork_rng(devices=[]):
+                network = LatentNetwork(plan, observed, data, features).to(device)
+            network.load_state_dict(weights)
+            models.append(Learned(network, observed, index, len(data.states), settings.seed))
+    posterior = models[0].posterior() if models else Posterior(**contents["posterior"])
+    levels, findings = contents["levels"] and tuple(contents["levels"]), Findings(**contents["findings"])
+    learned = models[0] if models else None
+    return Fitted(logs, settings, data, encoding, features, posterior, levels, findings, learned, models[1:])
+
+
+def _converted(value: Any, kind: type, convert: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _converted(item, kind, convert) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_converted(item, kind, convert) for item in value]
+    return convert(value) if isinstance(value, kind) else value

@@ -1,0 +1,134 @@
+"""All that is known before a policy is named, worked out once and shared by every policy."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchope.base.errors import TorchopeError
+from torchope.base.settings import Settings
+from torchope.diagnostics.persistence import Persistence, persistence
+from torchope.diagnostics.sensitivity import slopes
+from torchope.estimators.balancing.weights import Balancer
+from torchope.estimators.headline import Headline
+from torchope.estimators.intervals import Clusters, Errors
+from torchope.estimators.values.kernel import KernelValues
+from torchope.estimators.values.table import TableValues
+from torchope.features.encoding import Encoding, other_features
+from torchope.features.grouping import subsample
+from torchope.features.kernels import Features, GaussianFeatures
+from torchope.features.transitions import Transitions
+from torchope.latent.identification import Findings
+from torchope.latent.known import no_posterior
+from torchope.latent.learned import Learned
+from torchope.latent.posterior import Posterior
+from torchope.logs import Logs
+from torchope.policies import Target
+
+SAMPLE = 50_000
+
+
+@dataclass(frozen=True, eq=False)
+class Belief:
+    """A posterior, with the model of outcomes that follows from it."""
+
+    posterior: Posterior
+    data: Transitions
+    features: Features
+    seed: int
+
+    @cached_property
+    def outcomes(self) -> TableValues | KernelValues:
+        if isinstance(self.features, GaussianFeatures):
+            return KernelValues(self.data, self.posterior, self.features, self.seed)
+        return TableValues(self.data, self.posterior)
+
+    @cached_property
+    def second_opinion(self) -> KernelValues | None:
+        if isinstance(self.features, GaussianFeatures):
+            return KernelValues(self.data, self.posterior, other_features(self.features), self.seed)
+        return None
+
+    @cached_property
+    def balancer(self) -> Balancer:
+        return Balancer(self.data, self.posterior, self.features)
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    logs: Logs
+    settings: Settings
+    data: Transitions
+    encoding: Encoding | None
+    features: Features
+    posterior: Posterior
+    levels: tuple | None  # their names, if they have any
+    findings: Findings
+    learned: Learned | None = None
+    rivals: list[Learned] = field(default_factory=list)
+
+    @cached_property
+    def belief(self) -> Belief:
+        return self._belief(self.posterior)
+
+    @cached_property
+    def naive(self) -> Belief:
+        """With the confounder ignored."""
+        if self.settings.latent == "none":
+            return self.belief
+        return self._belief(no_posterior(self.data, self.features, self.settings.seed))
+
+    @cached_property
+    def rival_beliefs(self) -> list[Belief]:
+        return [self._belief(rival.posterior()) for rival in self.rivals]
+
+    @cached_property
+    def clusters(self) -> Clusters:
+        return Clusters.of(self.data)
+
+    @cached_property
+    def persistence(self) -> Persistence | None:
+        if len(self.posterior.prior) == 1:
+            return None
+        follows = torch.tensor(self.logs._rows.follows, device=self.data.row.device)
+        return persistence(self.data, self.posterior, self.features, follows)
+
+    @property
+    def sample(self) -> Tensor:
+        """Enough rows for summaries and sensitivities."""
+        return subsample(len(self.data), SAMPLE, self.settings.seed, self.data.row.device)
+
+    def errors(self, found: Headline) -> Errors:
+        return self.clusters.errors(found.scores, found.start_scores, found.guesswork)
+
+    def slopes(self, stakes: Tensor) -> tuple[float, float]:
+        """Of the stakes on the rows of `sample`."""
+        return slopes(stakes, self.posterior.signed.index_select(0, self.sample), self.posterior.prior)
+
+    def probabilities(self, target: Target, ignoring: bool = False) -> Tensor:
+        """[m, K or 1, A]. With the confounder ignored, a target is averaged over the labels' frequencies."""
+        table = torch.as_tensor(
+            np.require(target.probabilities, float, ["C", "W"]), device=self.data.row.device
+        )
+        if table.shape[1] == 1:
+            return table
+        if self.levels is None or len(self.levels) != table.shape[1]:
+            raise TorchopeError(
+                f"The policy {target.name} depends on the confounder, and this model's levels have no names. "
+                "Label some rows in a `confounder` column (env.labeled in a simulated world), and use "
+                "latent.kind=discrete."
+            )
+        return (self._frequencies @ table)[:, None] if ignoring or self.settings.latent == "none" else table
+
+    @cached_property
+    def _frequencies(self) -> Tensor:
+        labels, prior = self.logs._rows.confounder, self.posterior.prior
+        if labels is None or self.settings.latent in ("oracle", "given") or np.isnan(labels).all():
+            return prior
+        counts = np.bincount(labels[~np.isnan(labels)].astype(int), minlength=len(self.levels or ()))
+        return prior.new_tensor(counts / counts.sum())
+
+    def _belief(self, posterior: Posterior) -> Belief:
+        return Belief(posterior, self.data, self.features, self.settings.seed)

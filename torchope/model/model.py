@@ -1,0 +1,195 @@
+"""The Python interface: fit a model to logs, evaluate policies on it, save it and load it."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
+from functools import cached_property
+from typing import Any
+
+from torch import Tensor
+
+from torchope.base.errors import TorchopeError
+from torchope.base.files import is_first_process
+from torchope.base.hardware import processes
+from torchope.base.naming import EVALUATION, SETTINGS
+from torchope.base.runtime import Runtime, usual_torch
+from torchope.base.settings import Settings, check_names, idle_gamma
+from torchope.logs import Logs
+from torchope.model.checkpoint import load_checkpoint, save_checkpoint
+from torchope.model.document import describe, document, logging_policy
+from torchope.model.estimate import main_estimate
+from torchope.model.fitted import Fitted
+from torchope.model.fitting import check_objective, fit_logs
+from torchope.model.policy import Assessed, assess
+from torchope.policies import Target, resolve
+from torchope.results import Comparison, Result
+from torchope.training.board import Board
+from torchope.worlds import Oracle
+
+
+class Model:
+    """Logs, and what was learned from them about the confounder. Made by `fit` or `load`.
+
+    Example:
+        In these logs nothing is hidden, and action 1 earns 1.
+
+        >>> actions = [0, 1, 1, 0, 1] * 100
+        >>> model = fit({"state": [0, 1] * 250, "action": actions, "reward": actions}, latent="none")
+        >>> policies = {"mostly": [[0.2, 0.8], [0.2, 0.8]], "evenly": [[0.5, 0.5], [0.5, 0.5]]}
+        >>> (difference,) = model.compare(policies, ratio="kernel").differences
+        >>> difference.first, difference.second, round(difference.estimate, 2)
+        ('mostly', 'evenly', 0.3)
+        >>> model.save("model.ckpt")
+        >>> round(load("model.ckpt").evaluate(policies["mostly"], ratio="kernel").estimate, 2)
+        0.8
+    """
+
+    def __init__(self, _fitted: Fitted, _runtime: Runtime | None = None) -> None:
+        if not isinstance(_fitted, Fitted) or _runtime is None:
+            raise TorchopeError("Models are not made directly. Use fit(logs) or load(path).")
+        self._fitted, self._runtime = _fitted, _runtime
+        self._settings, self._logs, self._levels = _fitted.settings, _fitted.logs, _fitted.levels
+        self._data, self._posterior = _fitted.data, _fitted.posterior
+        self._world: dict[str, Any] | None = None
+        self._grid: tuple[int, int] | None = None
+        self._logging: dict[Settings, Assessed] = {}
+
+    def evaluate(self, policy: Any, *, name: str | None = None, **settings: Any) -> Result:
+        """Estimate what a policy would earn.
+
+        Args:
+            policy: A table (a file or a data frame), an array [states, actions], a function from states to
+                probabilities, an `nn.Module`, or a function's address such as "rules.py:firm".
+            name: What to call it in the result.
+            **settings: Any of objective, gamma, ratio, moment, ratio_steps, weights and baselines, in place
+                of those that the model was fitted with.
+        """
+        if isinstance(policy, list | tuple) and policy and all(map(self._is_whole_policy, policy)):
+            raise TorchopeError("evaluate takes one policy. For a list of them, use compare.")
+        return self.compare([policy] if name is None else {name: policy}, **settings).policies[0]
+
+    def compare(self, policies: Sequence[Any] | Mapping[str, Any], **settings: Any) -> Comparison:
+        """Evaluate a list of policies, or a mapping from names to policies, and their paired differences."""
+        return self._compare(self._changed(settings), self._targets(policies))
+
+    @usual_torch()
+    def _compare(self, chosen: Settings, targets: list[Target]) -> Comparison:
+        fitted = self._fitted
+        assessed = [assess(fitted, target, chosen, self._runtime, self._grid) for target in targets]
+        if chosen not in self._logging:
+            self._logging[chosen] = logging_policy(fitted, chosen)
+        comparison = Comparison._from_dict(
+            document(fitted, chosen, assessed, self._logging[chosen], self._about)
+        )
+        with Board(self._runtime.folder) as board:
+            board.summary(asdict(chosen), _final_figures(comparison))
+        return comparison
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a checkpoint. It holds the logs, so share it only with those who may see them."""
+        # A lone process may have a rank too, as one of a cluster's independent tasks.
+        if is_first_process() or processes(self._runtime.hardware) == 1:
+            save_checkpoint(path, self._fitted, {"env": self._world, "grid": self._grid and list(self._grid)})
+
+    def __repr__(self) -> str:
+        rows, identification = len(self._logs), self._fitted.findings.identification
+        return f"<torchope.Model of {rows:,} rows from {self._logs._source}, identification={identification}>"
+
+    @usual_torch()
+    def _estimate(self, policy: Any, **settings: Any) -> float:
+        """The headline estimate alone."""
+        (target,) = self._targets([policy])
+        return main_estimate(self._fitted, target, self._changed(settings), self._runtime).headline.value
+
+    @usual_torch()
+    def _ratio(self, policy: Any, **settings: Any) -> Tensor:
+        """d at each row."""
+        (target,) = self._targets([policy])
+        ratio = main_estimate(self._fitted, target, self._changed(settings), self._runtime).ratio
+        return ratio[self._data.state]
+
+    @cached_property
+    def _about(self) -> dict[str, Any]:
+        return describe(self._fitted)
+
+    def _changed(self, settings: dict[str, Any]) -> Settings:
+        check_names(settings, EVALUATION.values(), "An evaluation")
+        chosen = replace(self._settings, **settings)
+        check_objective(self._data, chosen)
+        _warn_of_idle_gamma(settings, chosen)
+        return chosen
+
+    def _is_whole_policy(self, item: Any) -> bool:
+        """Whether an item of a list is a function or a file, and so not one state's action."""
+        named = isinstance(item, str) and item not in self._logs._rows.actions and os.path.isfile(item)
+        return named or callable(item) or isinstance(item, os.PathLike)
+
+    def _targets(self, policies: Sequence[Any] | Mapping[str, Any]) -> list[Target]:
+        """Every policy is checked before any is trained for."""
+        if not isinstance(policies, list | tuple | Mapping) or not policies:
+            raise TorchopeError("compare takes a list of policies, or a mapping from names to policies.")
+        named = policies.items() if isinstance(policies, Mapping) else [(None, policy) for policy in policies]
+        targets: list[Target] = []
+        for name, policy in named:
+            target = resolve(policy, self._logs._rows, self._levels)
+            name = target.name if name is None else str(name)
+            taken = any(name == other.name for other in targets)
+            targets.append(replace(target, name=f"{name} ({len(targets) + 1})" if taken else name))
+            self._fitted.probabilities(target)
+        return targets
+
+
+def fit(
+    logs: Any,
+    *,
+    trainer: Mapping[str, Any] | None = None,
+    folder: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+    **settings: Any,
+) -> Model:
+    """Learn the confounder from logs. No policy is involved, so one model serves for many.
+
+    Args:
+        logs: A `Logs`, or anything that `Logs.read` takes.
+        trainer: Lightning's accelerator, devices, num_nodes and strategy.
+        folder: Where to write TensorBoard events, and snapshots from which training resumes. By default
+            nothing is written.
+        progress: Whether to show progress bars.
+        **settings: Any of seed, latent, kind, levels and latent_steps, and defaults for the settings of
+            `Model.evaluate`.
+    """
+    check_names(settings, SETTINGS.values(), "A fit")
+    oracle = settings["latent"] if isinstance(settings.get("latent"), Oracle) else None
+    chosen = Settings(**(settings | {"latent": "oracle"} if oracle else settings))
+    _warn_of_idle_gamma(settings, chosen)
+    runtime = Runtime.of(trainer, folder, progress)
+    with usual_torch():
+        fitted = fit_logs(Logs.read(logs), chosen, runtime, oracle)
+    return Model(fitted, runtime)
+
+
+def load(
+    path: str | os.PathLike[str], *, trainer: Mapping[str, Any] | None = None, progress: bool = False
+) -> Model:
+    """Read a checkpoint, or the one in a run's folder. Nothing in it is run as code."""
+    runtime = Runtime.of(trainer, None, progress)
+    with usual_torch():
+        fitted, world = load_checkpoint(path, runtime.device)
+    model = Model(fitted, runtime)
+    model._world, model._grid = world.get("env"), world.get("grid") and tuple(world["grid"])
+    return model
+
+
+def _warn_of_idle_gamma(given: Mapping[str, Any], chosen: Settings) -> None:
+    if "gamma" in given and "objective" not in given and chosen.objective != "discounted":
+        warnings.warn(idle_gamma(chosen), stacklevel=3)
+
+
+def _final_figures(comparison: Comparison) -> dict[str, float]:
+    figures: dict[str, float] = {}
+    for result in comparison.policies:
+        own = {"estimate": result.estimate, "truth": result.truth} | result.diagnostics
+        own |= {name: other.value for name, other in result.estimates.items()}
+        figures |= {f"{result.name}/{name}": value for name, value in own.items() if value is not None}
+    return figures

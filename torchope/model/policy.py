@@ -1,0 +1,120 @@
+"""Everything that is reported about one policy."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from torch import Tensor
+
+from torchope.base.runtime import Runtime
+from torchope.base.settings import Settings
+from torchope.diagnostics import checks, sensitivity
+from torchope.diagnostics.extrapolation import extrapolation
+from torchope.diagnostics.overlap import overlap, unlogged_chance
+from torchope.estimators.balancing.weights import Balance
+from torchope.estimators.intervals import Errors
+from torchope.model.estimate import Estimated, estimate, main_estimate, missed_moments, second_estimate
+from torchope.model.fitted import Fitted
+from torchope.model.others import unadjusted, weighted_estimates
+from torchope.model.showing import Grid, for_report, on_board
+from torchope.policies import Target
+from torchope.training.board import Board
+
+Entry = dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Assessed:
+    """A policy's entry in the result, and what its differences from others need."""
+
+    entry: Entry
+    errors: Errors
+    slack: float  # for poor overlap
+    stakes: Tensor | None  # on the rows of `Fitted.sample`
+    rivals: list[float]  # the shifts of the estimate under the rival models
+
+
+def assess(fitted: Fitted, target: Target, settings: Settings, runtime: Runtime, grid: Grid) -> Assessed:
+    # The headline's tensors of one entry a row are let go before other estimators make their own.
+    assessed = _assess_headline(fitted, target, settings, runtime, grid)
+    entry, table = assessed.entry, fitted.probabilities(target)
+    plain = {"value": entry["estimate"], "interval": entry["interval"]}
+    if settings.latent != "none":
+        plain = unadjusted(fitted, target, settings, assessed.slack)
+    entry = entry | {"estimates": entry["estimates"] | {"unadjusted": plain}}
+    rivals = [estimate(b, table, settings).headline.value - entry["estimate"] for b in fitted.rival_beliefs]
+    doubt = fitted.findings.doubt
+    return replace(assessed, entry=_doubted(entry, doubt, rivals) if doubt else entry, rivals=rivals)
+
+
+def _doubted(entry: Entry, doubt: str, rivals: list[float]) -> Entry:
+    """With the `identification` warning, and an interval that takes in the rival models."""
+    if rivals:
+        value, (low, high), down, up = entry["estimate"], entry["interval"], min(0, *rivals), max(0, *rivals)
+        spanned = entry["sensitivity"] | {"model_range": [value + down, value + up]}
+        entry = entry | {"interval": [low + down, high + up], "sensitivity": spanned}
+        doubt += f" Models that fit about equally well give from {value + down:.4g} to {value + up:.4g}."
+    return entry | {"warnings": [{"code": "identification", "message": doubt}, *entry["warnings"]]}
+
+
+def _assess_headline(
+    fitted: Fitted, target: Target, settings: Settings, runtime: Runtime, grid: Grid
+) -> Assessed:
+    data, posterior, table = fitted.data, fitted.posterior, fitted.probabilities(target)
+    main = main_estimate(fitted, target, settings, runtime)
+    found, errors = main.headline, fitted.errors(main.headline)
+    unlogged = None if target.unlogged is None else table.new_tensor(target.unlogged)
+    chance = unlogged_chance(data, posterior, table, unlogged)
+    cover = overlap(data, chance, main.ratio, main.values, found, settings.objective == "episode")
+    stakes = found.stakes.index_select(0, fitted.sample) if len(posterior.prior) > 1 else None
+    second = second_estimate(fitted.belief, table, settings, main)
+    beyond = extrapolation(data, found, errors.standard_error, second)
+    errors, slack = errors.widened(beyond.disagreement or 0.0), cover.slack + beyond.slack
+    # With E[d] = 1 the weights have mean 1, and follow any offset of the rewards.
+    unit = main.ratio / main.ratio[data.state].mean().clamp_min(1e-300)
+    balanced = fitted.belief.balancer.balance(table, unit, settings.weights == "simplex")
+    tests = [*checks.overlap_checks(cover), *checks.extrapolation_checks(beyond)]
+    tests += _fit_checks(fitted, main, errors, balanced, settings)
+    if runtime.folder:
+        with Board(runtime.folder) as board:
+            weights = {"weights": found.weights, "balancing_weights": balanced.weights}
+            on_board(board, fitted, target.name, main.ratio, weights, grid)
+    entry = {
+        "name": target.name,
+        "estimate": found.value,
+        "interval": errors.interval(found.value, slack),
+        "standard_error": errors.standard_error,
+        "truth": target.truth,
+        "truth_error": target.truth_error,
+        "estimates": weighted_estimates(fitted, table, settings, main.ratio, balanced),
+        "diagnostics": {test.name: test.value for test in tests},
+        "checks": [{name: own for name, own in asdict(test).items() if name != "code"} for test in tests],
+        "warnings": [{"code": code, "message": text} for code, text in checks.warnings_of(tests).items()],
+        "sensitivity": None if stakes is None else _sensitivity(fitted, stakes, found.value),
+        **for_report(fitted, table, main.ratio, found.weights),
+    }
+    return Assessed(entry, errors, slack, stakes, [])
+
+
+def _fit_checks(
+    fitted: Fitted, main: Estimated, errors: Errors, balanced: Balance, settings: Settings
+) -> list[checks.Check]:
+    tests = checks.balance_checks(balanced.imbalance, balanced.bias_bound, float(fitted.data.reward.std()))
+    for held_out in (True, False) if settings.ratio == "game" else (True,):
+        found = missed_moments(fitted, main, settings, held_out)
+        tests.append(checks.violation_check(*found, settings, held_out))
+    if fitted.learned:
+        tests.append(checks.likelihood_check(fitted.findings.unfinished, fitted.data.discrete))
+        tests.append(checks.correction_check(main.headline.value, main.headline.shift, errors.standard_error))
+    if fitted.persistence:
+        tests.append(checks.persistence_check(fitted.persistence))
+    return tests
+
+
+def _sensitivity(fitted: Fitted, stakes: Tensor, value: float) -> Entry:
+    fall, rise = fitted.slopes(stakes)
+    return {
+        "errors": sensitivity.ERRORS,
+        "low": [value - fall * error for error in sensitivity.ERRORS],
+        "high": [value + rise * error for error in sensitivity.ERRORS],
+        "model_range": None,
+    }

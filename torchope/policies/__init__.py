@@ -1,0 +1,6 @@
+"""From tables, functions and arrays to probabilities over the logged states and actions."""
+
+from torchope.policies.forms import resolve
+from torchope.policies.target import Target
+
+__all__ = ["Target", "resolve"]

@@ -1,0 +1,95 @@
+"""Policies as arrays, whether given outright or returned by a function."""
+
+from typing import Any
+
+import numpy as np
+
+from torchope.base.errors import TorchopeError
+from torchope.logs.distributions import normalised
+from torchope.logs.rows import Rows
+from torchope.logs.spelling import listing, shown
+from torchope.policies.layout import acted, named_levels, positions, state_name
+from torchope.policies.target import Target
+
+
+def from_array(policy: Any, name: str, rows: Rows, levels: tuple | None) -> Target:
+    if not rows.discrete:
+        raise TorchopeError(
+            "An array needs states that are categories, and these logs have measurements. "
+            "Give a function, or put the probabilities in the logs and use policy=columns:PREFIX."
+        )
+    array = as_array(policy, name)
+    table = shaped(_logged_part(array, rows), len(rows.states), name, rows, levels)
+    # A row of zeros is a way to say nothing of a state in which nobody acts.
+    table[~acted(rows) & ~table.any((1, 2))] = 1 / table.shape[2]
+    return checked(table, name, rows)
+
+
+def as_array(value: Any, name: str) -> np.ndarray:
+    value = getattr(value, "probs", value)  # of a torch distribution
+    if hasattr(value, "detach"):
+        value = value.detach().cpu()
+        value = value.double() if value.is_floating_point() else value
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError, RuntimeError):
+        array = np.array(None)
+    if not array.ndim:
+        raise TorchopeError(
+            f"The policy {name} gave a {type(value).__name__} that is no table of numbers. "
+            "Give one array of probabilities, with a row for each state and a column for each action."
+        )
+    return array
+
+
+def shaped(array: np.ndarray, states: int, name: str, rows: Rows, levels: tuple | None) -> np.ndarray:
+    """[states, L, A] float64, from probabilities or from one action a state."""
+    actions = rows.actions
+    if array.shape == (states,):
+        return _certain(array, name, actions)[:, None]
+    table = array[:, None] if array.ndim == 2 else array
+    if table.ndim != 3 or table.shape[::2] != (states, len(actions)):
+        raise TorchopeError(
+            f"The policy {name} gave an array of shape {array.shape}, "
+            f"where {(states, len(actions))} is needed: "
+            f"a row for each state, and a column for each logged action ({listing(actions)})."
+        )
+    if table.shape[1] != 1 and table.shape[1] != len(named := named_levels(levels, name)):
+        raise TorchopeError(
+            f"The policy {name} gave an array of shape {array.shape}. "
+            "Its middle axis needs one entry for each "
+            f"level of the confounder: {listing(named)}."
+        )
+    try:
+        return table.astype(np.float64, casting="unsafe" if table.dtype == object else "same_kind")
+    except (ValueError, TypeError):
+        raise TorchopeError(
+            f"The policy {name} gave values that are not numbers. Give probabilities."
+        ) from None
+
+
+def checked(table: np.ndarray, name: str, rows: Rows) -> Target:
+    def where(row: int) -> str:
+        return f"in state {state_name(rows, row // table.shape[1])}"
+
+    flat = normalised(table.reshape(-1, table.shape[2]), f"The probabilities of the policy {name}", where)
+    return Target(name, flat.reshape(table.shape))
+
+
+def _certain(chosen: np.ndarray, name: str, actions: tuple) -> np.ndarray:
+    values = chosen.tolist()
+    found = list(dict.fromkeys(map(str, values)))
+    place = dict(zip(found, positions(found, actions), strict=True))
+    if unknown := [value for value in found if place[value] < 0]:
+        raise TorchopeError(
+            f"The policy {name} gave one value a state, but {shown(unknown[0])} is not a logged action "
+            f"({listing(actions)}). Give logged actions, or a probability for each of them."
+        )
+    return np.eye(len(actions))[[place[str(value)] for value in values]]
+
+
+def _logged_part(array: np.ndarray, rows: Rows) -> np.ndarray:
+    """Where states are numbered from 0, the array may also cover those that the logs lack."""
+    names = rows.state_columns[0].categories or ()
+    numbered = len(rows.state_columns) == 1 and names[0] == 0 and all(type(name) is int for name in names)
+    return array[np.array(names)] if numbered and len(array) > int(names[-1]) else array

@@ -1,0 +1,80 @@
+"""Tell the forms of a policy apart."""
+
+import os
+import re
+from collections.abc import Mapping
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchope.base.errors import TorchopeError
+from torchope.logs.limits import check_cells
+from torchope.logs.rows import Rows
+from torchope.policies.arrays import from_array
+from torchope.policies.functions import from_function, imported
+from torchope.policies.target import Target
+
+COLUMNS = "columns:"
+_FUNCTION = re.compile(r"(.+\.py|[\w.]+):([\w.]+)", re.IGNORECASE)
+
+
+def resolve(policy: Any, rows: Rows, levels: tuple | None) -> Target:
+    """`levels` names the confounder's levels in the model's order, if they have names."""
+    shape = len(rows.states), len(rows.actions)
+    if not isinstance(policy, Target):
+        check_cells(*shape, len(levels) if levels else 1)
+        policy = _laid_out(policy, rows, levels)
+    if policy.probabilities.shape[::2] != shape:
+        raise TorchopeError(f"The policy {policy.name} was laid out for other logs. Give the policy itself.")
+    return policy
+
+
+def _laid_out(policy: Any, rows: Rows, levels: tuple | None) -> Target:
+    if isinstance(policy, str | os.PathLike):
+        return _from_text(os.path.expanduser(policy), rows, levels)
+    if callable(policy):
+        name = getattr(policy, "__name__", type(policy).__name__)
+        return from_function(policy, "function" if name == "<lambda>" else name, rows, levels)
+    if isinstance(policy, Mapping) and any(np.isscalar(value) for value in policy.values()):
+        raise TorchopeError(
+            "A policy given as a mapping holds a table's columns, as in "
+            "{'state': [0, 1], 'action': ['dose', 'watch']}."
+        )
+    records = isinstance(policy, list) and policy and isinstance(policy[0], dict)
+    fields = isinstance(policy, np.ndarray) and policy.dtype.names
+    if records or fields or isinstance(policy, Mapping) or hasattr(type(policy), "columns"):
+        return _from_table(policy, "table", rows, levels)
+    if not isinstance(policy, Real) and (isinstance(policy, list | tuple) or hasattr(policy, "__array__")):
+        return from_array(policy, "array", rows, levels)
+    raise TorchopeError(
+        f"A policy cannot be a {type(policy).__name__}. Give a table, a function, a module or an array."
+    )
+
+
+def _from_text(text: str, rows: Rows, levels: tuple | None) -> Target:
+    # Imported here, since these need pandas and a function does not.
+    from torchope.logs.formats.sources import opening, read_numpy
+    from torchope.policies.columns import from_columns
+
+    path = Path(text)
+    if text.startswith(COLUMNS):
+        return from_columns(text.removeprefix(COLUMNS), rows)
+    if (found := _FUNCTION.fullmatch(text)) and not os.path.exists(text):
+        return from_function(imported(found[1], found[2]), found[2], rows, levels)
+    if path.suffix.lower() == ".py":
+        raise TorchopeError(f"Say which function of {text} is the policy, as in {text}:NAME.")
+    name = Path(re.sub(r"\.gz$", "", path.name, flags=re.IGNORECASE)).stem
+    if path.suffix.lower() == ".npy":
+        with opening(path):
+            array = read_numpy(path)
+        if isinstance(array, np.ndarray) and not array.dtype.names:
+            return from_array(array, name, rows, levels)
+    return _from_table(path, name, rows, levels)
+
+
+def _from_table(source: Any, name: str, rows: Rows, levels: tuple | None) -> Target:
+    from torchope.policies.tables import from_table
+
+    return from_table(source, name, rows, levels)

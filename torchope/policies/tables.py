@@ -1,0 +1,152 @@
+"""Policies as tables with a row for each state and action."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchope.base.errors import TorchopeError
+from torchope.logs.columns.cells import numbers, parse, require
+from torchope.logs.columns.encoding import categorise
+from torchope.logs.distributions import check_groups
+from torchope.logs.formats.sources import load
+from torchope.logs.rows import Rows
+from torchope.logs.spelling import counted, folded, listing, shown
+from torchope.logs.table import Table
+from torchope.policies.headings import Headings, headings, recogniser
+from torchope.policies.layout import acted, finished, named_levels, positions, state_name
+from torchope.policies.target import Target
+
+
+def from_table(source: Any, name: str, rows: Rows, levels: tuple | None) -> Target:
+    table = load(source, recogniser(rows))
+    heads = headings(table, rows)
+    situation, of_state = _situations(table, heads, rows)
+    action, width = _actions(table, heads.action, rows.actions)
+    line, level, named = _levels(table, heads.confounder, name, levels)
+    reached = situation[line] >= 0
+    line, level = line[reached], level[reached]
+    # A group is one distribution over actions; `groups` is that of each state and level.
+    group = situation[line] * len(named) + level
+    groups = of_state[:, None] * len(named) + np.arange(len(named))
+    _check_repeats(table, heads, line, group * width + action[line] if heads.probability else group)
+    _check_cover(table, rows, np.isin(groups, group), named, situation < 0)
+    shares = _probabilities(table, heads.probability)[line]
+    _check_sums(table, rows, shares, group, groups, named)
+    logged = len(rows.actions)
+    cell = group * (logged + 1) + action[line].clip(max=logged)
+    mass = np.bincount(cell, shares, (groups.max() + 1) * (logged + 1)).reshape(-1, logged + 1)[groups]
+    if unreached := int((situation < 0).sum()):
+        table.note(f"Ignored {counted(unreached, 'row')} about states that are not in the logs.")
+    return replace(finished(name, mass[..., :-1], mass[..., -1]), notes=tuple(table.notes))
+
+
+def _values(table: Table, name: str, what: str | None) -> tuple[np.ndarray, tuple]:
+    """Each line's position in the column's values. If `what` is None a cell may be empty, and is -1."""
+    column, (codes,) = categorise(table, [parse(table, name, literal=what is not None)], lambda count: None)
+    if what is not None:
+        require(table, name, codes, what)
+    return np.nan_to_num(codes, nan=-1).astype(np.int64), column.categories or ()
+
+
+def _situations(table: Table, heads: Headings, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """Number what the table can tell apart: the number of each line (-1 if not logged) and of each state."""
+    situation, of_state = np.zeros(len(table), dtype=np.int64), np.zeros(len(rows.states), dtype=np.int64)
+    for place, name in heads.states.items():
+        categories = rows.state_columns[place].categories or ()
+        codes, values = _values(table, name, "a state")
+        own = positions(values, categories)[codes]
+        of_state, found = pd.factorize(of_state * len(categories) + rows.states[:, place].astype(np.int64))
+        lines = np.where((situation < 0) | (own < 0), -1, situation * len(categories) + own)
+        situation = pd.Index(found).get_indexer(lines)
+    return situation, of_state
+
+
+def _actions(table: Table, name: str, logged: tuple) -> tuple[np.ndarray, int]:
+    """Each line's action. Those that were never logged are numbered after the others."""
+    codes, values = _values(table, name, "an action")
+    place = positions(values, logged)
+    if (place < 0).all():
+        raise TorchopeError(
+            f"None of the actions in {table.source} ({listing(values)}) is in the logs ({listing(logged)}). "
+            "Use the same names in both."
+        )
+    absent = {_skeleton(action): action for at, action in enumerate(logged) if at not in place}
+    for at in np.flatnonzero(place < 0):
+        if (twin := absent.get(_skeleton(values[at]))) is not None:
+            cure = f"The logs have '{shown(twin)}'. Spell them alike, and save both files as UTF-8."
+            raise table.fault(codes == at, name, cure)
+    if unlogged := [values[at] for at in np.flatnonzero(place < 0)]:
+        table.note(f"Actions that are nowhere in the logs: {listing(unlogged)}.")
+    place[place < 0] = len(logged) + np.arange((place < 0).sum())
+    return place[codes], len(logged) + len(values)
+
+
+def _skeleton(value: Any) -> Any:
+    """What is left of a name when its accents are lost or are read in the wrong code page."""
+    return "".join(letter if letter.isascii() else "?" for letter in folded(value))
+
+
+def _levels(
+    table: Table, column: str | None, name: str, levels: tuple | None
+) -> tuple[np.ndarray, np.ndarray, tuple]:
+    """Pairs of a line and a level that it holds for, and the levels. An empty cell holds for all."""
+    codes, values = _values(table, column, None) if column else (np.zeros(0, dtype=np.int64), ())
+    if column is None or not values:
+        return np.arange(len(table)), np.zeros(len(table), dtype=np.int64), (None,)
+    named = named_levels(levels, name)
+    place = np.append(positions(values, named), -1)[codes]
+    if (unknown := (place < 0) & (codes >= 0)).any():
+        raise table.fault(unknown, column, f"Use one of the confounder's levels: {listing(named)}.")
+    line, level = np.nonzero((place[:, None] == np.arange(len(named))) | (codes[:, None] < 0))
+    return line, level, named
+
+
+def _probabilities(table: Table, name: str | None) -> np.ndarray:
+    if name is None:
+        return np.ones(len(table))
+    if (zero := table.column(name).isin([-np.inf, "-inf", "-Inf"]).to_numpy()).any():
+        raise table.fault(zero, name, "These look like log-probabilities. Give their exponentials instead.")
+    return require(table, name, numbers(table, parse(table, name)), "a probability")
+
+
+def _check_repeats(table: Table, heads: Headings, line: np.ndarray, cell: np.ndarray) -> None:
+    if (again := pd.Series(cell).duplicated().to_numpy()).any():
+        first, second = line[cell == cell[again.argmax()]][:2]
+        what, cure = "state and action", "Keep one of them."
+        if not heads.probability:
+            what, cure = "state", "Keep one action a state, or add a column named probability."
+        if not heads.states:
+            cure = "Add a column named state."
+        unused = f" These columns were not used: {listing(heads.unused)}." if heads.unused else ""
+        raise TorchopeError(
+            f"In {table.source}, {table.row(second)} repeats the {what} of {table.row(first)}. {cure}{unused}"
+        )
+
+
+def _check_cover(table: Table, rows: Rows, covered: np.ndarray, named: tuple, strange: np.ndarray) -> None:
+    lacking = np.flatnonzero(acted(rows) & ~covered.all(1))
+    if not len(lacking):
+        return
+    names = ", ".join(state_name(rows, state) for state in lacking[:20]) + ", …" * (len(lacking) > 20)
+    cure = "Add rows that say what the policy does there"
+    if len(named) > 1:
+        cure += f", at each level of the confounder ({listing(named)})"
+    if strange.any():
+        cure += f", or check the spelling and encoding of {table.row(strange.argmax())}"
+        cure += ", whose state is not in the logs"
+    raise TorchopeError(f"{table.source} lacks {counted(len(lacking), 'logged state')}: {names}. {cure}.")
+
+
+def _check_sums(
+    table: Table, rows: Rows, shares: np.ndarray, group: np.ndarray, groups: np.ndarray, named: tuple
+) -> None:
+    def where(index: int) -> str:
+        state, level = np.argwhere(groups == index)[0]
+        at = f" at confounder {shown(named[level])}" if len(named) > 1 else ""
+        return f"in state {state_name(rows, state)}{at}"
+
+    # Zeros throughout are a way to say nothing of a state in which nobody acts.
+    said = np.isin(group, groups[acted(rows)]) | np.isin(group, group[shares != 0])
+    check_groups(shares[said], group[said], f"The probabilities in {table.source}", where)

@@ -1,0 +1,1 @@
+"""The paper's smooth game between the ratio d and the critic h."""

@@ -1,0 +1,1 @@
+"""The ratio d in closed form, with d and h in kernel classes."""

@@ -1,0 +1,83 @@
+"""Either moment with d and the critic linear in Gaussian features, whose first is the constant.
+
+A takes one pass over the rows, in pieces. Q only weighs the moments, so a sample of rows serves for it.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchope.features.grouping import chunks, subsample
+from torchope.features.kernels import PIECE, GaussianFeatures
+from torchope.ratio.kernel.saddle import Ridges, iterate
+from torchope.ratio.moment import Flow
+
+WEIGHTING_ROWS = 20_000
+PRIOR_VARIANCE = 1.0  # of each coefficient of d − 1
+CRITIC_ROWS = 10.0  # imagined rows of unit variance, for features that few real rows reach
+
+
+@dataclass(frozen=True, eq=False)
+class _Piece:
+    """Some entries of a flow, with the features of S, of S' (0 after an ending) and of h⁺."""
+
+    flow: Flow
+    here: Tensor
+    there: Tensor
+    onward: Tensor
+
+    @staticmethod
+    def of(flow: Flow, features: GaussianFeatures, start: Tensor) -> "_Piece":
+        there = flow.alive[:, None] * features(flow.next_state)
+        onward = torch.addr(flow.discount * there, 1 - flow.carry, start)
+        return _Piece(flow, features(flow.state), there, onward)
+
+
+def gaussian_ratio(flow: Flow, features: GaussianFeatures, moment: str) -> Tensor:
+    """The raw solution at every state."""
+    rows, device = float(flow.count.sum()), flow.state.device
+    starts = _start_moments(flow.starts, features)
+    pieces = (_Piece.of(flow.take(part), features, starts[0]) for part in chunks(len(flow), PIECE))
+    slope = sum((_slope(piece, starts, moment) for piece in pieces), starts.new_zeros(())) / rows
+    sample = _Piece.of(flow.take(subsample(len(flow), WEIGHTING_ROWS, 0, device)), features, starts[0])
+    goal, flat = starts.new_zeros(features.width + 1), starts.new_zeros(features.width)
+    goal[-1] = flat[0] = 1
+    ridges = Ridges(critic=CRITIC_ROWS / min(rows, WEIGHTING_ROWS), ratio=1 / (rows * PRIOR_VARIANCE))
+    coefficients = iterate(slope, goal, lambda theta: _spread(sample, starts, theta, moment), flat, ridges)
+    states = torch.arange(len(features.points), device=device)
+    return torch.cat([features(part) @ coefficients for part in states.split(PIECE)])
+
+
+def _start_moments(starts: Tensor, features: GaussianFeatures) -> Tensor:
+    """E[ψ(S₀) ψ(S₀)ᵀ], whose first row is the mean of the features ψ."""
+    values = (features(part) for part in starts.split(PIECE))
+    return sum((value.T @ value for value in values), starts.new_zeros(())) / len(starts)
+
+
+def _slope(piece: _Piece, starts: Tensor, moment: str) -> Tensor:
+    """The piece's sum towards A, with the normalisation as the last row."""
+    flow = piece.flow
+    weighted = (flow.count * flow.ratio)[:, None] * piece.here
+    if moment == "flow":
+        return torch.cat([(piece.onward - piece.here).T @ weighted, weighted.sum(0, keepdim=True)])
+    arrivals = piece.there.T @ (flow.count[:, None] * piece.there) + flow.count @ (1 - flow.alive) * starts
+    return torch.cat([piece.onward.T @ weighted - arrivals, (flow.count @ piece.here)[None]])
+
+
+def _spread(piece: _Piece, starts: Tensor, coefficients: Tensor, moment: str) -> Tensor:
+    """Q, from each row's moment ρ · scaled + plain."""
+    flow, ratio = piece.flow, (piece.here @ coefficients)[:, None]
+    if moment == "flow":
+        scaled = ratio * torch.cat([piece.onward - piece.here, torch.ones_like(ratio)], 1)
+        plain = torch.zeros_like(scaled[0])
+        plain[-1] = -1
+    else:
+        arrival = (piece.there @ coefficients)[:, None] * piece.there
+        scaled = torch.cat([ratio * piece.onward, torch.zeros_like(ratio)], 1)
+        plain = torch.cat([-torch.addr(arrival, 1 - flow.alive, starts @ coefficients), ratio - 1], 1)
+    share = flow.count / flow.count.sum()
+    mean = torch.addcmul(plain, flow.ratio[:, None], scaled).mul_(share.sqrt()[:, None])
+    variance = share * (flow.ratio_square - flow.ratio**2)
+    noise = variance[variance > 0].sqrt()[:, None] * scaled[variance > 0]
+    return mean.T @ mean + noise.T @ noise

@@ -1,0 +1,93 @@
+"""The moment conditions that define d.
+
+Every objective is a chain that carries on with probability `carry` (γ, or 0 at an ending) and otherwise
+restarts at a logged start. With h⁺ = carry · h(S') + (1 − carry) · E[h(S₀)], for every critic h:
+
+    flow:        E[ d(S) ρ (h⁺ − h(S)) ] = 0,         E[ d(S) ρ ] = 1
+    stationary:  E[ d(S) ρ h⁺ − d(S') h(S') ] = 0,    E[ d(S) ] = 1
+
+The second is the paper's and needs stationary logs. After an ending, its S' is a logged start.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchope.features.grouping import chunks, group, held_out_rows, total
+from torchope.features.transitions import Transitions
+
+PER_ENTRY = ("state", "next_state", "alive", "count", "ratio", "ratio_square")
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """All that the moments read of the logs. An entry stands for `count` rows."""
+
+    starts: Tensor  # [trajectories]
+    discount: float  # 1 unless the objective is discounted
+    state: Tensor
+    next_state: Tensor
+    alive: Tensor  # 0 at an ending, else 1
+    count: Tensor
+    ratio: Tensor  # mean ρ
+    ratio_square: Tensor  # mean ρ²
+
+    def __len__(self) -> int:
+        return len(self.state)
+
+    @property
+    def carry(self) -> Tensor:
+        return self.discount * self.alive
+
+    def take(self, index: Tensor | slice) -> "Flow":
+        columns = {name: getattr(self, name) for name in PER_ENTRY}
+        if isinstance(index, slice) or index.dtype == torch.bool:
+            return replace(self, **{name: column[index] for name, column in columns.items()})
+        return replace(self, **{name: column.index_select(0, index) for name, column in columns.items()})
+
+    def single(self) -> "Flow":
+        """In single precision, for networks."""
+        numbers = ("alive", "count", "ratio", "ratio_square")
+        return replace(self, **{name: getattr(self, name).float() for name in numbers})
+
+    def pooled(self) -> "Flow":
+        """One entry for each distinct (S, S'): the same moments, at a cost free of the logs' length."""
+        index, first = group(self.state, self.next_state, self.alive)
+        count = total(self.count, index, len(first))
+        return replace(
+            self.take(first),
+            count=count,
+            ratio=total(self.count * self.ratio, index, len(first)) / count,
+            ratio_square=total(self.count * self.ratio_square, index, len(first)) / count,
+        )
+
+
+def flow(data: Transitions, ratio: Tensor, discount: float = 1.0) -> Flow:
+    alive, ones = (~data.terminal).to(ratio.dtype), ratio.new_ones(1).expand_as(ratio)
+    return Flow(data.starts, discount, data.state, data.next_state, alive, ones, ratio, ratio**2)
+
+
+def pooled_flow(data: Transitions, ratio: Tensor, discount: float = 1.0) -> Flow:
+    """`flow(...).pooled()`, through a grouping of the rows that all targets share."""
+    move, first = data.moves
+    count = torch.bincount(move).to(ratio)
+    mean, square = (total(values, move, len(first)) / count for values in (ratio, ratio**2))
+    return replace(flow(data.take(first), mean, discount), count=count, ratio_square=square).pooled()
+
+
+def split_flow(flow: Flow, seed: int, pool: bool = False) -> tuple[Flow, Flow]:
+    """The rows to train on, pooled if asked, and those held out."""
+    held = held_out_rows(len(flow), seed, flow.state.device)
+    kept = torch.ones_like(flow.state, dtype=torch.bool).index_fill(0, held, False)
+    if not pool:
+        return flow.take(kept), flow.take(held)
+    # In pieces, so that long logs are never copied whole.
+    pieces = [
+        flow.take(part).take(kept[part]).pooled() for part in chunks(len(flow), 2**20) if kept[part].any()
+    ]
+    joined: dict[str, Any] = {
+        name: torch.cat([getattr(piece, name) for piece in pieces]) for name in PER_ENTRY
+    }
+    return replace(flow, **joined).pooled(), flow.take(held)

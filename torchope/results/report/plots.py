@@ -1,0 +1,119 @@
+"""Where each mark goes, in percent of its plot, so that text keeps its size on a phone."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from torchope.results import wording
+from torchope.results.document import Document
+
+MOST_ACTIONS = 12
+
+
+@dataclass(frozen=True)
+class Axis:
+    low: float
+    high: float
+
+    @classmethod
+    def around(cls, values: Iterable[float | None], margin: float = 0.06) -> "Axis":
+        known = [value for value in values if value is not None] or [0.0]
+        low, high = min(known), max(known)
+        if high - low <= 1e-9 * max(abs(low), abs(high), 1e-90):
+            return cls(low - (abs(low) or 1) / 2, high + (abs(high) or 1) / 2)
+        return cls(low - margin * (high - low), high + margin * (high - low))
+
+    def at(self, value: float) -> float:
+        return round(min(max(100 * (value - self.low) / (self.high - self.low), 0), 100), 2)
+
+    def span(self, low: float | None, high: float | None) -> tuple[float, float]:
+        """An unbounded end runs to the edge."""
+        return 0 if low is None else self.at(low), 100 if high is None else self.at(high)
+
+    @property
+    def ticks(self) -> list[tuple[float, str]]:
+        """Two to five round values, each with its place."""
+        rough = (self.high - self.low) / 4.5
+        unit = 10.0 ** math.floor(math.log10(rough))
+        step = next(unit * factor for factor in (1, 2, 5, 10) if unit * factor >= rough)
+        multiples = range(math.ceil(self.low / step), math.floor(self.high / step) + 1)
+        return [(self.at(multiple * step), f"{multiple * step:z.8g}") for multiple in multiples]
+
+
+@dataclass(frozen=True)
+class Mark:
+    """One row of the plot of estimates."""
+
+    label: str
+    value: float
+    interval: list[float | None] | None
+
+
+@dataclass(frozen=True)
+class Bar:
+    left: float
+    width: float
+    height: float
+    count: float
+
+
+def marks(policy: Document) -> list[Mark]:
+    others = policy.get("estimates", {})
+    rows = [Mark("estimate", policy["estimate"], policy["interval"])]
+    for name in wording.estimators([policy]):
+        if others[name]["value"] is not None:
+            rows.append(Mark(name, others[name]["value"], others[name].get("interval")))
+    return rows if policy.get("truth") is None else [*rows, Mark("truth", policy["truth"], None)]
+
+
+def estimates_axis(document: Document) -> Axis:
+    """It holds the headlines whole, and the other marks unless they would squash those into a dot."""
+    policies, logging = document["policies"], (document.get("logging") or {}).get("estimate")
+    main = [logging, *(end for policy in policies for end in policy["interval"])]
+    main += [policy.get(name) for policy in policies for name in ("estimate", "truth")]
+    core = Axis.around(main, margin=10)
+    every = [
+        end for policy in policies for mark in marks(policy) for end in [mark.value, *(mark.interval or ())]
+    ]
+    return Axis.around([*main, *(end for end in every if end is not None and core.low <= end <= core.high)])
+
+
+def histogram(edges: list[float], counts: list[float]) -> tuple[Axis, list[Bar]]:
+    """Heights are logarithmic, because the few rows in the tail are the ones that matter."""
+    axis, tallest = Axis.around(edges, margin=0.02), math.log1p(max(counts, default=0))
+    bars = [
+        Bar(
+            axis.at(left),
+            round(max(axis.at(right) - axis.at(left), 0.6), 2),
+            round(max(100 * math.log1p(count) / tallest, 2), 2),
+            count,
+        )
+        for left, right, count in zip(edges, edges[1:], counts, strict=False)
+        if count > 0 and left is not None and right is not None
+    ]
+    return axis, bars
+
+
+def action_rows(actions: list[object], shares: list[list[float | None]]) -> list[tuple[str, list[float]]]:
+    """Each action's share in each column. Past MOST_ACTIONS, the rarest are summed in one row."""
+    rows = [(str(name), [column[index] or 0.0 for column in shares]) for index, name in enumerate(actions)]
+    if len(rows) <= MOST_ACTIONS:
+        return rows
+    order = sorted(range(len(rows)), key=lambda index: -max(rows[index][1]))
+    common, rare = sorted(order[: MOST_ACTIONS - 1]), order[MOST_ACTIONS - 1 :]
+    rest = [sum(column) for column in zip(*(rows[index][1] for index in rare), strict=True)]
+    return [*(rows[index] for index in common), (f"{len(rare)} others", rest)]
+
+
+def bands(policies: list[Document]) -> tuple[Axis, Axis, list[str]]:
+    """The axes of the sensitivity plot, and the corners of each policy's band."""
+    curves = [policy["sensitivity"] for policy in policies]
+    across = Axis.around([100 * error for curve in curves for error in curve["errors"]], margin=0)
+    up = Axis.around([end for curve in curves for end in curve["low"] + curve["high"]])
+    outlines = []
+    for curve in curves:
+        places = [across.at(100 * error) for error in curve["errors"]]
+        lows, highs = zip(*map(up.span, curve["low"], curve["high"]), strict=True)
+        corners = [*zip(places, highs, strict=True), *reversed([*zip(places, lows, strict=True)])]
+        outlines.append(" ".join(f"{x:g},{100 - y:g}" for x, y in corners))
+    return across, up, outlines

@@ -1,0 +1,117 @@
+"""The report's sentences, for a reader who did not make the run."""
+
+from torchope.results import wording
+from torchope.results.document import Document
+
+ESTIMATORS = {
+    "estimate": "the headline, and the one to use",
+    "balanced": "the paper's balancing weights, on this run's posterior and ratio",
+    "paper": "the paper's own estimator and settings",
+    "unadjusted": "what the logs seem to say if the confounder is ignored",
+    "direct": "a baseline that averages a model of the reward",
+    "doubly_robust": "a baseline that corrects that model with the weights",
+    "ips": "a baseline that weights by inverse propensities",
+    "black_box": "a baseline that needs no propensities",
+    "truth": "the simulator's true value",
+}
+
+WARNING_TITLES = {
+    "overlap": "The logs cover this policy poorly",
+    "identification": "The logs do not pin the confounder down",
+    "persistence": "The confounder carries over from step to step",
+    "convergence": "Training did not settle",
+}
+
+
+def brief(value: object) -> str:
+    """A diagnostic or a setting, in few characters."""
+    if value is None:
+        return "-"
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 1000 <= abs(value) < 1e10 else f"{value:z.3g}"
+    return str(value)
+
+
+def headline(document: Document) -> str:
+    policies, quantity = document["policies"], wording.quantity(document)
+    best = max(policies, key=lambda policy: policy["estimate"])
+    if len(policies) == 1:
+        value = wording.Figures.of(document).number(best["estimate"])
+        return f"The {quantity} of {best['name']} is estimated at {value}."
+    pairs = [
+        pair for pair in document.get("differences", ()) if best["name"] in (pair["first"], pair["second"])
+    ]
+    rivals = [
+        pair["second"] if pair["first"] == best["name"] else pair["first"]
+        for pair in pairs
+        if not wording.distinguishable(pair)
+    ]
+    if rivals:
+        return f"The logs cannot tell {best['name']} apart from {' or '.join(rivals)}."
+    if wording.warnings(document):
+        return f"{best['name']} has the highest estimate, but there are reasons for doubt."
+    return f"{best['name']} has the {'higher' if len(policies) == 2 else 'highest'} {quantity}."
+
+
+def range_of(document: Document, ends: list[float | None]) -> str:
+    low, high = ends
+    number = wording.Figures.of(document).number
+    if low is None and high is None:
+        return "unbounded"
+    if low is None or high is None:
+        return f"at most {number(high)}" if low is None else f"at least {number(low)}"
+    return f"{number(low)} to {number(high)}"
+
+
+def comparison(document: Document, pair: Document) -> str:
+    higher, lower = wording.ranked(pair)
+    low, high = pair["interval"]
+    if (pair["estimate"] or 0) < 0:
+        low, high = (None if end is None else -end for end in (high, low))
+    gap = wording.Figures.of(document).number(abs(pair["estimate"] or 0))
+    interval = f"{wording.interval_name(document)}: {range_of(document, [low, high])}"
+    if wording.distinguishable(pair):
+        return f"{_opening(higher)} is better than {lower} by {gap} ({interval})."
+    return f"The logs cannot tell {higher} and {lower} apart: the first leads by {gap} ({interval})."
+
+
+def adjustment(document: Document) -> str | None:
+    """Says so if ignoring the confounder would have picked another policy, and the logs support this one."""
+    policies = document["policies"]
+    naive = [policy.get("estimates", {}).get("unadjusted", {}).get("value") for policy in policies]
+    if None in naive or wording.warnings(document):
+        return None
+    seeming = policies[naive.index(max(naive))]["name"]
+    best = max(policies, key=lambda policy: policy["estimate"])["name"]
+    for pair in document.get("differences", ()):
+        if {pair["first"], pair["second"]} == {seeming, best} and wording.distinguishable(pair):
+            return f"Ignoring the hidden confounder would have picked {seeming} instead of {best}."
+    return None
+
+
+def reversals(document: Document) -> list[str]:
+    sentences = []
+    for pair in wording.differences(document):
+        if (error := pair.get("reversing_error")) is not None and wording.distinguishable(pair):
+            higher, lower = wording.ranked(pair)
+            sentences.append(
+                f"It takes an error of {wording.percent(error)} to put {lower} ahead of {higher}."
+            )
+    return sentences
+
+
+def settings(values: Document, prefix: str = "") -> list[tuple[str, str]]:
+    rows = []
+    for name, value in values.items():
+        if isinstance(value, dict):
+            rows += settings(value, f"{prefix}{name}.")
+        else:
+            shown = str(value).lower() if isinstance(value, bool) else str(value)
+            rows.append((prefix + name, "default" if value is None else shown))
+    return rows
+
+
+def _opening(name: str) -> str:
+    return name.capitalize() if name == f"the {wording.LOGGING}" else name

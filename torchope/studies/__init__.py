@@ -1,0 +1,1 @@
+"""The paper's experiments and the benchmarks: clients of the library, which only their commands load."""

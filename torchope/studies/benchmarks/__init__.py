@@ -1,0 +1,44 @@
+"""The measurements behind the figures in the docs. Each suite sets what it measures beside a target."""
+
+import json
+import platform
+from collections.abc import Callable, Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+from torchope.base.files import write_atomically
+from torchope.base.hardware import cores
+from torchope.studies.benchmarks import accuracy, alarms, coverage, drift, scale, speed
+from torchope.studies.benchmarks.figures import Figure, as_json, as_markdown, as_text
+from torchope.studies.benchmarks.peers import comparison as peers
+from torchope.studies.benchmarks.store import Store
+
+__all__ = ["SUITES", "run"]
+
+SUITES: dict[str, Callable[[Store, int | None], list[Figure]]] = {
+    "accuracy": accuracy.measure,
+    "drift": drift.measure,
+    "coverage": coverage.measure,
+    "warnings": alarms.measure,
+    "speed": speed.measure,
+    "scale": scale.measure,
+    "peers": peers.measure,
+}
+
+
+def run(suites: Sequence[str], out: Path, seeds: int | None = None) -> None:
+    """Print each suite's table and save it in `out`. `seeds` takes the place of every count of seeds."""
+    machine = {
+        "cores": cores(),
+        "platform": f"{platform.system()} {platform.machine()}",
+        "python": platform.python_version(),
+        **{package: version(package) for package in ("torch", "lightning")},
+    }
+    for suite in suites:
+        print(f"{suite}" + (f", with seeds={seeds} in place of the full counts" if seeds else ""), flush=True)
+        figures = SUITES[suite](Store(out), seeds)
+        document = {"suite": suite, "seeds": seeds, "machine": machine, "figures": as_json(figures)}
+        write_atomically(out / f"{suite}.json", json.dumps(document, indent=2, allow_nan=False))
+        write_atomically(out / f"{suite}.md", as_markdown(figures))
+        print(as_text(figures), flush=True)
+    print(f"The tables are in {out}. To measure afresh, delete {out / 'runs'} or a world's folder in it.")

@@ -1,0 +1,1 @@
+"""The comparison with d3rlpy and SCOPE-RL, which run in an environment of their own."""

@@ -1,0 +1,126 @@
+"""Error against time, beside d3rlpy and SCOPE-RL on the same logs."""
+
+import math
+from dataclasses import dataclass, replace
+from statistics import fmean
+from typing import Any
+
+from torchope.studies.benchmarks.cases import DRIFT, WARD, Case
+from torchope.studies.benchmarks.clocks import timed, warm_up
+from torchope.studies.benchmarks.figures import Figure, at_most, noted, number, root_mean_square
+from torchope.studies.benchmarks.peers.runs import LENGTHS, curves, retimed
+from torchope.studies.benchmarks.store import Record, Store
+
+# Without confounding the errors are close, and it takes more seeds to rank them.
+SEEDS, CONFOUNDED_SEEDS, TIMED_SEEDS = 10, 4, 4
+TIME_SHARES = ((WARD, 1 / 10), (DRIFT, 1 / 3))
+# Our own curve of error against time, which ends at the defaults.
+OUR_LENGTHS: tuple[dict[str, Any], ...] = (
+    *({"latent_steps": steps, "ratio_steps": steps} for steps in (25, 100, 400)),
+    {},
+)
+# A curve that has levelled off has its lowest point anywhere, so a peer's clock stops once it is this near.
+NEAR = 1.1
+
+
+@dataclass(frozen=True)
+class Point:
+    """An estimator's RMSE over the seeds, and its mean CPU time."""
+
+    name: str
+    error: float
+    seconds: float
+    steps: int = 0  # of a peer's training
+    warned: int = 0  # of our runs
+
+
+def measure(store: Store, seeds: int | None) -> list[Figure]:
+    figures = []
+    for world, share in TIME_SHARES:
+        figures += _contest(store, world.changed(confounding=0), seeds or SEEDS, share)
+    for world, _ in TIME_SHARES:
+        figures += _contest(store, world, seeds or CONFOUNDED_SEEDS, None)
+    return figures
+
+
+def _contest(store: Store, world: Case, seeds: int, time_share: float | None) -> list[Figure]:
+    """Judged on time if there is a `time_share`, and otherwise, with confounding, on error."""
+    case = world.using(objective="discounted", gamma=0.9)
+    figures: list[Figure] = []
+    rivals: dict[Point, str] = {}
+    for peer in LENGTHS:
+        records = curves(store, case, peer, seeds)
+        if failure := next((record["failure"] for record in records if "failure" in record), None):
+            figures.append(Figure(f"{world}: {peer}", None, f"would not run: {failure}"))
+        else:
+            rivals |= dict.fromkeys(best_points(records), peer)
+    ours = [_ours(store, case, settings, seeds) for settings in OUR_LENGTHS]
+    naive = [_ours(store, case, {"latent": "none", "ratio": "kernel"}, seeds)] if time_share else []
+    figures += [_described(world, point) for point in (*rivals, *naive, *ours)]
+    if not rivals:
+        return figures
+    best, default = min(rivals, key=lambda point: point.error), ours[-1]
+    if time_share:
+        best = replace(best, seconds=retimed(store, case, rivals[best], min(seeds, TIMED_SEEDS), best.steps))
+        figures.append(
+            verdict(f"{world}: our shortest training", first_to_reach(ours, best), best, time_share)
+        )
+    return [*figures, verdict(f"{world}: our defaults", default, best, time_share)]
+
+
+def first_to_reach(curve: list[Point], best: Point) -> Point:
+    return next((point for point in curve if point.error <= best.error), curve[-1])
+
+
+def _described(world: Case, point: Point) -> Figure:
+    detail = f"{number(point.seconds)} s" + (f", {point.steps:,} steps" if point.steps else "")
+    detail += f", {point.warned} warned" if point.warned else ""
+    return noted(f"{world}: RMSE of {point.name}", point.error, detail)
+
+
+def best_points(records: list[Record]) -> list[Point]:
+    """Each of a peer's estimators at the training length that, knowing the truth, suits all runs best."""
+    points = []
+    for name in records[0]["curve"][0]["estimates"]:
+        curve = [_point(records, name, index) for index in range(len(records[0]["curve"]))]
+        lowest = min((point.error for point in curve if math.isfinite(point.error)), default=math.inf)
+        first = next((point for point in curve if point.error <= NEAR * lowest), curve[-1])
+        points.append(replace(first, error=lowest))
+    return points
+
+
+def _point(records: list[Record], name: str, index: int) -> Point:
+    readings = [(record["curve"][index], record["truth"]) for record in records]
+    error = root_mean_square(reading["estimates"][name] - truth for reading, truth in readings)
+    return Point(name, error, fmean(reading["seconds"] for reading, _ in readings), readings[0][0]["steps"])
+
+
+def verdict(name: str, ours: Point, best: Point, time_share: float | None) -> Figure:
+    if time_share is None:
+        return at_most(f"{name}, error / best peer's", ours.error / best.error, 1 / 10)
+    times = f"{number(ours.seconds)} s / {number(best.seconds)} s"
+    figure = at_most(f"{name}, time / best peer's", ours.seconds / best.seconds, time_share, times)
+    if ours.error <= best.error:
+        return figure
+    return replace(figure, value=None, measured=f"its error not reached ({times})", met=False)
+
+
+def _ours(store: Store, case: Case, settings: dict[str, Any], seeds: int) -> Point:
+    records = store.alone([case.using(**settings).job(race, seed) for seed in range(seeds)])
+    name = " ".join(["torchope", *(f"{key}={value}" for key, value in settings.items())])
+    error = root_mean_square(record["estimate"] - record["truth"] for record in records)
+    seconds = fmean(record["seconds"] for record in records)
+    return Point(f"`{name}`", error, seconds, warned=sum(record["warned"] for record in records))
+
+
+def race(case: Case, seed: int) -> Record:
+    warm_up()
+    logs = case.world.simulate(seed)
+    target = case.one_target(logs, seed)
+    result, seconds = timed(lambda: case.fit(logs, seed).evaluate(target))
+    return {
+        "estimate": result.estimate,
+        "truth": target.truth,
+        "seconds": seconds,
+        "warned": bool(result.warnings),
+    }

@@ -1,0 +1,117 @@
+"""The run that the statistical suites share: simulate, fit, and evaluate the world's policies."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+
+from torchope.base.errors import TorchopeError
+from torchope.results import Result
+from torchope.studies.benchmarks.cases import Case
+from torchope.studies.benchmarks.clocks import timed
+from torchope.studies.benchmarks.figures import Figure, root_mean_square
+from torchope.studies.benchmarks.store import Record, Store
+
+# Seeds below this evaluate all of a world's policies. Later ones take the policies in turn.
+PAIRED_SEEDS = 10
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One policy in one run."""
+
+    policy: str
+    truth: float
+    estimates: dict[str, float]  # "headline" among them
+    low: float | None
+    high: float | None
+    warnings: list[str]
+
+    @classmethod
+    def of(cls, result: Result) -> "Outcome":
+        assert result.truth is not None
+        estimates = {name: estimate.value for name, estimate in result.estimates.items()}
+        codes = [caution.code for caution in result.warnings]
+        return cls(
+            result.name, result.truth, estimates | {"headline": result.estimate}, *result.interval, codes
+        )
+
+    def error(self, estimator: str = "headline") -> float:
+        return self.estimates.get(estimator, math.nan) - self.truth
+
+    @property
+    def width(self) -> float:
+        return math.inf if self.low is None or self.high is None else self.high - self.low
+
+    @property
+    def covered(self) -> bool:
+        return (self.low is None or self.low <= self.truth) and (self.high is None or self.truth <= self.high)
+
+    @property
+    def silent_miss(self) -> bool:
+        return abs(self.error()) > self.width and not self.warnings
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A case's runs, one for each seed. A run that stopped with an error has no outcomes."""
+
+    case: Case
+    runs: list[list[Outcome]]
+    refusals: list[str]
+
+    @classmethod
+    def of(cls, case: Case, records: list[Record]) -> "Sample":
+        runs = [[Outcome(**outcome) for outcome in record["outcomes"]] for record in records]
+        return cls(case, runs, [record["refusal"] for record in records if "refusal" in record])
+
+    def outcomes(self) -> list[Outcome]:
+        return [outcome for run in self.runs for outcome in run]
+
+    def independent(self) -> list[Outcome]:
+        """One outcome for each run, with the policies in turn."""
+        return [run[seed % len(run)] for seed, run in enumerate(self.runs) if run]
+
+    def rmse(self, estimator: str = "headline") -> float:
+        return root_mean_square(outcome.error(estimator) for outcome in self.outcomes())
+
+    def warned(self, code: str) -> int:
+        """The runs in which every policy carries this warning."""
+        return sum(bool(run) and all(code in outcome.warnings for outcome in run) for run in self.runs)
+
+
+def trial(case: Case, seed: int) -> Record:
+    logs = case.world.simulate(seed)
+    targets = case.targets(logs) if seed < PAIRED_SEEDS else [case.one_target(logs, seed)]
+    try:
+        model, fitting = timed(case.fit, logs, seed)
+        comparison, evaluating = timed(model.compare, targets)
+    except TorchopeError as error:
+        return {"outcomes": [], "refusal": str(error)}
+    outcomes = [asdict(Outcome.of(result)) for result in comparison.policies]
+    seconds = {"fit_seconds": fitting, "evaluate_seconds": evaluating}
+    # Kept so that a threshold can be set against healthy runs.
+    diagnostics = [dict(result.diagnostics) for result in comparison.policies]
+    return {"outcomes": outcomes, "diagnostics": diagnostics} | seconds
+
+
+def samples(store: Store, plan: Iterable[tuple[Case, int]], seeds: int | None) -> list[Sample]:
+    """Each case at its own count of seeds, or at `seeds`."""
+    jobs = [(case, [case.job(trial, seed) for seed in range(seeds or count)]) for case, count in plan]
+    # One queue for all the cases keeps every core busy to the end.
+    store.pooled([job for _, group in jobs for job in group])
+    return [Sample.of(case, store.pooled(group)) for case, group in jobs]
+
+
+def refusals(found: Iterable[Sample]) -> list[Figure]:
+    """Errors and widths are over the runs that finished, so the others must not pass unseen."""
+    return [
+        Figure(
+            f"{sample.case}: runs that stopped with an error",
+            len(sample.refusals),
+            f"{len(sample.refusals)} ({sample.refusals[0]})",
+            "0",
+            False,
+        )
+        for sample in found
+        if sample.refusals
+    ]

@@ -1,0 +1,150 @@
+"""An experiment's figures, each as wide as a paper's column.
+
+The colours are Okabe and Ito's, and every curve also has a marker and a dash of its own.
+"""
+
+from collections.abc import Iterator
+from itertools import cycle
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from torchope.base.files import replacing
+from torchope.studies.experiments.plan import Experiment
+
+METHODS = {
+    "paper": "Paper's estimator",
+    "direct": "Direct method",
+    "doubly_robust": "Doubly robust",
+    "ips": "IPS",
+    "black_box": "Black-Box",
+    "neural": "Neural",
+}
+BOUND = {
+    "bound": "Bound",
+    "posterior_term": "Posterior term",
+    "ratio_term": "Ratio term",
+    "imbalance_term": "Imbalance term",
+    "size": "Measured |bias|",
+}
+ACROSS = {"alpha": ("alpha", "α (1 is independent over time)"), "noise": ("asd", "ASD of the posterior")}
+LOOKS: list[dict[str, Any]] = [
+    {"color": "#0072B2", "marker": "o", "linestyle": "-"},
+    {"color": "#E69F00", "marker": "s", "linestyle": "--"},
+    {"color": "#009E73", "marker": "^", "linestyle": ":"},
+    {"color": "#CC79A7", "marker": "v", "linestyle": "-."},
+    {"color": "#D55E00", "marker": "x", "linestyle": (0, (5, 1, 1, 1, 1, 1))},
+    {"color": "#000000", "marker": "D", "linestyle": "-"},
+]
+# Where a log axis is marked in each decade, by how many times its top exceeds its bottom.
+TICKS: dict[int, list[float]] = {300: [1], 5: [1, 2, 5], 0: [1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8]}
+STYLE: dict[Any, Any] = {
+    "font.size": 8,
+    "axes.titlesize": 9,
+    "axes.axisbelow": True,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.columnspacing": 1.0,
+    "lines.linewidth": 1.2,
+    "lines.markersize": 4,
+    "svg.hashsalt": "torchope",
+}
+
+
+def draw(experiment: Experiment, summary: pd.DataFrame, folder: Path) -> list[str]:
+    """Write each figure as PNG and SVG, and return their names."""
+    names = []
+    with matplotlib.rc_context(STYLE):
+        for name, figure in figures(experiment, summary):
+            for kind in ("png", "svg"):
+                with replacing(folder / f"{name}.{kind}") as stream:
+                    figure.savefig(stream, format=kind, dpi=300, metadata={"Date": None})
+            names.append(name)
+    return names
+
+
+def figures(experiment: Experiment, summary: pd.DataFrame) -> Iterator[tuple[str, Figure]]:
+    if experiment.fault is None:
+        for measure in ("estimate", "rmse"):
+            yield measure, _comparison(experiment.title, summary, measure)
+        return
+    for method in summary["method"].unique():
+        yield method, _sensitivity(experiment.title, summary, method, *ACROSS[experiment.fault])
+    if "bound" in summary:
+        yield "bound", _bound(experiment.title, summary)
+
+
+def _comparison(title: str, summary: pd.DataFrame, measure: str) -> Figure:
+    figure, axes = _blank(title, "Trajectories", "RMSE" if measure == "rmse" else "Mean estimate")
+    usual = summary["repetitions"].iloc[0]
+    for (method, label), look in zip(METHODS.items(), LOOKS, strict=True):
+        if len(curve := summary[summary["method"] == method]):
+            count = curve["repetitions"].iloc[0]
+            named = label if count == usual else f"{label} ({count} repetitions)"
+            _curve(axes, curve, "trajectories", measure, named, look)
+    axes.set_xscale("log")
+    sizes = sorted(set(summary["trajectories"]))
+    axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
+    axes.set_xticks([], minor=True)
+    if measure == "rmse":
+        _logarithmic(axes)
+    else:
+        axes.axhline(summary["truth"].iloc[0], color="0.45", linewidth=0.9, label="True value", zorder=1)
+    return _with_legend(figure, f"{usual} repetitions, 95% bands")
+
+
+def _sensitivity(title: str, summary: pd.DataFrame, method: str, across: str, meaning: str) -> Figure:
+    figure, axes = _blank(f"{title}: {METHODS[method].lower()}", meaning, "RMSE")
+    curves = summary[summary["method"] == method].groupby("trajectories")
+    for (size, curve), look in zip(curves, cycle(LOOKS)):
+        _curve(axes, curve, across, "rmse", f"{size:,}", look)
+    # One scale for all methods, so that their figures can stand side by side.
+    axes.set_ylim(summary["rmse_low"].min() / 1.1, summary["rmse_high"].max() * 1.1)
+    _logarithmic(axes)
+    return _with_legend(figure, f"Trajectories ({summary['repetitions'].iloc[0]} repetitions, 95% bands)", 3)
+
+
+def _bound(title: str, summary: pd.DataFrame) -> Figure:
+    most = summary["trajectories"].max()
+    curve = summary[(summary["method"] == "paper") & (summary["trajectories"] == most)]
+    curve = curve.assign(size=curve["bias"].abs())
+    figure, axes = _blank(f"{title}: the bias bound", ACROSS["alpha"][1], "Reward per step")
+    for (name, label), look in zip(BOUND.items(), [*LOOKS[:4], LOOKS[-1]], strict=True):
+        # A term that is zero but for rounding has no place on a log scale.
+        shown = curve[name].where(curve[name] > 1e-9 * curve["bound"])
+        axes.plot(curve["alpha"], shown, label=label, fillstyle="none", **look)
+    _logarithmic(axes)
+    return _with_legend(figure, f"Paper's estimator, {most:,} trajectories")
+
+
+def _blank(title: str, across: str, up: str) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(3.3, 3.2), layout="constrained")
+    axes = figure.add_subplot(xlabel=across, ylabel=up)
+    axes.set_title(title, parse_math=False)
+    axes.grid(color="0.92", linewidth=0.6)
+    return figure, axes
+
+
+def _curve(axes: Axes, curve: pd.DataFrame, across: str, up: str, label: str, look: dict[str, Any]) -> None:
+    axes.plot(curve[across], curve[up], label=label, fillstyle="none", **look)
+    band = curve[f"{up}_low"], curve[f"{up}_high"]
+    axes.fill_between(curve[across], *band, color=look["color"], alpha=0.14, linewidth=0)
+
+
+def _logarithmic(axes: Axes) -> None:
+    axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    marks = next(marks for span, marks in TICKS.items() if high > span * low)
+    axes.yaxis.set_major_locator(LogLocator(subs=marks))
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.yaxis.set_minor_formatter(NullFormatter())
+
+
+def _with_legend(figure: Figure, title: str, columns: int = 2) -> Figure:
+    figure.legend(loc="outside lower center", ncols=columns, title=title, frameon=False, handlelength=2.8)
+    return figure

@@ -1,0 +1,59 @@
+"""One run: simulate logs, and estimate a policy's value from them."""
+
+import time
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+import torchope
+from torchope.estimators.baselines.imputed import baselines, outcome_baselines
+from torchope.estimators.paper import paper_path
+from torchope.features.transitions import transitions
+from torchope.latent.known import oracle_posterior
+from torchope.logs import Logs
+from torchope.policies import Target
+from torchope.studies.experiments.bound import bound_terms
+from torchope.studies.experiments.noise import noisy_posterior
+from torchope.studies.experiments.plan import Run
+from torchope.worlds import TabularWorld
+
+Record = dict[str, Any]
+
+
+def measure(run: Run) -> Record:
+    """The `estimates` by method, the `truth`, the CPU time, and whatever measures the planted fault."""
+    start, world = time.process_time(), run.world()
+    logs = world.simulate(run.seed)
+    target = world.target(run.policy, logs)
+    if run.kind == "neural":
+        record = {"estimates": {"neural": torchope.fit(logs, seed=run.seed)._estimate(target)}}
+    else:
+        record = _with_oracle(run, world, logs, target)
+    return record | {"truth": target.truth, "cpu_seconds": time.process_time() - start}
+
+
+def _with_oracle(run: Run, world: TabularWorld, logs: Logs, target: Target) -> Record:
+    data, policy = transitions(logs._rows), torch.as_tensor(target.probabilities)
+    posterior = oracle_posterior(world.oracle(logs), data)
+    record: Record = {}
+    if run.kind == "noise":
+        proxies = torch.as_tensor(logs._rows.proxies)[data.row].T
+        observed = [data.state, data.action, data.next_state, *proxies]
+        blind, record["asd"] = noisy_posterior(posterior.blind, observed, run.level or 0.0, run.seed)
+        posterior = replace(posterior, blind=blind)
+    ratio, balance = paper_path(data, posterior, policy)
+    if run.kind == "alpha" and (offered := world.offered(run.policy)):
+        states, actions = world.indices(logs)
+        trajectory, state, action, *fitted = (
+            part.numpy()
+            for part in (
+                *(data.trajectory, data.state, data.action),
+                *(posterior.blind, ratio[data.state], balance.weights),
+            )
+        )
+        record |= bound_terms(world.tables, offered[1], trajectory, states[state], actions[action], *fitted)
+    compared = baselines if run.kind == "baselines" else outcome_baselines
+    # Another seed than the noise's, so that the draws of Û are independent of it.
+    others = compared(data, posterior, policy, ratio, balance.weights, run.seed + 2**31)
+    return record | {"estimates": {"paper": float((balance.weights * data.reward).mean()), **others}}

@@ -1,0 +1,178 @@
+"""Running a Lightning module for a fixed number of steps, so that it can be stopped and resumed.
+
+A batch is a function of the seed and the step, so the weights and the optimiser's state are all that a
+resumed run needs in order to end exactly where an unbroken one would.
+"""
+
+import contextlib
+import copy
+import math
+import sys
+import time
+from collections.abc import Iterator
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from torchope.base.errors import TorchopeError
+from torchope.base.files import replacing
+from torchope.base.runtime import Runtime
+from torchope.training.board import Board
+from torchope.training.engine import run
+
+REVIEWS = 20
+SNAPSHOT_SECONDS = 2.0
+# Lightning's hooks around a batch cost a third of a small step, so one batch holds several steps.
+STRETCH = 10
+
+
+class Steps(lightning.LightningModule):
+    """A module whose batches are stretches of step numbers. Its reviews choose which weights are `kept`."""
+
+    def __init__(self, network: nn.Module, steps: int, seed: int) -> None:
+        super().__init__()
+        self.network, self.steps, self.seed = network, steps, seed
+        self.kept = copy.deepcopy(network.state_dict())
+        self.latest: dict[str, Tensor] = {}
+        self.first, self.rank, self.processes = 0, 0, 1
+        self.automatic_optimization = False
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning sets this around each hook, and nn.Module's checks are slow.
+        if name == "_current_fx_name":
+            self.__dict__[name] = value
+        else:
+            super().__setattr__(name, value)
+
+    def loss(self, step: int) -> Tensor:
+        """This process's part of the batch, scaled so that the mean over processes is the whole loss."""
+        raise NotImplementedError
+
+    def review(self, step: int) -> dict[str, float]:
+        raise NotImplementedError
+
+    def rate_share(self, step: int) -> float:
+        raise NotImplementedError
+
+    @property
+    def shard(self) -> slice:
+        return slice(self.rank, None, self.processes)
+
+    def draw(self, rows: int, size: int, step: int) -> Tensor:
+        generator = torch.Generator().manual_seed((self.seed * 1_000_003 + step) % 2**63)
+        return torch.randint(rows, (size,), generator=generator)[self.shard].to(self.device)
+
+    def keep(self, network: nn.Module) -> None:
+        self.kept = {name: tensor.clone() for name, tensor in network.state_dict().items()}
+
+    def on_fit_start(self) -> None:
+        self.rank, self.processes = self.global_rank, self.trainer.world_size
+
+    def reviews_after(self, done: int) -> bool:
+        return done % math.ceil(self.steps / REVIEWS) == 0 or done == self.steps
+
+    def train_dataloader(self) -> "_Stretches":
+        later = range(self.first + 1, self.steps + 1)
+        ends = [done for done in later if done % STRETCH == 0 or self.reviews_after(done)]
+        return _Stretches([self.first, *ends])
+
+    def training_step(self, stretch: range) -> None:
+        for step in stretch:
+            self.take_step(step)
+
+    def take_step(self, step: int) -> None:
+        optimiser, share = self.trainer.optimizers[0], self.rate_share(step)
+        for group in optimiser.param_groups:
+            group["lr"] = group["peak"] * share
+        optimiser.zero_grad()
+        self.manual_backward(self.loss(step))
+        optimiser.step()
+
+    def transfer_batch_to_device(self, batch: range, device: torch.device, dataloader_idx: int) -> range:
+        return batch
+
+
+def train(module: Steps, runtime: Runtime, name: str, fingerprint: str) -> None:
+    """Leave the kept weights in the module's network. `fingerprint` tells this training from any other."""
+    device = next(module.parameters()).device
+    path = runtime.folder and runtime.folder / ".resume" / f"{fingerprint}.pt"
+    with Board(runtime.folder) as board, torch.enable_grad():
+        watch = _Watch(name, board, path, runtime.progress)
+        try:
+            run(module, runtime, watch)
+        finally:
+            watch.close()
+    module.to(device).network.load_state_dict(module.kept)
+
+
+class _Stretches:
+    """Lightning would take a plain list for a collection of loaders."""
+
+    def __init__(self, bounds: list[int]) -> None:
+        self.stretches = [range(first, end) for first, end in pairwise(bounds)]
+
+    def __iter__(self) -> Iterator[range]:
+        return iter(self.stretches)
+
+    def __len__(self) -> int:
+        return len(self.stretches)
+
+
+class _Watch(lightning.Callback):
+    """Resumes from the snapshot, and at each review shows the figures and may write another."""
+
+    def __init__(self, name: str, board: Board, path: Path | None, progress: bool) -> None:
+        self.name, self.board, self.path, self.progress = name, board, path, progress
+        self.bar, self.saved = tqdm(disable=True), time.monotonic()
+
+    def on_fit_start(self, trainer: lightning.Trainer, module: Any) -> None:
+        # The first process reads for all, so that they start at one step whatever their disks hold.
+        snapshot = trainer.strategy.broadcast(_read_snapshot(self.path) if trainer.is_global_zero else {})
+        if snapshot:
+            module.load_state_dict(snapshot["module"])
+            trainer.optimizers[0].load_state_dict(snapshot["optimiser"])
+            module.kept, module.first = snapshot["kept"], snapshot["step"]
+        if self.progress and trainer.is_global_zero:
+            # In a log file, a bar is a new line each time.
+            pause = 0.5 if sys.stderr.isatty() else 10
+            self.bar = tqdm(desc=self.name, total=module.steps, initial=module.first, mininterval=pause)
+
+    def on_train_batch_end(self, trainer: Any, module: Any, outputs: Any, stretch: range, index: int) -> None:
+        done = stretch.stop
+        if not module.reviews_after(done):
+            return
+        with torch.no_grad():
+            figures = {name: float(trainer.strategy.reduce(value)) for name, value in module.latest.items()}
+            finite = all(parameter.isfinite().all() for parameter in module.parameters())
+            if not (finite and all(map(math.isfinite, figures.values()))):
+                raise TorchopeError(
+                    f"Training stopped: the loss of the {self.name} was not finite by step {done}. Look for "
+                    "extreme values with `torchope inspect`, or try another seed, or ratio=kernel."
+                )
+            figures |= module.review(done)
+        self.board.scalars(self.name, figures, done)
+        self.bar.update(done - self.bar.n)
+        due = done == module.steps or time.monotonic() - self.saved > SNAPSHOT_SECONDS
+        if self.path and trainer.is_global_zero and due:
+            # A resumed run will not log these steps again.
+            self.board.flush()
+            state = {"module": module.state_dict(), "optimiser": trainer.optimizers[0].state_dict()}
+            with replacing(self.path) as stream:
+                torch.save(state | {"kept": module.kept, "step": done}, stream)
+            self.saved = time.monotonic()
+
+    def close(self) -> None:
+        self.bar.close()
+
+
+def _read_snapshot(path: Path | None) -> dict[str, Any]:
+    if path and path.exists():
+        # A damaged snapshot costs only the time to train again.
+        with contextlib.suppress(Exception):
+            return torch.load(path, map_location="cpu", weights_only=True)
+    return {}

@@ -1,0 +1,163 @@
+"""Worlds whose states are measurements, and whose true values come from a long simulation."""
+
+from __future__ import annotations
+
+import os
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from torchope.base.errors import TorchopeError
+from torchope.base.files import write_atomically
+from torchope.base.settings import Settings
+from torchope.logs import Logs
+from torchope.logs.rows import Column, Rows
+from torchope.policies import Target, resolve
+from torchope.worlds.recording import foreign_logs, logged_column, logged_target, world_indices
+from torchope.worlds.steering import Steering
+from torchope.worlds.world import World
+
+# From states [n, k] and confounders [n] to probabilities [n, A].
+Rule = Callable[[np.ndarray, np.ndarray], np.ndarray]
+# From an objective and gamma to a value and its standard error, or to None if the simulation cannot tell.
+Values = Callable[[str, float], tuple[float, float] | None]
+
+
+@dataclass(frozen=True)
+class MeasuredWorld(World):
+    endings: ClassVar[bool] = False
+
+    @abstractmethod
+    def _offered(self) -> dict[str, Steering]: ...
+
+    @abstractmethod
+    def _behaviour(self, states: np.ndarray, confounder: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def _measure(self, rule: Rule, random: np.random.Generator) -> Values:
+        """Follow a rule for long enough to know its value under every objective."""
+
+    @property
+    def _levels(self) -> tuple | None:
+        """Names for the confounder's values −1 and +1, or None if it is continuous."""
+        return None
+
+    @property
+    def _actions(self) -> int:
+        return next(iter(self._offered().values())).actions
+
+    def _essentials(self) -> MeasuredWorld:
+        """This world without the settings that its own policies' values do not depend on."""
+        return replace(self, trajectories=1, horizon=1, labeled=0.0)
+
+    def target(
+        self, policy: Any, logs: Logs, objective: str = Settings.objective, gamma: float = Settings.gamma
+    ) -> Target:
+        self._check_objective(objective, endings=self.endings)
+        rows = logs._rows
+        if any(column.categories is not None for column in rows.state_columns):
+            raise foreign_logs()
+        actions = world_indices(rows.action_column, range(self._actions))
+        if isinstance(policy, str) and policy in self._offered():
+            target = logged_target(policy, self._offered()[policy](rows.states)[:, None], actions, np.ones(1))
+            truth = _own_values(self._essentials(), policy)(objective, gamma)
+        else:
+            self._check_name(policy)
+            target = resolve(policy, rows, self._levels)
+            is_function = callable(policy) or (isinstance(policy, str) and _names_function(policy))
+            if not is_function or len(actions) < self._actions:
+                return target
+            truth = self._measure(self._rule(policy, rows), _truth_generator())(objective, gamma)
+        return target if truth is None else replace(target, truth=truth[0], truth_error=truth[1])
+
+    def _rule(self, policy: Any, rows: Rows) -> Rule:
+        """A user's function, called and checked just as it is on the logged states."""
+
+        def rule(states: np.ndarray, confounder: np.ndarray) -> np.ndarray:
+            table = resolve(policy, replace(rows, states=states), self._levels).probabilities
+            return table[:, 0] if table.shape[1] == 1 else table[np.arange(len(table)), (confounder > 0) * 1]
+
+        return rule
+
+    def logging_value(self, objective: str = Settings.objective, gamma: float = Settings.gamma) -> float:
+        self._check_objective(objective, endings=self.endings)
+        truth = _own_values(self._essentials(), None)(objective, gamma)
+        if truth is None:
+            raise TorchopeError(
+                f"Some episodes of env={self.name} outlast the simulation, so the logging policy's value "
+                "is unknown. Use objective=discounted with a gamma of 0.99 or less."
+            )
+        return truth[0]
+
+    def write_policies(self, folder: str | os.PathLike[str]) -> list[Path]:
+        """One file, with a function for each policy."""
+        path = Path(folder) / "policies.py"
+        functions = [policy.source(name) for name, policy in self._offered().items()]
+        write_atomically(path, "\n\n".join(["import numpy as np\n", *functions]))
+        return [path]
+
+    def _labelled(self, rows: Rows, confounder: np.ndarray, random: np.random.Generator) -> Rows:
+        labels = self._labels(confounder if self._levels is None else confounder > 0, random)
+        if labels is None:
+            return rows
+        return replace(rows, confounder=labels, confounder_column=Column("confounder", self._levels))
+
+    def _rows(
+        self,
+        states: np.ndarray,
+        names: list[str],
+        action: np.ndarray,
+        reward: np.ndarray,
+        lengths: np.ndarray,
+        ended: np.ndarray,
+        proxies: dict[str, np.ndarray],
+    ) -> Rows:
+        """`states` has a point for each row, then the last point of each trajectory that has not `ended`."""
+        size, last = len(action), lengths.cumsum() - 1
+        action_column, position = logged_column("action", range(self._actions), action)
+        trajectory = np.arange(len(lengths)).repeat(lengths)
+        next_state = np.arange(1, size + 1)
+        next_state[last] = np.where(ended, -1, size + (~ended).cumsum() - 1)
+        return Rows(
+            states=states,
+            state_columns=tuple(Column(name) for name in names),
+            state=np.arange(size),
+            next_state=next_state,
+            action=position[action],
+            action_column=action_column,
+            reward=reward,
+            trajectory=trajectory,
+            follows=np.diff(trajectory, prepend=-1) == 0,
+            terminal=next_state < 0,
+            proxies=np.stack(list(proxies.values()), axis=1),
+            proxy_columns=tuple(Column(name) for name in proxies),
+        )
+
+
+def mean_and_error(samples: np.ndarray) -> tuple[float, float]:
+    """The mean of independent samples, and its standard error."""
+    return float(samples.mean()), float(samples.std(ddof=1) / np.sqrt(len(samples)))
+
+
+@lru_cache(maxsize=16)
+def _own_values(world: MeasuredWorld, name: str | None) -> Values:
+    """Of an offered policy, or of the logging policy if `name` is None."""
+    if name is None:
+        return world._measure(world._behaviour, _truth_generator())
+    policy = world._offered()[name]
+    return world._measure(lambda states, _: policy(states), _truth_generator())
+
+
+def _truth_generator() -> np.random.Generator:
+    # The spawn key sets this stream apart from that of every seed that logs can be given.
+    return np.random.default_rng(np.random.SeedSequence(0, spawn_key=(1,)))
+
+
+def _names_function(policy: str) -> bool:
+    _, colon, name = policy.rpartition(":")
+    return bool(colon) and name.isidentifier()

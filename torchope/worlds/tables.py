@@ -1,0 +1,78 @@
+"""A finite world as tables, and exact values by linear solves on the joint chain of (S, U).
+
+A policy is an array [S, K, A], or [S, 1, A] if it ignores the confounder.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchope.base.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """Over S states, K levels and A actions, in the world's own numbering."""
+
+    states: tuple  # names as in the logs, sorted, and likewise the next two
+    levels: tuple
+    actions: tuple
+    initial: np.ndarray  # [S]
+    prior: np.ndarray  # [K]: U on the first step, and on every step if alpha is 1
+    succession: np.ndarray  # [K, K]: P(U' | U), with alpha mixed in
+    behaviour: np.ndarray  # [S, K, A]
+    transition: np.ndarray  # [S, K, A, S]
+    reward: np.ndarray  # [S, K, A]: the mean
+    ending: np.ndarray  # [S]: the chance that a step from here ends the episode
+    reward_noise: float = 0.0  # the standard deviation of normal noise
+    proxies: tuple[np.ndarray, ...] = ()  # each [K, W]: P(reading | U)
+
+    @property
+    def start(self) -> np.ndarray:
+        """The distribution of (S, U) on the first step, [S · K]."""
+        return np.outer(self.initial, self.prior).ravel()
+
+    def chain(self, policy: np.ndarray) -> np.ndarray:
+        """P(S', U', no ending | S, U), [S · K, S · K]."""
+        moves = (policy[..., None] * self.transition).sum(2) * (1 - self.ending)[:, None, None]
+        return np.einsum("skt,kl->sktl", moves, self.succession).reshape(self.start.size, -1)
+
+    def stationary(self, policy: np.ndarray) -> np.ndarray:
+        """The long-run share of steps at each (S, U), [S, K]. An ended episode starts again."""
+        restarts = np.outer(self.ending.repeat(len(self.prior)), self.start)
+        return long_run(self.chain(policy) + restarts, self.start).reshape(len(self.states), -1)
+
+    def value(
+        self, policy: np.ndarray, objective: str = Settings.objective, gamma: float = Settings.gamma
+    ) -> float:
+        reward = (policy * self.reward).sum(2).ravel()
+        if objective == "average":
+            return float(self.stationary(policy).ravel() @ reward)
+        discount = gamma if objective == "discounted" else 1.0
+        return float(
+            self.start @ np.linalg.solve(np.eye(len(reward)) - discount * self.chain(policy), reward)
+        )
+
+
+def mixed_succession(prior: np.ndarray, markov: np.ndarray, alpha: float) -> np.ndarray:
+    """At each step, a fresh draw with probability alpha, and otherwise a step of the Markov chain."""
+    return alpha * prior + (1 - alpha) * markov
+
+
+def long_run(chain: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """The limit of the time-averaged distribution, also of a periodic chain or one with several traps."""
+    from scipy.sparse.csgraph import connected_components
+
+    count, component = connected_components(chain > 0, connection="strong")
+    leaks = ((chain > 0) & (component[:, None] != component)).any(1)
+    passing = np.isin(component, component[leaks])
+    visits = np.linalg.solve(np.eye(passing.sum()) - chain[np.ix_(passing, passing)].T, start[passing])
+    arrivals = start + visits @ chain[passing]
+    shares = np.zeros(len(start))
+    for trap in np.setdiff1d(np.arange(count), component[leaks]):
+        inside = component == trap
+        # p (I − P + 1) = 1 holds for the stationary p alone.
+        system = np.eye(inside.sum()) - chain[np.ix_(inside, inside)].T + 1
+        shares[inside] = arrivals[inside].sum() * np.linalg.solve(system, np.ones(inside.sum()))
+    shares = shares.clip(min=0)
+    return shares / shares.sum()

@@ -1,0 +1,132 @@
+"""What every world offers: logs, an oracle for the confounder, and policies with their true values."""
+
+import math
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from torchope.base.errors import TorchopeError
+from torchope.base.settings import Settings
+from torchope.logs import Logs
+from torchope.logs.limits import MAX_ROWS
+from torchope.logs.rows import Rows
+from torchope.policies import Target
+
+# How much of the last confounder carries over to the next, on the steps where `alpha` lets it.
+STICKINESS = 0.95
+
+
+@dataclass(frozen=True, eq=False)
+class Oracle:
+    """A simulator's own posteriors and behaviour policy, over K levels or quadrature nodes."""
+
+    levels: tuple | None  # names, as in the labels; None for quadrature nodes
+    nodes: np.ndarray | None  # [K], if the confounder is continuous
+    prior: np.ndarray  # [K]
+    behaviour: np.ndarray  # [m, K, A]
+    blind: np.ndarray  # [n, K]: φ, given everything in the row but the reward
+    full: np.ndarray  # [n, K]: q, given the whole row
+
+
+@dataclass(frozen=True)
+class World(ABC):
+    """The fields of a world are its `env.*` settings."""
+
+    name: ClassVar[str]
+    default_policies: ClassVar[tuple]
+    grid: ClassVar[tuple[int, int] | None] = None
+
+    trajectories: int = 1000
+    horizon: int = 100
+    labeled: float = 0.0
+    alpha: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_whole("env.trajectories", self.trajectories, 1)
+        require_whole("env.horizon", self.horizon, 1)
+        require_number("env.labeled", self.labeled, 0, 1)
+        require_number("env.alpha", self.alpha, 0, 1)
+        if self.trajectories * self.horizon > MAX_ROWS:
+            raise TorchopeError(
+                f"env.trajectories × env.horizon is {self.trajectories * self.horizon:,} rows, and a world "
+                f"simulates at most {MAX_ROWS:,}. Lower one of them."
+            )
+
+    @abstractmethod
+    def simulate(self, seed: int) -> Logs:
+        """What the logging policy leaves behind."""
+
+    @abstractmethod
+    def oracle(self, logs: Logs) -> Oracle:
+        """Bayes' rule on each row of the logs. It takes the confounder as iid, whatever `alpha` is."""
+
+    @abstractmethod
+    def target(
+        self, policy: Any, logs: Logs, objective: str = Settings.objective, gamma: float = Settings.gamma
+    ) -> Target:
+        """A policy at the logged states, with its true value if it says what to do in every other state."""
+
+    @abstractmethod
+    def logging_value(self, objective: str = Settings.objective, gamma: float = Settings.gamma) -> float:
+        """The true value of the logging policy."""
+
+    @abstractmethod
+    def write_policies(self, folder: str | os.PathLike[str]) -> list[Path]:
+        """The default policies, as files of the kind that a user would write."""
+
+    def _logs(self, rows: Rows, seed: int) -> Logs:
+        return Logs(rows, (f"Simulated by the world {self.name} with seed {seed}.",), self.name)
+
+    def _labels(self, confounder: np.ndarray, random: np.random.Generator) -> np.ndarray | None:
+        """The confounder on a random share of rows; None if that comes to no row."""
+        if not self.labeled:
+            return None
+        checked = random.random(len(confounder)) < self.labeled
+        return np.where(checked, confounder, np.nan) if checked.any() else None
+
+    def _check_objective(self, objective: str, *, endings: bool) -> None:
+        if objective == "episode" and not endings:
+            raise TorchopeError(
+                f"objective=episode needs episodes that end, and none does in env={self.name} as it is set. "
+                "Use objective=average or objective=discounted, or env=ward env.discharge=0.2."
+            )
+
+    def _check_name(self, policy: Any) -> None:
+        """Refuse what can only be a mistaken name, before it is looked for as a file."""
+        word = isinstance(policy, str) and policy.isidentifier() and not os.path.exists(policy)
+        if word or is_number(policy):
+            offer = " or ".join(f"policy={name}" for name in self.default_policies)
+            raise TorchopeError(
+                f"env={self.name} has no policy {policy!r}. Use {offer}, a table or a function."
+            )
+
+
+def generator(seed: int) -> np.random.Generator:
+    require_whole("seed", seed, 0)
+    return np.random.default_rng(seed)
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def require_number(key: str, value: Any, low: float, high: float, why: str = "") -> None:
+    if not (is_number(value) and low <= value <= high):
+        raise TorchopeError(f"{key} must be a number from {low:g} to {high:g}{why}, not {value!r}.")
+
+
+def require_whole(key: str, value: Any, low: int, high: float = math.inf) -> None:
+    if not (is_number(value) and isinstance(value, Integral) and low <= int(value) <= high):
+        span = f"of at least {low}" if math.isinf(high) else f"from {low} to {high}"
+        raise TorchopeError(f"{key} must be a whole number {span}, not {value!r}.")
+
+
+def require_choice(key: str, value: Any, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise TorchopeError(f"{key} must be one of {', '.join(choices)}, not {value!r}.")
