@@ -1,6 +1,6 @@
-"""Everything that a release promises, against the list in surface.txt.
+"""Everything that a release promises, against the lists in surface/.
 
-A line may be added to that list. One that is changed or taken out breaks somebody's script.
+A line may be added to those lists. One that is changed or taken out breaks somebody's script.
 """
 
 import inspect
@@ -16,7 +16,7 @@ from torchope.cli import keys, main, usage
 from torchope.cli.composition import compose
 from torchope.studies import benchmarks
 
-PROMISED = Path(__file__).with_name("surface.txt")
+PROMISED = Path(__file__).with_name("surface")
 
 
 def signature(function):
@@ -84,6 +84,6 @@ def run(folder):
 
 def test_the_public_surface_is_the_promised_one(model, comparison, tmp_path):
     found = {*python(model, comparison), *commands(), *run(tmp_path)}
-    promised = set(PROMISED.read_text().splitlines())
+    promised = {line for file in PROMISED.iterdir() for line in file.read_text().splitlines()}
     assert sorted(promised - found) == [], "These promises are broken."
     assert sorted(found - promised) == [], "Make these private, or document them and add them to the list."
