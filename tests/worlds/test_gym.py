@@ -94,7 +94,7 @@ def test_a_missing_extra_names_its_install_command(monkeypatch):
 def seeming_length(world, name):
     """The mean length if logs are taken as unconfounded: an action brings the gust it was logged with."""
     random, task, gusts = np.random.default_rng(0), world._open(), np.array([-1.0, 1.0])
-    policy, steps = world._offered()[name], 0
+    policy, steps = world.policies()[name], 0
     for _ in range(300):
         state, ended = task.reset()[0], False
         while not ended:

@@ -8,12 +8,12 @@ from torchope.worlds.drift import Drift
 from torchope.worlds.gridworld import GridWorld
 from torchope.worlds.gym import Gym
 from torchope.worlds.modelwin import ModelWin
-from torchope.worlds.tables import Tables
-from torchope.worlds.tabular import TabularWorld
+from torchope.worlds.tables import Tables as Tables
+from torchope.worlds.tabular import TabularWorld as TabularWorld
 from torchope.worlds.ward import Ward
 from torchope.worlds.world import Oracle, World
 
-__all__ = ["WORLDS", "Oracle", "Tables", "TabularWorld", "World", "make"]
+__all__ = ["Drift", "GridWorld", "Gym", "ModelWin", "Oracle", "Ward", "World", "make"]
 
 WORLDS: dict[str, type[World]] = {world.name: world for world in (ModelWin, GridWorld, Ward, Drift, Gym)}
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,14 +19,7 @@ from torchope.logs.rows import Rows
 from torchope.worlds.measured import MeasuredWorld, Rule, Values, mean_and_error
 from torchope.worlds.recording import foreign_logs, normalised, world_indices
 from torchope.worlds.steering import Steering, choose
-from torchope.worlds.world import (
-    STICKINESS,
-    Oracle,
-    generator,
-    require_choice,
-    require_number,
-    require_whole,
-)
+from torchope.worlds.world import STICKINESS, Oracle, generator, require_choice, require_number, require_whole
 
 PILOT = Steering(3, (-0.3, 0.2))
 POLICIES = {"push": Steering(3, (-0.4, 0.0), 1.6), "coast": Steering(3, (-0.3, -0.3), -1.2)}
@@ -49,9 +42,6 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class Drift(MeasuredWorld):
-    name: ClassVar[str] = "drift"
-    default_policies: ClassVar[tuple] = tuple(POLICIES)
-
     trajectories: int = 500
     dimensions: int = 2
     confounder: str = "discrete"
@@ -73,7 +63,7 @@ class Drift(MeasuredWorld):
     def _levels(self) -> tuple | None:
         return ("ebb", "flood") if self.confounder == "discrete" else None
 
-    def _offered(self) -> dict[str, Steering]:
+    def policies(self) -> dict[str, Steering]:
         return POLICIES
 
     def _essentials(self) -> Drift:
@@ -98,7 +88,9 @@ class Drift(MeasuredWorld):
         rows = self._rows(
             points, names, action.ravel(), reward.ravel(), lengths, lengths < 0, {"proxy": proxy}
         )
-        return self._logs(self._labelled(rows, current.ravel(), random), seed)
+        return self._logs(
+            rows, (current > 0 if self._levels else current).ravel(), self._levels, random, seed
+        )
 
     def _sail(self, rule: Rule, boats: int, steps: int, random: np.random.Generator) -> Iterator[Step]:
         states, current = random.standard_normal((boats, self.dimensions)), self._fresh(boats, random)

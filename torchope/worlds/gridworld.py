@@ -14,7 +14,6 @@ MOVES = ((1, 0), (0, 1), (-1, 0), (0, -1))  # up, right, down, left, in rows and
 
 @dataclass(frozen=True)
 class GridWorld(PaperWorld):
-    name: ClassVar[str] = "gridworld"
     grid: ClassVar[tuple[int, int] | None] = (SIDE, SIDE)
 
     horizon: int = 200

@@ -14,7 +14,7 @@ from torchope.base.errors import TorchopeError
 from torchope.logs import Logs
 from torchope.worlds.measured import MeasuredWorld, Rule, Values, mean_and_error
 from torchope.worlds.steering import Steering, choose
-from torchope.worlds.world import STICKINESS, Oracle, generator, is_number, require_number
+from torchope.worlds.world import STICKINESS, generator, is_number, require_number
 
 PRESETS = {"CartPole-v1": {"gains": (0.0, 0.0, 6.0, 1.0), "kick": (0.0, 0.0, 0.0, 0.25)}}
 # Each controller's share of the gains.
@@ -36,8 +36,6 @@ class Episode(NamedTuple):
 
 @dataclass(frozen=True)
 class Gym(MeasuredWorld):
-    name: ClassVar[str] = "gym"
-    default_policies: ClassVar[tuple] = tuple(FIRMNESS)
     endings: ClassVar[bool] = True
 
     task: str = "CartPole-v1"
@@ -72,7 +70,7 @@ class Gym(MeasuredWorld):
     def _controller(self, firmness: float) -> Steering:
         return Steering(self._actions, tuple(firmness * gain for gain in self.gains or ()))
 
-    def _offered(self) -> dict[str, Steering]:
+    def policies(self) -> dict[str, Steering]:
         return {name: self._controller(firmness) for name, firmness in FIRMNESS.items()}
 
     def _behaviour(self, states: np.ndarray, confounder: np.ndarray) -> np.ndarray:
@@ -96,13 +94,7 @@ class Gym(MeasuredWorld):
             np.array(ended),
             {f"proxy_{gauge}": random.normal(gust, GAUGE_NOISE) for gauge in (1, 2)},
         )
-        return self._logs(self._labelled(rows, gust, random), seed)
-
-    def oracle(self, logs: Logs) -> Oracle:
-        raise TorchopeError(
-            "env=gym has no oracle, as a Gymnasium task does not give the density of its next state. "
-            "Use latent=neural, with env.labeled=1 to show the model every gust."
-        )
+        return self._logs(rows, gust > 0, self._levels, random, seed)
 
     def _measure(self, rule: Rule, random: np.random.Generator) -> Values:
         tasks = self._copies(COPIES, random)

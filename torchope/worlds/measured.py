@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -20,7 +21,7 @@ from torchope.logs.rows import Column, Rows
 from torchope.policies import Target, resolve
 from torchope.worlds.recording import foreign_logs, logged_column, logged_target, world_indices
 from torchope.worlds.steering import Steering
-from torchope.worlds.world import World
+from torchope.worlds.world import BuiltInWorld
 
 # From states [n, k] and confounders [n] to probabilities [n, A].
 Rule = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -29,11 +30,11 @@ Values = Callable[[str, float], tuple[float, float] | None]
 
 
 @dataclass(frozen=True)
-class MeasuredWorld(World):
+class MeasuredWorld(BuiltInWorld):
     endings: ClassVar[bool] = False
 
     @abstractmethod
-    def _offered(self) -> dict[str, Steering]: ...
+    def policies(self) -> dict[str, Steering]: ...
 
     @abstractmethod
     def _behaviour(self, states: np.ndarray, confounder: np.ndarray) -> np.ndarray: ...
@@ -43,13 +44,13 @@ class MeasuredWorld(World):
         """Follow a rule for long enough to know its value under every objective."""
 
     @property
+    @abstractmethod
     def _levels(self) -> tuple | None:
         """Names for the confounder's values −1 and +1, or None if it is continuous."""
-        return None
 
     @property
     def _actions(self) -> int:
-        return next(iter(self._offered().values())).actions
+        return next(iter(self.policies().values())).actions
 
     def _essentials(self) -> MeasuredWorld:
         """This world without the settings that its own policies' values do not depend on."""
@@ -63,13 +64,12 @@ class MeasuredWorld(World):
         if any(column.categories is not None for column in rows.state_columns):
             raise foreign_logs()
         actions = world_indices(rows.action_column, range(self._actions))
-        if isinstance(policy, str) and policy in self._offered():
-            target = logged_target(policy, self._offered()[policy](rows.states)[:, None], actions, np.ones(1))
+        if isinstance(policy, str) and policy in self.policies():
+            target = logged_target(policy, self.policies()[policy](rows.states)[:, None], actions, np.ones(1))
             truth = _own_values(self._essentials(), policy)(objective, gamma)
         else:
-            self._check_name(policy)
-            target = resolve(policy, rows, self._levels)
-            is_function = callable(policy) or (isinstance(policy, str) and _names_function(policy))
+            target = self._resolved(policy, logs, self._levels)
+            is_function = callable(policy) or (isinstance(policy, str) and re.search(r":\w+$", policy))
             if not is_function or len(actions) < self._actions:
                 return target
             truth = self._measure(self._rule(policy, rows), _truth_generator())(objective, gamma)
@@ -97,15 +97,9 @@ class MeasuredWorld(World):
     def write_policies(self, folder: str | os.PathLike[str]) -> list[Path]:
         """One file, with a function for each policy."""
         path = Path(folder) / "policies.py"
-        functions = [policy.source(name) for name, policy in self._offered().items()]
+        functions = [policy.source(name) for name, policy in self.policies().items()]
         write_atomically(path, "\n\n".join(["import numpy as np\n", *functions]))
         return [path]
-
-    def _labelled(self, rows: Rows, confounder: np.ndarray, random: np.random.Generator) -> Rows:
-        labels = self._labels(confounder if self._levels is None else confounder > 0, random)
-        if labels is None:
-            return rows
-        return replace(rows, confounder=labels, confounder_column=Column("confounder", self._levels))
 
     def _rows(
         self,
@@ -149,15 +143,10 @@ def _own_values(world: MeasuredWorld, name: str | None) -> Values:
     """Of an offered policy, or of the logging policy if `name` is None."""
     if name is None:
         return world._measure(world._behaviour, _truth_generator())
-    policy = world._offered()[name]
+    policy = world.policies()[name]
     return world._measure(lambda states, _: policy(states), _truth_generator())
 
 
 def _truth_generator() -> np.random.Generator:
     # The spawn key sets this stream apart from that of every seed that logs can be given.
     return np.random.default_rng(np.random.SeedSequence(0, spawn_key=(1,)))
-
-
-def _names_function(policy: str) -> bool:
-    _, colon, name = policy.rpartition(":")
-    return bool(colon) and name.isidentifier()

@@ -1,7 +1,6 @@
 """C-ModelWin: a choice in state 0 leads to a win (state 1) or a loss (state 2), and then back."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
@@ -10,8 +9,6 @@ from torchope.worlds.paper import LEVELS, PaperWorld
 
 @dataclass(frozen=True)
 class ModelWin(PaperWorld):
-    name: ClassVar[str] = "modelwin"
-
     def _policy(self, pi: float) -> np.ndarray:
         second = pi + LEVELS
         return np.tile(np.stack([1 - second, second], axis=1), (3, 1, 1))

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -17,8 +17,6 @@ MARKOV = np.array([[0.08, 0.92], [0.82, 0.18]])
 
 @dataclass(frozen=True)
 class PaperWorld(TabularWorld):
-    default_policies: ClassVar[tuple] = (0.1,)
-
     labeled: float = 0.1
     behavior: float = 0.7
 
@@ -33,6 +31,9 @@ class PaperWorld(TabularWorld):
     @abstractmethod
     def _dynamics(self) -> tuple[np.ndarray, np.ndarray]:
         """The transitions [S, K, A, S] and the rewards [S, K, A]."""
+
+    def policies(self) -> dict[float, np.ndarray]:
+        return {0.1: self._policy(0.1)}
 
     def offered(self, policy: Any) -> tuple[str, np.ndarray] | None:
         if not is_number(policy):

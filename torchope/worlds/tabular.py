@@ -18,17 +18,18 @@ from torchope.policies import Target, resolve
 from torchope.worlds.recording import foreign_logs, logged_column, logged_target, normalised, world_indices
 from torchope.worlds.tables import Tables
 from torchope.worlds.walk import walk
-from torchope.worlds.world import Oracle, World, generator
+from torchope.worlds.world import BuiltInWorld, Oracle, generator
 
 
 @dataclass(frozen=True)
-class TabularWorld(World):
+class TabularWorld(BuiltInWorld):
     @abstractmethod
     def _tabulate(self) -> Tables: ...
 
-    @abstractmethod
     def offered(self, policy: Any) -> tuple[str, np.ndarray] | None:
         """The name and the table [S, K or 1, A] of a policy, if it is one of the world's own."""
+        own = self.policies()
+        return (policy, own[policy]) if isinstance(policy, str) and policy in own else None
 
     @cached_property
     def tables(self) -> Tables:
@@ -40,9 +41,8 @@ class TabularWorld(World):
         if len(rows.state_columns) != 1:
             raise foreign_logs()
         states = world_indices(rows.state_columns[0], self.tables.states)
-        return states[rows.states[:, 0].astype(np.int64)], world_indices(
-            rows.action_column, self.tables.actions
-        )
+        actions = world_indices(rows.action_column, self.tables.actions)
+        return states[rows.states[:, 0].astype(np.int64)], actions
 
     def simulate(self, seed: int) -> Logs:
         tables, random = self.tables, generator(seed)
@@ -54,22 +54,12 @@ class TabularWorld(World):
         if tables.reward_noise:
             reward += random.normal(0, tables.reward_noise, len(reward))
         rows = _rows(tables, state, action, path.next_state[kept], ended[kept], kept.sum(1))
-        proxies = _readings(tables, level, random)
-        labels = self._labels(level, random)
-        rows = replace(
-            rows,
-            reward=reward,
-            proxies=proxies,
-            proxy_columns=tuple(
-                Column(
-                    f"proxy_{number}" if len(tables.proxies) > 1 else "proxy", tuple(range(table.shape[1]))
-                )
-                for number, table in enumerate(tables.proxies, 1)
-            ),
-            confounder=labels,
-            confounder_column=None if labels is None else Column("confounder", tables.levels),
+        columns = tuple(
+            Column(f"proxy_{number}" if len(tables.proxies) > 1 else "proxy", tuple(range(table.shape[1])))
+            for number, table in enumerate(tables.proxies, 1)
         )
-        return self._logs(rows, seed)
+        rows = replace(rows, reward=reward, proxies=_readings(tables, level, random), proxy_columns=columns)
+        return self._logs(rows, level, tables.levels, random, seed)
 
     def oracle(self, logs: Logs) -> Oracle:
         tables, rows = self.tables, logs._rows
@@ -100,8 +90,7 @@ class TabularWorld(World):
             name, table = own
             target = logged_target(name, table[states], actions, tables.prior)
         else:
-            self._check_name(policy)
-            target = resolve(policy, logs._rows, tables.levels)
+            target = self._resolved(policy, logs, tables.levels)
             table = self._everywhere(policy, target, states, actions)
         return target if table is None else replace(target, truth=tables.value(table, objective, gamma))
 

@@ -5,7 +5,6 @@ The state is the severity of the illness, from 0 to 7.
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
 
 import numpy as np
 
@@ -26,9 +25,6 @@ DOSING = {"treat": 0.75 + 0.2 * SEVERITY, "wait": 0.05 + 0.2 * SEVERITY}
 
 @dataclass(frozen=True)
 class Ward(TabularWorld):
-    name: ClassVar[str] = "ward"
-    default_policies: ClassVar[tuple] = tuple(DOSING)
-
     confounding: float = 1.0
     proxies: int = 1
     discharge: float = 0.0
@@ -39,8 +35,8 @@ class Ward(TabularWorld):
         require_whole("env.proxies", self.proxies, 0, len(PROXIES))
         require_number("env.discharge", self.discharge, 0, 1)
 
-    def offered(self, policy: Any) -> tuple[str, np.ndarray] | None:
-        return (policy, _policy(DOSING[policy])) if isinstance(policy, str) and policy in DOSING else None
+    def policies(self) -> dict[str, np.ndarray]:
+        return {name: _policy(dosing) for name, dosing in DOSING.items()}
 
     def _tabulate(self) -> Tables:
         urge = SEVERITY - 0.5 + 1.8 * self.confounding * (2 * FRAIL - 1)

@@ -1,10 +1,10 @@
-"""What every world offers: logs, an oracle for the confounder, and policies with their true values."""
+"""The protocol that a world follows, and what the built-in ones add to it."""
 
 import math
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, ClassVar
@@ -15,8 +15,8 @@ from torchope.base.errors import TorchopeError
 from torchope.base.settings import Settings
 from torchope.logs import Logs
 from torchope.logs.limits import MAX_ROWS
-from torchope.logs.rows import Rows
-from torchope.policies import Target
+from torchope.logs.rows import Column, Rows
+from torchope.policies import Target, resolve
 
 # How much of the last confounder carries over to the next, on the steps where `alpha` lets it.
 STICKINESS = 0.95
@@ -36,22 +36,20 @@ class Oracle:
 
 @dataclass(frozen=True)
 class World(ABC):
-    """The fields of a world are its `env.*` settings."""
+    """Subclass it and write `simulate`. The rest is optional. Its fields are its `env.*` settings."""
 
     name: ClassVar[str]
-    default_policies: ClassVar[tuple]
     grid: ClassVar[tuple[int, int] | None] = None
 
     trajectories: int = 1000
     horizon: int = 100
-    labeled: float = 0.0
-    alpha: float = 1.0
+
+    def __init_subclass__(cls) -> None:
+        cls.name = vars(cls).get("name", cls.__name__.lower())
 
     def __post_init__(self) -> None:
         require_whole("env.trajectories", self.trajectories, 1)
         require_whole("env.horizon", self.horizon, 1)
-        require_number("env.labeled", self.labeled, 0, 1)
-        require_number("env.alpha", self.alpha, 0, 1)
         if self.trajectories * self.horizon > MAX_ROWS:
             raise TorchopeError(
                 f"env.trajectories × env.horizon is {self.trajectories * self.horizon:,} rows, and a world "
@@ -62,48 +60,76 @@ class World(ABC):
     def simulate(self, seed: int) -> Logs:
         """What the logging policy leaves behind."""
 
-    @abstractmethod
-    def oracle(self, logs: Logs) -> Oracle:
-        """Bayes' rule on each row of the logs. It takes the confounder as iid, whatever `alpha` is."""
+    def policies(self) -> Mapping[Any, Any]:
+        """The world's own policies, by name."""
+        return {}
 
-    @abstractmethod
+    @property
+    def default_policies(self) -> tuple:
+        return tuple(self.policies())
+
+    def truth(self, policy: str, objective: str, gamma: float) -> float | None:
+        """The true value of one of `policies`, for `target`. None if it is unknown."""
+        return None
+
     def target(
         self, policy: Any, logs: Logs, objective: str = Settings.objective, gamma: float = Settings.gamma
     ) -> Target:
-        """A policy at the logged states, with its true value if it says what to do in every other state."""
+        """A policy or the name of one, at the logged states, with its true value if that is known."""
+        if not (isinstance(policy, str) and policy in self.policies()):
+            return self._resolved(policy, logs, logs._rows.label_names)
+        target = resolve(self.policies()[policy], logs._rows, logs._rows.label_names)
+        return replace(target, name=policy, truth=self.truth(policy, objective, gamma))
 
-    @abstractmethod
+    def oracle(self, logs: Logs) -> Oracle:
+        """What the simulator knows of each row's confounder."""
+        raise TorchopeError(f"env={self.name} has no oracle. Use latent=neural, with labelled rows.")
+
     def logging_value(self, objective: str = Settings.objective, gamma: float = Settings.gamma) -> float:
         """The true value of the logging policy."""
+        raise TorchopeError(f"env={self.name} has no logging_value method. Give it one, or use an estimate.")
 
-    @abstractmethod
     def write_policies(self, folder: str | os.PathLike[str]) -> list[Path]:
         """The default policies, as files of the kind that a user would write."""
+        raise TorchopeError(
+            f"env={self.name} has no write_policies method. Give it one, which may return []."
+        )
 
-    def _logs(self, rows: Rows, seed: int) -> Logs:
+    def _resolved(self, policy: Any, logs: Logs, levels: tuple | None) -> Target:
+        """A user's policy. What can only be a mistaken name is not looked for as a file."""
+        word = isinstance(policy, str) and policy.isidentifier() and not os.path.exists(policy)
+        if word or is_number(policy):
+            offer = " or ".join(f"policy={name}" for name in self.default_policies) or "an array"
+            raise TorchopeError(
+                f"env={self.name} has no policy {policy!r}. Use {offer}, a table or a function."
+            )
+        return resolve(policy, logs._rows, levels)
+
+
+@dataclass(frozen=True)
+class BuiltInWorld(World):
+    labeled: float = 0.0
+    alpha: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_number("env.labeled", self.labeled, 0, 1)
+        require_number("env.alpha", self.alpha, 0, 1)
+
+    def _logs(
+        self, rows: Rows, confounder: np.ndarray, levels: tuple | None, random: np.random.Generator, seed: int
+    ) -> Logs:
+        """With the confounder on a random share of rows, unless that comes to no row."""
+        if self.labeled and (checked := random.random(len(confounder)) < self.labeled).any():
+            labels = np.where(checked, confounder, np.nan)
+            rows = replace(rows, confounder=labels, confounder_column=Column("confounder", levels))
         return Logs(rows, (f"Simulated by the world {self.name} with seed {seed}.",), self.name)
-
-    def _labels(self, confounder: np.ndarray, random: np.random.Generator) -> np.ndarray | None:
-        """The confounder on a random share of rows; None if that comes to no row."""
-        if not self.labeled:
-            return None
-        checked = random.random(len(confounder)) < self.labeled
-        return np.where(checked, confounder, np.nan) if checked.any() else None
 
     def _check_objective(self, objective: str, *, endings: bool) -> None:
         if objective == "episode" and not endings:
             raise TorchopeError(
                 f"objective=episode needs episodes that end, and none does in env={self.name} as it is set. "
                 "Use objective=average or objective=discounted, or env=ward env.discharge=0.2."
-            )
-
-    def _check_name(self, policy: Any) -> None:
-        """Refuse what can only be a mistaken name, before it is looked for as a file."""
-        word = isinstance(policy, str) and policy.isidentifier() and not os.path.exists(policy)
-        if word or is_number(policy):
-            offer = " or ".join(f"policy={name}" for name in self.default_policies)
-            raise TorchopeError(
-                f"env={self.name} has no policy {policy!r}. Use {offer}, a table or a function."
             )
 
 
