@@ -13,7 +13,7 @@ import torch
 
 import torchope
 from torchope.features.kernels import DeltaFeatures, nystrom
-from torchope.features.transitions import Transitions, transitions
+from torchope.features.transitions import Transitions, transitions_of
 from torchope.latent.known import oracle_posterior
 from torchope.latent.posterior import Posterior, importance
 from torchope.ratio.moment import flow
@@ -95,7 +95,7 @@ def ward():
     def build(**settings):
         world = make("ward", **settings)
         logs = world.simulate(0)
-        data = transitions(logs._rows)
+        data = transitions_of(logs)
         target = torch.tensor(world.target("treat", logs).probabilities)
         return Ward(world, logs, data, oracle_posterior(world.oracle(logs), data), target)
 
@@ -148,7 +148,7 @@ def case():
     def build(name, seed=0, objective="average", gamma=0.99, **settings):
         world = make(name, **settings)
         logs = world.simulate(seed)
-        data = transitions(logs._rows)
+        data = transitions_of(logs)
         posterior = oracle_posterior(world.oracle(logs), data)
         target = world.target(world.default_policies[0], logs, objective, gamma)
         return Case(world, logs, data, posterior, torch.tensor(target.probabilities), target.truth)

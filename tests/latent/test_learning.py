@@ -74,7 +74,7 @@ def test_sparse_logs_lean_on_the_proxies(clinic):
     random = np.random.default_rng(1)
     frame["state"] = random.integers(200, size=len(frame))
     model = clinic.fit(frame.drop(columns="next_state"), latent_steps=100)
-    assert model._fitted.learned.network.plan.sparse
+    assert model._fitted.confounder.learned.network.plan.sparse
     assert_right(model.evaluate(clinic.policy), clinic.truth, 0.08)
 
 

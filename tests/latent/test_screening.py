@@ -5,17 +5,16 @@ import pytest
 import torch
 
 from torchope.base.settings import Settings
-from torchope.features.encoding import features_of, learn_encoding
+from torchope.features.encoding import state_features
 from torchope.features.kernels import nystrom
-from torchope.features.transitions import transitions
+from torchope.features.transitions import transitions_of
 from torchope.latent.plan import make_plan
 from torchope.logs import Logs
 
 
 def encoded(frame):
-    rows = Logs.read(frame)._rows
-    data = transitions(rows)
-    return data, rows, features_of(data, learn_encoding(data, 0))
+    data = transitions_of(Logs.read(frame))
+    return data, state_features(data)
 
 
 def plan_of(frame):
@@ -52,7 +51,7 @@ def test_units_and_offsets_change_no_answer(clinic, measured, unit, offset):
 
 def test_a_column_that_matters_to_nothing_gets_a_wide_bandwidth(wide):
     frame = wide.drop(columns=["state_b", "state_c"])
-    matters, idle = encoded(frame.assign(reward=frame.reward + np.sin(2 * frame.state_a)))[2].relevance
+    matters, idle = encoded(frame.assign(reward=frame.reward + np.sin(2 * frame.state_a)))[1].relevance
     assert matters > 3 * idle
 
 

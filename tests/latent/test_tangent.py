@@ -10,7 +10,7 @@ from torchope.latent.tangent import Tangent
 
 @pytest.fixture(params=["learned", "measured"])
 def model(request):
-    return request.getfixturevalue(request.param)._fitted.learned
+    return request.getfixturevalue(request.param)._fitted.confounder.learned
 
 
 def joint_of(model, rows):
@@ -51,7 +51,7 @@ def test_an_influence_is_the_score_times_the_solved_gradient_of_the_figure(model
 
 def test_a_rows_influence_on_the_share_of_a_level_is_what_its_posterior_hides(learned, clinic):
     """For the share of a level, the efficient influence inverts the blur, so it is unbiased for U."""
-    model, full = learned._fitted.learned, learned._posterior.full
+    model, full = learned._fitted.confounder.learned, learned._posterior.full
     stakes = full.new_tensor([1.0, 0.0]).expand_as(full)
     whole = full[:, 0] + model.tangent.influence(stakes, 0.25)
     u = torch.tensor(clinic.frame().u.to_numpy()) == 1

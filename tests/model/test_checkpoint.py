@@ -66,6 +66,15 @@ def test_a_damaged_checkpoint_gets_a_plain_message(saved, harm):
         torchope.load(saved)
 
 
+def test_a_checkpoint_saved_without_checksums_opens(learned, clinic, tmp_path):
+    torch.serialization.set_crc32_options(False)
+    try:
+        learned.save(tmp_path / "model.ckpt")
+    finally:
+        torch.serialization.set_crc32_options(True)
+    assert torchope.load(tmp_path).evaluate(clinic.policy) == learned.evaluate(clinic.policy)
+
+
 def test_a_missing_checkpoint_is_named(tmp_path):
     with pytest.raises(torchope.TorchopeError, match=r"no checkpoint .*model\.ckpt"):
         torchope.load(tmp_path)

@@ -14,14 +14,16 @@ ACCELERATORS = ("cpu", "cuda", "gpu", "auto")
 STRATEGIES = ("auto", "ddp", "ddp_find_unused_parameters_true")
 # Set by torchrun or by hand, SLURM, the MPIs and LSF. With none, Lightning waits in vain for others.
 LAUNCHED = ("MASTER_ADDR", "SLURM_NTASKS", "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "LSB_JOBID")
+# What a user may attach to the trainer, beside its hardware.
+ATTACHMENTS = ("callbacks", "logger")
 
 
 def hardware_of(trainer: Mapping[str, Any]) -> Hardware:
-    known = [field.name for field in fields(Hardware)]
+    known = [*(field.name for field in fields(Hardware)), *ATTACHMENTS]
     if not isinstance(trainer, Mapping):
         raise TorchopeError(f"trainer must be a dictionary with any of {', '.join(known)}.")
     check_names(trainer, known, "trainer")
-    hardware = Hardware(**trainer)
+    hardware = Hardware(**{name: value for name, value in trainer.items() if name not in ATTACHMENTS})
     _check(hardware)
     return hardware
 

@@ -1,18 +1,23 @@
 """Where a model works and what it shows meanwhile. None of it is stored in a checkpoint."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 
 from torchope.base.errors import TorchopeError
-from torchope.base.hardware import hardware_of
+from torchope.base.hardware import ATTACHMENTS, hardware_of
 from torchope.base.paths import expanded
-from torchope.base.settings import Hardware
+from torchope.base.settings import Hardware, check_names
+
+# A module to copy, or a function that makes one from its number of inputs.
+Network = nn.Module | Callable[[int], nn.Module]
+NETWORKS = ("ratio", "critic", "encoder")
 
 
 @dataclass(frozen=True)
@@ -20,12 +25,26 @@ class Runtime:
     hardware: Hardware = Hardware()  # noqa: RUF009
     folder: Path | None = None
     progress: bool = False
+    networks: Mapping[str, Network] = field(default_factory=dict)  # the user's own
+    callbacks: Sequence[Any] = ()
+    loggers: Sequence[Any] = ()
 
     @classmethod
     def of(
-        cls, trainer: Mapping[str, Any] | None, folder: str | os.PathLike[str] | None, progress: bool
+        cls,
+        trainer: Mapping[str, Any] | None,
+        folder: str | os.PathLike[str] | None,
+        progress: bool,
+        networks: Mapping[str, Network] | None,
     ) -> "Runtime":
-        return cls(hardware_of(trainer or {}), None if folder is None else expanded(folder), progress)
+        hardware, networks = hardware_of(trainer or {}), networks or {}
+        if not isinstance(networks, Mapping):
+            raise TorchopeError(f"networks must be a dictionary with any of {', '.join(NETWORKS)}.")
+        check_names(networks, NETWORKS, "networks")
+        given = ((trainer or {}).get(name) or [] for name in ATTACHMENTS)
+        attached = (own if isinstance(own, list | tuple) else [own] for own in given)
+        own = {role: network for role, network in networks.items() if network is not None}
+        return cls(hardware, None if folder is None else expanded(folder), progress, own, *attached)
 
     @property
     def device(self) -> torch.device:
@@ -47,3 +66,11 @@ def usual_torch() -> Iterator[None]:
             yield
     finally:
         torch.set_default_dtype(dtype)
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Torch's global generator, started from the seed and then left as the caller had it."""
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        yield

@@ -7,6 +7,10 @@ from numbers import Integral, Real
 from torchope.base.errors import TorchopeError
 
 MAX_LEVELS = 16
+NO_ORACLE = (
+    "latent=oracle needs a simulated world. For your own posterior, add posterior_* columns to the logs and "
+    "use latent=given."
+)
 
 _CHOICES = {
     "objective": ("average", "episode", "discounted"),

@@ -27,8 +27,7 @@ class Persistence:
     threshold: float
 
 
-def persistence(data: Transitions, posterior: Posterior, features: Features, follows: Tensor) -> Persistence:
-    """`follows` marks the rows of the logs that come straight after the row before."""
+def persistence(data: Transitions, posterior: Posterior, features: Features) -> Persistence:
     data = data.take(slice(ROWS))
     discrete = posterior.basis.shape[1] == len(posterior.prior)
     belief = posterior.full[:ROWS] @ (posterior.basis if discrete else posterior.basis[:, 1:2])
@@ -37,7 +36,7 @@ def persistence(data: Transitions, posterior: Posterior, features: Features, fol
     rows = torch.bincount(data.state)[data.state]
     overlap = (2 / (rows + IMAGINED_ROWS) - rows / (rows + IMAGINED_ROWS) ** 2) * data.discrete
     overlap = overlap / (1 - overlap.mean())
-    linked = follows[data.row][1:] & (data.row.diff() == 1)
+    linked = data.follows[1:]
     found = [Persistence(0.0, MOST_CORRELATION)]
     for lag, pairs in ((1, linked), (2, linked[1:] & linked[:-1])):
         shared = (data.state[lag:] == data.state[:-lag]) * overlap[lag:]

@@ -41,9 +41,14 @@ def learn_encoding(data: Transitions, seed: int) -> Encoding | None:
 
 def features_of(data: Transitions, encoding: Encoding | None) -> Features:
     if encoding is None:
-        return DeltaFeatures(len(data.states))
+        return DeltaFeatures(len(data.states), _points(data, data.states[0] * 0, data.states[0] ** 0))
     points = _points(data, encoding.centre, encoding.scale)
     return nystrom(points, encoding.relevance, encoding.centres).tabulated()
+
+
+def state_features(data: Transitions, seed: int = 0) -> Features:
+    """The features that a fit with this seed gives the states."""
+    return features_of(data, learn_encoding(data, seed))
 
 
 def other_features(features: GaussianFeatures) -> GaussianFeatures:

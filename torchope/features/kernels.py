@@ -9,11 +9,12 @@ PIECE = 8_192
 CACHED_VALUES = 30_000_000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class DeltaFeatures:
     """One indicator for each state: the paper's kernel 1{s = s'}. Large tables never call it."""
 
     width: int
+    points: Tensor | None = None  # [m, k]: indicators of every state's categories, for a user's network
 
     def __call__(self, state: Tensor) -> Tensor:
         return torch.nn.functional.one_hot(state, self.width).double()

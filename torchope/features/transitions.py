@@ -1,6 +1,6 @@
 """The logged transitions Z = (S, A, S') with their rewards, as tensors."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,9 +9,23 @@ from torch import Tensor
 
 from torchope.base.errors import TorchopeError
 from torchope.features.grouping import group
-from torchope.logs.rows import Rows
+from torchope.logs import Logs
+from torchope.logs.rows import Column
 
 MIN_ROWS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What tells of the confounder, on every row of the logs. NaN marks what is missing."""
+
+    proxies: Tensor | None = None  # [rows, p]
+    proxy_columns: tuple[Column, ...] = ()
+    labels: Tensor | None = None  # [rows]
+    label_names: tuple | None = None  # None if the labels are amounts
+    posterior: Tensor | None = None  # [rows, K]
+    posterior_levels: tuple[str, ...] = ()
+    follows: Tensor | None = None  # [rows] bool: the row before is the step just before
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +44,7 @@ class Transitions:
     terminal: Tensor  # bool
     trajectory: Tensor
     row: Tensor  # position in the logs
+    evidence: Evidence = field(default_factory=Evidence)
 
     def __len__(self) -> int:
         return len(self.state)
@@ -43,12 +58,19 @@ class Transitions:
         """Each row's number among the distinct (S, A, S', ending), and the first row of each."""
         return group(self.state, self.action, self.next_state, self.terminal)
 
+    @cached_property
+    def follows(self) -> Tensor:
+        """Whether each of these rows is the very next step after the one before it."""
+        adjacent = self.row.diff(prepend=self.row[:1]) == 1
+        return adjacent & (False if self.evidence.follows is None else self.evidence.follows[self.row])
+
     def take(self, index: Tensor | slice) -> "Transitions":
         per_row = ("state", "action", "reward", "next_state", "arrived", "terminal", "trajectory", "row")
         return replace(self, **{name: getattr(self, name)[index] for name in per_row})
 
 
-def transitions(rows: Rows, device: torch.device | str = "cpu") -> Transitions:
+def transitions_of(logs: Logs, device: torch.device | str = "cpu") -> Transitions:
+    rows = logs._rows
     arrived = rows.next_state >= 0
     usable = arrived | rows.terminal
     if usable.sum() < MIN_ROWS:
@@ -61,6 +83,15 @@ def transitions(rows: Rows, device: torch.device | str = "cpu") -> Transitions:
     def tensor(array: np.ndarray) -> Tensor:
         return torch.as_tensor(np.require(array, requirements=["C", "W"]), device=device)
 
+    evidence = Evidence(
+        proxies=tensor(rows.proxies),
+        proxy_columns=rows.proxy_columns,
+        labels=None if rows.confounder is None else tensor(rows.confounder),
+        label_names=rows.label_names,
+        posterior=None if rows.posterior is None else tensor(rows.posterior),
+        posterior_levels=rows.posterior_levels,
+        follows=tensor(rows.follows),
+    )
     everything = Transitions(
         states=tensor(rows.states),
         state_sizes=tuple(len(column.categories or ()) for column in rows.state_columns),
@@ -76,5 +107,6 @@ def transitions(rows: Rows, device: torch.device | str = "cpu") -> Transitions:
         terminal=tensor(rows.terminal),
         trajectory=tensor(rows.trajectory),
         row=torch.arange(len(usable), device=device),
+        evidence=evidence,
     )
     return everything if usable.all() else everything.take(tensor(usable))

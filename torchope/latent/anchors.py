@@ -12,18 +12,17 @@ from torchope.features.transitions import Transitions
 from torchope.latent.network import level_basis
 from torchope.latent.plan import Plan
 from torchope.latent.readings import as_numbers, raw_values
-from torchope.logs.rows import Rows
 
 CONFIDENCE = 0.8
 
 
-def first_guess(plan: Plan, data: Transitions, rows: Rows, features: Features, seed: int) -> Tensor:
+def first_guess(plan: Plan, data: Transitions, features: Features, seed: int) -> Tensor:
     """[K, n]. A row of zeros is left out of the first steps."""
     generator = torch.Generator().manual_seed(seed)
-    blocks = [standardised(as_numbers(proxy, data, rows, features)) for proxy in plan.proxies]
+    blocks = [standardised(as_numbers(proxy, data, features)) for proxy in plan.proxies]
     signs = torch.cat([data.reward[:, None][:, :0], *(b / b.shape[1] ** 0.5 for b in blocks)], 1)
     if plan.labelled:
-        return _from_labels(raw_values("label", 0, data, rows), signs, plan.levels).T.float()
+        return _from_labels(raw_values("label", 0, data), signs, plan.levels).T.float()
     reward = standardised(data.reward.argsort(stable=True).argsort().double())[:, None]
     jitter = 0.05 * torch.randn(len(data), 1, generator=generator).to(reward)
     nodes = level_basis(plan)[1]

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from torchope.features.grouping import subsample
+from torchope.features.transitions import Transitions
 from torchope.latent.learned import Learned
 from torchope.latent.likelihood import log_joint
 from torchope.latent.observed import Observed
 from torchope.latent.plan import Plan
 from torchope.latent.readings import Reading
 from torchope.latent.tangent import OUTCOMES, slopes_of
-from torchope.logs.rows import Rows
 
 LEAST_LABELS = 5  # at every level
 LEAST_DIVERGENCE = 0.03  # symmetrised Kullback–Leibler, between two levels' readings
@@ -36,7 +36,7 @@ class Findings:
     unfinished: float = 0.0  # the log likelihood a row that more training would gain
 
 
-def examine(model: Learned, rows: Rows) -> Findings:
+def examine(model: Learned, data: Transitions) -> Findings:
     plan, sample = model.network.plan, _sample(model, SAMPLE)
     views = model.views(sample)
     mass = log_joint(views).softmax(0) * sample["count"]
@@ -44,7 +44,9 @@ def examine(model: Learned, rows: Rows) -> Findings:
     certain = mass.amax(0).sum() > 0.99 * mass.sum()
     unfinished = 0.0 if certain else model.tangent.left_to_gain()
     proxies, outcomes = _telling(model, views, mass)
-    names = [rows.proxy_columns[p.column].name if p.source == "proxy" else "confounder" for p in proxies]
+    names = [
+        data.evidence.proxy_columns[p.column].name if p.source == "proxy" else "confounder" for p in proxies
+    ]
     labels = _fewest_labels(model)
     if labels >= LEAST_LABELS or any(proxy.source == "label" for proxy in proxies):
         return Findings("labels", names, None, unfinished)

@@ -1,7 +1,5 @@
 """Posteriors that need no latent model: an oracle's, the user's own, and none at all."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,15 +9,13 @@ from torchope.features.grouping import subsample, total
 from torchope.features.kernels import Features, GaussianFeatures
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior
-from torchope.logs.rows import Rows
+from torchope.worlds import Oracle
 
 SAMPLE = 50_000
 IMAGINED_ROWS = 0.5  # that a state borrows from all the others
 
 
-def oracle_posterior(oracle: Any, data: Transitions) -> Posterior:
-    """From a world's `Oracle`."""
-
+def oracle_posterior(oracle: Oracle, data: Transitions) -> Posterior:
     def tensor(array: np.ndarray) -> Tensor:
         return torch.as_tensor(np.require(array, float, ["C", "W"]), device=data.row.device)
 
@@ -31,13 +27,13 @@ def oracle_posterior(oracle: Any, data: Transitions) -> Posterior:
     return Posterior(prior, tensor(oracle.behaviour), tensor(oracle.blind)[data.row], full, full, basis)
 
 
-def given_posterior(rows: Rows, data: Transitions, features: Features, seed: int) -> Posterior:
-    if rows.posterior is None:
+def given_posterior(data: Transitions, features: Features, seed: int) -> Posterior:
+    if data.evidence.posterior is None:
         raise TorchopeError(
             "latent=given needs a posterior_* column for each level of the confounder. Add them, name yours "
             "with env.columns.posterior, or use latent=neural."
         )
-    belief = torch.tensor(rows.posterior, device=data.row.device)[data.row]
+    belief = data.evidence.posterior[data.row]
     return _fitted(belief, data, features, seed)
 
 

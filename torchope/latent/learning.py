@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from torchope.base.runtime import Runtime
+from torchope.base.runtime import Runtime, seeded
 from torchope.base.settings import MAX_LEVELS, Settings
 from torchope.features.grouping import fingerprint, held_out_rows, subsample
 from torchope.features.kernels import Features
@@ -19,7 +19,6 @@ from torchope.latent.network import LatentNetwork, level_basis
 from torchope.latent.observed import Observed, observe
 from torchope.latent.plan import Plan, make_plan
 from torchope.logs.limits import check_cells
-from torchope.logs.rows import Rows
 from torchope.training.steps import train
 
 TABLE_STEPS, TRUNK_STEPS = 400, 600
@@ -31,14 +30,13 @@ RIVAL_LOSS = 2e-3  # log likelihood a row that a rival may give up and still fit
 @dataclass(frozen=True, eq=False)
 class Learner:
     data: Transitions
-    rows: Rows
     features: Features
     settings: Settings
     runtime: Runtime
 
     def learn(self) -> tuple[Learned, list[Learned], Findings]:
         """The model, its rivals if the logs do not single it out, and what is known of its soundness."""
-        plan = make_plan(self.data, self.rows, self.features, self.settings)
+        plan = make_plan(self.data, self.features, self.settings)
         if self.settings.levels == "auto" and not (plan.labelled or plan.continuous):
             plan = self._choose_levels(plan)
         model = self._trained(plan, "latent model")
@@ -46,7 +44,7 @@ class Learner:
             model = self._trained(replace(plan, linked=True), "linked latent model")
         if at_the_edge(model):
             model.network.plan = replace(model.network.plan, signed=True)
-        findings = examine(model, self.rows)
+        findings = examine(model, self.data)
         return model, [] if findings.doubt is None else self._rivals(model), findings
 
     def _choose_levels(self, plan: Plan) -> Plan:
@@ -66,14 +64,13 @@ class Learner:
     def _trained(self, plan: Plan, name: str, hold_out: bool = False) -> Learned:
         data, seed = self.data, self.settings.seed
         check_cells(len(data.states), data.actions, len(level_basis(plan)[0]))
-        observed, index = observe(plan, data, self.rows, self.features)
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(seed)
-            network = LatentNetwork(plan, observed, data, self.features).to(index.device)
+        observed, index = observe(plan, data, self.features)
+        with seeded(seed):
+            network = LatentNetwork(plan, observed, data, self.features, self.runtime.networks.get("encoder"))
         model = Learned(network, observed, index, len(data.states), seed)
         training, held_out = self._split(model, hold_out)
         guided = training[subsample(len(training), MOST_GUIDED, seed, index.device)]
-        guide = first_guess(plan, data.take(guided), self.rows, self.features, seed)
+        guide = first_guess(plan, data.take(guided), self.features, seed)
         self._train(network, Lessons(observed, index[training], held_out or None, index[guided], guide), name)
         return model
 
@@ -88,7 +85,7 @@ class Learner:
 
     def _train(self, network: LatentNetwork, lessons: Lessons, name: str, share: float = 1.0) -> None:
         steps = max(1, int(share * (self.settings.latent_steps or _usual_steps(network, len(self.data)))))
-        identity = fingerprint(name, self.settings, self.data.states, *lessons.rows.columns.values())
+        identity = fingerprint(name, network, self.settings, self.data.states, *lessons.rows.columns.values())
         train(LatentModule(network, lessons, steps, self.settings.seed), self.runtime, name, identity)
 
     def _rivals(self, model: Learned) -> list[Learned]:
@@ -123,7 +120,7 @@ def _usual_steps(network: LatentNetwork, rows: int) -> int:
 
 def _held(network: LatentNetwork, factor: float) -> LatentNetwork:
     """A copy in which the differences between levels in one head are scaled, and then stay."""
-    network = copy.deepcopy(network, {id(network.states): network.states})
+    network = copy.deepcopy(network, {id(own): own for own in network.buffers() if own.dim() > 1})
     for term in network.terms("proxy" if network.plan.proxies else "action"):
         by_function = term.weight.data.view(len(term.weight), network.basis.shape[1], -1)
         by_function[:, 1:] *= factor

@@ -8,12 +8,14 @@ prior on its weights, so a thin cell falls back on what it shares with others.
 import torch
 from torch import Tensor, nn
 
+from torchope.base.runtime import Network
 from torchope.features.encoding import network_scale
 from torchope.features.kernels import Features, GaussianFeatures
 from torchope.features.transitions import Transitions
 from torchope.latent.likelihood import COMPONENTS, Natural
 from torchope.latent.observed import Observed
 from torchope.latent.plan import Plan
+from torchope.training.networks import own_network
 
 NODES, NODE_RANGE = 17, 3.6
 WIDTH, LAST_WIDTH = 64, 32
@@ -75,20 +77,31 @@ class Term(nn.Module):
 
 
 class Trunk(nn.Module):
+    """The encoder of states, and the layers over it that the heads read."""
+
+    points: Tensor
     scale: Tensor
 
-    def __init__(self, scale: Tensor, actions: int, outcomes: bool) -> None:
+    def __init__(self, features: Features, actions: int, outcomes: bool, encoder: Network | None) -> None:
         super().__init__()
+        assert features.points is not None
+        if encoder is None and isinstance(features, GaussianFeatures):
+            scale, width = network_scale(features), WIDTH
+            self.first: nn.Module = nn.Sequential(first := nn.Linear(len(scale), WIDTH), nn.SiLU())
+        elif encoder is not None:
+            scale = torch.ones_like(features.points[0])
+            self.first, width = own_network(encoder, "encoder", features.points)
         self.register_buffer("scale", scale)
-        self.first = nn.Sequential(nn.Linear(len(scale), WIDTH), nn.SiLU())
-        self.state = nn.Sequential(nn.Linear(WIDTH, LAST_WIDTH), nn.SiLU())
-        self.joint = nn.Linear(WIDTH, LAST_WIDTH) if outcomes else None
+        self.register_buffer("points", features.points, persistent=False)
+        self.state = nn.Sequential(nn.Linear(width, LAST_WIDTH), nn.SiLU())
+        self.joint = nn.Linear(width, LAST_WIDTH) if outcomes else None
         self.action = nn.Embedding(actions, LAST_WIDTH) if outcomes else None
-        # Inputs are scaled already, and the default would shrink them again by their number.
-        nn.init.normal_(self.first[0].weight, std=float(scale.square().sum()) ** -0.5)  # type: ignore[arg-type]
+        if encoder is None:
+            # Inputs are scaled already, and the default would shrink them again by their number.
+            nn.init.normal_(first.weight, std=float(scale.square().sum()) ** -0.5)
 
-    def forward(self, points: Tensor, action: Tensor | None) -> Inputs:
-        hidden = self.first(points * self.scale)
+    def forward(self, state: Tensor, action: Tensor | None) -> Inputs:
+        hidden = self.first(self.points.index_select(0, state) * self.scale)
         inputs = {"deep_state": self.state(hidden)}
         if action is not None and self.joint is not None and self.action is not None:
             inputs["deep_cell"] = nn.functional.silu(self.joint(hidden) + 0.3 * self.action(action))
@@ -101,19 +114,27 @@ class LatentNetwork(nn.Module):
     states: Tensor
     precision: Tensor  # of `weights`
 
-    def __init__(self, plan: Plan, rows: Observed, data: Transitions, features: Features) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        rows: Observed,
+        data: Transitions,
+        features: Features,
+        encoder: Network | None = None,
+    ) -> None:
         super().__init__()
-        self.plan, self.layout = plan, rows.layout
+        self.plan, self.layout, self.tables = plan, rows.layout, data.discrete
         basis, nodes = level_basis(plan)
         log_weights = torch.zeros(len(basis)) if nodes is None else -0.5 * nodes**2
         self.register_buffer("basis", basis.float(), persistent=False)
         self.register_buffer("log_weights", log_weights.float()[:, None, None], persistent=False)
         self.trunk, sizes = None, {"shared": 1, "action": data.actions}
-        if isinstance(features, GaussianFeatures):
-            self.register_buffer("states", features.points, persistent=False)
-            self.trunk = Trunk(network_scale(features), data.actions, bool(plan.onward or plan.reward))
+        if encoder is not None or not self.tables:
+            self.trunk = Trunk(
+                features, data.actions, not self.tables and bool(plan.onward or plan.reward), encoder
+            )
             sizes |= {"deep_state": LAST_WIDTH, "deep_cell": LAST_WIDTH}
-        else:
+        if self.tables:
             several = len(data.state_sizes) > 1
             self.register_buffer("states", data.states.T.long()[: None if several else 0], persistent=False)
             sizes |= {f"column{index}": size for index, size in enumerate(data.state_sizes) if several}
@@ -126,27 +147,29 @@ class LatentNetwork(nn.Module):
             exclusions = torch.zeros(len(basis), self.terms("reward")[0].weight.shape[1] // len(basis), 1)
             exclusions[tuple(torch.tensor(plan.excluded).T)] = EXCLUDED
             self.register_buffer("exclusions", exclusions, persistent=False)
+        self.to(data.row.device).eval()
 
     def terms(self, head: str) -> list[Term]:
         return list(self.heads[head])  # type: ignore[call-overload]
 
     def inputs(self, rows: Observed) -> Inputs:
         inputs = self.state_inputs(rows["state"], rows["action"]) | {"action": rows["action"]}
-        if self.trunk is None:
+        if self.tables or self.trunk is None:
             return inputs | {name: rows[name].long() for name in ("cell", "arrival") if name in rows.columns}
         if "onward.values" in rows.columns:
             inputs["earlier"] = rows["onward.values"].nan_to_num().T
         if "arrival" in rows.columns:
-            there = self.states[rows["arrival"] // 2] * self.trunk.scale
+            there = self.trunk.points[rows["arrival"] // 2] * self.trunk.scale
             inputs["arrival"] = torch.cat([there, there.square() / 2, rows["arrival"][:, None] % 2], 1)
         return inputs
 
     def state_inputs(self, state: Tensor, action: Tensor | None = None) -> Inputs:
-        if self.trunk is not None:
-            return self.trunk(self.states.index_select(0, state), action)
-        return {"state": state} | {
-            f"column{index}": column[state] for index, column in enumerate(self.states)
-        }
+        inputs = {} if self.trunk is None else self.trunk(state, action)
+        if self.tables:
+            inputs |= {"state": state} | {
+                f"column{index}": column[state] for index, column in enumerate(self.states)
+            }
+        return inputs
 
     def forward(self, inputs: Inputs, heads: tuple[str, ...] | None = None) -> Natural:
         natural = {}
@@ -179,7 +202,7 @@ class LatentNetwork(nn.Module):
         every = torch.tensor([1, 1, 0.01, 0]) if plan.continuous else torch.ones_like(common)
         local = common if plan.sparse else every
         by_state = [name for name in sizes if name.startswith("column") or name.endswith("state")]
-        by_cell = ["deep_cell"] if self.trunk else [*by_state, "cell"]
+        by_cell = [*by_state, "cell"] if self.tables else ["deep_cell"]
 
         def term(part: str, source: str, spread: float, levels: Tensor) -> Term:
             choices, measurements = self.layout[part]
@@ -212,5 +235,5 @@ class LatentNetwork(nn.Module):
         if self.plan.linked and "reward" in heads:
             choices, measurements = self.layout["reward"]
             shares = torch.tensor([LOCAL] * (sum(choices) + measurements) + [0.0] * measurements)
-            size = 2 * self.states.shape[1] + 1 if self.trunk else 2 * sizes["state"]
+            size = 2 * sizes["state"] if self.tables or not self.trunk else 2 * len(self.trunk.scale) + 1
             heads["reward"].append(Term("arrival", size, torch.outer(common, shares)[None]))

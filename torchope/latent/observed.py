@@ -10,7 +10,6 @@ from torchope.features.kernels import Features
 from torchope.features.transitions import Transitions
 from torchope.latent.plan import Plan
 from torchope.latent.readings import Reading, raw_values, read
-from torchope.logs.rows import Rows
 
 Layout = dict[str, tuple[tuple[int, ...], int]]
 
@@ -38,16 +37,16 @@ class Observed:
         return replace(self, columns=taken)
 
 
-def observe(plan: Plan, data: Transitions, rows: Rows, features: Features) -> tuple[Observed, Tensor]:
+def observe(plan: Plan, data: Transitions, features: Features) -> tuple[Observed, Tensor]:
     """The distinct rows, and each transition's place among them."""
     layout: Layout = {"action": ((data.actions,), 0)}
     columns = {"state": data.state, "action": data.action, "action.choices": data.action[None]}
     for part, readings in (("proxy", plan.proxies), ("onward", plan.onward), ("reward", plan.reward)):
         if readings:
-            layout[part], tensors = _part(readings, data, rows, features)
+            layout[part], tensors = _part(readings, data, features)
             columns |= {f"{part}.{name}": tensor for name, tensor in tensors.items()}
     if plan.labelled:
-        columns["label"] = raw_values("label", 0, data, rows).nan_to_num(-1).to(torch.int8)
+        columns["label"] = raw_values("label", 0, data).nan_to_num(-1).to(torch.int8)
     if data.discrete and (plan.moves or plan.reward):
         columns["cell"] = group(data.state, data.action)[0].int()
     if plan.moves:
@@ -66,12 +65,12 @@ def observe(plan: Plan, data: Transitions, rows: Rows, features: Features) -> tu
 
 
 def _part(
-    readings: list[Reading], data: Transitions, rows: Rows, features: Features
+    readings: list[Reading], data: Transitions, features: Features
 ) -> tuple[tuple[tuple[int, ...], int], dict[str, Tensor]]:
     sizes: list[int] = []
     found: dict[str, list[Tensor]] = {"choices": [], "values": []}
     for reading in readings:
-        choice, measurement = read(reading, data, rows, features)
+        choice, measurement = read(reading, data, features)
         if reading.choices > 1:
             sizes.append(reading.choices)
             found["choices"].append(choice)

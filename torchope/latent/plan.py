@@ -17,7 +17,6 @@ from torchope.latent.screening import (
     reward_follows,
     telling_columns,
 )
-from torchope.logs.rows import Rows
 
 SAMPLE = 30_000
 SPARSE_SHARE = 0.05  # of rows whose move was seen only once, in a cell that was seen more often
@@ -44,9 +43,9 @@ class Plan:
         return self.labelled or len(self.proxies) > 1
 
 
-def make_plan(data: Transitions, rows: Rows, features: Features, settings: Settings) -> Plan:
+def make_plan(data: Transitions, features: Features, settings: Settings) -> Plan:
     continuous = settings.kind == "continuous"
-    names = rows.label_names
+    names = data.evidence.label_names
     labelled = names is not None and not continuous
     if names and labelled and not 2 <= len(names) <= MAX_LEVELS:
         raise TorchopeError(
@@ -54,15 +53,15 @@ def make_plan(data: Transitions, rows: Rows, features: Features, settings: Setti
             "Label a random share of rows with whatever level they had, or use latent.kind=continuous "
             "for a graded confounder."
         )
-    sources = [("proxy", column) for column in range(len(rows.proxy_columns))]
-    sources += [("label", 0)] * (rows.confounder is not None and not labelled)
+    sources = [("proxy", column) for column in range(len(data.evidence.proxy_columns))]
+    sources += [("label", 0)] * (data.evidence.labels is not None and not labelled)
     sample = data.take(subsample(len(data), SAMPLE, settings.seed, data.row.device))
-    proxies = distinct_proxies(described(sources, data, rows, features), sample, rows, features)
+    proxies = distinct_proxies(described(sources, data, features), sample, features)
     anchored = labelled or len(proxies) > 1
-    reward = described([("reward", 0)], data, rows, features)
+    reward = described([("reward", 0)], data, features)
     onward, moves, sparse = [], False, False
     if isinstance(features, GaussianFeatures):
-        onward = telling_columns(sample, rows, features, proxies or ([] if labelled else reward), labelled)
+        onward = telling_columns(sample, features, proxies or ([] if labelled else reward), labelled)
         follows = reward_follows(sample, features, onward)
     else:
         varied, sparse, follows = _survey_moves(data)
@@ -71,18 +70,18 @@ def make_plan(data: Transitions, rows: Rows, features: Features, settings: Setti
         reward = []
     levels = len(names) if names and labelled else 2 if settings.levels == "auto" else int(settings.levels)
     sparse = sparse and (labelled or bool(proxies))
-    excluded = _excluded(reward[0], data, rows, features) if labelled and reward else []
+    excluded = _excluded(reward[0], data, features) if labelled and reward else []
     choices = {"moves": moves, "sparse": sparse, "signed": sparse, "linked": anchored}
     return Plan(continuous, levels, labelled, proxies, onward, reward, excluded=excluded, **choices)
 
 
-def _excluded(reward: Reading, data: Transitions, rows: Rows, features: Features) -> list[list[int]]:
+def _excluded(reward: Reading, data: Transitions, features: Features) -> list[list[int]]:
     """Left free, these probabilities would soak up chance in every cell that has no label."""
-    label = raw_values("label", 0, data, rows)
+    label = raw_values("label", 0, data)
     data, label = data.take(~label.isnan()), label[~label.isnan()].long()
     if not len(label) or reward.choices < 2:
         return []
-    cell = label * reward.choices + read(reward, data, rows, features)[0]
+    cell = label * reward.choices + read(reward, data, features)[0]
     counts = torch.bincount(cell, minlength=(int(label.max()) + 1) * reward.choices).view(-1, reward.choices)
     expected = torch.outer(counts.sum(1), counts.sum(0)) / len(label)
     return ((counts == 0) & (expected >= ABSENT_ROWS)).nonzero().tolist()

@@ -13,7 +13,6 @@ from torchope.features.encoding import soften
 from torchope.features.grouping import chunks, subsample
 from torchope.features.kernels import Features, GaussianFeatures, ridge
 from torchope.features.transitions import Transitions
-from torchope.logs.rows import Rows
 
 FEW_VALUES = 24
 ATOM_SHARE = 0.05
@@ -35,7 +34,7 @@ class Reading:
         return len(self.atoms) + bool(self.trend)
 
 
-def raw_values(source: str, column: int, data: Transitions, rows: Rows) -> Tensor:
+def raw_values(source: str, column: int, data: Transitions) -> Tensor:
     """One value for each transition, NaN where it is missing."""
     if source == "reward":
         return data.reward
@@ -43,21 +42,21 @@ def raw_values(source: str, column: int, data: Transitions, rows: Rows) -> Tenso
         return data.terminal.double()
     if source == "next":
         return data.states[data.next_state, column].where(data.arrived, torch.nan)
-    logged = rows.proxies[:, column] if source == "proxy" else rows.confounder
+    logged = data.evidence.proxies if source == "proxy" else data.evidence.labels
     assert logged is not None
-    return torch.as_tensor(logged[data.row.cpu().numpy()], device=data.row.device)
+    return logged.view(len(logged), -1)[data.row, column]
 
 
-def describe(source: str, column: int, data: Transitions, rows: Rows, features: Features) -> Reading | None:
+def describe(source: str, column: int, data: Transitions, features: Features) -> Reading | None:
     """How to read a column, or None if it never varies or follows linearly from the state and action."""
-    values = raw_values(source, column, data, rows)
+    values = raw_values(source, column, data)
     present = (~values.isnan()).nonzero()[:, 0]
     present = present[subsample(len(present), SAMPLE, 0, present.device)]
     data, values = data.take(present), values[present]
     distinct, counts = values.unique(return_counts=True)
     if len(distinct) < 2:
         return None
-    named = source == "proxy" and rows.proxy_columns[column].categories is not None
+    named = source == "proxy" and data.evidence.proxy_columns[column].categories is not None
     named |= source == "next" and data.state_sizes[column] > 0
     if named or len(distinct) <= min(FEW_VALUES, len(values) // 5):
         return Reading(source, column, distinct.tolist(), [], 1.0)
@@ -76,9 +75,9 @@ def describe(source: str, column: int, data: Transitions, rows: Rows, features: 
     return Reading(source, column, atoms.tolist(), trend.tolist(), float(scale))
 
 
-def read(reading: Reading, data: Transitions, rows: Rows, features: Features) -> tuple[Tensor, Tensor]:
+def read(reading: Reading, data: Transitions, features: Features) -> tuple[Tensor, Tensor]:
     """Each row's choice (−1 if missing), and its standardised measurement (NaN if it has none)."""
-    values = raw_values(reading.source, reading.column, data, rows)
+    values = raw_values(reading.source, reading.column, data)
     atoms = values.new_tensor([*reading.atoms, torch.inf])
     place = torch.searchsorted(atoms, values.nan_to_num().contiguous())
     is_atom = atoms[place] == values
@@ -93,9 +92,9 @@ def read(reading: Reading, data: Transitions, rows: Rows, features: Features) ->
     return choice.masked_fill(values.isnan(), -1).int(), measurement.masked_fill(is_atom, torch.nan)
 
 
-def as_numbers(reading: Reading, data: Transitions, rows: Rows, features: Features) -> Tensor:
+def as_numbers(reading: Reading, data: Transitions, features: Features) -> Tensor:
     """The measurement and indicators of the commonest atoms, centred, and zero where they are missing."""
-    choice, measurement = read(reading, data, rows, features)
+    choice, measurement = read(reading, data, features)
     columns = [measurement.double()] if reading.trend else []
     if reading.choices > 1:
         commonest = torch.bincount(choice[choice >= 0], minlength=1).argsort(descending=True, stable=True)[

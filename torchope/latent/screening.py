@@ -12,7 +12,6 @@ from torchope.features.grouping import group
 from torchope.features.kernels import Features, GaussianFeatures, nystrom, ridge
 from torchope.features.transitions import Transitions
 from torchope.latent.readings import Reading, as_numbers, describe, raw_values
-from torchope.logs.rows import Rows
 
 MOST_NEXT_COLUMNS = 16
 MOST_SUCCESSORS = 64
@@ -21,15 +20,11 @@ LEAST_ROWS = 30  # that can show one column to follow from another
 EXACT = 2e-3  # the unexplained share of variance below which one column follows from others
 
 
-def described(
-    sources: list[tuple[str, int]], data: Transitions, rows: Rows, features: Features
-) -> list[Reading]:
-    return [reading for source in sources if (reading := describe(*source, data, rows, features))]
+def described(sources: list[tuple[str, int]], data: Transitions, features: Features) -> list[Reading]:
+    return [reading for source in sources if (reading := describe(*source, data, features))]
 
 
-def distinct_proxies(
-    proxies: list[Reading], data: Transitions, rows: Rows, features: Features
-) -> list[Reading]:
+def distinct_proxies(proxies: list[Reading], data: Transitions, features: Features) -> list[Reading]:
     """Without the proxies that merely repeat an earlier one, or another part of the row."""
     ones = torch.ones_like(data.reward[:, None])
     parts = [data.action, data.reward, data.state, data.next_state]
@@ -37,14 +32,14 @@ def distinct_proxies(
     others.append(standardised(data.states[data.next_state]))
     kept: list[Reading] = []
     for proxy in proxies:
-        numbers = standardised(as_numbers(proxy, data, rows, features))
-        values = raw_values(proxy.source, proxy.column, data, rows)
+        numbers = standardised(as_numbers(proxy, data, features))
+        values = raw_values(proxy.source, proxy.column, data)
         present = ~values.isnan()
         copied = any(_fixed_by(part[present], values[present]) for part in parts)
         pairs = [(other, present) for other in others] + [
             (
-                as_numbers(p, data, rows, features),
-                present & ~raw_values(p.source, p.column, data, rows).isnan(),
+                as_numbers(p, data, features),
+                present & ~raw_values(p.source, p.column, data).isnan(),
             )
             for p in kept
         ]
@@ -74,19 +69,19 @@ def _linear_in(design: Tensor, values: Tensor) -> bool:
 
 
 def telling_columns(
-    data: Transitions, rows: Rows, features: GaussianFeatures, anchors: list[Reading], labelled: bool
+    data: Transitions, features: GaussianFeatures, anchors: list[Reading], labelled: bool
 ) -> list[Reading]:
     """The next state's columns whose surprise, or its size, goes with the anchors'."""
     sources = [("next", column) for column in range(len(data.state_sizes))] + [("ending", 0)]
-    readings = [r for r in described(sources, data, rows, features) if r.choices <= MOST_SUCCESSORS]
-    signs = [as_numbers(anchor, data, rows, features) for anchor in anchors]
+    readings = [r for r in described(sources, data, features) if r.choices <= MOST_SUCCESSORS]
+    signs = [as_numbers(anchor, data, features) for anchor in anchors]
     if labelled:
-        label = raw_values("label", 0, data, rows)
+        label = raw_values("label", 0, data)
         flags = torch.nn.functional.one_hot(label.nan_to_num().long()).double()
         signs.append((flags - flags[~label.isnan()].mean(0)).where(~label.isnan()[:, None], 0.0))
     if not signs or not readings:
         return []
-    numbers = [as_numbers(reading, data, rows, features) for reading in readings]
+    numbers = [as_numbers(reading, data, features) for reading in readings]
     surprises = _surprises(data, features, torch.cat([*numbers, *signs], 1))
     *own, sign = surprises.split([*(part.shape[1] for part in numbers), sum(s.shape[1] for s in signs)], 1)
     strengths = [_association(part, sign) for part in own]

@@ -11,9 +11,11 @@ import torch
 from torchope.base.errors import TorchopeError
 from torchope.base.files import replacing
 from torchope.base.paths import checkpoint_file, expanded
+from torchope.base.runtime import Runtime, seeded
 from torchope.base.settings import Settings
 from torchope.features.encoding import Encoding, features_of
-from torchope.features.transitions import transitions
+from torchope.features.transitions import transitions_of
+from torchope.latent.confounder import Confounder
 from torchope.latent.identification import Findings
 from torchope.latent.learned import Learned
 from torchope.latent.network import LatentNetwork
@@ -27,9 +29,11 @@ from torchope.model.fitted import Fitted
 FORMAT = 1
 
 
-def save_checkpoint(path: str | os.PathLike[str], fitted: Fitted, world: dict[str, Any]) -> None:
+def save_checkpoint(
+    path: str | os.PathLike[str], fitted: Fitted, world: dict[str, Any], runtime: Runtime
+) -> None:
     """`world` says which simulated world made the logs, if any did."""
-    learned = fitted.learned
+    learned = fitted.confounder.learned
     contents = {
         "format": FORMAT,
         "settings": asdict(fitted.settings),
@@ -37,20 +41,23 @@ def save_checkpoint(path: str | os.PathLike[str], fitted: Fitted, world: dict[st
             pack(fitted.logs), np.ndarray, lambda a: torch.from_numpy(np.require(a, None, ["C", "W"]))
         ),
         "encoding": fitted.encoding and vars(fitted.encoding),
-        "levels": fitted.levels and list(fitted.levels),
-        "findings": asdict(fitted.findings),
+        "levels": fitted.confounder.levels and list(fitted.confounder.levels),
+        "findings": asdict(fitted.confounder.findings),
         "plan": learned and asdict(learned.network.plan),
-        "networks": [dict(model.network.state_dict()) for model in [learned, *fitted.rivals] if model],
+        "networks": [
+            dict(model.network.state_dict()) for model in [learned, *fitted.confounder.rivals] if model
+        ],
         "posterior": None
         if learned
         else {f.name: getattr(fitted.posterior, f.name) for f in fields(Posterior)},
         "world": world,
+        "own_networks": list(runtime.networks),
     }
     with replacing(expanded(path)) as stream:
         torch.save(contents, stream)
 
 
-def load_checkpoint(path: str | os.PathLike[str], device: torch.device) -> tuple[Fitted, dict[str, Any]]:
+def load_checkpoint(path: str | os.PathLike[str], runtime: Runtime) -> tuple[Fitted, dict[str, Any]]:
     file = checkpoint_file(path)
     damaged = TorchopeError(
         f"{file} is damaged, or is no checkpoint of torchope's. Copy it again, or train again."
@@ -58,7 +65,8 @@ def load_checkpoint(path: str | os.PathLike[str], device: torch.device) -> tuple
     try:
         # torch reads past a changed byte, so the archive's checksums are tested first.
         with zipfile.ZipFile(file) as archive:
-            if archive.testzip():
+            # With torch's checksums switched off they are all zero.
+            if any(entry.CRC for entry in archive.infolist()) and archive.testzip():
                 raise damaged
         contents = torch.load(file, map_location="cpu", weights_only=True)
         version = contents["format"]
@@ -68,16 +76,31 @@ def load_checkpoint(path: str | os.PathLike[str], device: torch.device) -> tuple
         raise TorchopeError(
             f"{file} has format {version!r}, and this torchope reads format {FORMAT}. Upgrade torchope."
         )
+    own = contents.get("own_networks", [])
+    if missing := [role for role in own if role not in runtime.networks]:
+        raise TorchopeError(
+            f"{file} was made with your own network for {' and '.join(missing)}, and a checkpoint holds no "
+            f"code. Give it again: networks.{missing[0]}._target_=..., or load(path, networks=...) in Python."
+        )
+    if "encoder" in runtime.networks and "encoder" not in own:
+        raise TorchopeError(
+            f"{file} was fitted with the usual encoder. Leave yours out, or train again with it."
+        )
+    if "encoder" in own:
+        damaged = TorchopeError(
+            f"The weights in {file} do not fit this encoder. Give the one it was made with."
+        )
     try:
-        return _rebuild(contents, device), dict(contents["world"])
+        return _rebuild(contents, runtime), dict(contents["world"])
     except (KeyError, TypeError, ValueError, IndexError, AttributeError, RuntimeError):
         raise damaged from None
 
 
-def _rebuild(contents: dict[str, Any], device: torch.device) -> Fitted:
+def _rebuild(contents: dict[str, Any], runtime: Runtime) -> Fitted:
+    device = runtime.device
     logs = unpack(_converted(contents.pop("logs"), torch.Tensor, torch.Tensor.numpy))
     contents = _converted(contents, torch.Tensor, lambda tensor: tensor.to(device))
-    settings, data = Settings(**contents["settings"]), transitions(logs._rows, device)
+    settings, data = Settings(**contents["settings"]), transitions_of(logs, device)
     encoding = contents["encoding"] and Encoding(**contents["encoding"])
     features, models = features_of(data, encoding), []
     if stored := contents["plan"]:
@@ -85,16 +108,18 @@ def _rebuild(contents: dict[str, Any], device: torch.device) -> Fitted:
             part: [Reading(**own) for own in stored[part]] for part in ("proxies", "onward", "reward")
         }
         plan = Plan(**stored | readings)
-        observed, index = observe(plan, data, logs._rows, features)
+        observed, index = observe(plan, data, features)
         for weights in contents["networks"]:
-            with torch.random.fork_rng(devices=[]):
-                network = LatentNetwork(plan, observed, data, features).to(device)
+            with seeded(settings.seed):
+                network = LatentNetwork(plan, observed, data, features, runtime.networks.get("encoder"))
             network.load_state_dict(weights)
             models.append(Learned(network, observed, index, len(data.states), settings.seed))
     posterior = models[0].posterior() if models else Posterior(**contents["posterior"])
     levels, findings = contents["levels"] and tuple(contents["levels"]), Findings(**contents["findings"])
     learned = models[0] if models else None
-    return Fitted(logs, settings, data, encoding, features, posterior, levels, findings, learned, models[1:])
+    return Fitted(
+        logs, settings, data, encoding, features, Confounder(posterior, levels, findings, learned, models[1:])
+    )
 
 
 def _converted(value: Any, kind: type, convert: Any) -> Any:

@@ -13,9 +13,9 @@ from torchope.diagnostics import sensitivity
 from torchope.estimators.intervals import LEVEL
 from torchope.features.grouping import total
 from torchope.latent.plan import Plan
+from torchope.model.assessment import Assessed, Entry
 from torchope.model.estimate import estimate
 from torchope.model.fitted import Fitted
-from torchope.model.policy import Assessed, Entry
 from torchope.results.document import FORMAT
 from torchope.results.wording import LOGGING
 
@@ -25,7 +25,7 @@ def logging_policy(fitted: Fitted, settings: Settings) -> Assessed:
     found = estimate(fitted.naive, fitted.naive.posterior.behaviour, settings).headline
     errors = fitted.errors(found)
     entry = {"name": LOGGING, "estimate": found.value, "interval": errors.interval(found.value)}
-    return Assessed(entry, errors, 0.0, None, [0.0] * len(fitted.rivals))
+    return Assessed(entry, errors, 0.0, None, [0.0] * len(fitted.confounder.rivals))
 
 
 def document(
@@ -37,7 +37,7 @@ def document(
         "objective": settings.objective,
         "gamma": settings.gamma if settings.objective == "discounted" else None,
         "level": LEVEL,
-        "identification": fitted.findings.identification,
+        "identification": fitted.confounder.findings.identification,
         "policies": [policy.entry for policy in policies],
         "differences": [_difference(fitted, *pair) for pair in combinations(policies, 2)],
         "logging": {
@@ -104,7 +104,7 @@ def _confounder(fitted: Fitted) -> Entry:
     values = posterior.basis[:, 1:2] if continuous else posterior.basis
     spread = (prior @ (values - prior @ values).square()).sum()
     certainty = float(((belief @ values).var(0).sum() / spread.clamp_min(1e-12)).clamp(max=1))
-    names = [str(name) for name in fitted.levels or [f"level {k + 1}" for k in range(len(prior))]]
+    names = [str(name) for name in fitted.confounder.levels or [f"level {k + 1}" for k in range(len(prior))]]
     belief = posterior.signed[rows]
     if continuous:
         names, bands = (
@@ -120,9 +120,9 @@ def _confounder(fitted: Fitted) -> Entry:
         "action_shares": (total(belief, data.action, data.actions) / mass).T.clamp(0, 1),
         "mean_reward": data.reward @ belief / mass,
         "certainty": certainty,
-        "views": fitted.findings.views,
+        "views": fitted.confounder.findings.views,
         "labeled_share": 0.0 if labels is None else float(np.mean(~np.isnan(labels))),
-        "notes": _notes(fitted, fitted.learned.network.plan) if fitted.learned else [],
+        "notes": _notes(fitted, fitted.confounder.learned.network.plan) if fitted.confounder.learned else [],
     }
 
 

@@ -81,7 +81,9 @@ def main_estimate(fitted: Fitted, target: Target, settings: Settings, runtime: R
     """Under the fitted belief, and with the error of its fit counted."""
     game = (runtime, target.name) if settings.ratio == "game" else None
     main = estimate(fitted.belief, fitted.probabilities(target), settings, game)
-    if fitted.learned is None:
+    if fitted.confounder.learned is None:
         return main
-    influence = fitted.learned.tangent.influence(main.headline.stakes, float(main.headline.scores.var()))
+    influence = fitted.confounder.learned.tangent.influence(
+        main.headline.stakes, float(main.headline.scores.var())
+    )
     return replace(main, headline=main.headline.including(influence))

@@ -1,6 +1,6 @@
 """All that is known before a policy is named, worked out once and shared by every policy."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -20,9 +20,8 @@ from torchope.features.encoding import Encoding, other_features
 from torchope.features.grouping import subsample
 from torchope.features.kernels import Features, GaussianFeatures
 from torchope.features.transitions import Transitions
-from torchope.latent.identification import Findings
+from torchope.latent.confounder import Confounder
 from torchope.latent.known import no_posterior
-from torchope.latent.learned import Learned
 from torchope.latent.posterior import Posterior
 from torchope.logs import Logs
 from torchope.policies import Target
@@ -63,11 +62,11 @@ class Fitted:
     data: Transitions
     encoding: Encoding | None
     features: Features
-    posterior: Posterior
-    levels: tuple | None  # their names, if they have any
-    findings: Findings
-    learned: Learned | None = None
-    rivals: list[Learned] = field(default_factory=list)
+    confounder: Confounder
+
+    @property
+    def posterior(self) -> Posterior:
+        return self.confounder.posterior
 
     @cached_property
     def belief(self) -> Belief:
@@ -82,7 +81,7 @@ class Fitted:
 
     @cached_property
     def rival_beliefs(self) -> list[Belief]:
-        return [self._belief(rival.posterior()) for rival in self.rivals]
+        return [self._belief(rival.posterior()) for rival in self.confounder.rivals]
 
     @cached_property
     def clusters(self) -> Clusters:
@@ -92,8 +91,7 @@ class Fitted:
     def persistence(self) -> Persistence | None:
         if len(self.posterior.prior) == 1:
             return None
-        follows = torch.tensor(self.logs._rows.follows, device=self.data.row.device)
-        return persistence(self.data, self.posterior, self.features, follows)
+        return persistence(self.data, self.posterior, self.features)
 
     @property
     def sample(self) -> Tensor:
@@ -114,7 +112,7 @@ class Fitted:
         )
         if table.shape[1] == 1:
             return table
-        if self.levels is None or len(self.levels) != table.shape[1]:
+        if self.confounder.levels is None or len(self.confounder.levels) != table.shape[1]:
             raise TorchopeError(
                 f"The policy {target.name} depends on the confounder, and this model's levels have no names. "
                 "Label some rows in a `confounder` column (env.labeled in a simulated world), and use "
@@ -124,11 +122,11 @@ class Fitted:
 
     @cached_property
     def _frequencies(self) -> Tensor:
-        labels, prior = self.logs._rows.confounder, self.posterior.prior
-        if labels is None or self.settings.latent in ("oracle", "given") or np.isnan(labels).all():
+        labels, prior = self.data.evidence.labels, self.posterior.prior
+        if labels is None or self.settings.latent in ("oracle", "given") or labels.isnan().all():
             return prior
-        counts = np.bincount(labels[~np.isnan(labels)].astype(int), minlength=len(self.levels or ()))
-        return prior.new_tensor(counts / counts.sum())
+        counts = torch.bincount(labels[~labels.isnan()].long(), minlength=len(self.confounder.levels or ()))
+        return counts.to(prior) / counts.sum()
 
     def _belief(self, posterior: Posterior) -> Belief:
         return Belief(posterior, self.data, self.features, self.settings.seed)

@@ -13,15 +13,17 @@ from torchope.base.errors import TorchopeError
 from torchope.base.files import is_first_process
 from torchope.base.hardware import processes
 from torchope.base.naming import EVALUATION, SETTINGS
-from torchope.base.runtime import Runtime, usual_torch
+from torchope.base.runtime import Network, Runtime, usual_torch
 from torchope.base.settings import Settings, check_names, idle_gamma
+from torchope.features.encoding import features_of, learn_encoding
+from torchope.features.transitions import Transitions, transitions_of
+from torchope.latent.confounder import find_confounder
 from torchope.logs import Logs
+from torchope.model.assessment import Assessed, assess
 from torchope.model.checkpoint import load_checkpoint, save_checkpoint
 from torchope.model.document import describe, document, logging_policy
 from torchope.model.estimate import main_estimate
 from torchope.model.fitted import Fitted
-from torchope.model.fitting import check_objective, fit_logs
-from torchope.model.policy import Assessed, assess
 from torchope.policies import Target, resolve
 from torchope.results import Comparison, Result
 from torchope.training.board import Board
@@ -49,7 +51,7 @@ class Model:
         if not isinstance(_fitted, Fitted) or _runtime is None:
             raise TorchopeError("Models are not made directly. Use fit(logs) or load(path).")
         self._fitted, self._runtime = _fitted, _runtime
-        self._settings, self._logs, self._levels = _fitted.settings, _fitted.logs, _fitted.levels
+        self._settings, self._logs, self._levels = _fitted.settings, _fitted.logs, _fitted.confounder.levels
         self._data, self._posterior = _fitted.data, _fitted.posterior
         self._world: dict[str, Any] | None = None
         self._grid: tuple[int, int] | None = None
@@ -90,10 +92,15 @@ class Model:
         """Write a checkpoint. It holds the logs, so share it only with those who may see them."""
         # A lone process may have a rank too, as one of a cluster's independent tasks.
         if is_first_process() or processes(self._runtime.hardware) == 1:
-            save_checkpoint(path, self._fitted, {"env": self._world, "grid": self._grid and list(self._grid)})
+            save_checkpoint(
+                path,
+                self._fitted,
+                {"env": self._world, "grid": self._grid and list(self._grid)},
+                self._runtime,
+            )
 
     def __repr__(self) -> str:
-        rows, identification = len(self._logs), self._fitted.findings.identification
+        rows, identification = len(self._logs), self._fitted.confounder.findings.identification
         return f"<torchope.Model of {rows:,} rows from {self._logs._source}, identification={identification}>"
 
     @usual_torch()
@@ -116,7 +123,7 @@ class Model:
     def _changed(self, settings: dict[str, Any]) -> Settings:
         check_names(settings, EVALUATION.values(), "An evaluation")
         chosen = replace(self._settings, **settings)
-        check_objective(self._data, chosen)
+        _check_objective(self._data, chosen)
         _warn_of_idle_gamma(settings, chosen)
         return chosen
 
@@ -146,16 +153,19 @@ def fit(
     trainer: Mapping[str, Any] | None = None,
     folder: str | os.PathLike[str] | None = None,
     progress: bool = False,
+    networks: Mapping[str, Network] | None = None,
     **settings: Any,
 ) -> Model:
     """Learn the confounder from logs. No policy is involved, so one model serves for many.
 
     Args:
         logs: A `Logs`, or anything that `Logs.read` takes.
-        trainer: Lightning's accelerator, devices, num_nodes and strategy.
+        trainer: Lightning's accelerator, devices, num_nodes and strategy, and your own callbacks and logger.
         folder: Where to write TensorBoard events, and snapshots from which training resumes. By default
             nothing is written.
         progress: Whether to show progress bars.
+        networks: Your own for "ratio" (d), "critic" (h) or the latent model's "encoder". Each is an
+            `nn.Module`, or a function that makes one from its number of inputs.
         **settings: Any of seed, latent, kind, levels and latent_steps, and defaults for the settings of
             `Model.evaluate`.
     """
@@ -163,22 +173,44 @@ def fit(
     oracle = settings["latent"] if isinstance(settings.get("latent"), Oracle) else None
     chosen = Settings(**(settings | {"latent": "oracle"} if oracle else settings))
     _warn_of_idle_gamma(settings, chosen)
-    runtime = Runtime.of(trainer, folder, progress)
+    runtime = Runtime.of(trainer, folder, progress, networks)
     with usual_torch():
-        fitted = fit_logs(Logs.read(logs), chosen, runtime, oracle)
-    return Model(fitted, runtime)
+        logs = Logs.read(logs)
+        data = transitions_of(logs, runtime.device)
+        _check_objective(data, chosen)
+        encoding = learn_encoding(data, chosen.seed)
+        features = features_of(data, encoding)
+        confounder = find_confounder(data, features, chosen, runtime, oracle)
+    return Model(Fitted(logs, chosen, data, encoding, features, confounder), runtime)
 
 
 def load(
-    path: str | os.PathLike[str], *, trainer: Mapping[str, Any] | None = None, progress: bool = False
+    path: str | os.PathLike[str],
+    *,
+    trainer: Mapping[str, Any] | None = None,
+    progress: bool = False,
+    networks: Mapping[str, Network] | None = None,
 ) -> Model:
-    """Read a checkpoint, or the one in a run's folder. Nothing in it is run as code."""
-    runtime = Runtime.of(trainer, None, progress)
+    """Read a checkpoint, or the one in a run's folder. It holds no code: give your `networks` again."""
+    runtime = Runtime.of(trainer, None, progress, networks)
     with usual_torch():
-        fitted, world = load_checkpoint(path, runtime.device)
+        fitted, world = load_checkpoint(path, runtime)
     model = Model(fitted, runtime)
     model._world, model._grid = world.get("env"), world.get("grid") and tuple(world["grid"])
     return model
+
+
+def _check_objective(data: Transitions, settings: Settings) -> None:
+    if settings.objective == "episode" and not data.terminal.any():
+        raise TorchopeError(
+            "objective=episode needs episodes that end, and no row of these logs is terminal. Mark the "
+            "endings in a `terminal` column, or use objective=average or objective=discounted."
+        )
+    if settings.baselines and not (data.discrete and settings.objective == "average"):
+        raise TorchopeError(
+            "The paper's baselines need states that are categories, and objective=average. "
+            "Set baselines=false."
+        )
 
 
 def _warn_of_idle_gamma(given: Mapping[str, Any], chosen: Settings) -> None:

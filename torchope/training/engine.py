@@ -8,6 +8,8 @@ from collections.abc import Iterator
 
 import lightning
 from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
@@ -24,6 +26,14 @@ def run(module: lightning.LightningModule, runtime: Runtime, callback: lightning
 def _trainer(runtime: Runtime, callback: lightning.Callback) -> lightning.Trainer:
     hardware = runtime.hardware
     alone = processes(hardware) == 1
+    for key, given, kind in (
+        ("callbacks", runtime.callbacks, lightning.Callback),
+        ("logger", runtime.loggers, Logger),
+    ):
+        if not all(isinstance(own, kind) for own in given):
+            raise TorchopeError(
+                f"trainer.{key} takes instances of Lightning's {kind.__name__}, not {given!r}."
+            )
     try:
         return lightning.Trainer(
             accelerator=runtime.device.type,
@@ -38,8 +48,12 @@ def _trainer(runtime: Runtime, callback: lightning.Callback) -> lightning.Traine
             # A lone process in a cluster's job is no rank of that job.
             plugins=[LightningEnvironment()] if alone else None,
             max_epochs=1,
-            callbacks=[callback],
-            barebones=True,
+            callbacks=[callback, *runtime.callbacks],
+            logger=list(runtime.loggers) or False,
+            barebones=not (runtime.callbacks or runtime.loggers),
+            enable_checkpointing=any(isinstance(own, Checkpoint) for own in runtime.callbacks),
+            enable_progress_bar=any(isinstance(own, ProgressBar) for own in runtime.callbacks),
+            enable_model_summary=False,
             use_distributed_sampler=False,
         )
     except (ValueError, MisconfigurationException) as error:

@@ -21,7 +21,7 @@ from tqdm.auto import tqdm
 
 from torchope.base.errors import TorchopeError
 from torchope.base.files import replacing
-from torchope.base.runtime import Runtime
+from torchope.base.runtime import Runtime, seeded
 from torchope.training.board import Board
 from torchope.training.engine import run
 
@@ -101,13 +101,14 @@ def train(module: Steps, runtime: Runtime, name: str, fingerprint: str) -> None:
     """Leave the kept weights in the module's network. `fingerprint` tells this training from any other."""
     device = next(module.parameters()).device
     path = runtime.folder and runtime.folder / ".resume" / f"{fingerprint}.pt"
-    with Board(runtime.folder) as board, torch.enable_grad():
+    with Board(runtime.folder) as board, torch.enable_grad(), seeded(module.seed):
+        module.train()
         watch = _Watch(name, board, path, runtime.progress)
         try:
             run(module, runtime, watch)
         finally:
             watch.close()
-    module.to(device).network.load_state_dict(module.kept)
+    module.to(device).eval().network.load_state_dict(module.kept)
 
 
 class _Stretches:
@@ -154,8 +155,12 @@ class _Watch(lightning.Callback):
                     f"Training stopped: the loss of the {self.name} was not finite by step {done}. Look for "
                     "extreme values with `torchope inspect`, or try another seed, or ratio=kernel."
                 )
-            figures |= module.review(done)
+            figures |= module.eval().review(done)
+            module.train()
         self.board.scalars(self.name, figures, done)
+        trainer.callback_metrics.update({name: torch.tensor(value) for name, value in figures.items()})
+        for logger in trainer.loggers:
+            logger.log_metrics({f"{self.name}/{name}": value for name, value in figures.items()}, done)
         self.bar.update(done - self.bar.n)
         due = done == module.steps or time.monotonic() - self.saved > SNAPSHOT_SECONDS
         if self.path and trainer.is_global_zero and due:

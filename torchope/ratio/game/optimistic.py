@@ -22,7 +22,9 @@ class OptimisticAdam(torch.optim.Optimizer):
     def _update(self, group: dict[str, Any]) -> None:
         # One flat vector for a group costs a few operations, however many tensors it has.
         parameters, (first, second) = group["params"], BETAS
-        gradient = torch.cat([parameter.grad.flatten() for parameter in parameters])
+        gradient = torch.cat(
+            [(torch.zeros_like(p) if p.grad is None else p.grad).flatten() for p in parameters]
+        )
         state = self.state[parameters[0]]
         if not state:
             state |= {name: torch.zeros_like(gradient) for name in ("mean", "square", "previous")}

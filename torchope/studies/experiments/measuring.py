@@ -9,7 +9,7 @@ import torch
 import torchope
 from torchope.estimators.baselines.imputed import baselines, outcome_baselines
 from torchope.estimators.paper import paper_path
-from torchope.features.transitions import transitions
+from torchope.features.transitions import transitions_of
 from torchope.latent.known import oracle_posterior
 from torchope.logs import Logs
 from torchope.policies import Target
@@ -34,7 +34,7 @@ def measure(run: Run) -> Record:
 
 
 def _with_oracle(run: Run, world: TabularWorld, logs: Logs, target: Target) -> Record:
-    data, policy = transitions(logs._rows), torch.as_tensor(target.probabilities)
+    data, policy = transitions_of(logs), torch.as_tensor(target.probabilities)
     posterior = oracle_posterior(world.oracle(logs), data)
     record: Record = {}
     if run.kind == "noise":

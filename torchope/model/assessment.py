@@ -42,7 +42,7 @@ def assess(fitted: Fitted, target: Target, settings: Settings, runtime: Runtime,
         plain = unadjusted(fitted, target, settings, assessed.slack)
     entry = entry | {"estimates": entry["estimates"] | {"unadjusted": plain}}
     rivals = [estimate(b, table, settings).headline.value - entry["estimate"] for b in fitted.rival_beliefs]
-    doubt = fitted.findings.doubt
+    doubt = fitted.confounder.findings.doubt
     return replace(assessed, entry=_doubted(entry, doubt, rivals) if doubt else entry, rivals=rivals)
 
 
@@ -102,8 +102,8 @@ def _fit_checks(
     for held_out in (True, False) if settings.ratio == "game" else (True,):
         found = missed_moments(fitted, main, settings, held_out)
         tests.append(checks.violation_check(*found, settings, held_out))
-    if fitted.learned:
-        tests.append(checks.likelihood_check(fitted.findings.unfinished, fitted.data.discrete))
+    if fitted.confounder.learned:
+        tests.append(checks.likelihood_check(fitted.confounder.findings.unfinished, fitted.data.discrete))
         tests.append(checks.correction_check(main.headline.value, main.headline.shift, errors.standard_error))
     if fitted.persistence:
         tests.append(checks.persistence_check(fitted.persistence))

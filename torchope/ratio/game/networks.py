@@ -1,0 +1,73 @@
+"""The two players: the ratio d, and the critic h with its multiplier c."""
+
+import math
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor, nn
+
+from torchope.base.runtime import Network
+from torchope.features.encoding import network_scale
+from torchope.features.kernels import PIECE, Features, GaussianFeatures
+from torchope.training.networks import own_network
+
+WIDTH = 32
+
+
+class StateFunction(nn.Module):
+    """The user's network, or one that starts at zero: a table of discrete states, or a small perceptron."""
+
+    points: Tensor
+
+    def __init__(self, features: Features, role: str, own: Network | None = None) -> None:
+        super().__init__()
+        self.register_buffer("points", features.points, persistent=False)
+        self.layers: nn.Module | None = None
+        if own is not None:
+            self.layers = own_network(own, role, self.points)[0]
+        elif isinstance(features, GaussianFeatures):
+            scale = network_scale(features)
+            first, last = nn.Linear(len(scale), WIDTH), nn.Linear(WIDTH, 1)
+            nn.init.normal_(first.weight, std=0.7 * float(scale.square().sum()) ** -0.5)
+            nn.init.zeros_(last.weight)
+            nn.init.zeros_(last.bias)
+            self.layers = nn.Sequential(
+                Scaled(scale), first, nn.SiLU(), nn.Linear(WIDTH, WIDTH), nn.SiLU(), last
+            )
+        else:
+            self.table = nn.Parameter(torch.zeros(features.width))
+
+    def forward(self, state: Tensor) -> Tensor:
+        if self.layers is None:
+            return self.table.index_select(0, state)
+        return self.layers(self.points.index_select(0, state)).view(-1)
+
+
+class Scaled(nn.Module):
+    scale: Tensor
+
+    def __init__(self, scale: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("scale", scale)
+
+    def forward(self, points: Tensor) -> Tensor:
+        return points * self.scale
+
+
+class Players(nn.Module):
+    def __init__(self, features: Features, networks: Mapping[str, Network] | None = None) -> None:
+        super().__init__()
+        self.log_ratio, self.critic = (
+            StateFunction(features, role, (networks or {}).get(role)) for role in ("ratio", "critic")
+        )
+        self.multiplier = nn.Parameter(torch.zeros(()))
+        self.states = len(features.points) if isinstance(features, GaussianFeatures) else features.width
+
+    def ratio(self, state: Tensor) -> Tensor:
+        """Exponential where d is small, so that it stays positive, and quadratic where it is large."""
+        return (nn.functional.softplus(self.log_ratio(state)) / math.log(2)).square()
+
+    @torch.no_grad()
+    def everywhere(self) -> Tensor:
+        states = torch.arange(self.states, device=self.multiplier.device)
+        return torch.cat([self.ratio(part) for part in states.split(PIECE)]).double()
