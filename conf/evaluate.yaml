@@ -1,4 +1,24 @@
+# Evaluate more policies with a saved model.
+# torchope evaluate checkpoint=runs/ward/model.ckpt policy=other.csv out=runs/other
 defaults:
-  - keys: evaluate
-  - sweep
   - _self_
+  - trainer: cpu  # Where to train
+  - sweep
+
+checkpoint: null  # A run's model.ckpt. Each setting that is `stored` is taken from it
+policy: null  # A table, file.py:function, a world's own policy, or a [list] of them
+out: null  # The folder to write (default: one under outputs/)
+overwrite: false  # Replace what a finished run left in that folder
+seed: stored  # Accepted only if it is the checkpoint's
+objective: stored  # average, episode or discounted
+gamma: stored  # The discount, for objective=discounted
+ratio:
+  name: stored  # How the stationary ratio is found: game or kernel
+  moment: stored  # flow, or the paper's stationary
+  steps: stored  # Training steps of the game
+weights: stored  # The balancing weights: free or simplex
+baselines: stored  # Also run the paper's four baselines (discrete states)
+networks:
+  ratio: null  # Your own network for the game's d, by _target_
+  critic: null  # Your own network for the game's h, by _target_
+  encoder: null  # Your own encoder of states for the latent model, by _target_

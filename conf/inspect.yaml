@@ -1,4 +1,7 @@
+# Show how a log file is understood, and what is wrong with it.
+# torchope inspect env.path=ward.csv
 defaults:
-  - keys: inspect
-  - env: logs
   - _self_
+  - env: logs  # Where the logs come from
+
+policy: null  # A table, file.py:function, a world's own policy, or a [list] of them

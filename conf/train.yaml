@@ -1,7 +1,22 @@
-# The keys and their defaults come from the library's dataclasses: `torchope train --help` lists them.
-# A value set below the defaults list takes the place of its default.
+# Learn the confounder from logs, and evaluate policies.
+# torchope train env=logs env.path=ward.csv 'policy=[treat.csv,wait.csv]' out=runs/ward
 defaults:
-  - keys: train
-  - env: modelwin
-  - sweep
   - _self_
+  - latent: neural  # The confounder's posterior
+  - ratio: game  # How the stationary ratio is found
+  - trainer: cpu  # Where to train
+  - env: modelwin  # Where the logs come from
+  - sweep
+
+policy: null  # A table, file.py:function, a world's own policy, or a [list] of them
+out: null  # The folder to write (default: one under outputs/)
+overwrite: false  # Replace what a finished run left in that folder
+seed: 0  # The seed of everything random
+objective: average  # average, episode or discounted
+gamma: 0.99  # The discount, for objective=discounted
+weights: free  # The balancing weights: free or simplex
+baselines: false  # Also run the paper's four baselines (discrete states)
+networks:
+  ratio: null  # Your own network for the game's d, by _target_
+  critic: null  # Your own network for the game's h, by _target_
+  encoder: null  # Your own encoder of states for the latent model, by _target_

@@ -10,6 +10,5 @@ defaults:
   - ward@parts.ward
   - _self_
 
-# Unless null, these take the place of each part's own.
-repetitions: null
-neural_repetitions: null
+repetitions: null  # Unless null, it takes the place of each part's own
+neural_repetitions: null  # The same for the neural path

@@ -1,9 +1,9 @@
 # A confounder that persists: at each step it is drawn afresh with probability alpha.
-title: GridWorld
+title: GridWorld  # Heads its figures
 env:
-  name: gridworld
-  behavior: 0.7
-policy: 0.1
-alpha: [0.0, 0.2, 0.4, 0.6, 0.8, 0.9, 1.0]
-trajectories: [10, 100, 1000]
-repetitions: 50
+  name: gridworld  # A world with discrete states
+  behavior: 0.7  # The logging policy's parameter
+policy: 0.1  # The policy to evaluate, one of the world's own
+alpha: [0.0, 0.2, 0.4, 0.6, 0.8, 0.9, 1.0]  # One run at each
+trajectories: [10, 100, 1000]  # The sizes of the logs
+repetitions: 50  # Seeds at each size

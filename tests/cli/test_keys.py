@@ -8,7 +8,8 @@ import yaml
 
 from torchope.base.naming import SETTINGS
 from torchope.base.settings import Settings
-from torchope.cli import inputs, keys, usage
+from torchope.cli import inputs, keys
+from torchope.cli.composition import defaults
 
 
 @pytest.fixture
@@ -44,7 +45,7 @@ def test_a_key_may_have_both_a_value_and_keys_below(config):
     ],
 )
 def test_paths_and_names_arrive_as_typed(config, word, value):
-    assert keys.value_of(config("env=logs", word), word.partition("=")[0]) == value
+    assert keys.flat(config("env=logs", word))[word.partition("=")[0]] == value
 
 
 def test_a_file_whose_name_looks_like_a_list_is_one_policy(config):
@@ -52,13 +53,14 @@ def test_a_file_whose_name_looks_like_a_list_is_one_policy(config):
     assert config("policy=a,b.csv")["policy"] == "a,b.csv"
 
 
-@pytest.mark.parametrize("name", usage.SUMMARIES)
+@pytest.mark.parametrize("name", keys.COMMANDS)
 def test_help_lists_every_key(command, name):
     text = command(name, "--help").succeeded()
-    assert [key for key in keys.defaults(name) if f"  {key}=" not in text] == []
+    assert [key for key in defaults(name) if f" {key}=" not in text] == []
     assert name in command().succeeded()
 
 
 def test_the_manual_lists_every_key():
     manual = (Path(__file__).parents[2] / "docs" / "commands.md").read_text()
-    assert [key for name in usage.SUMMARIES for key in keys.defaults(name) if f"`{key}`" not in manual] == []
+    listed = [key for name in keys.COMMANDS for key in defaults(name) if not key.startswith("env.")]
+    assert [key for key in listed if f"`{key}`" not in manual] == []

@@ -12,8 +12,8 @@ import torchope
 from torchope.base.hardware import ACCELERATORS, STRATEGIES
 from torchope.base.naming import EVALUATION
 from torchope.base.settings import _CHOICES, Hardware, Settings
-from torchope.cli import keys, main, usage
-from torchope.cli.composition import compose
+from torchope.cli import keys, main
+from torchope.cli.composition import compose, defaults
 from torchope.studies import benchmarks
 
 PROMISED = Path(__file__).with_name("surface")
@@ -48,14 +48,16 @@ def python(model, comparison):
 
 
 def commands():
-    for command in usage.SUMMARIES:
-        config = compose(command, [])
-        if env := config.pop("env", None):
-            yield f"key {command} env={env['name']}"
-        yield from (f"key {command} {key}={keys.value_of(config, key)}" for key in keys.defaults(command))
-    for name in keys.environments():
-        yield from (f"key env={name} {key}={value}" for key, value in keys.env_defaults(name).items())
-    for name in keys.experiments():
+    for command in keys.COMMANDS:
+        own = {key: value for key, value in defaults(command).items() if not key.startswith("env.")}
+        yield from (f"key {command} {key}={value}" for key, value in own.items())
+    for name in keys.options("env"):
+        own = {
+            key: value for key, value in defaults("train", f"env={name}").items() if key.startswith("env.")
+        }
+        yield from (f"key env={name} {key}={value}" for key, value in own.items())
+    yield from (f"choice trainer={name}" for name in keys.options("trainer"))
+    for name in keys.options("experiment"):
         config = compose("reproduce", [f"experiment={name}"])["experiment"]
         config = {key: value for key, value in config.items() if key not in ("parts", "title")}
         yield f"choice experiment={name}"

@@ -1,19 +1,27 @@
 """A command's words, checked and turned into Hydra overrides. Hydra's own complaints are not for users."""
 
 import os
+import re
+import sys
 from dataclasses import dataclass
+from pathlib import Path
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException
 
 from torchope.base.errors import TorchopeError
+from torchope.base.paths import expanded
 from torchope.cli import keys
-from torchope.cli.composition import compose
-from torchope.cli.console import suggestion
-from torchope.cli.quoting import in_grammar
-from torchope.cli.usage import SUMMARIES, SWEEPABLE
+from torchope.cli.composition import defaults, own_settings
+from torchope.cli.console import chosen, suggestion
+from torchope.cli.keys import SWEEPABLE
+from torchope.cli.parts import OWN
+from torchope.cli.quoting import in_grammar, written
+from torchope.cli.usage import heading
 from torchope.logs.rows import ROLES
+
+_OPTIONS = {"-m": "--multirun", "-c": "--cfg", "-cd": "--config-dir", "-cn": "--config-name"}
 
 
 @dataclass(frozen=True)
@@ -25,7 +33,11 @@ class Request:
 
     @property
     def overrides(self) -> list[str]:
-        return [f"{keys.node(key)}={value}" for key, value in self.values.items()]
+        groups = keys.groups(self.command)
+        return [
+            f"{key}={value}" if key in groups or "hydra" in key[:7] else f"++{keys.node(key)}={value}"
+            for key, value in self.values.items()
+        ]
 
     def choices(self, key: str) -> list[str]:
         """The values that a key takes over all jobs; none if it was not given."""
@@ -38,35 +50,56 @@ class Request:
 
 
 def parse(command: str, words: list[str]) -> Request:
-    pairs, sweeping, showing = _options(command, words)
-    values = {}
-    for word in pairs:
-        key, value = _pair(command, word)
-        values[key] = in_grammar(key, value, sweeping)
-    if command == "train" and "env.path" in values:
-        values.setdefault("env", "logs")
-    request = Request(command, values, sweeping, showing)
+    pairs, options = _options(command, words)
+    sweeping = "--multirun" in options
+    values = {key: in_grammar(key, value, sweeping) for key, value in pairs}
+    if options.keys() & {"--config-dir", "--config-name"}:
+        values = _over_files(command, values, options)
+    request = Request(command, _with_env(values), sweeping, "--cfg" in options)
     _check_keys(request)
-    for key, value in values.items():
+    for key, value in request.values.items():
         if _parsed(key, value).is_sweep_override() and not sweeping:
             raise TorchopeError(_too_many(command, key))
     return request
 
 
-def _options(command: str, words: list[str]) -> tuple[list[str], bool, bool]:
-    pairs, sweeping, showing = [], False, False
-    for previous, word in zip(["", *words], words, strict=False):
-        if word in ("-m", "--multirun"):
-            sweeping = True
-        elif word in ("-c", "--cfg", "--cfg=job"):
-            showing = True
-        elif not (word == "job" and previous in ("-c", "--cfg")):
-            pairs.append(word)
-    if sweeping and command not in SWEEPABLE:
+def _options(command: str, words: list[str]) -> tuple[list[tuple[str, str]], dict[str, str]]:
+    pairs, options, rest = [], {}, list(words)
+    while rest:
+        name, _, value = (word := rest.pop(0)).partition("=")
+        if (name := _OPTIONS.get(name, name)) not in _OPTIONS.values():
+            pairs.append(_pair(command, word))
+            continue
+        follows = rest and not value and (name.startswith("--config") or (name, rest[0]) == ("--cfg", "job"))
+        options[name] = rest.pop(0) if follows else value
+    if "--multirun" in options and command not in SWEEPABLE:
         raise TorchopeError(f"--multirun is for {' and '.join(SWEEPABLE)}. Run {command} once for each case.")
-    if sweeping and showing:
+    if options.keys() >= {"--multirun", "--cfg"}:
         raise TorchopeError("--cfg shows one job's config. Leave out --multirun.")
-    return pairs, sweeping, showing
+    return pairs, options
+
+
+def _over_files(command: str, typed: dict[str, str], options: dict[str, str]) -> dict[str, str]:
+    """The typed values, over those of the user's named file and of the user's files that they choose."""
+    folder, values = expanded(options.get("--config-dir", ".")), dict[str, str]()
+    own = [group for group in keys.GROUPS if (folder / group / f"{typed.get(group)}.yaml").is_file()]
+    names = [f"{group}/{typed[group]}" for group in own]
+    if "--config-name" in options or not own:
+        names.insert(0, options.get("--config-name", command).removesuffix(".yaml"))
+    for name in names:
+        if not (file := Path(folder, f"{name}.yaml")).is_file():
+            raise TorchopeError(f"There is no file {file}. Give --config-dir FOLDER --config-name NAME.")
+        if re.search(rb"(?m)^(hydra:|[^#\n]* hydra/)", file.read_bytes()):
+            raise TorchopeError(f"{file} has settings for Hydra itself. Give those on the command line.")
+        values |= _with_env({key: written(value) for key, value in own_settings(folder, name).items()})
+    # So that a _target_ finds a module beside the file.
+    sys.path.append(str(folder.resolve()))
+    return values | _with_env({key: value for key, value in typed.items() if key not in own})
+
+
+def _with_env(values: dict[str, str]) -> dict[str, str]:
+    implied = [name for key, name in (("env.path", "logs"), ("env._target_", "own")) if key in values]
+    return values | {"env": implied[0]} if implied and "env" not in values else values
 
 
 def _pair(command: str, word: str) -> tuple[str, str]:
@@ -81,7 +114,7 @@ def _pair(command: str, word: str) -> tuple[str, str]:
     if not (key and equals):
         raise TorchopeError(
             f"{word!r} is not of the form key=value. Put quotes around a setting that holds spaces. "
-            f"For example: torchope {command} {SUMMARIES[command][1]}"
+            f"For example: {heading(command)[1]}"
         )
     # Hydra's sign for a new key is harmless: every key exists already.
     return key if key.lstrip("+").startswith("hydra") else key.lstrip("+"), value
@@ -107,45 +140,35 @@ def _too_many(command: str, key: str) -> str:
 
 
 def _check_keys(request: Request) -> None:
-    known = set(keys.defaults(request.command))
-    if request.command in ("train", "simulate", "inspect"):
-        names = _chosen(request, "env", keys.environments()) or [compose(request.command, [])["env"]["name"]]
-        for name in names:
-            _refuse_others(request, known | {"env", *keys.env_defaults(name)}, f" with env={name}")
-    elif request.command == "reproduce":
-        if not _chosen(request, "experiment", keys.experiments()):
-            raise TorchopeError(f"Say which one with experiment=NAME: {', '.join(keys.experiments())}.")
-        settings = compose("reproduce", [f"experiment={request.values['experiment']}"])["experiment"]
-        offered = {key: value for key, value in settings.items() if key not in ("title", "parts")}
-        _refuse_others(request, known | set(_paths("experiment", offered)))
-    else:
-        _refuse_others(request, known)
+    command, groups = request.command, keys.groups(request.command)
+    for group, usual in groups.items():
+        offered = sorted(keys.options(group), key=lambda name: name != usual)
+        if not (usual or group in request.values):
+            raise TorchopeError(f"Say which one with {group}=NAME: {', '.join(offered)}.")
+        for name in request.choices(group):
+            if group == "env" and name not in offered and os.path.isfile(name):
+                raise TorchopeError(f"There is no env={name}. For a file, write env.path={name}.")
+            chosen(group, name, offered)
+    # The files of these two groups differ in their keys.
+    varying = [
+        (group, name) for group in ("env", "experiment") if group in groups for name in request.choices(group)
+    ]
+    for choice in [[f"{group}={name}"] for group, name in varying] or [[]]:
+        _refuse_others(request, groups | defaults(command, *choice))
 
 
-def _paths(key: str, value: object) -> list[str]:
-    below = value.items() if isinstance(value, dict) else ()
-    return [key, *(path for name, item in below for path in _paths(f"{key}.{name}", item))]
-
-
-def _chosen(request: Request, key: str, offered: list[str]) -> list[str]:
-    names = request.choices(key)
-    for name in names:
-        if name not in offered:
-            hint = f" For a file, write env.path={name}." if key == "env" and os.path.isfile(name) else ""
-            raise TorchopeError(
-                f"There is no {key}={name}.{hint or suggestion(name, offered)} "
-                f"Choose one of: {', '.join(offered)}."
-            )
-    return names
-
-
-def _refuse_others(request: Request, known: set[str], setting: str = "") -> None:
+def _refuse_others(request: Request, usual: keys.Config) -> None:
+    known = {key for key in usual if not key.startswith(("experiment.title", "experiment.parts"))}
+    opened = [key for key in OWN if key in known]
+    opened += [
+        key for key, sign in (("env", "_target_"), ("experiment.env", "name")) if f"{key}.{sign}" in known
+    ]
     for key in request.values:
         if key.lstrip("+").startswith(("hydra.", "hydra/")):
             if not request.sweeping:
                 raise TorchopeError(f"{key} applies only with --multirun. A run's folder is set by out=.")
-        elif key not in known:
-            where = setting if key.startswith("env.") else ""
+        elif key not in known and not any(f"{key}.".startswith(f"{part}.") for part in opened):
+            where = f" with env={usual['env']}" if key.startswith("env.") and "env" in usual else ""
             raise TorchopeError(
                 f"{request.command} has no key {key}{where}.{_hint(request.command, key, known)} "
                 f"`torchope {request.command} --help` lists the keys."
@@ -155,7 +178,8 @@ def _refuse_others(request: Request, known: set[str], setting: str = "") -> None
 def _hint(command: str, key: str, known: set[str]) -> str:
     if command == "evaluate" and key.split(".")[0] in ("env", "latent"):
         return " The checkpoint fixes the logs and the latent model: train again to change them."
-    if homes := [name for name in keys.environments() if key in keys.env_defaults(name)]:
+    worlds = keys.options("env") if key.startswith("env.") else []
+    if homes := [name for name in reversed(worlds) if key in defaults("inspect", f"env={name}")]:
         return f" It belongs to env={' or '.join(homes)}."
     if same_ending := sorted(name for name in known if name.endswith(f".{key.split('.')[-1]}")):
         return f" Did you mean {' or '.join(same_ending)}?"

@@ -9,7 +9,7 @@ from torchope.base.errors import TorchopeError
 from torchope.base.files import replacing, write_atomically
 from torchope.base.settings import Settings
 from torchope.cli import inputs
-from torchope.cli.console import say, suggestion
+from torchope.cli.console import chosen, say
 from torchope.cli.folder import fresh_folder, given_folder
 from torchope.cli.keys import OUTPUTS, Config
 from torchope.cli.quoting import quoted
@@ -17,6 +17,7 @@ from torchope.cli.runs import evaluate, train
 from torchope.logs.storage import to_frame
 from torchope.policies import inspection
 from torchope.worlds import WORLDS, World
+from torchope.worlds.world import require_whole
 
 
 def simulate(config: Config) -> None:
@@ -62,29 +63,20 @@ def inspect(config: Config) -> None:
 
 
 def reproduce(config: Config) -> None:
-    folder = given_folder(config)
-    assert folder is not None
-
     from torchope.studies import experiments
 
-    experiments.reproduce(config["experiment"], folder)
+    experiments.reproduce(config["experiment"], given_folder(config) or OUTPUTS)
 
 
 def benchmark(config: Config) -> None:
     folder = given_folder(config) or OUTPUTS / "benchmark"
     if config["seeds"] is not None:
-        inputs.check_count("seeds", config["seeds"])
+        require_whole("seeds", config["seeds"], 1)
 
     from torchope.studies import benchmarks
 
-    suites = inputs.listed(config["suite"]) or list(benchmarks.SUITES)
-    for suite in suites:
-        if suite not in benchmarks.SUITES:
-            raise TorchopeError(
-                f"There is no suite={suite}.{suggestion(str(suite), benchmarks.SUITES)} "
-                f"Choose from: {', '.join(benchmarks.SUITES)}."
-            )
-    benchmarks.run(suites, folder, config["seeds"])
+    suites = [chosen("suite", str(suite), benchmarks.SUITES) for suite in inputs.listed(config["suite"])]
+    benchmarks.run(suites or list(benchmarks.SUITES), folder, config["seeds"])
 
 
 COMMANDS: dict[str, Callable[[Config], None]] = {

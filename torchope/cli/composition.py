@@ -1,7 +1,9 @@
-"""Hydra's composition of conf/, the keys and the overrides into one plain config."""
+"""Hydra's composition of conf/ and the overrides into one plain config, and of a user's own files."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
 from typing import cast
 
 import hydra
@@ -9,6 +11,7 @@ from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
 
 from torchope.base.errors import TorchopeError
 from torchope.cli import keys
@@ -16,42 +19,49 @@ from torchope.cli.keys import Config
 
 
 @contextmanager
-def session(command: str) -> Iterator[None]:
-    """Hydra, set up for a command, with its errors made plain."""
-    store = ConfigStore.instance()
-    store.store(command, keys.nested(keys.defaults(command)), group="keys", package="_global_")
-    for name in keys.environments():
-        store.store(name, keys.nested({"env.name": name} | keys.env_defaults(name))["env"], group="env")
+def session(folder: Path = keys.CONF) -> Iterator[None]:
+    """Hydra, set up for a folder of configs, with its errors made plain."""
     try:
-        with hydra.initialize_config_dir(str(keys.CONF), job_name=command, version_base="1.3"):
+        with hydra.initialize_config_dir(str(folder.resolve()), job_name="torchope", version_base="1.3"):
             yield
     except (HydraException, OmegaConfBaseException) as error:
-        raise _plainly(error) from None
+        raise plainly(error) from None
 
 
 def compose(command: str, overrides: list[str]) -> Config:
-    with session(command):
-        whole = hydra.compose(command, overrides, return_hydra_config=True)
-    config = resolved(OmegaConf.masked_copy(whole, [str(key) for key in whole if key != "hydra"]))
-    experiment = whole.hydra.runtime.choices.get("experiment")
-    if experiment and config["out"] is None:
-        # The same folder every time, so that running an experiment again resumes it.
-        config["out"] = str(keys.OUTPUTS / "reproduce" / experiment)
-    return config
+    with session():
+        return resolved(hydra.compose(command, overrides))
+
+
+@cache
+def defaults(command: str, *choices: str) -> Config:
+    """A command's keys and their defaults, given choices such as env=ward."""
+    return keys.flat(compose(command, list(choices)))
+
+
+def own_settings(folder: Path, name: str) -> Config:
+    """What a user's file sets, by key, its defaults list included."""
+    # Stand-ins for our files, which only name a choice. A world's defaults must not pass to another world.
+    store = ConfigStore.instance()
+    store.store("sweep", {})
+    for command in keys.COMMANDS:
+        store.store(command, {"defaults": [{group: None} for group in keys.groups(command)]})
+    for group in keys.GROUPS:
+        for option in keys.options(group):
+            store.store(option, {"name": option}, group=group)
+    with session(folder):
+        try:
+            return keys.flat(cast(Config, OmegaConf.to_container(hydra.compose(name))))
+        except (YAMLError, OSError, ValueError, HydraException) as error:
+            cause = " ".join(str(error).partition("Config search path")[0].split()).rstrip(".")
+            raise TorchopeError(f"Cannot read {folder / name}.yaml as settings: {cause}.") from None
 
 
 def resolved(config: DictConfig) -> Config:
-    try:
-        return cast(Config, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
-    except OmegaConfBaseException as error:
-        raise _plainly(error) from None
+    return cast(Config, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
 
 
-def as_yaml(config: Config) -> str:
-    return OmegaConf.to_yaml(config)
-
-
-def _plainly(error: Exception) -> TorchopeError:
+def plainly(error: Exception) -> TorchopeError:
     cause = str(error).strip().partition("\n")[0].rstrip(".")
     hint = " Write \\${ for a ${ that is part of a name." if "nterpolation" in cause else ""
     return TorchopeError(f"Cannot use these settings: {cause}.{hint} --help lists the keys.")

@@ -4,7 +4,7 @@ import io
 import os
 import signal
 import sys
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 
 from torchope.base.errors import TorchopeError
@@ -30,6 +30,14 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest choice, with a space before it; empty if none is near."""
     near = get_close_matches(word.lower(), list(choices), n=1, cutoff=0.7)
     return f" Did you mean {near[0]}?" if near else ""
+
+
+def chosen(key: str, name: str, offered: Collection[str]) -> str:
+    if name not in offered:
+        raise TorchopeError(
+            f"There is no {key}={name}.{suggestion(name, offered)} Choose one of: {', '.join(offered)}."
+        )
+    return name
 
 
 def wants_traceback() -> bool:

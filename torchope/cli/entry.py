@@ -3,7 +3,9 @@
 import sys
 from collections.abc import Sequence
 
-from torchope.cli.console import explain, say, wants_traceback
+import torchope
+from torchope.base.errors import TorchopeError
+from torchope.cli.console import explain, say, suggestion, wants_traceback
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -18,25 +20,34 @@ def main(words: Sequence[str] | None = None) -> int:
 
 def _dispatch(words: list[str]) -> None:
     # Imported here, so that Ctrl-C during the imports is answered plainly too.
-    from torchope.cli import usage
+    from omegaconf import OmegaConf
 
+    from torchope.cli import keys, usage
+
+    if words[:1] == ["--version"]:
+        return say(f"torchope {torchope.__version__}")
     if not words or words[0] in ("-h", "--help", "help"):
-        return say(usage.of_command(usage.command_named(words[1])) if words[1:] else usage.overview())
-    if words[0] == "--version":
-        return say(usage.version())
-    command = usage.command_named(words[0])
+        return _dispatch([words[1], "--help"]) if words[1:] else say(usage.overview())
+    if (command := words[0]) not in keys.COMMANDS:
+        raise TorchopeError(
+            f"There is no command {command!r}.{suggestion(command, keys.COMMANDS)} "
+            f"The first word is one of: {', '.join(keys.COMMANDS)}."
+        )
     if {"-h", "--help"} & set(words):
         return say(usage.of_command(command))
 
     from torchope.cli.arguments import parse
     from torchope.cli.commands import COMMANDS
-    from torchope.cli.composition import as_yaml, compose
+    from torchope.cli.composition import compose
     from torchope.cli.sweeping import sweep
 
     request = parse(command, words[1:])
     if request.sweeping:
-        sweep(request)
-    elif request.showing:
-        say(as_yaml(compose(command, request.overrides)).rstrip())
-    else:
-        COMMANDS[command](compose(command, request.overrides))
+        return sweep(request)
+    config = compose(command, request.overrides)
+    if command == "reproduce" and config["out"] is None:
+        # The same folder every time, so that running an experiment again resumes it.
+        config["out"] = str(keys.OUTPUTS / "reproduce" / request.choices("experiment")[0])
+    if request.showing:
+        return say(OmegaConf.to_yaml(config).rstrip())
+    COMMANDS[command](config)

@@ -19,7 +19,7 @@ from torchope.base.files import is_first_process, write_atomically
 from torchope.base.locking import locked
 from torchope.base.paths import expanded
 from torchope.cli.console import FOLDER_VARIABLE, say
-from torchope.cli.keys import OUTPUTS, Config
+from torchope.cli.keys import OUTPUTS, Config, flat
 
 # result.json is first, so that a folder that is half cleared never looks finished.
 _CONTENTS = ("result.json", "report.html", "model.ckpt", "config.yaml", "tensorboard")
@@ -97,6 +97,8 @@ def _prepare(folder: Path, config: Config, keep: Path | None) -> None:
     for name in _CONTENTS:
         for draft in folder.glob(f".{name}.*.part"):
             draft.unlink()
+    # Leave to replace one run must not pass to a run that repeats it.
+    config = config | {"overwrite": False}
     write_atomically(folder / "config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
 
 
@@ -139,8 +141,12 @@ def _started_with(folder: Path, config: Config) -> bool:
         earlier = yaml.safe_load((folder / "config.yaml").read_bytes())
     except (OSError, yaml.YAMLError):
         return False
+    # A key that an earlier release lacked is the same as one that is null.
     no_matter = {"out": None, "overwrite": None}
-    return isinstance(earlier, dict) and earlier | no_matter == config | no_matter
+    return (
+        isinstance(earlier, dict)
+        and dict.fromkeys(flat(config)) | flat(earlier) | no_matter == flat(config) | no_matter
+    )
 
 
 def _clear(folder: Path, keep: Path | None) -> None:

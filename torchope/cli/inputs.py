@@ -14,7 +14,7 @@ from torchope.base.files import is_first_process
 from torchope.base.hardware import hardware_of, processes
 from torchope.base.naming import READING
 from torchope.base.settings import Settings
-from torchope.cli import keys
+from torchope.cli import keys, parts
 from torchope.cli.keys import Config
 from torchope.logs import Logs
 from torchope.worlds import World, make
@@ -31,7 +31,7 @@ def check_switches(config: Config) -> None:
 
 def settings_of(config: Config, names: dict[str, str], stored: Settings | None = None) -> Settings:
     """The stored or default settings, changed by the keys in `names`."""
-    values = {field: keys.value_of(config, key) for key, field in names.items()}
+    values = {field: keys.flat(config)[key] for key, field in names.items()}
     if stored is not None:
         values = {field: value for field, value in values.items() if value != keys.STORED}
     try:
@@ -43,22 +43,24 @@ def settings_of(config: Config, names: dict[str, str], stored: Settings | None =
         raise TorchopeError(f"{key} {rest}") from None
 
 
-def trainer_of(config: Config) -> Config:
-    if processes(hardware_of(config["trainer"])) == 1 and not is_first_process():
+def check_trainer(config: Config) -> None:
+    hardware = {
+        name: value for name, value in config["trainer"].items() if f"trainer.{name}" not in parts.OWN
+    }
+    if processes(hardware_of(hardware)) == 1 and not is_first_process():
         raise TorchopeError(
             "This process is one of several that were launched together, but the trainer is set for one. "
             "Set trainer.devices and trainer.num_nodes to match the launch."
         )
-    return dict(config["trainer"])
 
 
-def check_count(key: str, value: Any) -> None:
-    if type(value) is not int or value < 1:
-        raise TorchopeError(f"{key} must be a whole number, 1 or more, not {value!r}.")
-
-
-def world_of(env: Config | None) -> World | None:
-    return None if env is None or env["name"] == "logs" else make(**env)
+def world_of(env: Config) -> World | None:
+    if "_target_" not in env:
+        return None if env["name"] == "logs" else make(**env)
+    world = parts.built("env", {key: value for key, value in env.items() if key != "name"})
+    if not isinstance(world, World):
+        raise TorchopeError(f"{env['_target_']} is not a world. Derive it from torchope.worlds.World.")
+    return world
 
 
 def read_logs(env: Config) -> Logs:

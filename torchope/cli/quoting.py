@@ -31,6 +31,15 @@ def quoted(text: str) -> str:
     return QuotedString(text, Quote.single).with_quotes()
 
 
+def written(value: object) -> str:
+    """A value from a YAML file, as it would be typed."""
+    if isinstance(value, dict):
+        return f"{{{','.join(f'{key}:{written(item)}' for key, item in value.items())}}}"
+    if isinstance(value, list):
+        return f"[{','.join(map(written, value))}]"
+    return quoted(value) if isinstance(value, str) else "null" if value is None else str(value)
+
+
 def _item(key: str, text: str, listable: bool) -> str:
     if text in ("", "null"):
         return "null"

@@ -7,6 +7,8 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from omegaconf import OmegaConf
+
 import torchope
 from torchope.base.errors import TorchopeError
 from torchope.base.files import is_first_process
@@ -14,11 +16,13 @@ from torchope.base.hardware import cores
 from torchope.base.naming import EVALUATION, SETTINGS
 from torchope.base.paths import checkpoint_file
 from torchope.base.settings import Settings, idle_gamma
-from torchope.cli import inputs, keys
+from torchope.cli import inputs, parts
+from torchope.cli.composition import resolved
 from torchope.cli.console import say
 from torchope.cli.folder import check_free, claimed
-from torchope.cli.keys import Config
+from torchope.cli.keys import Config, node
 from torchope.results.display import as_text
+from torchope.worlds import make
 
 if TYPE_CHECKING:
     from torchope.model.model import Model
@@ -30,8 +34,8 @@ MOST_THREADS = 8
 
 def train(config: Config) -> None:
     inputs.check_switches(config)
-    settings, trainer = inputs.settings_of(config, SETTINGS), inputs.trainer_of(config)
-    env = config["env"]
+    inputs.check_trainer(config)
+    settings, env = inputs.settings_of(config, SETTINGS), config["env"]
     world = inputs.world_of(env)
     if settings.latent == "oracle" and world is None:
         raise TorchopeError(
@@ -47,11 +51,13 @@ def train(config: Config) -> None:
         arguments["latent"] = world.oracle(logs)
     say(f"{logs._summary()}\n")
     _mention_idle_gamma(settings, Settings())
+    own = {"trainer": parts.trainer_of(config), "networks": parts.networks_of(config)}
     with claimed(config, env["name"] if world else inputs.label_of(env["path"])) as folder:
-        _share_cores(trainer["devices"])
-        model = torchope.fit(logs, trainer=trainer, folder=folder, progress=True, **arguments)
+        _share_cores(config["trainer"]["devices"])
+        model = torchope.fit(logs, folder=folder, progress=True, **own, **arguments)
         if world:
-            model._world, model._grid = env, world.grid
+            # A checkpoint names no code, so it keeps only a world of ours.
+            model._world, model._grid = None if "_target_" in env else env, world.grid
         model.save(folder / "model.ckpt")
         _finish(model, targets, settings, folder)
 
@@ -60,23 +66,28 @@ def evaluate(config: Config) -> None:
     inputs.check_switches(config)
     changeable = {"seed": "seed"} | EVALUATION
     inputs.settings_of(config, changeable, Settings())
-    trainer, checkpoint = inputs.trainer_of(config), _checkpoint(config)
+    inputs.check_trainer(config)
+    checkpoint = _checkpoint(config)
     check_free(config)
-    _share_cores(trainer["devices"])
-    model = torchope.load(checkpoint, trainer=trainer, progress=True)
+    _share_cores(config["trainer"]["devices"])
+    model = torchope.load(
+        checkpoint, trainer=parts.trainer_of(config), networks=parts.networks_of(config), progress=True
+    )
     settings = inputs.settings_of(config, changeable, model._settings)
     if settings.seed != model._settings.seed:
         raise TorchopeError(
             f"The checkpoint was fitted with seed={model._settings.seed}. Train again for another seed."
         )
-    world = inputs.world_of(model._world)
+    world = make(**model._world) if model._world else None
     targets = inputs.targets_of(
         inputs.policies_of(config, world), model._logs, world, settings, model._levels
     )
     say(f"{model._logs._summary()}\n")
     _mention_idle_gamma(settings, model._settings)
-    used = keys.nested({key: getattr(settings, field) for key, field in changeable.items()})
-    with claimed(config | used, "evaluate", keep=checkpoint) as folder:
+    used = OmegaConf.create()
+    for key, field in changeable.items():
+        OmegaConf.update(used, node(key), getattr(settings, field))
+    with claimed(config | resolved(used), "evaluate", keep=checkpoint) as folder:
         model._runtime = replace(model._runtime, folder=folder)
         if (folder / "model.ckpt").resolve() != checkpoint.resolve():
             model.save(folder / "model.ckpt")

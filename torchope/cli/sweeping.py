@@ -11,11 +11,12 @@ from pathlib import Path
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
 
 from torchope.base.errors import TorchopeError
 from torchope.cli.arguments import Request
 from torchope.cli.commands import COMMANDS
-from torchope.cli.composition import compose, resolved, session
+from torchope.cli.composition import compose, plainly, resolved, session
 from torchope.cli.console import message, say, wants_traceback
 from torchope.cli.folder import fresh_folder, holds_result_of
 from torchope.cli.quoting import quoted
@@ -42,7 +43,7 @@ def sweep(request: Request) -> None:
         request = replace(request, values=request.values | {"out": quoted(home)})
     logging.getLogger("submitit").setLevel(logging.ERROR)
     try:
-        with session(request.command):
+        with session():
             hydra = GlobalHydra.instance().hydra
             assert hydra is not None
             batches = hydra.multirun(request.command, partial(_job, request.command), request.overrides)
@@ -83,7 +84,9 @@ def _job(command: str, job: DictConfig) -> Outcome:
     except Exception as error:
         if wants_traceback():
             raise
-        return Outcome(folder, message(error))
+        return Outcome(
+            folder, message(plainly(error) if isinstance(error, OmegaConfBaseException) else error)
+        )
     return Outcome(folder)
 
 
@@ -91,7 +94,7 @@ def _summarise(jobs: list[tuple[list[str], Outcome]], request: Request) -> None:
     swept = tuple(f"{key}=" for key in request.values if len(request.choices(key)) > 1)
     say("\nJobs:")
     for overrides, outcome in jobs:
-        typed = [override.replace(".name=", "=", 1) for override in overrides]
+        typed = [override.lstrip("+").replace(".name=", "=", 1) for override in overrides]
         own = " ".join(override for override in typed if override.startswith(swept))
         say(f"  {outcome.folder}  {own}  {'failed: ' + outcome.failure if outcome.failure else 'finished'}")
     if failed := [outcome for _, outcome in jobs if outcome.failure]:

@@ -51,7 +51,7 @@ def drawn(config):
 
 def test_all_holds_every_experiment_and_its_counts_overrule_theirs():
     parts = planned("experiment=all")
-    assert sorted(["all", *parts]) == keys.experiments()
+    assert sorted(["all", *parts]) == keys.options("experiment")
     assert parts["ward"] == planned("experiment=ward")[""]
     assert all(max(run.seed for run in part.runs) == 49 for part in parts.values())
     fewer = planned("experiment=all", "experiment.repetitions=2", "experiment.neural_repetitions=0")

@@ -1,0 +1,16 @@
+name: logs  # Your own logs
+path: null  # Their file
+columns:  # The columns in each role, where their names do not say
+  trajectory: null  # Which trajectory a row belongs to
+  step: null  # The row's place in it
+  state: null  # One column or several
+  action: null  # What was done
+  reward: null  # What it earned
+  next_state: null  # Where it led, if not to the next row
+  proxy: null  # Noisy readings of the confounder
+  confounder: null  # Its true value, on some rows
+  posterior: null  # Your own posterior, for latent=given
+  terminal: null  # Marks the end of an episode
+  timeout: null  # Marks an episode that was cut short
+categories: null  # Columns to read as categories
+measurements: null  # Columns to read as measurements

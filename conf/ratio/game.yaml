@@ -1,0 +1,3 @@
+name: game  # The ratio d is trained against a critic h
+moment: flow  # flow, or the paper's stationary
+steps: null  # Training steps of the game (default: chosen from the logs)

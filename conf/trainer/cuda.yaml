@@ -1,0 +1,5 @@
+defaults:
+  - cpu  # The other keys
+  - _self_
+
+accelerator: cuda  # One GPU for each process
