@@ -1,15 +1,18 @@
 """What the words on a command line come to."""
 
-from dataclasses import fields
+import re
+from dataclasses import asdict, fields
 from pathlib import Path
 
 import pytest
 import yaml
 
-from torchope.base.naming import SETTINGS
-from torchope.base.settings import Settings
+from torchope.base.naming import EVALUATION, READING, SETTINGS
+from torchope.base.settings import _CHOICES, Hardware, Settings
 from torchope.cli import inputs, keys
 from torchope.cli.composition import defaults
+from torchope.logs.rows import ROLES
+from torchope.worlds import WORLDS
 
 
 @pytest.fixture
@@ -20,6 +23,32 @@ def config(command):
 def test_the_command_and_the_api_have_the_same_settings(config):
     assert sorted(SETTINGS.values()) == sorted(field.name for field in fields(Settings))
     assert inputs.settings_of(config(), SETTINGS) == Settings()
+
+
+def test_conf_has_the_librarys_defaults(config):
+    assert config()["trainer"] == asdict(Hardware()) | {"callbacks": None, "logger": None}
+    assert keys.options("env") == sorted([*WORLDS, "logs", "own"])
+    for name, world in WORLDS.items():
+        assert config(f"env={name}")["env"] == {"name": name} | {
+            key.name: key.default for key in fields(world)
+        }
+    reading = dict.fromkeys(["path", *READING]) | {"columns": dict.fromkeys(ROLES)}
+    assert config("env=logs")["env"] == {"name": "logs"} | reading
+    for group in ("latent", "ratio"):
+        assert [config(f"{group}={name}")[group]["name"] for name in keys.options(group)] == sorted(
+            _CHOICES[group]
+        )
+    assert {key for key, value in defaults("evaluate").items() if value == keys.STORED} == {
+        "seed",
+        *EVALUATION,
+    }
+    assert defaults("simulate")["seed"] == Settings.seed
+
+
+def test_every_value_in_conf_has_its_comment():
+    files = [path for path in keys.CONF.rglob("*.yaml") if path.stem != "sweep"]
+    values = [line for path in files for line in path.read_text().splitlines() if re.match(r" *\w+: ", line)]
+    assert values and [line for line in values if "  # " not in line] == []
 
 
 def test_a_key_may_have_both_a_value_and_keys_below(config):
@@ -58,6 +87,7 @@ def test_help_lists_every_key(command, name):
     text = command(name, "--help").succeeded()
     assert [key for key in defaults(name) if f" {key}=" not in text] == []
     assert name in command().succeeded()
+    assert ("The folder to write" in text) == (name != "inspect")
 
 
 def test_the_manual_lists_every_key():

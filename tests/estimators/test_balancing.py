@@ -130,5 +130,5 @@ def test_the_bias_bound_holds_for_a_reward_in_the_kernel_class(case):
 
 
 def test_the_benchmarks_dense_solve_over_distinct_rows_gives_the_same_weights():
-    (row,) = benchmark.run(distinct=200)
+    row = benchmark.compare(distinct=200)
     assert row["difference"] < 1e-6

@@ -5,7 +5,9 @@ A line may be added to those lists. One that is changed or taken out breaks some
 
 import inspect
 import json
+import pkgutil
 from dataclasses import asdict
+from importlib import import_module
 from pathlib import Path
 
 import torchope
@@ -47,6 +49,15 @@ def python(model, comparison):
         yield from (f"choice {name}={choice}" for choice in choices)
 
 
+def packages():
+    for found in pkgutil.walk_packages(torchope.__path__, "torchope."):
+        if found.ispkg:
+            package = import_module(found.name)
+            for name in vars(package).get("__all__", ()):
+                assert hasattr(package, name)
+                yield f"name {found.name}.{name}"
+
+
 def commands():
     for command in keys.COMMANDS:
         own = {key: value for key, value in defaults(command).items() if not key.startswith("env.")}
@@ -85,7 +96,7 @@ def run(folder):
 
 
 def test_the_public_surface_is_the_promised_one(model, comparison, tmp_path):
-    found = {*python(model, comparison), *commands(), *run(tmp_path)}
+    found = {*python(model, comparison), *packages(), *commands(), *run(tmp_path)}
     promised = {line for file in PROMISED.iterdir() for line in file.read_text().splitlines()}
     assert sorted(promised - found) == [], "These promises are broken."
     assert sorted(found - promised) == [], "Make these private, or document them and add them to the list."

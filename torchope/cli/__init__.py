@@ -1,5 +1,3 @@
 """The `torchope` command: a client of the Python API, and the only part that knows Hydra."""
 
-from torchope.cli.entry import main
-
-__all__ = ["main"]
+from torchope.cli.entry import main as main

@@ -15,13 +15,14 @@ from torchope.base.paths import expanded
 from torchope.cli import keys
 from torchope.cli.composition import defaults, own_settings
 from torchope.cli.console import chosen, suggestion
-from torchope.cli.keys import SWEEPABLE
-from torchope.cli.parts import OWN
+from torchope.cli.keys import PARTS, SWEEPABLE
 from torchope.cli.quoting import in_grammar, written
 from torchope.cli.usage import heading
 from torchope.logs.rows import ROLES
 
 _OPTIONS = {"-m": "--multirun", "-c": "--cfg", "-cd": "--config-dir", "-cn": "--config-name"}
+# Where a command has one of these keys, any key with its prefix is an argument that its taker checks.
+_OPEN = {key: f"{key}." for key in PARTS} | {"env._target_": "env.", "experiment.env.name": "experiment.env."}
 
 
 @dataclass(frozen=True)
@@ -150,24 +151,19 @@ def _check_keys(request: Request) -> None:
                 raise TorchopeError(f"There is no env={name}. For a file, write env.path={name}.")
             chosen(group, name, offered)
     # The files of these two groups differ in their keys.
-    varying = [
-        (group, name) for group in ("env", "experiment") if group in groups for name in request.choices(group)
-    ]
-    for choice in [[f"{group}={name}"] for group, name in varying] or [[]]:
+    varying = "env" if "env" in groups else "experiment"
+    for choice in [[f"{varying}={name}"] for name in request.choices(varying) if varying in groups] or [[]]:
         _refuse_others(request, groups | defaults(command, *choice))
 
 
 def _refuse_others(request: Request, usual: keys.Config) -> None:
     known = {key for key in usual if not key.startswith(("experiment.title", "experiment.parts"))}
-    opened = [key for key in OWN if key in known]
-    opened += [
-        key for key, sign in (("env", "_target_"), ("experiment.env", "name")) if f"{key}.{sign}" in known
-    ]
+    opened = tuple(prefix for key, prefix in _OPEN.items() if key in known)
     for key in request.values:
         if key.lstrip("+").startswith(("hydra.", "hydra/")):
             if not request.sweeping:
                 raise TorchopeError(f"{key} applies only with --multirun. A run's folder is set by out=.")
-        elif key not in known and not any(f"{key}.".startswith(f"{part}.") for part in opened):
+        elif key not in known and not f"{key}.".startswith(opened):
             where = f" with env={usual['env']}" if key.startswith("env.") and "env" in usual else ""
             raise TorchopeError(
                 f"{request.command} has no key {key}{where}.{_hint(request.command, key, known)} "

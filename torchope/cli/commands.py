@@ -21,7 +21,6 @@ from torchope.worlds.world import require_whole
 
 
 def simulate(config: Config) -> None:
-    inputs.check_switches(config)
     world = inputs.world_of(config["env"])
     if world is None:
         raise TorchopeError(f"simulate needs a world. Choose env from: {', '.join(WORLDS)}.")

@@ -142,11 +142,8 @@ def _started_with(folder: Path, config: Config) -> bool:
     except (OSError, yaml.YAMLError):
         return False
     # A key that an earlier release lacked is the same as one that is null.
-    no_matter = {"out": None, "overwrite": None}
-    return (
-        isinstance(earlier, dict)
-        and dict.fromkeys(flat(config)) | flat(earlier) | no_matter == flat(config) | no_matter
-    )
+    now, no_matter = flat(config), {"out": None, "overwrite": None}
+    return isinstance(earlier, dict) and dict.fromkeys(now) | flat(earlier) | no_matter == now | no_matter
 
 
 def _clear(folder: Path, keep: Path | None) -> None:

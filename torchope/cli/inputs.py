@@ -1,13 +1,11 @@
 """From a config to the API's arguments, with every check that needs no torch."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torchope.base.errors import TorchopeError
 from torchope.base.files import is_first_process
@@ -17,16 +15,8 @@ from torchope.base.settings import Settings
 from torchope.cli import keys, parts
 from torchope.cli.keys import Config
 from torchope.logs import Logs
+from torchope.policies import Target, resolve
 from torchope.worlds import World, make
-
-if TYPE_CHECKING:
-    from torchope.policies import Target
-
-
-def check_switches(config: Config) -> None:
-    for key in ("overwrite", "baselines"):
-        if not isinstance(config.get(key, False), bool) and (key, config[key]) != ("baselines", keys.STORED):
-            raise TorchopeError(f"{key} must be true or false, not {config[key]!r}.")
 
 
 def settings_of(config: Config, names: dict[str, str], stored: Settings | None = None) -> Settings:
@@ -44,10 +34,7 @@ def settings_of(config: Config, names: dict[str, str], stored: Settings | None =
 
 
 def check_trainer(config: Config) -> None:
-    hardware = {
-        name: value for name, value in config["trainer"].items() if f"trainer.{name}" not in parts.OWN
-    }
-    if processes(hardware_of(hardware)) == 1 and not is_first_process():
+    if processes(hardware_of(config["trainer"])) == 1 and not is_first_process():
         raise TorchopeError(
             "This process is one of several that were launched together, but the trainer is set for one. "
             "Set trainer.devices and trainer.num_nodes to match the launch."
@@ -99,8 +86,6 @@ def targets_of(
     policies: list[Any], logs: Logs, world: World | None, settings: Settings, levels: tuple | None
 ) -> list[Target]:
     """The policies laid over the logs, each under a name of its own."""
-    from torchope.policies import resolve
-
     if world:
         targets = [world.target(policy, logs, settings.objective, settings.gamma) for policy in policies]
     else:

@@ -15,6 +15,7 @@ OUTPUTS = Path("outputs")
 COMMANDS = ("train", "evaluate", "simulate", "inspect", "reproduce", "benchmark")
 SWEEPABLE = ("train", "evaluate")
 GROUPS = ("env", "latent", "ratio", "trainer", "experiment")
+PARTS = ("networks.ratio", "networks.critic", "networks.encoder", "trainer.callbacks", "trainer.logger")
 # In `evaluate`, the value that the checkpoint holds.
 STORED = "stored"
 

@@ -10,9 +10,6 @@ from hydra.utils import instantiate
 from torchope.base.errors import TorchopeError
 from torchope.cli.keys import Config
 
-# Below these, any key is an argument of the part.
-OWN = ("networks.ratio", "networks.critic", "networks.encoder", "trainer.callbacks", "trainer.logger")
-
 
 def built(key: str, part: Any) -> Any:
     if not (isinstance(part, dict) and part.get("_target_")):
@@ -22,7 +19,9 @@ def built(key: str, part: Any) -> Any:
     try:
         return instantiate(part, _convert_="all")
     except InstantiationException as error:
-        cause = " ".join(str(error.__cause__ or error).split()).rstrip(".")
+        cause = (
+            " ".join(str(error.__cause__ or error).split()).replace("got an unexpected", "has no").rstrip(".")
+        )
         raise TorchopeError(
             f"Cannot build {key} from {part['_target_']}: {cause}. Its module must be installed or in this "
             "folder, and the keys beside _target_ are its arguments."

@@ -1,11 +1,8 @@
 """train and evaluate. Whatever can be checked is checked before torch loads or the folder changes."""
 
-from __future__ import annotations
-
 import os
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from omegaconf import OmegaConf
 
@@ -21,19 +18,15 @@ from torchope.cli.composition import resolved
 from torchope.cli.console import say
 from torchope.cli.folder import check_free, claimed
 from torchope.cli.keys import Config, node
+from torchope.policies import Target
 from torchope.results.display import as_text
 from torchope.worlds import make
-
-if TYPE_CHECKING:
-    from torchope.model.model import Model
-    from torchope.policies import Target
 
 # The networks are small, and more threads than this only wait for one another.
 MOST_THREADS = 8
 
 
 def train(config: Config) -> None:
-    inputs.check_switches(config)
     inputs.check_trainer(config)
     settings, env = inputs.settings_of(config, SETTINGS), config["env"]
     world = inputs.world_of(env)
@@ -63,11 +56,14 @@ def train(config: Config) -> None:
 
 
 def evaluate(config: Config) -> None:
-    inputs.check_switches(config)
     changeable = {"seed": "seed"} | EVALUATION
     inputs.settings_of(config, changeable, Settings())
     inputs.check_trainer(config)
-    checkpoint = _checkpoint(config)
+    if config["checkpoint"] is None:
+        raise TorchopeError(
+            "Say which model to use with checkpoint=FOLDER/model.ckpt, from `torchope train`."
+        )
+    checkpoint = checkpoint_file(config["checkpoint"])
     check_free(config)
     _share_cores(config["trainer"]["devices"])
     model = torchope.load(
@@ -78,7 +74,8 @@ def evaluate(config: Config) -> None:
         raise TorchopeError(
             f"The checkpoint was fitted with seed={model._settings.seed}. Train again for another seed."
         )
-    world = make(**model._world) if model._world else None
+    # Gymnasium would import the module in a task such as module:Task, and a checkpoint runs no code.
+    world = make(**model._world) if model._world and ":" not in str(model._world.get("task")) else None
     targets = inputs.targets_of(
         inputs.policies_of(config, world), model._logs, world, settings, model._levels
     )
@@ -100,15 +97,7 @@ def _mention_idle_gamma(settings: Settings, usual: Settings) -> None:
         say(f"Note: {idle_gamma(settings)}\n")
 
 
-def _checkpoint(config: Config) -> Path:
-    if config["checkpoint"] is None:
-        raise TorchopeError(
-            "Say which model to use with checkpoint=FOLDER/model.ckpt, from `torchope train`."
-        )
-    return checkpoint_file(config["checkpoint"])
-
-
-def _finish(model: Model, targets: list[Target], settings: Settings, folder: Path) -> None:
+def _finish(model: "torchope.Model", targets: list[Target], settings: Settings, folder: Path) -> None:
     chosen = {field: getattr(settings, field) for field in EVALUATION.values()}
     comparison = model.compare(targets, **chosen)
     if is_first_process():

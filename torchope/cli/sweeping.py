@@ -3,29 +3,23 @@
 import logging
 import os
 import shutil
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.utils import JobReturn
 from omegaconf import DictConfig
-from omegaconf.errors import OmegaConfBaseException
 
 from torchope.base.errors import TorchopeError
 from torchope.cli.arguments import Request
 from torchope.cli.commands import COMMANDS
-from torchope.cli.composition import compose, plainly, resolved, session
+from torchope.cli.composition import compose, resolved, session
 from torchope.cli.console import message, say, wants_traceback
 from torchope.cli.folder import fresh_folder, holds_result_of
 from torchope.cli.quoting import quoted
-
-
-@dataclass(frozen=True)
-class Outcome:
-    folder: str
-    failure: str | None = None
 
 
 def sweep(request: Request) -> None:
@@ -51,13 +45,15 @@ def sweep(request: Request) -> None:
         for folder in request.choices("out"):
             say(f"To carry on with this sweep, give it out={folder}.")
         raise
-    _summarise([(job.overrides, job.return_value) for batch in batches for job in batch], request)
+    _summarise([job for batch in batches for job in batch], request)
 
 
 def _check_launcher(request: Request) -> None:
     for launcher in request.choices("hydra/launcher"):
         engine = launcher.partition("_")[0]
-        if engine in ("joblib", "submitit") and not _installed(f"hydra_{engine}_launcher"):
+        if engine in ("joblib", "submitit") and not (
+            find_spec("hydra_plugins") and find_spec(f"hydra_plugins.hydra_{engine}_launcher")
+        ):
             raise TorchopeError(
                 f"hydra/launcher={launcher} needs another package. "
                 f"Install it: pip install hydra-{engine}-launcher"
@@ -70,32 +66,26 @@ def _check_launcher(request: Request) -> None:
             raise TorchopeError("Choose hydra/launcher=submitit_local or hydra/launcher=submitit_slurm.")
 
 
-def _installed(plugin: str) -> bool:
-    return bool(find_spec("hydra_plugins") and find_spec(f"hydra_plugins.{plugin}"))
-
-
-def _job(command: str, job: DictConfig) -> Outcome:
-    """A failure is returned and not raised, so that the other jobs go on."""
+def _job(command: str, job: DictConfig) -> tuple[str, str | None]:
+    """The job's folder, and its failure: returned and not raised, so that the other jobs go on."""
     folder = HydraConfig.get().runtime.output_dir
     try:
         config = resolved(job) | {"out": folder}
-        if config["overwrite"] is True or not holds_result_of(Path(folder), config):
+        if config["overwrite"] or not holds_result_of(Path(folder), config):
             COMMANDS[command](config)
     except Exception as error:
         if wants_traceback():
             raise
-        return Outcome(
-            folder, message(plainly(error) if isinstance(error, OmegaConfBaseException) else error)
-        )
-    return Outcome(folder)
+        return folder, message(error)
+    return folder, None
 
 
-def _summarise(jobs: list[tuple[list[str], Outcome]], request: Request) -> None:
+def _summarise(jobs: list[JobReturn], request: Request) -> None:
     swept = tuple(f"{key}=" for key in request.values if len(request.choices(key)) > 1)
     say("\nJobs:")
-    for overrides, outcome in jobs:
-        typed = [override.lstrip("+").replace(".name=", "=", 1) for override in overrides]
-        own = " ".join(override for override in typed if override.startswith(swept))
-        say(f"  {outcome.folder}  {own}  {'failed: ' + outcome.failure if outcome.failure else 'finished'}")
-    if failed := [outcome for _, outcome in jobs if outcome.failure]:
-        raise TorchopeError(f"{len(failed)} of {len(jobs)} jobs failed. The first: {failed[0].failure}")
+    for job in jobs:
+        typed = [override.lstrip("+").replace(".name=", "=", 1) for override in job.overrides or ()]
+        own, (folder, failure) = " ".join(word for word in typed if word.startswith(swept)), job.return_value
+        say(f"  {folder}  {own}  {'failed: ' + failure if failure else 'finished'}")
+    if failed := [job.return_value[1] for job in jobs if job.return_value[1]]:
+        raise TorchopeError(f"{len(failed)} of {len(jobs)} jobs failed. The first: {failed[0]}")

@@ -9,8 +9,9 @@ from torchope.base.errors import TorchopeError
 from torchope.base.files import write_atomically
 from torchope.base.naming import with_python_note
 from torchope.base.paths import expanded, run_file
-from torchope.results.display import as_html, as_text
+from torchope.results.display import as_text
 from torchope.results.document import Document, plain, read_document, to_json
+from torchope.results.report.page import render
 from torchope.results.result import Interval, Result, interval_of
 from torchope.results.wording import distinguishable
 
@@ -70,8 +71,6 @@ class Comparison:
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write `report.html` and `result.json` into a folder, in place of any that are there."""
-        from torchope.results.report.page import render
-
         # result.json marks a finished run, so it comes last.
         write_atomically(expanded(folder) / "report.html", render(self._document))
         write_atomically(expanded(folder) / "result.json", to_json(self._document))
@@ -80,7 +79,7 @@ class Comparison:
         return with_python_note(as_text(self._document), "\n\n")
 
     def _repr_html_(self) -> str:
-        return as_html(self._document)
+        return render(self._document, "notebook.html")
 
 
 def _difference(entry: Document) -> Difference:

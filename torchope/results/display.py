@@ -1,10 +1,8 @@
-"""A result document laid out for a terminal and for a notebook."""
+"""A result document laid out for a terminal."""
 
 import textwrap
 import unicodedata
-from html import escape
 
-from torchope.base.naming import with_python_note
 from torchope.results import wording
 from torchope.results.document import Document
 
@@ -14,45 +12,13 @@ WIDTH = 100
 def as_text(document: Document) -> str:
     blocks = [wording.quantity(document).capitalize()]
     blocks += [_aligned(part) for part in _side_by_side(wording.table(document))]
-    blocks.append("\n".join(_wrapped(sentence) for sentence in _context(document)))
+    context = (wording.logging_sentence(document), wording.identification_sentence(document))
+    blocks.append("\n".join(_wrapped(sentence) for sentence in context if sentence))
     if pairs := wording.difference_table(document):
         blocks.append(_aligned(pairs, words=(0, 3)))
-    blocks += [_wrapped(sentence) for sentence in _warnings(document)]
+    for code, message, names in wording.warnings(document):
+        blocks.append(_wrapped(f"Warning ({code}) for {', '.join(names)}: {message}"))
     return "\n\n".join(blocks)
-
-
-def as_html(document: Document) -> str:
-    parts = [f"<p><b>{escape(wording.quantity(document).capitalize())}</b></p>"]
-    parts.append(_html_table(wording.table(document)))
-    parts.append(f"<p>{escape(' '.join(_context(document)))}</p>")
-    if pairs := wording.difference_table(document):
-        parts.append(_html_table(pairs))
-    cautions = [with_python_note(sentence, " ") for sentence in _warnings(document)]
-    style = "border-left: 3px solid #d55e00; padding-left: 0.6em"
-    parts += [f'<p style="{style}">{escape(sentence)}</p>' for sentence in cautions]
-    # The classes keep a notebook from reading dollar signs in names as mathematics.
-    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
-
-
-def _context(document: Document) -> list[str]:
-    sentences = (wording.logging_sentence(document), wording.identification_sentence(document))
-    return [sentence for sentence in sentences if sentence]
-
-
-def _warnings(document: Document) -> list[str]:
-    return [
-        f"Warning ({code}) for {', '.join(names)}: {message}"
-        for code, message, names in wording.warnings(document)
-    ]
-
-
-def _html_table(rows: list[list[str]]) -> str:
-    head = "".join(f"<th>{escape(cell)}</th>" for cell in rows[0])
-    body = "".join(
-        f"<tr><th>{escape(label)}</th>{''.join(f'<td>{escape(cell)}</td>' for cell in cells)}</tr>"
-        for label, *cells in rows[1:]
-    )
-    return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
 
 
 def _side_by_side(rows: list[list[str]]) -> list[list[list[str]]]:

@@ -6,8 +6,9 @@ from typing import Any
 
 from torchope.base.errors import TorchopeError
 from torchope.base.naming import with_python_note
-from torchope.results.display import as_html, as_text
+from torchope.results.display import as_text
 from torchope.results.document import Document, plain
+from torchope.results.report.page import render
 
 Interval = tuple[float | None, float | None]
 
@@ -102,4 +103,4 @@ class Result:
         return with_python_note(as_text(self._alone()), "\n\n")
 
     def _repr_html_(self) -> str:
-        return as_html(self._alone())
+        return render(self._alone(), "notebook.html")

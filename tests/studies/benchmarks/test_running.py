@@ -11,9 +11,9 @@ from torchope.studies import benchmarks
 from torchope.studies.benchmarks import figures
 from torchope.studies.benchmarks.cases import DRIFT, MODELWIN, WARD
 from torchope.studies.benchmarks.peers import comparison as peers
-from torchope.studies.benchmarks.peers import environment, runs
-from torchope.studies.benchmarks.store import Job, Store
+from torchope.studies.benchmarks.peers import runs
 from torchope.studies.benchmarks.trials import Sample, trial
+from torchope.studies.store import Job, Store
 
 
 def test_runs_are_shared_just_when_the_settings_agree():
@@ -68,8 +68,8 @@ def test_a_trial_records_the_estimates_beside_the_truth():
 
 def test_the_peers_get_the_same_rows_and_policy():
     case = WARD.changed(trajectories=20)
-    logs = case.world.simulate(0)
-    given = runs.arrays(logs, case.one_target(logs, 1))
+    logs, target = case.drawn(1)
+    given = runs.arrays(logs, target)
     severity = given["state"].argmax(1)
     assert np.array_equal(severity, logs._rows.state)
     assert given["policy"][:, 0] == pytest.approx(0.05 + 0.2 * severity / 7)
@@ -91,12 +91,12 @@ def test_a_peer_that_will_not_run_is_reported_and_the_other_is_used(tmp_path, mo
 def test_a_failed_install_is_explained(tmp_path):
     (blocked := tmp_path / "file").touch()
     with pytest.raises(TorchopeError, match="Cannot install the peers"):
-        environment.interpreter(blocked / "environment")
+        runs.interpreter(blocked / "environment")
 
 
 def test_the_bare_loop_ends_at_the_same_weights_as_lightning():
     from torchope.studies.benchmarks import steps
 
     # The game is reviewed every 12 steps, which cuts Lightning's batches unevenly.
-    record = steps.compare(WARD.changed(trajectories=20).using(latent_steps=12, ratio_steps=235), 0)
+    record = steps.step_times(WARD.changed(trajectories=20).using(latent_steps=12, ratio_steps=235), 0)
     assert {name: times["weight_gap"] for name, times in record.items()} == {"latent model": 0, "game": 0}

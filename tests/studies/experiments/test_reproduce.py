@@ -5,9 +5,12 @@ import pandas as pd
 import pytest
 
 from torchope.base.errors import TorchopeError
+from torchope.base.locking import locked
 from torchope.cli import keys, main
 from torchope.cli.composition import compose
-from torchope.studies.experiments import figures, journal, reproduce, tables, workers
+from torchope.studies import experiments as study
+from torchope.studies import store
+from torchope.studies.experiments import figures, reproduce, tables
 from torchope.studies.experiments.measuring import measure
 from torchope.studies.experiments.plan import Run, experiments
 
@@ -24,7 +27,7 @@ TINY = {
 
 @pytest.fixture
 def one_core(monkeypatch):
-    monkeypatch.setattr(workers, "cores", lambda: 1)
+    monkeypatch.setattr(store, "cores", lambda: 1)
 
 
 @pytest.fixture
@@ -32,7 +35,7 @@ def done(one_core, monkeypatch):
     """The runs that were measured. No figures are drawn."""
     runs = []
     monkeypatch.setattr(figures, "draw", lambda *_: [])
-    monkeypatch.setattr(workers, "measure", lambda run: runs.append(run) or measure(run))
+    monkeypatch.setattr(study, "measure", lambda run: runs.append(run) or measure(run))
     return runs
 
 
@@ -42,9 +45,8 @@ def planned(*overrides):
 
 def drawn(config):
     (experiment,) = experiments(config).values()
-    records = {run.key: measure(run) for run in experiment.runs if run.kind != "neural"}
     trained = {"estimates": {"neural": 3.4}, "truth": 3.5}
-    records |= {run.key: trained for run in experiment.runs if run.kind == "neural"}
+    records = [trained if run.kind == "neural" else measure(run) for run in experiment.runs]
     summary = tables.summary(tables.tidy(experiment, records))
     return summary, dict(figures.figures(experiment, summary))
 
@@ -76,7 +78,7 @@ def test_the_command_writes_its_tables_and_figures(one_core, tmp_path, capsys):
 def test_an_interrupted_experiment_resumes_to_the_same_table(done, tmp_path, monkeypatch):
     reproduce(TINY, tmp_path / "whole")
     done.clear()
-    recording = workers.measure
+    recording = study.measure
 
     def interrupted(run):
         if len(done) == 4:
@@ -84,9 +86,9 @@ def test_an_interrupted_experiment_resumes_to_the_same_table(done, tmp_path, mon
         return recording(run)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(workers, "measure", interrupted)
+        patch.setattr(study, "measure", interrupted)
         reproduce(TINY, tmp_path)
-    path = tmp_path / "journal.jsonl"
+    path = next((tmp_path / "runs").iterdir())
     path.write_bytes(path.read_bytes()[:-20])
     for _ in range(2):
         reproduce(TINY, tmp_path)
@@ -101,16 +103,17 @@ def test_more_repetitions_keep_the_runs_and_other_settings_do_not(done, tmp_path
     assert pd.read_csv(tmp_path / "runs.csv")["truth"].nunique() == 1
 
 
-def test_two_processes_give_the_answers_of_one(monkeypatch):
-    monkeypatch.setattr(workers, "cores", lambda: 2)
+def test_two_processes_give_the_answers_of_one(monkeypatch, tmp_path):
+    monkeypatch.setattr(store, "cores", lambda: 2)
     runs = experiments(TINY)[""].runs
-    with workers.workers() as finished:
-        found = {run.key: record["estimates"] for run, record in finished(runs)}
-    assert found == {run.key: pytest.approx(measure(run)["estimates"]) for run in runs}
+    found = store.Store(tmp_path).pooled([store.Job(run.key, measure, (run,)) for run in runs])
+    assert [record["estimates"] for record in found] == [
+        pytest.approx(measure(run)["estimates"]) for run in runs
+    ]
 
 
 def test_a_folder_in_use_is_refused(done, tmp_path):
-    with journal.opened(tmp_path), pytest.raises(TorchopeError, match="Another experiment"):
+    with locked(tmp_path / ".lock", "", ""), pytest.raises(TorchopeError, match="Another experiment"):
         reproduce(TINY, tmp_path)
 
 

@@ -49,14 +49,6 @@ class Mark:
     interval: list[float | None] | None
 
 
-@dataclass(frozen=True)
-class Bar:
-    left: float
-    width: float
-    height: float
-    count: float
-
-
 def marks(policy: Document) -> list[Mark]:
     others = policy.get("estimates", {})
     rows = [Mark("estimate", policy["estimate"], policy["interval"])]
@@ -78,19 +70,14 @@ def estimates_axis(document: Document) -> Axis:
     return Axis.around([*main, *(end for end in every if end is not None and core.low <= end <= core.high)])
 
 
-def histogram(edges: list[float], counts: list[float]) -> tuple[Axis, list[Bar]]:
+def histogram(edges: list[float], counts: list[float]) -> tuple[Axis, list[dict[str, float]]]:
     """Heights are logarithmic, because the few rows in the tail are the ones that matter."""
-    axis, tallest = Axis.around(edges, margin=0.02), math.log1p(max(counts, default=0))
-    bars = [
-        Bar(
-            axis.at(left),
-            round(max(axis.at(right) - axis.at(left), 0.6), 2),
-            round(max(100 * math.log1p(count) / tallest, 2), 2),
-            count,
-        )
-        for left, right, count in zip(edges, edges[1:], counts, strict=False)
-        if count > 0 and left is not None and right is not None
-    ]
+    axis, tallest, bars = Axis.around(edges, margin=0.02), math.log1p(max(counts, default=0)), []
+    for left, right, count in zip(edges, edges[1:], counts, strict=False):
+        if count > 0 and left is not None and right is not None:
+            width = round(max(axis.at(right) - axis.at(left), 0.6), 2)
+            height = round(max(100 * math.log1p(count) / tallest, 2), 2)
+            bars.append({"left": axis.at(left), "width": width, "height": height, "count": count})
     return axis, bars
 
 

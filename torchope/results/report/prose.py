@@ -3,25 +3,6 @@
 from torchope.results import wording
 from torchope.results.document import Document
 
-ESTIMATORS = {
-    "estimate": "the headline, and the one to use",
-    "balanced": "the paper's balancing weights, on this run's posterior and ratio",
-    "paper": "the paper's own estimator and settings",
-    "unadjusted": "what the logs seem to say if the confounder is ignored",
-    "direct": "a baseline that averages a model of the reward",
-    "doubly_robust": "a baseline that corrects that model with the weights",
-    "ips": "a baseline that weights by inverse propensities",
-    "black_box": "a baseline that needs no propensities",
-    "truth": "the simulator's true value",
-}
-
-WARNING_TITLES = {
-    "overlap": "The logs cover this policy poorly",
-    "identification": "The logs do not pin the confounder down",
-    "persistence": "The confounder carries over from step to step",
-    "convergence": "Training did not settle",
-}
-
 
 def brief(value: object) -> str:
     """A diagnostic or a setting, in few characters."""
@@ -89,28 +70,6 @@ def adjustment(document: Document) -> str | None:
         if {pair["first"], pair["second"]} == {seeming, best} and wording.distinguishable(pair):
             return f"Ignoring the hidden confounder would have picked {seeming} instead of {best}."
     return None
-
-
-def reversals(document: Document) -> list[str]:
-    sentences = []
-    for pair in wording.differences(document):
-        if (error := pair.get("reversing_error")) is not None and wording.distinguishable(pair):
-            higher, lower = wording.ranked(pair)
-            sentences.append(
-                f"It takes an error of {wording.percent(error)} to put {lower} ahead of {higher}."
-            )
-    return sentences
-
-
-def settings(values: Document, prefix: str = "") -> list[tuple[str, str]]:
-    rows = []
-    for name, value in values.items():
-        if isinstance(value, dict):
-            rows += settings(value, f"{prefix}{name}.")
-        else:
-            shown = str(value).lower() if isinstance(value, bool) else str(value)
-            rows.append((prefix + name, "default" if value is None else shown))
-    return rows
 
 
 def _opening(name: str) -> str:

@@ -11,9 +11,7 @@ from torchope.base.hardware import cores
 from torchope.studies.benchmarks import accuracy, alarms, coverage, drift, scale, speed
 from torchope.studies.benchmarks.figures import Figure, as_json, as_markdown, as_text
 from torchope.studies.benchmarks.peers import comparison as peers
-from torchope.studies.benchmarks.store import Store
-
-__all__ = ["SUITES", "run"]
+from torchope.studies.store import Store
 
 SUITES: dict[str, Callable[[Store, int | None], list[Figure]]] = {
     "accuracy": accuracy.measure,

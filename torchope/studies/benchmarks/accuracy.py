@@ -3,8 +3,8 @@
 from torchope.studies.benchmarks.cases import GRIDWORLD, MODELWIN, PAPER_GRIDWORLD, WARD, Case
 from torchope.studies.benchmarks.clocks import command_time
 from torchope.studies.benchmarks.figures import Figure, at_most, often
-from torchope.studies.benchmarks.store import Record, Store
 from torchope.studies.benchmarks.trials import refusals, samples
+from torchope.studies.store import Record, Store
 
 SEEDS, RATIO_SEEDS = 20, 3
 LIMITS = (
@@ -37,8 +37,8 @@ def measure(store: Store, seeds: int | None) -> list[Figure]:
 
 def ratio_gap(case: Case, seed: int) -> Record:
     """The root mean square of the difference over the rows. d has mean 1, so this is also a share."""
-    logs = case.world.simulate(seed)
-    model, target = case.fit(logs, seed), case.one_target(logs, seed)
+    logs, target = case.drawn(seed)
+    model = case.fit(logs, seed)
 
     def gap(moment: str) -> float:
         game, kernel = (model._ratio(target, ratio=ratio, moment=moment) for ratio in ("game", "kernel"))

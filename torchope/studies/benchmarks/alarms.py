@@ -5,8 +5,8 @@ from importlib.util import find_spec
 from torchope.studies.benchmarks import accuracy, coverage, drift
 from torchope.studies.benchmarks.cases import DRIFT, PAPER_GRIDWORLD, WARD, Case
 from torchope.studies.benchmarks.figures import Figure, often, seldom
-from torchope.studies.benchmarks.store import Store
 from torchope.studies.benchmarks.trials import Sample, refusals, samples
+from torchope.studies.store import Store
 
 SEEDS, GYM_SEEDS = 20, 3
 FAULTS = (

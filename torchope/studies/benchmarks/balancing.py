@@ -1,39 +1,30 @@
 """The balancing weights against the paper's dense solve, which has one unknown for each distinct row."""
 
-import time
-from collections.abc import Callable
 from statistics import median
 
 import torch
 from torch import Tensor
 
+from torchope import Logs
+from torchope.estimators import balance
 from torchope.estimators.balancing.design import AdditiveDesign
-from torchope.estimators.balancing.weights import balance
+from torchope.features import Transitions, state_features, transitions_of
 from torchope.features.grouping import group
-from torchope.features.kernels import DeltaFeatures
-from torchope.features.transitions import Transitions
-from torchope.latent.posterior import Posterior
+from torchope.latent import Posterior
+from torchope.studies.store import Record, timed
 
 STATES, LEVELS, ACTIONS = 100, 2, 4
 DISTINCT = 5_000
 
-Problem = tuple[Transitions, Posterior, Tensor, Tensor]
 
-
-def run(distinct: int = DISTINCT) -> list[dict]:
+def compare(distinct: int = DISTINCT) -> Record:
     problem = _problem(distinct)
-    dense, dense_seconds = _timed(lambda: dense_weights(*problem), 3)
-    ours, seconds = _timed(lambda: balance(*problem, DeltaFeatures(STATES)).weights, 21)
-    return [
-        {
-            "distinct_rows": distinct,
-            "rows": len(ours),
-            "seconds": seconds,
-            "dense_seconds": dense_seconds,
-            "speedup": dense_seconds / seconds,
-            "difference": float((ours - dense).abs().max()),
-        }
-    ]
+    features = state_features(problem[0])
+    dense = [timed(dense_weights, *problem) for _ in range(3)]
+    ours = [timed(lambda: balance(*problem, features).weights) for _ in range(21)]
+    seconds, dense_seconds = (median(time for _, time in solves) for solves in (ours, dense))
+    difference = float((ours[0][0] - dense[0][0]).abs().max())
+    return {"seconds": seconds, "dense_seconds": dense_seconds, "difference": difference}
 
 
 def dense_weights(data: Transitions, posterior: Posterior, target: Tensor, ratio: Tensor) -> Tensor:
@@ -50,7 +41,7 @@ def dense_weights(data: Transitions, posterior: Posterior, target: Tensor, ratio
     return torch.cholesky_solve(goal[:, None], torch.linalg.cholesky(gram))[index, 0]
 
 
-def _problem(distinct: int) -> Problem:
+def _problem(distinct: int) -> tuple[Transitions, Posterior, Tensor, Tensor]:
     """Random (S, A, S'), each logged twice on average. No world of ours has this many."""
     generator = torch.Generator().manual_seed(0)
 
@@ -59,32 +50,10 @@ def _problem(distinct: int) -> Problem:
 
     index = torch.cat([torch.arange(distinct), torch.randint(distinct, (distinct,), generator=generator)])
     code = torch.randperm(STATES * ACTIONS * STATES, generator=generator)[index]
-    state, action, next_state = torch.unravel_index(code, (STATES, ACTIONS, STATES))
-    row, belief = torch.arange(len(index)), shares(distinct, LEVELS)[index]
-    data = Transitions(
-        states=torch.arange(STATES).double()[:, None],
-        state_sizes=(STATES,),
-        actions=ACTIONS,
-        starts=state,
-        state=state,
-        action=action,
-        reward=shares(len(row)),
-        next_state=next_state,
-        arrived=row >= 0,
-        terminal=row < 0,
-        trajectory=row,
-        row=row,
-    )
-    behaviour, target = shares(2, STATES, LEVELS, ACTIONS)
+    state, action, after = (part.numpy() for part in torch.unravel_index(code, (STATES, ACTIONS, STATES)))
+    steps = {"state": state, "action": action, "next_state": after, "reward": shares(len(code)).numpy()}
+    data = transitions_of(Logs.read(steps | {"trajectory": torch.arange(len(code)).numpy()}))
+    belief, states = shares(distinct, LEVELS)[index], len(data.states)
+    behaviour, target = shares(2, states, LEVELS, ACTIONS)
     posterior = Posterior(belief.mean(0), behaviour, belief, belief, belief, torch.eye(LEVELS).double())
-    return data, posterior, target, STATES * shares(STATES)
-
-
-def _timed(solve: Callable[[], Tensor], repeats: int) -> tuple[Tensor, float]:
-    """The answer, and the median CPU time."""
-    seconds = []
-    for _ in range(repeats):
-        start = time.process_time()
-        weights = solve()
-        seconds.append(time.process_time() - start)
-    return weights, median(seconds)
+    return data, posterior, target, states * shares(states)

@@ -1,19 +1,14 @@
 """A world with the settings of a fit, and the name under which its runs are kept."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, Self
 
+from torchope import Logs, Model, fit
 from torchope.base.settings import Settings
-from torchope.studies.benchmarks.store import Job, Record
+from torchope.policies import Target
+from torchope.studies.store import Job, Record
 from torchope.worlds import World, make
-
-if TYPE_CHECKING:
-    from torchope.logs import Logs
-    from torchope.model.model import Model
-    from torchope.policies import Target
 
 
 @dataclass(frozen=True)
@@ -26,11 +21,11 @@ class Case:
     def world(self) -> World:
         return make(self.env, **self.options)
 
-    def changed(self, **options: Any) -> Case:
-        return Case(self.env, self.options | options, self.settings)
+    def changed(self, **options: Any) -> Self:
+        return replace(self, options=self.options | options)
 
-    def using(self, **settings: Any) -> Case:
-        return Case(self.env, self.options, self.settings | settings)
+    def using(self, **settings: Any) -> Self:
+        return replace(self, settings=self.settings | settings)
 
     def _departures(self) -> list[str]:
         """Only what differs from the defaults, so that two ways to say the same thing share their runs."""
@@ -48,17 +43,12 @@ class Case:
         settings = Settings(**self.settings)
         return self.world.target(policy, logs, settings.objective, settings.gamma)
 
-    def targets(self, logs: Logs) -> list[Target]:
-        return [self.target(policy, logs) for policy in self.world.default_policies]
-
-    def one_target(self, logs: Logs, seed: int) -> Target:
-        """The world's policies take the seeds in turn, which makes every run an independent trial."""
-        policies = self.world.default_policies
-        return self.target(policies[seed % len(policies)], logs)
+    def drawn(self, seed: int) -> tuple[Logs, Target]:
+        """Logs and one policy. The policies take the seeds in turn, so that the runs are independent."""
+        logs, policies = self.world.simulate(seed), self.world.default_policies
+        return logs, self.target(policies[seed % len(policies)], logs)
 
     def fit(self, logs: Logs, seed: int) -> Model:
-        from torchope.model.model import fit
-
         settings = dict(self.settings)
         if settings.get("latent") == "oracle":
             settings["latent"] = self.world.oracle(logs)

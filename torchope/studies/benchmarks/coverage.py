@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from torchope.studies.benchmarks.cases import DRIFT, GRIDWORLD, MODELWIN, WARD, Case
-from torchope.studies.benchmarks.clocks import timed, warm_up
-from torchope.studies.benchmarks.figures import Figure, at_most, number, often, quotient, root_mean_square
-from torchope.studies.benchmarks.store import Record, Store
+from torchope.studies.benchmarks.clocks import warm_up
+from torchope.studies.benchmarks.figures import Figure, at_most, number, often, quotient, share_of
 from torchope.studies.benchmarks.trials import Sample, refusals, samples
+from torchope.studies.store import Record, Store, timed
 
 _KERNEL_WARD = WARD.using(ratio="kernel")
 PLAN = [
@@ -34,9 +34,8 @@ def measure(store: Store, seeds: int | None) -> list[Figure]:
         for figure in judged(sample, NEEDED[count])
     ]
     for case, record in zip(TIMED, store.alone([case.job(interval_cost, 0) for case in TIMED]), strict=True):
-        full, bare = record["full"], record["bare"]
-        detail = f"{number(full)} s / {number(bare)} s"
-        figures.append(at_most(f"{case}: time with intervals / without", full / bare, 2, detail))
+        name = f"{case}: time with intervals / without"
+        figures.append(share_of(name, record["full"], record["bare"], 2, " s"))
     return figures + refusals(found)
 
 
@@ -47,7 +46,7 @@ def judged(sample: Sample, share: float) -> list[Figure]:
         missed = [one.policy for one in outcomes if not one.covered]
         detail = ", ".join(f"{policy} {missed.count(policy)}" for policy in policies)
         covered = replace(covered, measured=f"{covered.measured} (misses: {detail})")
-    rmse = root_mean_square(one.error() for one in outcomes)
+    rmse = replace(sample, runs=[outcomes]).rmse()
     excess = quotient(sum(one.width for one in outcomes), len(outcomes) * 3.92 * rmse)
     return [covered, at_most(f"{sample.case}: width / (3.92 × RMSE)", excess, 1.5, f"RMSE {number(rmse)}")]
 
@@ -55,8 +54,7 @@ def judged(sample: Sample, share: float) -> list[Figure]:
 def interval_cost(case: Case, seed: int) -> Record:
     """Each side fits for itself, since a model keeps work from one evaluation for the next."""
     warm_up()
-    logs = case.world.simulate(seed)
-    target = case.one_target(logs, seed)
+    logs, target = case.drawn(seed)
     _, bare = timed(lambda: case.fit(logs, seed)._estimate(target))
     _, full = timed(lambda: case.fit(logs, seed).evaluate(target))
     return {"full": full, "bare": bare}

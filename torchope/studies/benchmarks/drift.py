@@ -4,9 +4,9 @@ import math
 
 from torchope.studies.benchmarks.cases import DRIFT
 from torchope.studies.benchmarks.clocks import command_time
-from torchope.studies.benchmarks.figures import Figure, at_most, number, often, quotient
-from torchope.studies.benchmarks.store import Store
+from torchope.studies.benchmarks.figures import Figure, often, share_of
 from torchope.studies.benchmarks.trials import Outcome, Sample, refusals, samples
+from torchope.studies.store import Store
 
 PLAN = [(case, 10) for case in (DRIFT, DRIFT.changed(dimensions=20), DRIFT.changed(confounding=0))]
 
@@ -34,11 +34,7 @@ def _confounded(sample: Sample, limit: float) -> list[Figure]:
 
 
 def _against_unadjusted(sample: Sample, name: str, error: float, limit: float) -> Figure:
-    unadjusted = sample.rmse("unadjusted")
-    detail = f"{number(error)} / {number(unadjusted)}"
-    return at_most(
-        f"{sample.case}: {name} / RMSE of `unadjusted`", quotient(error, unadjusted), limit, detail
-    )
+    return share_of(f"{sample.case}: {name} / RMSE of `unadjusted`", error, sample.rmse("unadjusted"), limit)
 
 
 def ranked_backwards(first: Outcome, second: Outcome) -> bool:

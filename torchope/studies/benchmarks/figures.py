@@ -1,8 +1,10 @@
 """A measurement beside its target, and tables of them."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from operator import ge, le, lt
 
 HEADINGS = ("Measure", "Measured", "Target", "Met")
 
@@ -24,20 +26,21 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}".rstrip(".")
 
 
-def at_most(measure: str, value: float, limit: float, detail: str = "") -> Figure:
-    return Figure(measure, value, _shown(value, detail), f"≤ {limit:.3g}", bool(value <= limit))
+def _judged(sign: str, met: Callable, measure: str, value: float, limit: float, detail: str = "") -> Figure:
+    return replace(noted(measure, value, detail), target=f"{sign} {limit:.3g}", met=bool(met(value, limit)))
 
 
-def below(measure: str, value: float, limit: float, detail: str = "") -> Figure:
-    return Figure(measure, value, _shown(value, detail), f"< {limit:.3g}", bool(value < limit))
-
-
-def at_least(measure: str, value: float, limit: float, detail: str = "") -> Figure:
-    return Figure(measure, value, _shown(value, detail), f"≥ {limit:.3g}", bool(value >= limit))
+at_most, below, at_least = partial(_judged, "≤", le), partial(_judged, "<", lt), partial(_judged, "≥", ge)
 
 
 def noted(measure: str, value: float, detail: str = "") -> Figure:
-    return Figure(measure, value, _shown(value, detail))
+    return Figure(measure, value, f"{number(value)} ({detail})" if detail else number(value))
+
+
+def share_of(
+    measure: str, top: float, bottom: float, limit: float, unit: str = "", judge: Callable = at_most
+) -> Figure:
+    return judge(measure, quotient(top, bottom), limit, f"{number(top)}{unit} / {number(bottom)}{unit}")
 
 
 def often(measure: str, count: int, total: int, share: float) -> Figure:
@@ -59,10 +62,6 @@ def quotient(top: float, bottom: float) -> float:
 def root_mean_square(values: Iterable[float]) -> float:
     squares = [value**2 for value in values]
     return math.sqrt(quotient(sum(squares), len(squares)))
-
-
-def _shown(value: float, detail: str) -> str:
-    return f"{number(value)} ({detail})" if detail else number(value)
 
 
 def _cells(figure: Figure) -> tuple[str, ...]:

@@ -7,10 +7,10 @@ from unittest.mock import patch
 import lightning
 import torch
 
-from torchope.latent.module import LatentModule
+from torchope.latent import LatentModule
 from torchope.studies.benchmarks.cases import Case
-from torchope.studies.benchmarks.clocks import timed
-from torchope.studies.benchmarks.store import Record
+from torchope.studies.benchmarks.clocks import warm_up
+from torchope.studies.store import Record, timed
 from torchope.training.steps import Steps
 
 
@@ -25,7 +25,7 @@ def bare_loop(module: Steps) -> None:
             optimiser.step()
 
 
-def compare(case: Case, seed: int) -> Record:
+def step_times(case: Case, seed: int) -> Record:
     """Seconds a step for each module. Lightning's include its set-up and the held-out reviews."""
     record: Record = {}
     fit = lightning.Trainer.fit
@@ -42,7 +42,8 @@ def compare(case: Case, seed: int) -> Record:
             "weight_gap": max(float((ours - theirs).detach().abs().max()) for ours, theirs in pairs),
         }
 
-    logs = case.world.simulate(seed)
+    warm_up()
+    logs, target = case.drawn(seed)
     with patch.object(lightning.Trainer, "fit", side_by_side):
-        case.fit(logs, seed)._ratio(case.one_target(logs, seed))
+        case.fit(logs, seed)._ratio(target)
     return record

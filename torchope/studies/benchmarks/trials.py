@@ -4,12 +4,11 @@ import math
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 
-from torchope.base.errors import TorchopeError
-from torchope.results import Result
+from torchope import Result, TorchopeError
 from torchope.studies.benchmarks.cases import Case
-from torchope.studies.benchmarks.clocks import timed
-from torchope.studies.benchmarks.figures import Figure, root_mean_square
-from torchope.studies.benchmarks.store import Record, Store
+from torchope.studies.benchmarks.clocks import warm_up
+from torchope.studies.benchmarks.figures import Figure, quotient, root_mean_square
+from torchope.studies.store import Record, Store, timed
 
 # Seeds below this evaluate all of a world's policies. Later ones take the policies in turn.
 PAIRED_SEEDS = 10
@@ -58,11 +57,14 @@ class Sample:
     case: Case
     runs: list[list[Outcome]]
     refusals: list[str]
+    seconds: float = math.nan  # the mean CPU time of the runs that finished
 
     @classmethod
     def of(cls, case: Case, records: list[Record]) -> "Sample":
         runs = [[Outcome(**outcome) for outcome in record["outcomes"]] for record in records]
-        return cls(case, runs, [record["refusal"] for record in records if "refusal" in record])
+        times = [record["seconds"] for record in records if "seconds" in record]
+        stopped = [record["refusal"] for record in records if "refusal" in record]
+        return cls(case, runs, stopped, quotient(sum(times), len(times)))
 
     def outcomes(self) -> list[Outcome]:
         return [outcome for run in self.runs for outcome in run]
@@ -79,19 +81,19 @@ class Sample:
         return sum(bool(run) and all(code in outcome.warnings for outcome in run) for run in self.runs)
 
 
-def trial(case: Case, seed: int) -> Record:
-    logs = case.world.simulate(seed)
-    targets = case.targets(logs) if seed < PAIRED_SEEDS else [case.one_target(logs, seed)]
+def trial(case: Case, seed: int, paired: int = PAIRED_SEEDS) -> Record:
+    warm_up()
+    logs, target = case.drawn(seed)
+    targets = [case.target(own, logs) for own in case.world.default_policies] if seed < paired else [target]
     try:
         model, fitting = timed(case.fit, logs, seed)
         comparison, evaluating = timed(model.compare, targets)
     except TorchopeError as error:
         return {"outcomes": [], "refusal": str(error)}
     outcomes = [asdict(Outcome.of(result)) for result in comparison.policies]
-    seconds = {"fit_seconds": fitting, "evaluate_seconds": evaluating}
     # Kept so that a threshold can be set against healthy runs.
     diagnostics = [dict(result.diagnostics) for result in comparison.policies]
-    return {"outcomes": outcomes, "diagnostics": diagnostics} | seconds
+    return {"outcomes": outcomes, "diagnostics": diagnostics, "seconds": fitting + evaluating}
 
 
 def samples(store: Store, plan: Iterable[tuple[Case, int]], seeds: int | None) -> list[Sample]:
@@ -102,16 +104,13 @@ def samples(store: Store, plan: Iterable[tuple[Case, int]], seeds: int | None) -
     return [Sample.of(case, store.pooled(group)) for case, group in jobs]
 
 
+def timed_sample(store: Store, case: Case, seeds: int, paired: int = PAIRED_SEEDS) -> Sample:
+    jobs = [case.job(trial, seed, paired, kind=f"timed-{paired}") for seed in range(seeds)]
+    return Sample.of(case, store.alone(jobs))
+
+
 def refusals(found: Iterable[Sample]) -> list[Figure]:
     """Errors and widths are over the runs that finished, so the others must not pass unseen."""
-    return [
-        Figure(
-            f"{sample.case}: runs that stopped with an error",
-            len(sample.refusals),
-            f"{len(sample.refusals)} ({sample.refusals[0]})",
-            "0",
-            False,
-        )
-        for sample in found
-        if sample.refusals
-    ]
+    stopped = [(sample.case, len(sample.refusals), sample.refusals[0]) for sample in found if sample.refusals]
+    name = "runs that stopped with an error"
+    return [Figure(f"{case}: {name}", count, f"{count} ({why})", "0", False) for case, count, why in stopped]

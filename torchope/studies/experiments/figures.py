@@ -1,15 +1,10 @@
-"""An experiment's figures, each as wide as a paper's column.
-
-The colours are Okabe and Ito's, and every curve also has a marker and a dash of its own.
-"""
+"""An experiment's figures. figures.mplstyle holds their look."""
 
 from collections.abc import Iterator
-from itertools import cycle
 from pathlib import Path
-from typing import Any
 
-import matplotlib
 import pandas as pd
+from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
@@ -33,37 +28,18 @@ BOUND = {
     "size": "Measured |bias|",
 }
 ACROSS = {"alpha": ("alpha", "α (1 is independent over time)"), "noise": ("asd", "ASD of the posterior")}
-LOOKS: list[dict[str, Any]] = [
-    {"color": "#0072B2", "marker": "o", "linestyle": "-"},
-    {"color": "#E69F00", "marker": "s", "linestyle": "--"},
-    {"color": "#009E73", "marker": "^", "linestyle": ":"},
-    {"color": "#CC79A7", "marker": "v", "linestyle": "-."},
-    {"color": "#D55E00", "marker": "x", "linestyle": (0, (5, 1, 1, 1, 1, 1))},
-    {"color": "#000000", "marker": "D", "linestyle": "-"},
-]
 # Where a log axis is marked in each decade, by how many times its top exceeds its bottom.
 TICKS: dict[int, list[float]] = {300: [1], 5: [1, 2, 5], 0: [1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8]}
-STYLE: dict[Any, Any] = {
-    "font.size": 8,
-    "axes.titlesize": 9,
-    "axes.axisbelow": True,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "legend.columnspacing": 1.0,
-    "lines.linewidth": 1.2,
-    "lines.markersize": 4,
-    "svg.hashsalt": "torchope",
-}
 
 
 def draw(experiment: Experiment, summary: pd.DataFrame, folder: Path) -> list[str]:
     """Write each figure as PNG and SVG, and return their names."""
     names = []
-    with matplotlib.rc_context(STYLE):
+    with style.context(Path(__file__).with_suffix(".mplstyle")):
         for name, figure in figures(experiment, summary):
             for kind in ("png", "svg"):
                 with replacing(folder / f"{name}.{kind}") as stream:
-                    figure.savefig(stream, format=kind, dpi=300, metadata={"Date": None})
+                    figure.savefig(stream, format=kind, metadata={"Date": None})
             names.append(name)
     return names
 
@@ -82,11 +58,11 @@ def figures(experiment: Experiment, summary: pd.DataFrame) -> Iterator[tuple[str
 def _comparison(title: str, summary: pd.DataFrame, measure: str) -> Figure:
     figure, axes = _blank(title, "Trajectories", "RMSE" if measure == "rmse" else "Mean estimate")
     usual = summary["repetitions"].iloc[0]
-    for (method, label), look in zip(METHODS.items(), LOOKS, strict=True):
+    for method, label in METHODS.items():
         if len(curve := summary[summary["method"] == method]):
             count = curve["repetitions"].iloc[0]
             named = label if count == usual else f"{label} ({count} repetitions)"
-            _curve(axes, curve, "trajectories", measure, named, look)
+            _curve(axes, curve, "trajectories", measure, named)
     axes.set_xscale("log")
     sizes = sorted(set(summary["trajectories"]))
     axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
@@ -100,9 +76,8 @@ def _comparison(title: str, summary: pd.DataFrame, measure: str) -> Figure:
 
 def _sensitivity(title: str, summary: pd.DataFrame, method: str, across: str, meaning: str) -> Figure:
     figure, axes = _blank(f"{title}: {METHODS[method].lower()}", meaning, "RMSE")
-    curves = summary[summary["method"] == method].groupby("trajectories")
-    for (size, curve), look in zip(curves, cycle(LOOKS)):
-        _curve(axes, curve, across, "rmse", f"{size:,}", look)
+    for size, curve in summary[summary["method"] == method].groupby("trajectories"):
+        _curve(axes, curve, across, "rmse", f"{size:,}")
     # One scale for all methods, so that their figures can stand side by side.
     axes.set_ylim(summary["rmse_low"].min() / 1.1, summary["rmse_high"].max() * 1.1)
     _logarithmic(axes)
@@ -114,26 +89,24 @@ def _bound(title: str, summary: pd.DataFrame) -> Figure:
     curve = summary[(summary["method"] == "paper") & (summary["trajectories"] == most)]
     curve = curve.assign(size=curve["bias"].abs())
     figure, axes = _blank(f"{title}: the bias bound", ACROSS["alpha"][1], "Reward per step")
-    for (name, label), look in zip(BOUND.items(), [*LOOKS[:4], LOOKS[-1]], strict=True):
+    for name, label in BOUND.items():
         # A term that is zero but for rounding has no place on a log scale.
         shown = curve[name].where(curve[name] > 1e-9 * curve["bound"])
-        axes.plot(curve["alpha"], shown, label=label, fillstyle="none", **look)
+        axes.plot(curve["alpha"], shown, label=label, color="black" if name == "size" else None)
     _logarithmic(axes)
     return _with_legend(figure, f"Paper's estimator, {most:,} trajectories")
 
 
 def _blank(title: str, across: str, up: str) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(3.3, 3.2), layout="constrained")
-    axes = figure.add_subplot(xlabel=across, ylabel=up)
+    axes = (figure := Figure()).add_subplot(xlabel=across, ylabel=up)
     axes.set_title(title, parse_math=False)
-    axes.grid(color="0.92", linewidth=0.6)
     return figure, axes
 
 
-def _curve(axes: Axes, curve: pd.DataFrame, across: str, up: str, label: str, look: dict[str, Any]) -> None:
-    axes.plot(curve[across], curve[up], label=label, fillstyle="none", **look)
+def _curve(axes: Axes, curve: pd.DataFrame, across: str, up: str, label: str) -> None:
+    (line,) = axes.plot(curve[across], curve[up], label=label)
     band = curve[f"{up}_low"], curve[f"{up}_high"]
-    axes.fill_between(curve[across], *band, color=look["color"], alpha=0.14, linewidth=0)
+    axes.fill_between(curve[across], *band, color=line.get_color(), alpha=0.14, linewidth=0)
 
 
 def _logarithmic(axes: Axes) -> None:
@@ -146,5 +119,5 @@ def _logarithmic(axes: Axes) -> None:
 
 
 def _with_legend(figure: Figure, title: str, columns: int = 2) -> Figure:
-    figure.legend(loc="outside lower center", ncols=columns, title=title, frameon=False, handlelength=2.8)
+    figure.legend(loc="outside lower center", ncols=columns, title=title)
     return figure

@@ -2,23 +2,21 @@
 
 import time
 from dataclasses import replace
-from typing import Any
 
 import torch
 
 import torchope
 from torchope.estimators.baselines.imputed import baselines, outcome_baselines
 from torchope.estimators.paper import paper_path
-from torchope.features.transitions import transitions_of
-from torchope.latent.known import oracle_posterior
+from torchope.features import transitions_of
+from torchope.latent import oracle_posterior
 from torchope.logs import Logs
 from torchope.policies import Target
 from torchope.studies.experiments.bound import bound_terms
 from torchope.studies.experiments.noise import noisy_posterior
 from torchope.studies.experiments.plan import Run
+from torchope.studies.store import Record
 from torchope.worlds import TabularWorld
-
-Record = dict[str, Any]
 
 
 def measure(run: Run) -> Record:
@@ -45,14 +43,9 @@ def _with_oracle(run: Run, world: TabularWorld, logs: Logs, target: Target) -> R
     ratio, balance = paper_path(data, posterior, policy)
     if run.kind == "alpha" and (offered := world.offered(run.policy)):
         states, actions = world.indices(logs)
-        trajectory, state, action, *fitted = (
-            part.numpy()
-            for part in (
-                *(data.trajectory, data.state, data.action),
-                *(posterior.blind, ratio[data.state], balance.weights),
-            )
-        )
-        record |= bound_terms(world.tables, offered[1], trajectory, states[state], actions[action], *fitted)
+        rows = data.trajectory.numpy(), states[data.state.numpy()], actions[data.action.numpy()]
+        fitted = posterior.blind.numpy(), ratio[data.state].numpy(), balance.weights.numpy()
+        record |= bound_terms(world.tables, offered[1], *rows, *fitted)
     compared = baselines if run.kind == "baselines" else outcome_baselines
     # Another seed than the noise's, so that the draws of Û are independent of it.
     others = compared(data, posterior, policy, ratio, balance.weights, run.seed + 2**31)

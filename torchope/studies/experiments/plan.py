@@ -1,12 +1,12 @@
 """An experiment's config, checked and laid out as runs."""
 
 import json
-from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
+from hashlib import sha256
 from itertools import product
 from typing import Any
 
-from torchope.base.errors import TorchopeError
+from torchope import TorchopeError
 from torchope.worlds import TabularWorld, make
 from torchope.worlds.world import require_number, require_whole
 
@@ -28,8 +28,8 @@ class Run:
 
     @property
     def key(self) -> str:
-        """All that the answer depends on."""
-        return json.dumps(asdict(self), sort_keys=True)
+        """Stands for all that the answer depends on."""
+        return sha256(json.dumps(asdict(self), sort_keys=True).encode()).hexdigest()[:20]
 
     def world(self) -> TabularWorld:
         settings: Config = self.env | {"trajectories": self.trajectories}
@@ -63,45 +63,32 @@ def _overruled(part: Config, whole: Config) -> Config:
 
 def _experiment(config: Config) -> Experiment:
     fault = next((name for name in FAULTS if name in config), None)
-    require_whole("experiment.repetitions", config["repetitions"], 2, 10_000)
-    sizes = _values(config, "trajectories", lambda key, size: require_whole(key, size, 1))
-    levels: list = [None]
-    if fault:
-        levels = _values(config, fault, lambda key, level: require_number(key, level, 0, FAULTS[fault]))
-        levels = [float(level) for level in levels]
-    runs = [
-        Run(fault or "baselines", config["env"], config["policy"], size, seed, level)
-        for seed, size, level in product(range(config["repetitions"]), sizes, levels)
-    ]
-    runs += _neural_runs(config)
-    _check_world(max(runs, key=lambda run: run.trajectories))
+    runs = _runs(config, fault or "baselines", "")
+    if config.get("neural_repetitions", 0) != 0:
+        runs += _runs(config, "neural", "neural_")
+    largest = max(runs, key=lambda run: run.trajectories)
+    if not (isinstance(largest.env, dict) and isinstance(largest.env.get("name"), str)):
+        raise TorchopeError("Name the experiment's world with experiment.env.name=WORLD.")
+    if (world := largest.world()).offered(largest.policy) is None:
+        offer = " or ".join(map(str, world.default_policies))
+        raise TorchopeError(f"experiment.policy must be one of the world's own, such as {offer}.")
     return Experiment(str(config["title"]), fault, runs)
 
 
-def _check_world(run: Run) -> None:
-    if not (isinstance(run.env, dict) and isinstance(run.env.get("name"), str)):
-        raise TorchopeError("Name the experiment's world with experiment.env.name=WORLD.")
-    if (world := run.world()).offered(run.policy) is None:
-        offer = " or ".join(map(str, world.default_policies))
-        raise TorchopeError(f"experiment.policy must be one of the world's own, such as {offer}.")
+def _runs(config: Config, kind: str, prefix: str) -> list[Run]:
+    require_whole(f"experiment.{prefix}repetitions", count := config[f"{prefix}repetitions"], 2, 10_000)
+    levels: list = list(map(float, _values(config, kind))) if kind in FAULTS else [None]
+    cases = product(range(count), _values(config, f"{prefix}trajectories"), levels)
+    return [Run(kind, config["env"], config["policy"], size, seed, level) for seed, size, level in cases]
 
 
-def _neural_runs(config: Config) -> list[Run]:
-    repetitions = config.get("neural_repetitions", 0)
-    if repetitions == 0:
-        return []
-    require_whole("experiment.neural_repetitions, unless it is 0,", repetitions, 2, 10_000)
-    sizes = _values(config, "neural_trajectories", lambda key, size: require_whole(key, size, 1))
-    return [
-        Run("neural", config["env"], config["policy"], size, seed)
-        for seed, size in product(range(repetitions), sizes)
-    ]
-
-
-def _values(config: Config, key: str, check: Callable[[str, Any], None]) -> list:
+def _values(config: Config, key: str) -> list:
     values = config[key] if isinstance(config[key], list) else [config[key]]
     if not values:
         raise TorchopeError(f"experiment.{key} is empty. Give it at least one value.")
     for value in values:
-        check(f"Each of experiment.{key}", value)
+        if key in FAULTS:
+            require_number(f"Each of experiment.{key}", value, 0, FAULTS[key])
+        else:
+            require_whole(f"Each of experiment.{key}", value, 1)
     return sorted(set(values))

@@ -3,18 +3,17 @@
 import numpy as np
 import pandas as pd
 
-from torchope.studies.experiments.measuring import Record
 from torchope.studies.experiments.plan import FAULTS, Experiment
+from torchope.studies.store import Record
 
 TERMS = ("posterior_term", "ratio_term", "imbalance_term")
 RESAMPLES = 2_000
 
 
-def tidy(experiment: Experiment, records: dict[str, Record]) -> pd.DataFrame:
+def tidy(experiment: Experiment, records: list[Record]) -> pd.DataFrame:
     """One row for each method in each run. The bound's terms belong to the paper's estimator alone."""
     rows = []
-    for run in experiment.runs:
-        record = records[run.key]
+    for run, record in zip(experiment.runs, records, strict=True):
         case = {"trajectories": run.trajectories} | ({run.kind: run.level} if run.kind in FAULTS else {})
         for method, estimate in record["estimates"].items():
             measures = ("truth", "asd", *(TERMS if method == "paper" else ()))
@@ -35,6 +34,15 @@ def summary(runs: pd.DataFrame) -> pd.DataFrame:
     ]
     table = pd.DataFrame(rows)
     return table.assign(bound=table[list(TERMS)].sum(axis=1, min_count=1)) if TERMS[0] in table else table
+
+
+def digest(experiment: Experiment, summary: pd.DataFrame) -> str:
+    rows = ["method", "trajectories"] if experiment.fault else ["method"]
+    table = summary.pivot_table("rmse", rows, experiment.fault or "trajectories", sort=False)
+    if not experiment.fault:
+        curves = summary.groupby("method")
+        table["slope"] = pd.Series({name: slope(curve) for name, curve in curves if len(curve) > 1})
+    return table.to_string(float_format="{:.3f}".format, na_rep="")
 
 
 def slope(curve: pd.DataFrame) -> float:

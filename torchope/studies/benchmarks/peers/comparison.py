@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 from statistics import fmean
 from typing import Any
 
+from torchope import TorchopeError
 from torchope.studies.benchmarks.cases import DRIFT, WARD, Case
-from torchope.studies.benchmarks.clocks import timed, warm_up
 from torchope.studies.benchmarks.figures import Figure, at_most, noted, number, root_mean_square
 from torchope.studies.benchmarks.peers.runs import LENGTHS, curves, retimed
-from torchope.studies.benchmarks.store import Record, Store
+from torchope.studies.benchmarks.trials import timed_sample
+from torchope.studies.store import Record, Store
 
 # Without confounding the errors are close, and it takes more seeds to rank them.
 SEEDS, CONFOUNDED_SEEDS, TIMED_SEEDS = 10, 4, 4
@@ -106,21 +107,9 @@ def verdict(name: str, ours: Point, best: Point, time_share: float | None) -> Fi
 
 
 def _ours(store: Store, case: Case, settings: dict[str, Any], seeds: int) -> Point:
-    records = store.alone([case.using(**settings).job(race, seed) for seed in range(seeds)])
+    sample = timed_sample(store, case.using(**settings), seeds, paired=0)
+    if sample.refusals:
+        raise TorchopeError(sample.refusals[0])
     name = " ".join(["torchope", *(f"{key}={value}" for key, value in settings.items())])
-    error = root_mean_square(record["estimate"] - record["truth"] for record in records)
-    seconds = fmean(record["seconds"] for record in records)
-    return Point(f"`{name}`", error, seconds, warned=sum(record["warned"] for record in records))
-
-
-def race(case: Case, seed: int) -> Record:
-    warm_up()
-    logs = case.world.simulate(seed)
-    target = case.one_target(logs, seed)
-    result, seconds = timed(lambda: case.fit(logs, seed).evaluate(target))
-    return {
-        "estimate": result.estimate,
-        "truth": target.truth,
-        "seconds": seconds,
-        "warned": bool(result.warnings),
-    }
+    warned = sum(bool(outcome.warnings) for outcome in sample.outcomes())
+    return Point(f"`{name}`", sample.rmse(), sample.seconds, warned=warned)

@@ -1,6 +1,6 @@
 """Trains one peer on one set of logs. It runs in the peers' environment, which has no torchope.
 
-    python peers_script.py PEER LOGS.npz CURVE.json SEED STEPS EVERY
+    python script.py PEER LOGS.npz CURVE.json SEED STEPS EVERY
 
 The curve holds the peer's estimates after every EVERY steps, with the CPU time that a run of that
 length takes. Each library keeps its default settings, but for gamma.
