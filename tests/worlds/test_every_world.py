@@ -26,7 +26,7 @@ def test_the_seed_decides_the_logs(name):
 
 
 def test_each_row_starts_where_the_last_one_ended(name):
-    settings = {"discharge": 0.2} if name == "ward" else {}
+    settings = {"discharge": 0.2} if name in ("ward", "clinic") else {}
     rows = make(name, trajectories=30, horizon=20, **settings).simulate(0)._rows
     follows = rows.follows[1:]
     assert (~rows.follows).sum() == 30
@@ -52,7 +52,7 @@ def test_logs_read_back_from_a_file_are_the_same(name, tmp_path):
     np.testing.assert_allclose(read.states[read.state], rows.states[rows.state], atol=1e-12)
 
 
-@pytest.mark.parametrize("name", ["modelwin", "gridworld", "ward", "drift"])
+@pytest.mark.parametrize("name", ["modelwin", "gridworld", "ward", "clinic", "drift"])
 def test_a_written_policy_is_the_offered_one_with_the_same_true_value(name, tmp_path):
     world = make(name, trajectories=20)
     logs, path = world.simulate(0), world.write_policies(tmp_path)[0]
@@ -75,6 +75,10 @@ def test_a_written_policy_is_the_offered_one_with_the_same_true_value(name, tmp_
         ("ward", {"proxies": True}, "env.proxies must be"),
         ("ward", {"trajectories": 10**9}, "at most"),
         ("drift", {"trajectories": 10**5, "dimensions": 500}, "at most"),
+        ("clinic", {"lasts": 1}, "env.trait=true"),
+        ("clinic", {"trait": "yes"}, "true or false"),
+        ("clinic", {"graded": True, "levels": 3}, "has no levels"),
+        ("clinic", {"sways": 1, "baseline": True, "proxies": 1}, "env.proxies=2 or more"),
         ("drift", {"dimensions": 1}, "env.dimensions must be"),
         ("drift", {"noise": "pink"}, "one of gaussian, skewed"),
     ],

@@ -4,6 +4,7 @@ from dataclasses import fields
 from typing import Any
 
 from torchope.base.errors import TorchopeError
+from torchope.worlds.clinic.world import Clinic
 from torchope.worlds.drift import Drift
 from torchope.worlds.gridworld import GridWorld
 from torchope.worlds.gym import Gym
@@ -13,9 +14,11 @@ from torchope.worlds.tabular import TabularWorld as TabularWorld
 from torchope.worlds.ward import Ward
 from torchope.worlds.world import Oracle, World
 
-__all__ = ["Drift", "GridWorld", "Gym", "ModelWin", "Oracle", "Ward", "World", "make"]
+__all__ = ["Clinic", "Drift", "GridWorld", "Gym", "ModelWin", "Oracle", "Ward", "World", "make"]
 
-WORLDS: dict[str, type[World]] = {world.name: world for world in (ModelWin, GridWorld, Ward, Drift, Gym)}
+WORLDS: dict[str, type[World]] = {
+    world.name: world for world in (ModelWin, GridWorld, Ward, Clinic, Drift, Gym)
+}
 
 
 def make(name: str, **settings: Any) -> World:

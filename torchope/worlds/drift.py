@@ -88,9 +88,8 @@ class Drift(MeasuredWorld):
         rows = self._rows(
             points, names, action.ravel(), reward.ravel(), lengths, lengths < 0, {"proxy": proxy}
         )
-        return self._logs(
-            rows, (current > 0 if self._levels else current).ravel(), self._levels, random, seed
-        )
+        labels = (current > 0 if self._levels else current).ravel()
+        return self._logs(self._labelled(rows, labels, self._levels, random), seed)
 
     def _sail(self, rule: Rule, boats: int, steps: int, random: np.random.Generator) -> Iterator[Step]:
         states, current = random.standard_normal((boats, self.dimensions)), self._fresh(boats, random)

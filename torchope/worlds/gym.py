@@ -94,7 +94,7 @@ class Gym(MeasuredWorld):
             np.array(ended),
             {f"proxy_{gauge}": random.normal(gust, GAUGE_NOISE) for gauge in (1, 2)},
         )
-        return self._logs(rows, gust > 0, self._levels, random, seed)
+        return self._logs(self._labelled(rows, gust > 0, self._levels, random), seed)
 
     def _measure(self, rule: Rule, random: np.random.Generator) -> Values:
         tasks = self._copies(COPIES, random)

@@ -19,23 +19,32 @@ class Tables:
     actions: tuple
     initial: np.ndarray  # [S]
     prior: np.ndarray  # [K]: U on the first step, and on every step if alpha is 1
-    succession: np.ndarray  # [K, K]: P(U' | U), with alpha mixed in
+    succession: np.ndarray  # [K, K]: P(U' | U), with alpha mixed in; or [S, K, A, S, K], given the whole step
     behaviour: np.ndarray  # [S, K, A]
     transition: np.ndarray  # [S, K, A, S]
     reward: np.ndarray  # [S, K, A]: the mean
     ending: np.ndarray  # [S]: the chance that a step from here ends the episode
     reward_noise: float = 0.0  # the standard deviation of normal noise
     proxies: tuple[np.ndarray, ...] = ()  # each [K, W]: P(reading | U)
+    opening: np.ndarray | None = None  # [S, K]: P(U | S) on the first step, if U follows the state
 
     @property
     def start(self) -> np.ndarray:
         """The distribution of (S, U) on the first step, [S · K]."""
-        return np.outer(self.initial, self.prior).ravel()
+        return (self.initial[:, None] * (self.prior if self.opening is None else self.opening)).ravel()
+
+    def with_next_level(self, moves: np.ndarray) -> np.ndarray:
+        """From P(A, S' | S, U) to P(A, S', U' | S, U), [S, K, A, S, K]."""
+        succession = self.succession[:, None, None] if self.succession.ndim == 2 else self.succession
+        return moves[..., None] * succession
 
     def chain(self, policy: np.ndarray) -> np.ndarray:
         """P(S', U', no ending | S, U), [S · K, S · K]."""
-        moves = (policy[..., None] * self.transition).sum(2) * (1 - self.ending)[:, None, None]
-        return np.einsum("skt,kl->sktl", moves, self.succession).reshape(self.start.size, -1)
+        moves = policy[..., None] * self.transition
+        if self.succession.ndim == 2:  # U' does not read the action
+            moves = moves.sum(2, keepdims=True)
+        moves = self.with_next_level(moves * (1 - self.ending)[:, None, None, None])
+        return moves.sum(2).reshape(self.start.size, -1)
 
     def stationary(self, policy: np.ndarray) -> np.ndarray:
         """The long-run share of steps at each (S, U), [S, K]. An ended episode starts again."""

@@ -17,7 +17,7 @@ from torchope.logs.rows import Column, Rows
 from torchope.policies import Target, resolve
 from torchope.worlds.recording import foreign_logs, logged_column, logged_target, normalised, world_indices
 from torchope.worlds.tables import Tables
-from torchope.worlds.walk import walk
+from torchope.worlds.walk import Walk, walk
 from torchope.worlds.world import BuiltInWorld, Oracle, generator
 
 
@@ -46,20 +46,29 @@ class TabularWorld(BuiltInWorld):
 
     def simulate(self, seed: int) -> Logs:
         tables, random = self.tables, generator(seed)
-        path = walk(tables, self.trajectories, self.horizon, random)
-        ended = _endings(tables, path.state, random)
-        kept = ended.cumsum(1, dtype=np.int32) == ended  # no ending before this step
-        state, level, action = path.state[kept], path.level[kept], path.action[kept]
-        reward = tables.reward[state, level, action]
+        path, ended, lengths = self._walk(random)
+        reward = tables.reward[path.state, path.level, path.action]
         if tables.reward_noise:
             reward += random.normal(0, tables.reward_noise, len(reward))
-        rows = _rows(tables, state, action, path.next_state[kept], ended[kept], kept.sum(1))
+        rows = _rows(tables, path.state, path.action, path.next_state, ended, lengths)
+        return self._logs(self._observed(replace(rows, reward=reward), path, random), seed)
+
+    def _walk(self, random: np.random.Generator) -> tuple[Walk, np.ndarray, np.ndarray]:
+        """The logged steps, whether each is an ending, and the trajectories' lengths."""
+        path = walk(self.tables, self.trajectories, self.horizon, random)
+        ended = _endings(self.tables, path.state, random)
+        kept = ended.cumsum(1, dtype=np.int32) == ended  # no ending before this step
+        return Walk(*(part[kept] for part in vars(path).values())), ended[kept], kept.sum(1)
+
+    def _observed(self, rows: Rows, path: Walk, random: np.random.Generator) -> Rows:
+        """With the proxies and the labels."""
+        tables, level = self.tables, path.level
         columns = tuple(
             Column(f"proxy_{number}" if len(tables.proxies) > 1 else "proxy", tuple(range(table.shape[1])))
             for number, table in enumerate(tables.proxies, 1)
         )
-        rows = replace(rows, reward=reward, proxies=_readings(tables, level, random), proxy_columns=columns)
-        return self._logs(rows, level, tables.levels, random, seed)
+        rows = replace(rows, proxies=_readings(tables, level, random), proxy_columns=columns)
+        return self._labelled(rows, level, tables.levels, random)
 
     def oracle(self, logs: Logs) -> Oracle:
         tables, rows = self.tables, logs._rows

@@ -18,18 +18,19 @@ BLOCK = 2**16
 
 @dataclass(frozen=True, eq=False)
 class Walk:
-    """Each [trajectories, horizon], in the world's own numbering."""
+    """Each [trajectories, horizon], or flat once endings have cut them, in the world's own numbering."""
 
     state: np.ndarray
     level: np.ndarray
     action: np.ndarray
     next_state: np.ndarray
+    next_level: np.ndarray
 
 
 def walk(tables: Tables, trajectories: int, horizon: int, random: np.random.Generator) -> Walk:
     """Trajectories of the logging policy, which run on through any ending."""
     levels = len(tables.prior)
-    chance = np.einsum("ska,skat,kl->skatl", tables.behaviour, tables.transition, tables.succession)
+    chance = tables.with_next_level(tables.behaviour[..., None] * tables.transition)
     state, level, action, next_state, next_level = np.nonzero(chance)
     cumulative = chance.reshape(tables.start.size, -1).cumsum(1)
     cumulative = (cumulative / cumulative[:, -1:]).reshape(chance.shape)[chance != 0]
@@ -39,7 +40,7 @@ def walk(tables: Tables, trajectories: int, horizon: int, random: np.random.Gene
     first = random.choice(tables.start.size, trajectories, p=tables.start) * STRETCH
     outcome = random.integers(STRETCH, size=(trajectories, horizon))
     (_one_by_one if trajectories < FEW else _side_by_side)(outcome, first, edges, onward)
-    return Walk(*(part.astype(np.int16)[outcome] for part in (state, level, action, next_state)))
+    return Walk(*(part.astype(np.int16)[outcome] for part in (state, level, action, next_state, next_level)))
 
 
 def _side_by_side(draws: np.ndarray, origin: np.ndarray, edges: np.ndarray, onward: np.ndarray) -> None:

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -17,6 +18,7 @@ from torchope.logs import Logs
 from torchope.logs.limits import MAX_ROWS
 from torchope.logs.rows import Column, Rows
 from torchope.policies import Target, resolve
+from torchope.worlds.recording import foreign_logs
 
 # How much of the last confounder carries over to the next, on the steps where `alpha` lets it.
 STICKINESS = 0.95
@@ -24,7 +26,24 @@ STICKINESS = 0.95
 
 @dataclass(frozen=True, eq=False)
 class Oracle:
-    """A simulator's own posteriors and behaviour policy, over K levels or quadrature nodes."""
+    """A simulator's own posteriors and behaviour policy, over K levels or quadrature nodes.
+
+    The n rows, m states and A actions are the logs', in their order. An oracle may *show* the confounder:
+    `blind`, `full` and `pairs` are then one-hot. With the last three fields left out, U is drawn afresh from
+    `prior` at each step, and the action reads only the state and U.
+
+    Attributes:
+        prior: The share of steps at each level, in the long run of the logging policy.
+        behaviour: P(a | s, u), averaged over any proxy that the logging policy reads.
+        by_state: P(u | s), for a U that follows the state but is drawn afresh given it. It is then the
+            same under every policy. None if U ignores the state, or if there are `pairs`.
+        pairs: For a U that reads the last U or the last step. `pairs[i, u, v]` is the belief that row i has
+            level u, and that level v goes with its next state. Its sum over v is `full[i]`, and its sum over
+            u is `full[i + 1]` if the trajectory goes on. A last row has a v too, which means nothing after
+            an ending. The first step's U is in `full`, at the first rows. A trait's pairs are diagonal.
+        propensity: For a logging policy that reads proxies. `propensity[i, u]` is P(row i's action | its
+            state, its proxies, u). It takes the place of `behaviour` under π_e in an importance ratio.
+    """
 
     levels: tuple | None  # names, as in the labels; None for quadrature nodes
     nodes: np.ndarray | None  # [K], if the confounder is continuous
@@ -32,6 +51,9 @@ class Oracle:
     behaviour: np.ndarray  # [m, K, A]
     blind: np.ndarray  # [n, K]: φ, given everything in the row but the reward
     full: np.ndarray  # [n, K]: q, given the whole row
+    by_state: np.ndarray | None = None  # [m, K]
+    pairs: np.ndarray | None = None  # [n, K, K]
+    propensity: np.ndarray | None = None  # [n, K]
 
 
 @dataclass(frozen=True)
@@ -116,14 +138,27 @@ class BuiltInWorld(World):
         require_number("env.labeled", self.labeled, 0, 1)
         require_number("env.alpha", self.alpha, 0, 1)
 
-    def _logs(
-        self, rows: Rows, confounder: np.ndarray, levels: tuple | None, random: np.random.Generator, seed: int
-    ) -> Logs:
-        """With the confounder on a random share of rows, unless that comes to no row."""
-        if self.labeled and (checked := random.random(len(confounder)) < self.labeled).any():
-            labels = np.where(checked, confounder, np.nan)
-            rows = replace(rows, confounder=labels, confounder_column=Column("confounder", levels))
+    def _labelled(
+        self, rows: Rows, confounder: np.ndarray, levels: tuple | None, random: np.random.Generator
+    ) -> Rows:
+        """With the confounder on a share of rows, unless that comes to no row."""
+        if not (
+            self.labeled and (checked := random.random(len(confounder)) < self._label_chance(rows)).any()
+        ):
+            return rows
+        labels = np.where(checked, confounder, np.nan)
+        return replace(rows, confounder=labels, confounder_column=Column("confounder", levels))
+
+    def _label_chance(self, rows: Rows) -> np.ndarray | float:
+        return self.labeled
+
+    def _logs(self, rows: Rows, seed: int) -> Logs:
         return Logs(rows, (f"Simulated by the world {self.name} with seed {seed}.",), self.name)
+
+    def _seed_of(self, logs: Logs) -> int:
+        if not (found := re.search(rf"world {self.name} with seed (\d+)", " ".join(logs._notes))):
+            raise foreign_logs()
+        return int(found[1])
 
     def _check_objective(self, objective: str, *, endings: bool) -> None:
         if objective == "episode" and not endings:
