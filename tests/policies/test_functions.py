@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from torchope import Logs, TorchopeError
-from torchope.policies import functions, resolve
+from torchope.policies import resolve, rules
 
 
 def leaning(states):
@@ -23,8 +23,8 @@ def test_a_function_sees_original_units_in_the_files_order_and_in_batches(monkey
         states[:] = 0
         return answer
 
-    monkeypatch.setattr(functions, "BATCH", 2)
-    target = resolve(spy, rows, None)
+    monkeypatch.setattr(rules, "BATCH", 2)
+    target = resolve(spy, rows, None, once=True)
     assert seen == [[[30, 1, 0.5], [10, 2, 1.5]], [[30, 0, 2.5]]]
     np.testing.assert_allclose(target.probabilities[:, 0, 0], [0.05, 0.15, 0.25])
     np.testing.assert_equal(rows.states, before)
@@ -39,7 +39,7 @@ def test_a_module_runs_in_its_own_precision_and_keeps_its_modes(dtype, rows):
     module.register_forward_hook(lambda _, __, output: grads.append(output.requires_grad))
     expected = linear(torch.tensor([[3], [7], [9]], dtype=dtype)).softmax(1).detach()
     np.testing.assert_allclose(resolve(module, rows, None).probabilities[:, 0], expected, atol=1e-6)
-    assert grads == [False]
+    assert grads == [False] * 3  # once, then two trials for randomness
     assert [part.training for part in module.modules()] == [True, True, True, False]
 
 

@@ -8,7 +8,7 @@ from torchope.base.errors import TorchopeError
 from torchope.logs.distributions import normalised
 from torchope.logs.rows import Rows
 from torchope.logs.spelling import listing, shown
-from torchope.policies.layout import acted, named_levels, positions, state_name
+from torchope.policies.layout import acted, finished, named_levels, positions, state_name
 from torchope.policies.target import Target
 
 
@@ -60,6 +60,10 @@ def shaped(array: np.ndarray, states: int, name: str, rows: Rows, levels: tuple 
             "Its middle axis needs one entry for each "
             f"level of the confounder: {listing(named)}."
         )
+    return as_numbers(table, name)
+
+
+def as_numbers(table: np.ndarray, name: str) -> np.ndarray:
     try:
         return table.astype(np.float64, casting="unsafe" if table.dtype == object else "same_kind")
     except (ValueError, TypeError):
@@ -69,11 +73,16 @@ def shaped(array: np.ndarray, states: int, name: str, rows: Rows, levels: tuple 
 
 
 def checked(table: np.ndarray, name: str, rows: Rows) -> Target:
+    """`table` is [m, L, A], or has one more column for the actions that were never logged."""
+
     def where(row: int) -> str:
         return f"in state {state_name(rows, row // table.shape[1])}"
 
+    logged = len(rows.actions)
+    table = table if table[..., logged:].any() else table[..., :logged]
     flat = normalised(table.reshape(-1, table.shape[2]), f"The probabilities of the policy {name}", where)
-    return Target(name, flat.reshape(table.shape))
+    table = flat.reshape(table.shape)
+    return finished(name, table[..., :logged], table[..., logged:].sum(2))
 
 
 def _certain(chosen: np.ndarray, name: str, actions: tuple) -> np.ndarray:

@@ -12,31 +12,40 @@ import numpy as np
 from torchope.base.errors import TorchopeError
 from torchope.logs.limits import check_cells
 from torchope.logs.rows import Rows
+from torchope.logs.spelling import shown
 from torchope.policies.arrays import from_array
-from torchope.policies.functions import from_function, imported
+from torchope.policies.functions import function_rule
+from torchope.policies.loading import check_file, imported
+from torchope.policies.models import adapter, is_code
+from torchope.policies.rules import Rule, from_rule
 from torchope.policies.target import Target
 
 COLUMNS = "columns:"
 _FUNCTION = re.compile(r"(.+\.py|[\w.]+):([\w.]+)", re.IGNORECASE)
+_SAVED_MODELS = (".pkl", ".pickle", ".joblib", ".pt", ".pth", ".zip", ".d3")
 
 
-def resolve(policy: Any, rows: Rows, levels: tuple | None) -> Target:
-    """`levels` names the confounder's levels in the model's order, if they have names."""
+def resolve(policy: Any, rows: Rows, levels: tuple | None, *, once: bool = False) -> Target:
+    """`levels` names the confounder's levels in the model's order, if they have names.
+
+    With `once`, a policy that samples gives a single draw, which is all that a simulation needs.
+    """
     shape = len(rows.states), len(rows.actions)
     if not isinstance(policy, Target):
         check_cells(*shape, len(levels) if levels else 1)
-        policy = _laid_out(policy, rows, levels)
+        found = _recognised(policy, rows, levels)
+        policy = from_rule(found, rows, levels, once) if isinstance(found, Rule) else found
     if policy.probabilities.shape[::2] != shape:
         raise TorchopeError(f"The policy {policy.name} was laid out for other logs. Give the policy itself.")
     return policy
 
 
-def _laid_out(policy: Any, rows: Rows, levels: tuple | None) -> Target:
+def _recognised(policy: Any, rows: Rows, levels: tuple | None) -> Target | Rule:
     if isinstance(policy, str | os.PathLike):
         return _from_text(os.path.expanduser(policy), rows, levels)
-    if callable(policy):
+    if is_code(policy):
         name = getattr(policy, "__name__", type(policy).__name__)
-        return from_function(policy, "function" if name == "<lambda>" else name, rows, levels)
+        return _rule(policy, "function" if name == "<lambda>" else name, rows)
     if isinstance(policy, Mapping) and any(np.isscalar(value) for value in policy.values()):
         raise TorchopeError(
             "A policy given as a mapping holds a table's columns, as in "
@@ -49,11 +58,15 @@ def _laid_out(policy: Any, rows: Rows, levels: tuple | None) -> Target:
     if not isinstance(policy, Real) and (isinstance(policy, list | tuple) or hasattr(policy, "__array__")):
         return from_array(policy, "array", rows, levels)
     raise TorchopeError(
-        f"A policy cannot be a {type(policy).__name__}. Give a table, a function, a module or an array."
+        f"A policy cannot be a {type(policy).__name__}. Give a table, a function, a model or an array."
     )
 
 
-def _from_text(text: str, rows: Rows, levels: tuple | None) -> Target:
+def _rule(policy: Any, name: str, rows: Rows) -> Rule:
+    return (adapter(policy) or function_rule)(policy, name, rows)
+
+
+def _from_text(text: str, rows: Rows, levels: tuple | None) -> Target | Rule:
     # Imported here, since these need pandas and a function does not.
     from torchope.logs.formats.sources import opening, read_numpy
     from torchope.policies.columns import from_columns
@@ -62,9 +75,15 @@ def _from_text(text: str, rows: Rows, levels: tuple | None) -> Target:
     if text.startswith(COLUMNS):
         return from_columns(text.removeprefix(COLUMNS), rows)
     if (found := _FUNCTION.fullmatch(text)) and not os.path.exists(text):
-        return from_function(imported(found[1], found[2]), found[2], rows, levels)
+        return _rule(imported(found[1], found[2]), found[2], rows)
     if path.suffix.lower() == ".py":
         raise TorchopeError(f"Say which function of {text} is the policy, as in {text}:NAME.")
+    check_file(text)
+    if path.suffix.lower() in _SAVED_MODELS:
+        raise TorchopeError(
+            f"{shown(path.name)} may be a saved model, and opening one can run code. Load it yourself in a "
+            "Python file, and name it as in policy=rules.py:model. Save a table as CSV."
+        )
     name = Path(re.sub(r"\.gz$", "", path.name, flags=re.IGNORECASE)).stem
     if path.suffix.lower() == ".npy":
         with opening(path):

@@ -1,108 +1,102 @@
-"""Policies as functions and as torch modules."""
+"""Policies as functions, of a data frame or of an array, and as torch modules."""
 
-import os
-import runpy
+import inspect
+import re
 import sys
-import traceback
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from importlib import import_module
+from contextlib import suppress
+from functools import partial
 from itertools import chain
-from pathlib import Path
-from types import SimpleNamespace
-from typing import Any
+from typing import Annotated, Any, get_args, get_origin
 
 import numpy as np
 
-from torchope.base.errors import TorchopeError
 from torchope.logs.rows import Rows
-from torchope.logs.spelling import listing, shown
-from torchope.policies.arrays import as_array, checked, shaped
-from torchope.policies.target import Target
+from torchope.logs.spelling import listing
+from torchope.policies.answers import by_heading
+from torchope.policies.rules import Rule, is_network
+from torchope.policies.views import INDEX, View, as_floats, as_frame, coded_text
 
-BATCH = 16_384
-
-
-def imported(place: str, name: str) -> Callable:
-    """The function `name` of a Python file or an importable module, which is run to get it."""
-    is_file = place.lower().endswith(".py")
-    if is_file and not os.path.isfile(place):
-        raise TorchopeError(f"There is no file {place}. Check the path.")
-    with _importing_from(Path(place).parent if is_file else Path()), _users_code(f"Loading {place}"):
-        found: Any = SimpleNamespace(**runpy.run_path(place)) if is_file else import_module(place)
-    offered = [key for key, value in vars(found).items() if callable(value) and not key.startswith("_")]
-    for part in name.split("."):
-        found = getattr(found, part, None)
-    if not callable(found):
-        choice = f"Choose from: {listing(offered)}." if offered else "Define it there."
-        raise TorchopeError(f"{place} has no function {name}. {choice}")
-    return found
+_FRAME = re.compile(r"""['"]?((pd|pandas)\.)?DataFrame['"]?( \| None)?""")
 
 
-def from_function(policy: Callable, name: str, rows: Rows, levels: tuple | None) -> Target:
-    parts = []
-    with _calling(policy) as call:
-        for states in _batches(rows):
-            with _users_code(f"Called with states of shape {states.shape}, the policy {name}"):
-                answer = call(states)
-            parts.append(shaped(as_array(answer, name), len(states), name, rows, levels))
-    return checked(np.concatenate(parts), name, rows)
+def function_rule(policy: Any, name: str, rows: Rows) -> Rule:
+    if _takes_frame(policy.forward if is_network(policy) else policy):
+        frame = as_frame(rows)
+        return Rule(
+            name,
+            lambda points: by_heading(_in_order(policy(frame(points))), rows, strict=True),
+            network=policy,
+            cure=partial(_absent_column, rows),
+        )
+    floats = _as_tensor(policy, rows) if is_network(policy) else as_floats(rows)
+    return Rule(
+        name,
+        lambda points: by_heading(policy(floats(points)), rows, strict=False),
+        network=policy,
+        cure=_wanted_frame,
+        cautions=coded_text(name, rows),
+    )
 
 
-def _batches(rows: Rows) -> Iterator[np.ndarray]:
-    """Copies of the states in the user's terms: numbers as logged, and text as its sorted position."""
-    numeric = {
-        place: np.array(column.categories, dtype=np.float64)
-        for place, column in enumerate(rows.state_columns)
-        if column.categories and not any(isinstance(value, str) for value in column.categories)
-    }
-    for start in range(0, len(rows.states), BATCH):
-        states = rows.states[start : start + BATCH].copy()
-        for place, values in numeric.items():
-            states[:, place] = values[states[:, place].astype(np.int64)]
-        yield states
+def _takes_frame(function: Any) -> bool:
+    try:
+        annotation = next(iter(inspect.signature(function).parameters.values())).annotation
+    except (StopIteration, TypeError, ValueError):
+        return False
+    if isinstance(annotation, str):
+        # Only this annotation is evaluated, since others may name what is imported for type checkers alone.
+        with suppress(Exception):
+            annotation = eval(annotation, _namespace(function))
+    return _is_frame(annotation)
 
 
-@contextmanager
-def _calling(policy: Any) -> Iterator[Callable]:
-    # If torch has not been imported, the policy is no module.
-    torch = sys.modules.get("torch")
-    if torch is None or not isinstance(policy, torch.nn.Module):
-        yield policy
-        return
-    tensors = chain(policy.parameters(), policy.buffers())
+def _is_frame(annotation: Any) -> bool:
+    if isinstance(annotation, str):
+        return bool(_FRAME.fullmatch(annotation))
+    parts = [part for part in get_args(annotation) if part is not type(None)]
+    if get_origin(annotation) is Annotated or (len(parts) == 1 and type(None) in get_args(annotation)):
+        return _is_frame(parts[0])
+    return "pandas" in sys.modules and annotation is sys.modules["pandas"].DataFrame
+
+
+def _namespace(function: Any) -> dict[str, Any]:
+    function = inspect.unwrap(function)
+    if isinstance(function, partial):
+        return _namespace(function.func)
+    return (function if inspect.isroutine(function) else type(function).__call__).__globals__
+
+
+def _as_tensor(network: Any, rows: Rows) -> View:
+    import torch
+
+    floats, tensors = as_floats(rows), chain(network.parameters(), network.buffers())
     like = next((tensor for tensor in tensors if tensor.is_floating_point()), torch.zeros(0).float())
-    modes = {module: module.training for module in policy.modules()}
-    policy.eval()
-    try:
-        with torch.no_grad():
-            yield lambda states: policy(torch.as_tensor(states, dtype=like.dtype, device=like.device))
-    finally:
-        for module, training in modes.items():
-            module.training = training
+    return lambda points: torch.as_tensor(floats(points), dtype=like.dtype, device=like.device)
 
 
-@contextmanager
-def _importing_from(folder: Path) -> Iterator[None]:
-    entry = str(folder.resolve())
-    sys.path.insert(0, entry)
-    try:
-        yield
-    finally:
-        if entry in sys.path:
-            sys.path.remove(entry)
+def _in_order(answer: Any) -> Any:
+    """Undo any sorting or grouping of the rows."""
+    index = getattr(answer, "index", None)
+    if INDEX not in getattr(index, "names", ()):
+        return answer
+    return answer.iloc[np.argsort(answer.index.get_level_values(INDEX))]
 
 
-@contextmanager
-def _users_code(doing: str) -> Iterator[None]:
-    try:
-        yield
-    except (Exception, SystemExit) as error:
-        libraries = ("site-packages", "<frozen", os.path.dirname(os.__file__), __file__)
-        frames = traceback.extract_tb(error.__traceback__)
-        own = [frame for frame in frames if not any(part in frame.filename for part in libraries)]
-        where = f" at line {own[-1].lineno} of {Path(own[-1].filename).name}" if own else ""
-        message = shown(" ".join(str(error).split()), 200).rstrip(".")
-        raise TorchopeError(
-            f"{doing} raised {type(error).__name__}{where}: {message}. Mend that code."
-        ) from error
+def _absent_column(rows: Rows, error: BaseException) -> str | None:
+    if not isinstance(error, KeyError | AttributeError | NameError):
+        return None
+    names = [column.name for column in rows.state_columns]
+    held = f"Its frame holds only the state columns: {listing(names, 30)}."
+    if "'step'" in str(error) and "step" not in names:
+        return (
+            f"A policy cannot depend on the step. {held} To let it, copy the step into a column of the "
+            "state, such as state_step."
+        )
+    return f"{held} If it needs another, add that to env.columns.state. Otherwise mend that code."
+
+
+def _wanted_frame(error: BaseException) -> str | None:
+    by_name = isinstance(error, IndexError) and "only integers" in str(error)
+    if by_name or (isinstance(error, AttributeError) and isinstance(error.obj, np.ndarray)):
+        return "It was given an array. For named columns, annotate its first parameter with pandas.DataFrame."
+    return None

@@ -132,4 +132,4 @@ def _verdict(target: Target, rows: Rows) -> str:
         text += f" At the logged states, {amount} of its choices are actions never logged there."
     if share > LOW_OVERLAP:
         text += " The logs cannot tell what those lead to: keep the policy closer to what was tried."
-    return " ".join([text, *target.notes])
+    return " ".join([text, *target.notes, *target.cautions])

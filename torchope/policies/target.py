@@ -15,4 +15,5 @@ class Target:
     unlogged: np.ndarray | None = None
     truth: float | None = None
     truth_error: float | None = None
-    notes: tuple[str, ...] = ()  # how its file was read
+    notes: tuple[str, ...] = ()  # how it was read
+    cautions: tuple[str, ...] = ()  # why it may not be the policy that was meant: each is a warning

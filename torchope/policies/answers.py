@@ -1,0 +1,59 @@
+"""What a function or a model answers, as probabilities of the logged actions."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchope.base.errors import TorchopeError
+from torchope.logs.rows import Rows
+from torchope.logs.spelling import listing
+from torchope.policies.arrays import as_array, as_numbers, shaped
+from torchope.policies.layout import positions
+
+
+@dataclass(frozen=True, eq=False)
+class Named:
+    """Probabilities whose columns say which actions they are for."""
+
+    actions: Sequence[Any]
+    table: Any  # [n, len(actions)]
+
+
+def shares(answer: Any, count: int, name: str, rows: Rows, levels: tuple | None) -> np.ndarray:
+    """[count, L, A + 1]. The last column is for actions that are nowhere in the logs."""
+    if not isinstance(answer, Named):
+        table = shaped(as_array(answer, name), count, name, rows, levels)
+        return np.concatenate([table, np.zeros((*table.shape[:2], 1))], axis=2)
+    table, place = as_numbers(as_array(answer.table, name), name), positions(answer.actions, rows.actions)
+    if (place < 0).all():
+        raise TorchopeError(
+            f"None of the actions of the policy {name} ({listing(answer.actions)}) is in the logs "
+            f"({listing(rows.actions)}). Use the same names in both."
+        )
+    if table.shape != (count, len(place)):
+        raise TorchopeError(
+            f"The policy {name} gave a table of shape {table.shape}, where {(count, len(place))} is needed: "
+            "a row for each state that it is given, and a column for each action."
+        )
+    laid = np.zeros((count, 1, len(rows.actions) + 1))
+    for column, values in zip(place, table.T, strict=True):
+        laid[:, 0, column] += values
+    return laid
+
+
+def by_heading(answer: Any, rows: Rows, strict: bool) -> Any:
+    """A mapping or a frame as `Named`. Unless `strict`, a frame must name exactly the logged actions."""
+    if isinstance(answer, Mapping):
+        return Named(list(answer), np.column_stack(np.broadcast_arrays(*answer.values())))
+    if not hasattr(type(answer), "columns"):
+        return answer
+    headings = list(answer.columns)
+    place = positions(headings, rows.actions)
+    if sorted(place) == list(range(len(rows.actions))):
+        return Named(headings, answer)
+    # pandas numbers the columns of a frame that was given no headings.
+    if not strict or headings == list(range(len(rows.actions))):
+        return answer
+    return np.asarray(answer)[:, 0] if place.tolist() == [-1] else Named(headings, answer)

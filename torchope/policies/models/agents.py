@@ -1,0 +1,107 @@
+"""The agents of Stable-Baselines3 and of d3rlpy."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from torchope.base.errors import TorchopeError
+from torchope.logs.rows import Rows
+from torchope.policies.answers import Named
+from torchope.policies.models.matching import WRAP, actions_of, check_width, columns_of
+from torchope.policies.rules import Rule
+from torchope.policies.views import View, as_floats, coded_text
+
+_GREEDY = "It takes its greedy action."
+
+
+def stable_baselines_rule(model: Any, name: str, rows: Rows) -> Rule:
+    network, space = getattr(model, "policy", model), model.action_space
+    _check_kind(name, discrete=type(space).__name__ == "Discrete", remembers=hasattr(network, "lstm_actor"))
+    actions, guessed = actions_of(range(space.n), name, rows)
+    view, (scaler, lost) = _observations(model.observation_space, name, rows), _scaler(model, name)
+    stochastic = hasattr(network, "get_distribution")
+
+    def ask(points: np.ndarray) -> Named:
+        seen = scaler.normalize_obs(view(points)) if scaler else view(points)
+        if stochastic:
+            return Named(actions, network.get_distribution(network.obs_to_tensor(seen)[0]).distribution)
+        return _sure(network.predict(seen, deterministic=True)[0], actions)
+
+    note = "It draws from its distribution over actions." if stochastic else _GREEDY
+    return Rule(name, ask, network, _cure, (note,), coded_text(name, rows) + guessed + lost)
+
+
+def d3rlpy_rule(model: Any, name: str, rows: Rows) -> Rule:
+    discrete = model.get_action_type().name == "DISCRETE"
+    _check_kind(name, discrete=discrete, remembers=hasattr(model, "as_stateful_wrapper"))
+    if model.action_size is None:
+        raise TorchopeError(f"The policy {name} has no network yet. Fit it or load it first.")
+    actions, guessed = actions_of(range(model.action_size), name, rows)
+    shape = model.observation_shape
+    # An observation is one array, or a tuple of them.
+    several = not np.isscalar(shape[0])
+    shapes = shape if several else [shape]
+    ends = np.cumsum([math.prod(part) for part in shapes])
+    check_width(int(ends[-1]), name, rows)
+    floats = as_floats(rows)
+
+    def ask(points: np.ndarray) -> Named:
+        parts = np.split(floats(points).astype(np.float32), ends[:-1], axis=1)
+        seen = [part.reshape(-1, *own) for part, own in zip(parts, shapes, strict=True)]
+        return _sure(model.predict(seen if several else seen[0]), actions)
+
+    return Rule(name, ask, None, _cure, (_GREEDY,), coded_text(name, rows) + guessed)
+
+
+def _check_kind(name: str, *, discrete: bool, remembers: bool) -> None:
+    if remembers:
+        raise TorchopeError(
+            f"The policy {name} remembers earlier steps, and a policy here reads only the state. "
+            "Use a model without memory, with what it must recall in the state."
+        )
+    if not discrete:
+        raise TorchopeError(
+            f"The policy {name} does not choose one of a list of actions. To turn its answers into the "
+            f"logged actions, {WRAP}."
+        )
+
+
+def _observations(space: Any, name: str, rows: Rows) -> View:
+    floats = as_floats(rows)
+    if not hasattr(space, "keys"):
+        check_width(math.prod(space.shape), name, rows)
+        return lambda points: _in_space(floats(points), space)
+    places = {}
+    for key, part in space.items():
+        size = math.prod(part.shape)
+        places[key] = columns_of([key] if size == 1 else [f"{key}_{at}" for at in range(size)], name, rows)
+    return lambda points: {key: _in_space(floats(points)[:, places[key]], space[key]) for key in places}
+
+
+def _in_space(values: np.ndarray, space: Any) -> np.ndarray:
+    cast = values.astype(space.dtype)
+    if cast.dtype.kind != "f" and (cast != values).any():
+        raise ValueError(f"{values[cast != values][0]:g} is not in its observation space, {space}")
+    return cast.reshape(-1, *space.shape)
+
+
+def _scaler(model: Any, name: str) -> tuple[Any, tuple[str, ...]]:
+    """The VecNormalize that the model's observations pass through, or a caution if it has been lost."""
+    scaler = model.get_vec_normalize_env() if hasattr(model, "get_vec_normalize_env") else None
+    # A saved model lacks its scaler. Those with no replay buffer keep this only if they had one.
+    had = getattr(model, "_last_original_obs", None) is not None and not hasattr(model, "replay_buffer")
+    if scaler is None and had:
+        return None, (
+            f"The policy {name} was trained under VecNormalize, but came without it and was given unscaled "
+            "states. Load the model with env=VecNormalize.load(...).",
+        )
+    return scaler, ()
+
+
+def _sure(chosen: np.ndarray, actions: list) -> Named:
+    return Named(actions, np.reshape(chosen, (-1, 1)) == np.arange(len(actions)))
+
+
+def _cure(error: BaseException) -> str:
+    return f"Check that the state is the observation that it was trained on, or {WRAP}."

@@ -1,0 +1,88 @@
+"""Policies that are code, and so must be asked what they do: functions, modules and models."""
+
+import os
+import sys
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchope.base.errors import TorchopeError
+from torchope.logs.rows import Rows
+from torchope.logs.spelling import shown
+from torchope.policies.answers import shares
+from torchope.policies.arrays import checked
+from torchope.policies.sampling import expected
+from torchope.policies.target import Target
+
+BATCH = 16_384
+
+# What to do about an error in the user's code, if its cause can be told.
+Cure = Callable[[BaseException], str | None]
+
+
+@dataclass(frozen=True)
+class Rule:
+    name: str
+    ask: Callable[[np.ndarray], Any]  # from some of `Rows.states` to an answer that `shares` reads
+    network: Any = None  # if it is a torch module, it is in eval mode meanwhile
+    cure: Cure | None = None
+    notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
+
+
+def from_rule(rule: Rule, rows: Rows, levels: tuple | None, once: bool) -> Target:
+    def batch(points: np.ndarray) -> np.ndarray:
+        with users_code(f"Called with states of shape {points.shape}, the policy {rule.name}", rule.cure):
+            answer = rule.ask(points)
+        return shares(answer, len(points), rule.name, rows, levels)
+
+    def ask(states: np.ndarray) -> np.ndarray:
+        starts = range(0, len(states), BATCH)
+        return np.concatenate([batch(rows.states[states[at : at + BATCH]]) for at in starts])
+
+    with _evaluating(rule.network):
+        table = ask(np.arange(len(rows.states)))
+        target = checked(table, rule.name, rows)
+        if not once and (found := expected(ask, table, rows.state, rule.name)):
+            target = replace(checked(found[0], rule.name, rows), cautions=(found[1],))
+    return replace(target, notes=rule.notes, cautions=rule.cautions + target.cautions)
+
+
+@contextmanager
+def users_code(doing: str, cure: Cure | None = None) -> Iterator[None]:
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        libraries = (
+            "site-packages",
+            "<frozen",
+            ".pyx",
+            ".pxi",
+            *map(os.path.dirname, (os.__file__, __file__)),
+        )
+        frames = traceback.extract_tb(error.__traceback__)
+        own = [frame for frame in frames if not any(part in frame.filename for part in libraries)]
+        where = f" at line {own[-1].lineno} of {Path(own[-1].filename).name}" if own else ""
+        message = shown(" ".join(str(error).split()), 200).rstrip(".")
+        advice = (cure and cure(error)) or "Mend that code."
+        raise TorchopeError(f"{doing} raised {type(error).__name__}{where}: {message}. {advice}") from error
+
+
+def is_network(value: Any) -> bool:
+    # If torch has not been imported, nothing is a module.
+    return "torch" in sys.modules and isinstance(value, sys.modules["torch"].nn.Module)
+
+
+def _evaluating(network: Any) -> AbstractContextManager:
+    stack = ExitStack()
+    if is_network(network):
+        for module in network.modules():
+            stack.callback(setattr, module, "training", module.training)
+        network.eval()
+        stack.enter_context(sys.modules["torch"].no_grad())
+    return stack
