@@ -43,6 +43,14 @@ def test_a_module_runs_in_its_own_precision_and_keeps_its_modes(dtype, rows):
     assert [part.training for part in module.modules()] == [True, True, True, False]
 
 
+def test_a_callers_autocast_does_not_reach_the_policy(rows):
+    module = torch.nn.Sequential(torch.nn.Linear(1, 2), torch.nn.Softmax(1))
+    plain = resolve(module, rows, None).probabilities
+    with torch.autocast("cpu"):
+        np.testing.assert_equal(resolve(module, rows, None).probabilities, plain)
+        assert module(torch.ones(1, 1)).dtype == torch.bfloat16
+
+
 def test_a_module_that_fails_is_left_in_training_mode(rows):
     module = torch.nn.Linear(5, 2)
     with pytest.raises(TorchopeError, match=r"shape \(3, 1\), the policy Linear raised RuntimeError"):

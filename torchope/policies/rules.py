@@ -80,6 +80,10 @@ def is_network(value: Any) -> bool:
 
 def _evaluating(network: Any) -> AbstractContextManager:
     stack = ExitStack()
+    if torch := sys.modules.get("torch"):
+        # The caller's autocast would round the probabilities, and change close choices.
+        for device in ("cpu", "cuda"):
+            stack.enter_context(torch.autocast(device, enabled=False))
     if is_network(network):
         for module in network.modules():
             stack.callback(setattr, module, "training", module.training)
