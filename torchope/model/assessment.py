@@ -78,6 +78,7 @@ def _assess_headline(
         with Board(runtime.folder) as board:
             weights = {"weights": found.weights, "balancing_weights": balanced.weights}
             on_board(board, fitted, target.name, main.ratio, weights, grid)
+    warnings = [*(("policy", text) for text in target.cautions), *checks.warnings_of(tests).items()]
     entry = {
         "name": target.name,
         "estimate": found.value,
@@ -88,7 +89,7 @@ def _assess_headline(
         "estimates": weighted_estimates(fitted, table, settings, main.ratio, balanced),
         "diagnostics": {test.name: test.value for test in tests},
         "checks": [{name: own for name, own in asdict(test).items() if name != "code"} for test in tests],
-        "warnings": [{"code": code, "message": text} for code, text in checks.warnings_of(tests).items()],
+        "warnings": [{"code": code, "message": text} for code, text in warnings],
         "sensitivity": None if stakes is None else _sensitivity(fitted, stakes, found.value),
         **for_report(fitted, table, main.ratio, found.weights),
     }
