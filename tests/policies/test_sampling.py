@@ -7,6 +7,7 @@ import torch
 
 from torchope import Logs, TorchopeError
 from torchope.policies import resolve, sampling
+from torchope.worlds import make
 
 ROWS = Logs.read({"state": [1, 2, 3] * 20, "action": [0, 1] * 30, "reward": [0] * 60})._rows
 OWN = np.random.default_rng(1)
@@ -80,3 +81,15 @@ def test_a_policy_that_reads_its_whole_batch_is_cautioned():
 def test_a_sampler_that_cannot_be_averaged_is_refused():
     with pytest.raises(TorchopeError, match="draws at random"):
         resolve(lambda states: np.random.randint(2, size=3), ROWS, None)
+
+
+def test_a_simulation_asks_once_a_step():
+    world, calls = make("gym", trajectories=20), []
+
+    def coin(states):
+        calls.append(len(states))
+        return OWN.integers(2, size=len(states))
+
+    logs = world.simulate(0)
+    world._rule(coin, logs._rows)(np.zeros((5, 4)), np.ones(5))
+    assert calls == [5]
