@@ -153,7 +153,8 @@ def test_the_sheet_with_the_logs_is_found_unless_there_are_two(frame, tmp_path, 
     [
         ("a.parquet", "pyarrow.dataset", "pyarrow"),
         ("a.xlsx", "openpyxl", "openpyxl"),
-        ("", "minari", "minari"),
+        ("", "h5py", "h5py"),
+        ("a.hdf5", "h5py", "h5py"),
     ],
 )
 def test_a_missing_reader_names_its_install_command(name, module, package, saved, monkeypatch):
@@ -187,7 +188,8 @@ def test_sources_that_hold_no_table(tmp_path):
         (tmp_path / "absent.csv", "There is no file"),
         (tmp_path, "is a folder"),
         (tmp_path / "objects.npz", "can run code"),
-        (np.zeros((3, 3)), "have no names"),
+        (np.zeros(3), "have no names"),
+        (np.zeros((3, 3)), "no header.*column_1, column_2, column_3"),
         ({"state": [1, 2], "action": [1]}, "state 2, action 1"),
         ({}, "no rows"),
         (3, "Give a path"),

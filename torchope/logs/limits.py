@@ -1,6 +1,8 @@
 """How large logs may be. Past these, a column has nearly always been taken for something it is not."""
 
 import os
+from functools import cache
+from pathlib import Path
 
 from torchope.base.errors import TorchopeError
 
@@ -15,6 +17,9 @@ MAX_PROXY_CATEGORIES = 1_000
 MAX_CELLS = 100_000_000
 # Reading holds a cell as parsed, as encoded and as ordered, with a copy in passing.
 BYTES_PER_CELL = 32
+# Logs pack to a fifth or a twentieth of their size. Only repetition without end packs to a hundredth.
+MAX_PACKING = 100
+ALWAYS_UNPACKED = 1 << 27
 
 
 def check_size(source: str, rows: int, columns: int) -> None:
@@ -26,10 +31,23 @@ def check_size(source: str, rows: int, columns: int) -> None:
         )
     if rows > MAX_ROWS:
         raise TorchopeError(f"{source} is over the limit of {MAX_ROWS:,} rows. Keep fewer trajectories.")
-    if rows * columns * BYTES_PER_CELL > memory():
+    if not fits(rows, columns):
         raise TorchopeError(
             f"{source} has {rows:,} rows or more, of {columns:,} columns, which is too much for "
             f"{memory() / 1e9:.1f} GB of memory. Keep fewer trajectories or columns."
+        )
+
+
+def fits(rows: int, columns: int) -> bool:
+    return columns <= MAX_COLUMNS and rows * columns * BYTES_PER_CELL <= memory()
+
+
+def check_unpacked(path: Path, size: int) -> None:
+    """Refuse a file by the size of its text, which may be a count so far."""
+    if size > max(ALWAYS_UNPACKED, MAX_PACKING * path.stat().st_size):
+        raise TorchopeError(
+            f"{path.name} unpacks to over {size / 1e6:,.0f} MB, past the limit of {MAX_PACKING} times its "
+            "size. If it does hold logs, save them as plain CSV or Parquet."
         )
 
 
@@ -41,6 +59,7 @@ def check_cells(states: int, actions: int, levels: int) -> None:
         )
 
 
+@cache
 def memory() -> float:
     """The bytes that the machine has, or that its container allows."""
     try:

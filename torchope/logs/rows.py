@@ -25,6 +25,7 @@ class Column:
 
     name: str
     categories: tuple[int | float | str, ...] | None = None
+    added: bool = False  # made by the reader, to mark a measurement's gaps. Such columns come last
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +51,10 @@ class Rows:
     posterior: np.ndarray | None = None  # [n, levels] float64
     posterior_levels: tuple[str, ...] = ()
     extras: dict[str, np.ndarray] = field(default_factory=dict)  # ignored columns that may hold a policy
+    # [n] int64: the logs' own numbers if they count the steps, and otherwise a count from 0. See `steps`.
+    step: np.ndarray | None = None
+    weight: np.ndarray | None = None  # [n] float64, above 0 and the same along a trajectory
+    propensity: np.ndarray | None = None  # [n] float64, in (0, 1]: the logged chance of the action taken
 
     @property
     def actions(self) -> tuple[int | float | str, ...]:
@@ -61,5 +66,23 @@ class Rows:
         return self.confounder_column.categories if self.confounder_column else None
 
     @property
+    def own_columns(self) -> tuple[Column, ...]:
+        """The state columns that the user gave, which are all that a policy sees."""
+        return tuple(column for column in self.state_columns if not column.added)
+
+    def own_states(self) -> np.ndarray:
+        """[m, own columns], with any gaps filled."""
+        return self.states[:, : len(self.own_columns)]
+
+    def steps(self) -> np.ndarray:
+        """Each row's step. Where none is stored they count from 0, and a gap is one missing step."""
+        return since_start(np.cumsum(2 - self.follows), self.trajectory) if self.step is None else self.step
+
+    @property
     def discrete(self) -> bool:
         return all(column.categories is not None for column in self.state_columns)
+
+
+def since_start(clock: np.ndarray, trajectory: np.ndarray) -> np.ndarray:
+    """Each row's reading less that of its trajectory's first row."""
+    return clock - clock[np.flatnonzero(np.diff(trajectory, prepend=-1))][trajectory]

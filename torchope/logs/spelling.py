@@ -20,8 +20,13 @@ _GROUPED = {
 def trimmed(value: Any) -> str:
     text = value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
     if not text.isascii():
-        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+        text = unicodedata.normalize("NFC", encodable(text).translate(_INVISIBLE))
     return " ".join(text.split())
+
+
+def encodable(text: str) -> str:
+    """A lone surrogate, which no file can hold, is spelled out."""
+    return text.encode(errors="backslashreplace").decode()
 
 
 def folded(value: Any) -> str:
@@ -72,9 +77,21 @@ def value_key(value: Any) -> Value:
     return value if isinstance(value, int) else plain(float(f"{value:.12g}"))
 
 
+def printable(text: str) -> str:
+    """Names come from files, and must not steer a terminal. Spaces and joiners are parts of words."""
+    if text.isprintable():
+        return text
+    return "".join(
+        sign
+        if sign.isprintable() or sign in "\u200c\u200d" or unicodedata.category(sign) == "Zs"
+        else ascii(sign)[1:-1]
+        for sign in text
+    )
+
+
 def shown(value: Any, most: int = 40) -> str:
-    """Text from a file, made short and unable to steer a terminal."""
-    text = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in str(value))
+    """Text from a file, made short and printable."""
+    text = printable(str(value))
     return text if len(text) <= most else f"{text[: most - 1]}…"
 
 

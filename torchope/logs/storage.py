@@ -31,11 +31,11 @@ def unpack(packed: dict[str, Any]) -> Logs:
 
 
 def to_frame(logs: Logs) -> pd.DataFrame:
-    """A table that `Logs.read` understands with no mapping. Steps skip a number at each gap."""
+    """A table that `Logs.read` understands with no mapping. Weights and propensities need one."""
     import pandas as pd
 
     rows = logs._rows
-    table = {"trajectory": rows.trajectory, "step": _steps(rows)}
+    table = {"trajectory": rows.trajectory, "step": rows.steps()}
     names = _names("state", rows.state_columns)
     for name, column, values in zip(names, rows.state_columns, rows.states.T, strict=True):
         table[name] = _decoded(values[rows.state], column)
@@ -53,12 +53,13 @@ def to_frame(logs: Logs) -> pd.DataFrame:
     if rows.posterior is not None:
         for level, values in zip(rows.posterior_levels, rows.posterior.T, strict=True):
             table[f"posterior_{level}"] = values
-    return pd.DataFrame(table)
+    optional = {"weight": rows.weight, "propensity": rows.propensity}
+    return pd.DataFrame(table | {name: values for name, values in optional.items() if values is not None})
 
 
 def _packed(value: Any) -> Any:
     if isinstance(value, Column):
-        return {"name": value.name, "categories": _packed(value.categories)}
+        return {"name": value.name, "categories": _packed(value.categories), "added": value.added}
     if isinstance(value, tuple):
         return [_packed(item) for item in value]
     return value.item() if isinstance(value, np.generic) else value
@@ -66,13 +67,9 @@ def _packed(value: Any) -> Any:
 
 def _column(packed: dict[str, Any]) -> Column:
     categories = packed["categories"]
-    return Column(packed["name"], None if categories is None else tuple(categories))
-
-
-def _steps(rows: Rows) -> np.ndarray:
-    clock = np.cumsum(np.where(rows.follows, 1, 2))
-    starts = np.diff(rows.trajectory, prepend=-1) != 0
-    return clock - np.maximum.accumulate(np.where(starts, clock, 0))
+    return Column(
+        packed["name"], None if categories is None else tuple(categories), packed.get("added", False)
+    )
 
 
 def _names(role: str, columns: tuple[Column, ...]) -> list[str]:

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchope.base.errors import TorchopeError
-from torchope.logs.limits import check_size
-from torchope.logs.spelling import counted, listing, shown, trimmed
+from torchope.logs.limits import MAX_ACTIONS, check_size, fits
+from torchope.logs.spelling import counted, encodable, listing, number, printable, shown, trimmed
 
 # Whether a cell is the name of a column that the caller looks for. It tells a header from a title.
 Known = Callable[[str], bool]
@@ -27,6 +28,10 @@ class Table:
     numbered: bool = False
     decimal: str | None = None  # the decimal mark, if the file shows which it uses
     notes: list[str] = field(default_factory=list)
+    # Columns that could not be read, each with the cause and the cure. They matter only if they are used.
+    unusable: dict[str, str] = field(default_factory=dict)
+    merged: set[str] = field(default_factory=set)  # columns in which one cell's value stands on several rows
+    headless: bool = False  # the columns are named by their positions
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -40,10 +45,21 @@ class Table:
             raise TorchopeError(
                 f"{self.source} has more than one column {shown(name)}. Rename or delete one."
             )
+        if name in self.unusable:
+            raise TorchopeError(
+                f"{shown(name)} in {self.source} cannot be used: {self.unusable[name]}. "
+                "To do without it, map its role to other columns or to [] under env.columns."
+            )
         return self.frame[name]
 
+    def aside(self) -> Table:
+        """For a look at the cells that leaves no notes."""
+        return replace(self, notes=[])
+
     def row(self, position: int | np.integer) -> str:
-        return f"row {self.frame.index[position]}" + ("" if self.numbered else " (counting from 0)")
+        row, *visit = own if isinstance(own := self.frame.index[position], tuple) else (own,)
+        text = f"row {row}" + ("" if self.numbered else " (counting from 0)")
+        return f"visit {visit[0]} of {text}" if visit else text
 
     def fault(self, bad: np.ndarray, name: str, what: str) -> TorchopeError:
         """An error about the first of the `bad` cells of a column."""
@@ -62,12 +78,49 @@ def header_score(cells: Sequence[Any], known: Known) -> int:
     return len({cell for cell in cells if isinstance(cell, str) and len(cell) < 200 and known(cell)})
 
 
-def find_header(records: Sequence[Sequence[Any]], known: Known) -> int:
-    """The record that names the most known columns or, failing that, the first of the fullest."""
+def find_header(records: Sequence[Sequence[Any]], known: Known) -> tuple[int, bool]:
+    """Where the table starts, and whether that record is a header.
+
+    It is the record that names the most known columns or, failing that, the first of the fullest.
+    """
     scores = [header_score(record, known) for record in records]
-    if max(scores) < 2:
-        scores = [sum(not _is_blank(cell) for cell in record) for record in records]
-    return scores.index(max(scores))
+    if max(scores) >= 2:
+        return scores.index(max(scores)), True
+    sizes = [sum(not _is_blank(cell) for cell in record) for record in records]
+    fullest = sizes.index(max(sizes))
+    if not _is_data(records[fullest], records[fullest + 1 :]):
+        return fullest, True
+    # The first rows of data may have empty cells.
+    start = fullest
+    while start and _is_data(records[start - 1], records[fullest:]):
+        start -= 1
+    return start, False
+
+
+def _is_data(record: Sequence[Any], below: Sequence[Sequence[Any]]) -> bool:
+    """Whether it has numbers just where the next record does. Counting from 0 is pandas' own header."""
+    cells = [trimmed(cell) for cell in record if not _is_blank(cell)]
+    if not below or cells == [str(place) for place in range(len(cells))]:
+        return False
+    pairs = [
+        (_is_number(own), _is_number(other))
+        for own, other in zip(record, below[0], strict=False)
+        if not (_is_blank(own) or _is_blank(other))
+    ]
+    return any(own for own, _ in pairs) and all(own == other for own, other in pairs)
+
+
+def _is_number(cell: Any) -> bool:
+    text = trimmed(cell)
+    return text.lower() in ("nan", "na") or any(number(text, mark) is not None for mark in ".,")
+
+
+def positional(width: int) -> list[str]:
+    return [f"column_{place}" for place in range(1, width + 1)]
+
+
+def label(name: Any, place: int) -> str:
+    return f"(column {place})" if _is_blank(name) else trimmed(name)
 
 
 def note_title(table: Table, above: Sequence[str]) -> None:
@@ -76,16 +129,18 @@ def note_title(table: Table, above: Sequence[str]) -> None:
 
 
 def tidy(table: Table) -> Table:
-    """Trim the names, spread lists over columns, and drop rows and unnamed columns that hold nothing."""
+    """Trim the names, spread nested cells over columns, and drop empty rows and empty unnamed columns."""
+    table.source = printable(table.source)
     check_size(table.source, *table.frame.shape)
+    table.unusable = {trimmed(name): fault for name, fault in table.unusable.items()}
     names, columns = [], []
     for place, (name, column) in enumerate(table.frame.items(), 1):
         if _is_blank(name) and column.isna().all():
             continue
-        label = f"(column {place})" if _is_blank(name) else trimmed(name)
-        for own, values in _unpacked(label, column, table.source).items():
+        for own, values in _unpacked(label(name, place), _plain(column), table):
             names.append(own)
             columns.append(values)
+    check_size(table.source, len(table), len(names))
     table.frame = pd.DataFrame(dict(enumerate(columns)), index=table.frame.index, copy=False)
     table.frame.columns = pd.Index(names, dtype=object)
     if (blank := _blank_rows(table.frame)).any():
@@ -105,17 +160,63 @@ def spread(name: str, values: np.ndarray, source: str) -> dict[str, np.ndarray]:
     return {f"{name}_{place}": column for place, column in enumerate(flat.T)}
 
 
-def _unpacked(name: str, column: pd.Series, source: str) -> dict[str, Any]:
-    if column.dtype != object or not (present := column.notna().to_numpy()).any():
-        return {name: column}
-    if not isinstance(column.iloc[int(present.argmax())], list | tuple | np.ndarray):
-        return {name: column}
+def excess(own: int, rows: int, others: int = 0) -> str | None:
+    """What is wrong with an array of `own` values a step. No role or policy takes more than MAX_ACTIONS."""
+    if own <= MAX_ACTIONS and fits(rows, own + others):
+        return None
+    return f"with {own:,} columns it is too large. Keep the few that matter"
+
+
+def column_of(values: Any) -> pd.Series:
     try:
-        stacked = np.array(column[present].tolist())
-    except ValueError:  # lists of unequal length, which matter only if the column is used
-        return {name: column}
-    parts = spread(name, stacked, source)
-    return {own: pd.Series(part, column.index[present]).reindex(column.index) for own, part in parts.items()}
+        return pd.Series(values, copy=False)
+    except UnicodeEncodeError:
+        return pd.Series([encodable(cell) if isinstance(cell, str) else cell for cell in values])
+
+
+def frame_of(records: Sequence[dict[Any, Any]], source: str) -> pd.DataFrame:
+    """A nested key `state.pulse` becomes `state_pulse`."""
+    flat = [dict(_flattened(record)) if dict in map(type, record.values()) else record for record in records]
+    names = list(dict.fromkeys(name for record in flat for name in record))
+    check_size(source, len(flat), len(names))
+    columns = {place: column_of([record.get(name) for record in flat]) for place, name in enumerate(names)}
+    frame = pd.DataFrame(columns, pd.RangeIndex(len(flat)), copy=False)
+    return frame.set_axis(pd.Index([encodable(str(name)) for name in names], dtype=object), axis=1)
+
+
+def _flattened(record: dict[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in record.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{key}_")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def _plain(column: pd.Series) -> pd.Series:
+    """An Arrow-backed column as NumPy would hold it, unless that turns whole numbers into floats."""
+    if not isinstance(column.dtype, pd.ArrowDtype) or (column.dtype.kind in "iu" and column.hasnans):
+        return column
+    return column.array.__arrow_array__().to_pandas().set_axis(column.index)
+
+
+def _unpacked(name: str, column: pd.Series, table: Table) -> Iterator[tuple[str, pd.Series]]:
+    nested = column.dtype == object and (present := column.notna().to_numpy()).any()
+    first = column.iloc[int(present.argmax())] if nested else None
+    parts: dict[str, Any] = {}
+    if isinstance(first, dict) and all(isinstance(cell, dict) for cell in column[present]):
+        parts = dict(frame_of([{name: cell} for cell in column[present]], table.source).items())
+    elif isinstance(first, list | tuple | np.ndarray):
+        # Lists of unequal length, or too long, matter only if the column is used.
+        with suppress(ValueError):
+            if fault := excess(np.size(first), len(column)):
+                table.unusable[name] = fault
+            else:
+                parts = spread(name, np.array(column[present].tolist()), table.source)
+    for own, part in parts.items():
+        whole = column_of(part).set_axis(column.index[present]).reindex(column.index)
+        yield from _unpacked(trimmed(own), whole, table)
+    if not parts:
+        yield name, column
 
 
 def _blank_rows(frame: pd.DataFrame) -> np.ndarray:

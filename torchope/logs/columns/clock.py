@@ -14,6 +14,11 @@ from torchope.logs.table import Table
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _SHORT_DATE = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{4}|\d{2})(?!\d),?(.*)")
 _SPELLED_DATE = re.compile(r"\d{4}[/.-]\d|\d.*[a-z]{3}.*\d\d|[a-z]{3}.*\d{4}", re.IGNORECASE)
+# A time of day, or of a stopwatch. Excel and Python write whole days before it.
+_TIME = re.compile(
+    r"(?:(\d+) days?,? |1900-01-(\d\d) )?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))? ?(?:([ap])\.?m\.?)?",
+    re.IGNORECASE,
+)
 NOT_A_STEP = "Steps must all be numbers, or all be dates such as 2025-03-31 14:00. Delete rows of notes."
 
 
@@ -21,6 +26,7 @@ NOT_A_STEP = "Steps must all be numbers, or all be dates such as 2025-03-31 14:0
 class Clock:
     ticks: np.ndarray
     unit: str | None = None  # of a tick, if the steps are times
+    daily: bool = False  # times of day, which start again at midnight
 
 
 def clocks(table: Table, name: str) -> list[Clock]:
@@ -57,6 +63,9 @@ def _dates(table: Table, cells: Cells) -> list[Clock]:
     values = cells.values or []
     require(table, cells.name, np.where(cells.where([v is not None for v in values]), 0, np.nan), "a step")
     texts = [value if isinstance(value, str) else "" for value in values]
+    if all(seconds := [_TIME.fullmatch(text) for text in texts]):
+        ticks = np.array([round(1e6 * _seconds(found)) for found in seconds if found])
+        return [Clock(ticks[cells.array], "us", daily=bool(ticks.max() < 24 * 3600e6))]
     spellings = [[_year_first(text, day_first) for text in texts] for day_first in (True, False)]
     readings = [_times(spelled) for spelled in spellings[: 1 + (spellings[0] != spellings[1])]]
     if whole := [Clock(times.asi8[cells.array], "us") for times in readings if not times.hasnans]:
@@ -65,6 +74,13 @@ def _dates(table: Table, cells: Cells) -> list[Clock]:
     if bad.all():  # no dates at all, so the words are the odd ones out
         bad = np.array(texts) != ""
     raise table.fault(cells.where(bad.tolist()), cells.name, NOT_A_STEP)
+
+
+def _seconds(time: re.Match[str]) -> float:
+    days, hours, minutes = int(time[1] or time[2] or 0), int(time[3]), int(time[4])
+    if time[6]:
+        hours = hours % 12 + 12 * (time[6].lower() == "p")
+    return ((24 * days + hours) * 60 + minutes) * 60 + float(time[5] or 0)
 
 
 def _year_first(text: str, day_first: bool) -> str:
@@ -85,5 +101,5 @@ def _times(texts: list[str]) -> pd.DatetimeIndex:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             others = pd.to_datetime(spelled[rest], format="mixed", utc=True, errors="coerce")
-        times[rest] = others.dt.as_unit("us")
+        times = times.where(~rest, others.dt.as_unit("us"))
     return pd.DatetimeIndex(times)

@@ -39,7 +39,7 @@ def read_extras(table: Table, ignored: list[str], actions: Column) -> dict[str, 
 
 
 def _shares(table: Table, name: str) -> np.ndarray | None:
-    aside = Table(table.frame, table.source, decimal=table.decimal)  # whose notes are of no interest
+    aside = table.aside()
     with suppress(TorchopeError):
         values = numbers(aside, parse(aside, name))
         if not (np.isnan(values).all() or (values < -ROUNDING).any() or (values > 1 + ROUNDING).any()):

@@ -126,8 +126,9 @@ def _find(table: Table, name: str) -> list[str]:
 def _check_count(table: Table, role: str, names: list[str], free: list[str]) -> None:
     if not names and role in REQUIRED:
         guess = shown(likely(role, free) or "NAME")
+        has = "has no header. Its columns are called" if table.headless else "has"
         raise TorchopeError(
-            f"There is no {role} column in {table.source}, which has: {listing(table.names, 30)}. "
+            f"There is no {role} column in {table.source}, which {has}: {listing(table.names, 30)}. "
             f"Say which it is with env.columns.{role}={guess}."
         )
     repeated = len({column_key(name) for name in names}) < len(names)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from torchope.base.errors import TorchopeError
-from torchope.logs.limits import check_size
+from torchope.logs.limits import check_size, check_unpacked
 
 BLOCK = 1 << 22
 WINDOWS = "cp1252"
@@ -68,7 +68,7 @@ def _marked(head: bytes) -> str:
 
 
 def _count_lines(path: Path, encoding: str) -> int:
-    lines = 0
+    lines = letters = 0
     with open_text(path, encoding) as stream:
         while block := stream.read(BLOCK):
             if "\0" in block:
@@ -79,7 +79,8 @@ def _count_lines(path: Path, encoding: str) -> int:
                 )
             if len(block) == BLOCK and "\n" not in block and ".json" not in path.name.lower():
                 raise TorchopeError(f"{path.name} has a line of over {BLOCK:,} letters. Give one row a step.")
-            lines += block.count("\n")
+            lines, letters = lines + block.count("\n"), letters + len(block)
+            check_unpacked(path, letters)
             check_size(path.name, lines - 1, 1)
     return lines
 

@@ -14,9 +14,10 @@ from torchope.base.errors import TorchopeError
 from torchope.logs.formats.decoding import open_text, survey
 from torchope.logs.limits import check_size
 from torchope.logs.spelling import number
-from torchope.logs.table import HEADER_SEARCH, Known, Table, find_header, header_score, note_title
+from torchope.logs.table import HEADER_SEARCH, Known, Table, find_header, header_score, note_title, positional
 
 SEPARATORS = ",;\t|"
+SPACES = " "
 SAMPLE = 300
 
 
@@ -28,6 +29,15 @@ class Layout:
     names: list[str]
     width: int
     decimal: str | None
+
+    @property
+    def headless(self) -> bool:
+        return self.skipped == self.above
+
+    @property
+    def first(self) -> int:
+        """The number of the first row of data."""
+        return self.above + 2 - self.headless
 
 
 def read_delimited(path: Path, known: Known) -> Table:
@@ -44,12 +54,14 @@ def read_delimited(path: Path, known: Known) -> Table:
         place for place, cells in frame.items() if cells.dtype == float and cells.abs().max() > 2**53
     ]:
         frame = _parse(path, encoding, layout, dtype=dict.fromkeys(long, object))
-    frame.index = pd.RangeIndex(layout.above + 2, layout.above + 2 + len(frame))
+    frame.index = pd.RangeIndex(layout.first, layout.first + len(frame))
     surplus = frame.iloc[:, len(layout.names) :].notna().any(axis=1)
     if surplus.any():
         raise _too_wide(path, surplus.idxmax())
     frame.columns = pd.Index(layout.names + [""] * (layout.width - len(layout.names)), dtype=object)
-    table = Table(frame, path.name, numbered=True, decimal=layout.decimal, notes=notes)
+    table = Table(
+        frame, path.name, numbered=True, decimal=layout.decimal, notes=notes, headless=layout.headless
+    )
     note_title(table, head[: layout.above])
     if layout.decimal == ",":
         table.note("Numbers were read with a decimal comma.")
@@ -59,21 +71,51 @@ def read_delimited(path: Path, known: Known) -> Table:
 
 
 def _layout(head: list[str], known: Known) -> Layout:
-    def merit(separator: str) -> tuple[int, int]:
-        return max((header_score(record, known), len(record)) for record in records[separator])
+    def merit(mark: str) -> tuple[int, bool, int]:
+        # Titles and cells hold spaces too, so any other mark that does as well is preferred.
+        return max(
+            (
+                score if (score := header_score(record, known)) > 1 else 0,
+                mark != SPACES and len(record) > 1,
+                len(record),
+            )
+            for record in records[mark]
+        )
 
-    records = {mark: [_split([line], mark)[0] for line in head[:HEADER_SEARCH]] for mark in SEPARATORS}
-    separator = max(SEPARATORS, key=merit)
-    above = find_header(records[separator], known)
-    names, lines = _split(head[above:], separator)
-    body = [_split([line], separator)[0] for line in head[above + lines :]]
+    bare = [_uncommented(line, known) for line in head]
+    marks = SEPARATORS + SPACES
+    records = {mark: [_split([line], mark)[0] for line in bare[:HEADER_SEARCH]] for mark in marks}
+    separator = max(marks, key=merit)
+    above, named = find_header(records[separator], known)
+    names, lines = _split(bare[above:], separator) if named else ([], 0)
+    rest = head[above + lines :]
+    if named and bare[above] != head[above] and rest:
+        # numpy.savetxt writes a header as it is given, whatever separates the numbers.
+        fitting = (mark for mark in separator + marks if len(_split(rest[:1], mark)[0]) == len(names))
+        separator = next(fitting, separator)
+    body = [_split([line], separator)[0] for line in rest]
     width = max(len(record) for record in [names, *body])
-    return Layout(separator, above, above + lines, names, width, _decimal_mark(body, separator))
+    return Layout(
+        separator,
+        above,
+        above + lines,
+        names if named else positional(width),
+        width,
+        _decimal_mark(body, separator),
+    )
+
+
+def _uncommented(line: str, known: Known) -> str:
+    """Without the # that NumPy puts before a header, unless that is a name or a part of one."""
+    if not (found := re.match(r"# *(?=[^\s,;|#])", line)) or known(re.split("[,;\t|\n]", line)[0]):
+        return line
+    return line[found.end() :]
 
 
 def _split(lines: list[str], separator: str) -> tuple[list[str], int]:
     """The first record, and how many lines it takes."""
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    text = (line.strip() + "\n" for line in lines) if separator == SPACES else lines
+    reader = csv.reader(text, delimiter=separator, skipinitialspace=True)
     try:
         return next(reader), reader.line_num
     except csv.Error:  # a cell too long to be a name
@@ -99,7 +141,7 @@ def _parse(path: Path, encoding: str, layout: Layout, **options: Any) -> pd.Data
         try:
             return pd.read_csv(
                 stream,
-                sep=layout.separator,
+                sep=r"\s+" if layout.separator == SPACES else layout.separator,
                 decimal=layout.decimal or ".",
                 header=None,
                 names=range(layout.width),
@@ -116,10 +158,10 @@ def _parse(path: Path, encoding: str, layout: Layout, **options: Any) -> pd.Data
 
 def _explained(path: Path, layout: Layout, message: str) -> TorchopeError:
     if found := re.search(r"fields in line (\d+)", message):
-        return _too_wide(path, layout.above + 1 + int(found[1]))
+        return _too_wide(path, layout.first - 1 + int(found[1]))
     if found := re.search(r"inside string starting at row (\d+)", message):
         return TorchopeError(
-            f"A quotation mark in row {layout.above + 2 + int(found[1])} of {path.name} is never closed. "
+            f"A quotation mark in row {layout.first + int(found[1])} of {path.name} is never closed. "
             "Close or delete it."
         )
     return TorchopeError(f"{path.name} is not a table ({message.strip()}). Export it again as CSV.")

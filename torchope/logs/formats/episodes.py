@@ -1,76 +1,120 @@
-"""A Minari data set, as a table with one row a step."""
+"""Data sets that are kept episode by episode, as a table with one row a step."""
 
 from collections import defaultdict
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from torchope.base.errors import TorchopeError
-from torchope.logs.formats.structured import missing_package, optional
+from torchope.logs.formats.arrays import assembled, leaves, misfit, width
 from torchope.logs.limits import check_size
-from torchope.logs.table import Table, spread
+from torchope.logs.spelling import column_key, listing
+from torchope.logs.table import Table, excess
+
+_OWN = ("trajectory", "step", "state", "next_state", "action", "reward", "terminal", "timeout")
+_JPEG = b"\xff\xd8\xff"
 
 
-def minari_folder(path: Path) -> Path | None:
-    return next((folder for folder in (path / "data", path) if (folder / "metadata.json").is_file()), None)
+@dataclass(frozen=True, eq=False)
+class Episode:
+    """Arrays, or mappings of them. The observations may include the one after the last action."""
+
+    observations: Any
+    actions: Any
+    rewards: Any
+    terminations: Any
+    truncations: Any
+    infos: Mapping[str, Any] = field(default_factory=dict)
 
 
-def open_minari(folder: Path) -> Any:
-    minari = optional("minari", "'minari[hdf5]'", "a Minari data set")
-    try:
-        return minari.MinariDataset(folder)
-    except ImportError:  # of the library that stores it
-        raise missing_package("'minari[hdf5]' pyarrow", "this Minari data set") from None
-
-
-def read_episodes(dataset: Any, source: str) -> Table:
-    parts = defaultdict(list)
-    for episode in dataset.iterate_episodes():
-        columns = dict(_columns(episode, source))
-        check_size(source, int(dataset.total_steps), len(columns))
-        for name, values in columns.items():
-            parts[name].append(values)
-    if not parts:
+def read_episodes(episodes: Iterable[tuple[int, Episode]], source: str) -> Table:
+    """`episodes` come with their identifiers."""
+    parts: dict[str, dict[int, np.ndarray]] = defaultdict(dict)
+    lengths: list[int] = []
+    infos: set[str] = set()
+    unusable: dict[str, str] = {}
+    rows = 0
+    for place, (identifier, episode) in enumerate(episodes):
+        lengths.append(steps := len(episode.rewards))
+        rows += steps
+        for name, values in _own(identifier, episode, rows, source):
+            parts[name][place] = values
+        for name, values in _infos(episode):
+            infos.add(name)
+            entries = len(values) if values.shape else 1
+            if entries not in (steps, steps + 1):
+                unusable.setdefault(name, f"in episode {identifier} {misfit(entries, steps)}")
+            elif fault := excess(width(values), rows):
+                unusable.setdefault(name, fault)
+            elif name not in unusable:
+                # The first info is the reset's, so each goes with the observation that the action answered.
+                parts[name][place] = np.asarray(values[()]).reshape(entries, width(values))[:steps]
+    if not rows:
         raise TorchopeError(f"{source} has no episodes. Check the recording that made it.")
-    # An entry of `infos` that some episodes lack cannot be lined up with the rows.
-    partial = [name for name, values in parts.items() if len(values) < len(parts["step"])]
-    frame = pd.DataFrame({name: np.concatenate(parts[name]) for name in parts if name not in partial})
-    notes = [f"Ignored the info {name}, which some episodes lack." for name in partial]
-    return Table(frame, source, notes=notes)
+    for name in infos:
+        if len({width(values) for values in parts[name].values()}) > 1:
+            unusable.setdefault(name, "its size changes between episodes. Give it the same on every step")
+    arrays = {name: _whole(own, lengths) for name, own in parts.items() if name not in unusable}
+    table = assembled(arrays, infos, unusable, rows, source)
+    if partial := [name for name in arrays if len(parts[name]) < len(lengths)]:
+        table.note(f"Some episodes lack these entries, which are empty there: {listing(partial)}.")
+    return table
 
 
-def _columns(episode: Any, source: str) -> Iterator[tuple[str, np.ndarray]]:
+def _own(identifier: int, episode: Episode, rows: int, source: str) -> Iterator[tuple[str, np.ndarray]]:
     steps = len(episode.rewards)
-    actions = dict(_leaves("action", episode.actions, source))
-    if len(actions) != 1:
+    actions, states = dict(leaves("action", episode.actions)), dict(leaves("state", episode.observations))
+    if (count := sum(map(width, actions.values()))) != 1:
         raise TorchopeError(
-            f"An action in {source} has {len(actions)} parts, and torchope needs one category. "
+            f"An action in {source} has {count} parts, and torchope needs one category. "
             "Number the combinations that occur."
         )
-    own = {
-        "trajectory": np.full(steps, episode.id),
-        "step": np.arange(steps),
+    check_size(source, rows, sum(map(width, states.values())))
+    yield "trajectory", np.full(steps, identifier)
+    yield "step", np.arange(steps)
+    stored = {
         "action": actions.popitem()[1],
-        "reward": np.asarray(episode.rewards),
-        "terminal": np.asarray(episode.terminations),
-        "timeout": np.asarray(episode.truncations),
+        "reward": episode.rewards,
+        "terminal": episode.terminations,
+        "timeout": episode.truncations,
     }
-    for name, values in _leaves("state", episode.observations, source):
-        own[name], own[f"next_{name}"] = values[:-1], values[1:]
-    yield from own.items()
-    for key, entry in (episode.infos or {}).items():
-        # The first info comes from the reset, so each goes with the observation that the action answered.
-        for name, values in _leaves(key, entry, source):
-            if len(values) in (steps, steps + 1):
-                yield (f"info_{name}" if name in own else name), values[:steps]
+    for name, entry in (stored | states).items():
+        if len(entry) != steps and (name not in states or len(entry) != steps + 1):
+            raise TorchopeError(
+                f"In episode {identifier} of {source}, {listing([name])} does not fit: "
+                f"{misfit(len(entry), steps)}."
+            )
+        values = np.asarray(entry[()]).reshape(len(entry), width(entry))
+        if name in states and _is_image(values):
+            raise TorchopeError(f"The observations in {source} are images. Give a few measurements of each.")
+        yield name, values[:steps]
+        if len(values) > steps:
+            yield f"next_{name}", values[1:]
 
 
-def _leaves(name: str, value: Any, source: str) -> Iterator[tuple[str, np.ndarray]]:
-    if isinstance(value, dict | tuple):
-        for key, part in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from _leaves(f"{name}_{key}", part, source)
-    else:
-        yield from spread(name, np.atleast_1d(value), source).items()
+def _is_image(values: np.ndarray) -> bool:
+    """Minari stores an image as the bytes of a JPEG file."""
+    if not values.size or values.dtype not in (np.uint8, object):
+        return False
+    first = values[0, 0] if values.dtype == object else values[0]
+    return isinstance(first, bytes | np.ndarray) and len(first) > 100 and bytes(first[:3]) == _JPEG
+
+
+def _infos(episode: Episode) -> Iterator[tuple[str, Any]]:
+    for key, entry in episode.infos.items():
+        for name, values in leaves(key, entry):
+            clashes = column_key(name) in _OWN or column_key(name).startswith(("state_", "next_state_"))
+            yield (f"info_{name}" if clashes else name), values
+
+
+def _whole(parts: dict[int, np.ndarray], lengths: list[int]) -> np.ndarray:
+    example = next(iter(parts.values()))
+    kind = float if example.dtype.kind in "biuf" else object
+    return np.concatenate(
+        [
+            parts[place] if place in parts else np.full((steps, width(example)), np.nan, kind)
+            for place, steps in enumerate(lengths)
+        ]
+    )
