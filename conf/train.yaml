@@ -1,5 +1,5 @@
 # Learn the confounder from logs, and evaluate policies.
-# torchope train env=logs env.path=ward.csv 'policy=[treat.csv,wait.csv]' out=runs/ward
+# torchope train env=logs env.path=ward.csv "policy=[treat.csv,wait.csv]" out=runs/ward
 defaults:
   - _self_
   - latent: neural  # The confounder's posterior

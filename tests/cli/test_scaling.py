@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from torchope.base.hardware import LAUNCHED
+from torchope.base.launch import LAUNCHED
 from torchope.training.steps import Steps
 
 SHORT = ("env.trajectories=20", "latent.steps=30", "ratio.steps=30")
@@ -48,6 +48,9 @@ def test_two_processes_train_as_one_does(command, process, result_in, monkeypatc
     runs = {"tables": ("env=ward", "policy=treat"), "networks": ("env=drift", "policy=push")}
     loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", loopback)
+    # A SLURM job of one task leaves it to Lightning to start the other.
+    for name, value in {"NTASKS": "1", "PROCID": "0", "LOCALID": "0", "NODEID": "0"}.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
     # Lightning starts the second process from the same script, so both runs share the start-up.
     Path("both.py").write_text(
         "import torch\n"

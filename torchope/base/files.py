@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from torchope.base.errors import TorchopeError
+from torchope.base.launch import is_first_process as is_first_process
 
 
 @contextmanager
@@ -34,10 +35,3 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 def write_atomically(path: str | os.PathLike[str], data: bytes | str) -> None:
     with replacing(path) as stream:
         stream.write(data.encode() if isinstance(data, str) else data)
-
-
-def is_first_process() -> bool:
-    """False on every rank of a distributed run but the first."""
-    return all(
-        os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
-    )

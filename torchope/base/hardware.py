@@ -6,14 +6,13 @@ from dataclasses import fields
 from typing import Any
 
 from torchope.base.errors import TorchopeError
+from torchope.base.launch import check_launch
 from torchope.base.settings import Hardware, check_names
 
 # Apple's GPUs and TPUs lack the float64 that the solves need.
 ACCELERATORS = ("cpu", "cuda", "gpu", "auto")
 # Every process must hold the whole model and outlive its training, which rules out sharding and spawning.
 STRATEGIES = ("auto", "ddp", "ddp_find_unused_parameters_true")
-# Set by torchrun or by hand, SLURM, the MPIs and LSF. With none, Lightning waits in vain for others.
-LAUNCHED = ("MASTER_ADDR", "SLURM_NTASKS", "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "LSB_JOBID")
 # What a user may attach to the trainer, beside its hardware.
 ATTACHMENTS = ("callbacks", "logger")
 
@@ -35,11 +34,7 @@ def _check(hardware: Hardware) -> None:
     for name in ("devices", "num_nodes"):
         if type(value := getattr(hardware, name)) is not int or value < 1:
             raise TorchopeError(f"trainer.{name} must be a whole number, 1 or more, not {value!r}.")
-    if hardware.num_nodes > 1 and not any(name in os.environ for name in LAUNCHED):
-        raise TorchopeError(
-            "trainer.num_nodes is above 1, but nothing launched this on other machines. Start it on each "
-            "with torchrun or srun. For several processes on this machine, use trainer.devices."
-        )
+    check_launch(hardware)
 
 
 def cores() -> int:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,8 @@ import torch
 from torch import nn
 
 from torchope.base.errors import TorchopeError
-from torchope.base.hardware import ATTACHMENTS, hardware_of
+from torchope.base.hardware import ATTACHMENTS, hardware_of, processes
+from torchope.base.launch import local_rank
 from torchope.base.paths import expanded
 from torchope.base.settings import Hardware, check_names
 
@@ -53,16 +54,23 @@ class Runtime:
             return torch.device("cpu")
         if not torch.cuda.is_available():
             raise TorchopeError("This machine has no GPU that torch can use. Set trainer.accelerator=cpu.")
-        return torch.device("cuda", int(os.environ.get("LOCAL_RANK", os.environ.get("SLURM_LOCALID", "0"))))
+        return torch.device("cuda", local_rank() if processes(self.hardware) > 1 else 0)
 
 
 @contextmanager
 def usual_torch() -> Iterator[None]:
-    """Single precision by default and no gradients until asked for, whatever modes the caller has set."""
+    """Float32 on the CPU by default and no gradients until asked for, whatever modes the caller has set."""
     dtype = torch.get_default_dtype()
     torch.set_default_dtype(torch.float32)
     try:
-        with torch.inference_mode(False), torch.no_grad():
+        with (
+            torch.inference_mode(False),
+            torch.no_grad(),
+            torch.autocast("cpu", enabled=False),
+            torch.autocast("cuda", enabled=False),
+            # A device's context slows every call, so it is entered only to undo another.
+            nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"),
+        ):
             yield
     finally:
         torch.set_default_dtype(dtype)

@@ -17,6 +17,7 @@ from torchope.cli.composition import defaults, own_settings
 from torchope.cli.console import chosen, suggestion
 from torchope.cli.keys import PARTS, SWEEPABLE
 from torchope.cli.quoting import in_grammar, written
+from torchope.cli.shell import unquoted
 from torchope.cli.usage import heading
 from torchope.logs.rows import ROLES
 
@@ -65,7 +66,7 @@ def parse(command: str, words: list[str]) -> Request:
 
 
 def _options(command: str, words: list[str]) -> tuple[list[tuple[str, str]], dict[str, str]]:
-    pairs, options, rest = [], {}, list(words)
+    pairs, options, rest = [], {}, unquoted(words)
     while rest:
         name, _, value = (word := rest.pop(0)).partition("=")
         if (name := _OPTIONS.get(name, name)) not in _OPTIONS.values():
@@ -134,7 +135,7 @@ def _parsed(key: str, value: str) -> Override:
 def _too_many(command: str, key: str) -> str:
     cures = []
     if key in ("policy", "suite") or key.startswith(("env.col", "env.cat", "env.meas", "experiment.")):
-        cures.append(f"""For a list write '{key}=[a,b]', and for a name with a comma "{key}='a,b'".""")
+        cures.append(f"""For a list write "{key}=[a,b]", and for a name with a comma "{key}='a,b'".""")
     if command in SWEEPABLE:
         cures.append("For one run with each, add --multirun.")
     return f"{key} was given several values. {' '.join(cures) or 'Give one.'}"

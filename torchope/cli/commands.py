@@ -1,6 +1,5 @@
 """The commands by name, and those that need no run's folder. Each takes a plain config."""
 
-import shlex
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -14,6 +13,7 @@ from torchope.cli.folder import fresh_folder, given_folder
 from torchope.cli.keys import OUTPUTS, Config
 from torchope.cli.quoting import quoted
 from torchope.cli.runs import evaluate, train
+from torchope.cli.shell import command_line
 from torchope.logs.storage import to_frame
 from torchope.policies import inspection
 from torchope.worlds import WORLDS, World
@@ -49,7 +49,7 @@ def _next_command(world: World, folder: Path, files: list[str]) -> str:
         functions = [f":{function}" for function in world.default_policies] if name.endswith(".py") else [""]
         policies += [f"{folder / name}{function}" for function in functions]
     listing = ",".join(quoted(policy) if set(policy) & set(",[]()") else policy for policy in policies)
-    return shlex.join(
+    return command_line(
         ["torchope", "train", "env=logs", f"env.path={folder / 'logs.csv'}", f"policy=[{listing}]"]
     )
 

@@ -8,15 +8,13 @@ from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 
 from torchope.base.errors import TorchopeError
-from torchope.base.files import is_first_process
+from torchope.base.launch import is_first_process
 
 # Set by the first process of a run, and so inherited by the ranks that it starts.
 FOLDER_VARIABLE = "TORCHOPE_RUN_FOLDER"
 
 
 def say(text: str) -> None:
-    if not is_first_process():
-        return
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -24,6 +22,12 @@ def say(text: str) -> None:
     except BrokenPipeError:
         # A reader such as `head` has left, which is no reason to lose the run.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def say_once(text: str) -> None:
+    """For what every process of a run would say."""
+    if is_first_process():
+        say(text)
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

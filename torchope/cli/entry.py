@@ -6,10 +6,13 @@ from collections.abc import Sequence
 import torchope
 from torchope.base.errors import TorchopeError
 from torchope.cli.console import explain, say, suggestion, wants_traceback
+from torchope.cli.shell import make_restartable
 
 
 def main(words: Sequence[str] | None = None) -> int:
     try:
+        if words is None:
+            make_restartable()
         _dispatch(list(sys.argv[1:] if words is None else words))
     except (Exception, KeyboardInterrupt, SystemExit) as error:
         if wants_traceback():

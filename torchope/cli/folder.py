@@ -15,7 +15,8 @@ from pathlib import Path
 import yaml
 
 from torchope.base.errors import TorchopeError
-from torchope.base.files import is_first_process, write_atomically
+from torchope.base.files import write_atomically
+from torchope.base.launch import is_first_process
 from torchope.base.locking import locked
 from torchope.base.paths import expanded
 from torchope.cli.console import FOLDER_VARIABLE, say

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from torchope.base.errors import TorchopeError
-from torchope.base.files import is_first_process
 from torchope.base.hardware import hardware_of, processes
+from torchope.base.launch import is_first_process
 from torchope.base.naming import READING
 from torchope.base.settings import Settings
 from torchope.cli import keys, parts
@@ -69,7 +69,7 @@ def policies_of(config: Config, world: World | None) -> list[Any]:
     if not policies:
         raise TorchopeError(
             "Say which policy to evaluate: policy=table.csv, policy=rules.py:function, or a list such as "
-            "'policy=[treat.csv,wait.csv]'. `torchope simulate` writes examples."
+            '"policy=[treat.csv,wait.csv]". `torchope simulate` writes examples.'
         )
     for policy in policies:
         if policies.count(policy) > 1:

@@ -8,14 +8,14 @@ from omegaconf import OmegaConf
 
 import torchope
 from torchope.base.errors import TorchopeError
-from torchope.base.files import is_first_process
 from torchope.base.hardware import cores
+from torchope.base.launch import is_first_process
 from torchope.base.naming import EVALUATION, SETTINGS
 from torchope.base.paths import checkpoint_file
 from torchope.base.settings import Settings, idle_gamma
 from torchope.cli import inputs, parts
 from torchope.cli.composition import resolved
-from torchope.cli.console import say
+from torchope.cli.console import say_once
 from torchope.cli.folder import check_free, claimed
 from torchope.cli.keys import Config, node
 from torchope.policies import Target
@@ -42,7 +42,7 @@ def train(config: Config) -> None:
     arguments = asdict(settings)
     if world and settings.latent == "oracle":
         arguments["latent"] = world.oracle(logs)
-    say(f"{logs._summary()}\n")
+    say_once(f"{logs._summary()}\n")
     _mention_idle_gamma(settings, Settings())
     own = {"trainer": parts.trainer_of(config), "networks": parts.networks_of(config)}
     with claimed(config, env["name"] if world else inputs.label_of(env["path"])) as folder:
@@ -79,7 +79,7 @@ def evaluate(config: Config) -> None:
     targets = inputs.targets_of(
         inputs.policies_of(config, world), model._logs, world, settings, model._levels
     )
-    say(f"{model._logs._summary()}\n")
+    say_once(f"{model._logs._summary()}\n")
     _mention_idle_gamma(settings, model._settings)
     used = OmegaConf.create()
     for key, field in changeable.items():
@@ -94,7 +94,7 @@ def evaluate(config: Config) -> None:
 def _mention_idle_gamma(settings: Settings, usual: Settings) -> None:
     # No mistake, since a sweep over objectives gives one gamma to all of them.
     if settings.gamma != usual.gamma and settings.objective != "discounted":
-        say(f"Note: {idle_gamma(settings)}\n")
+        say_once(f"Note: {idle_gamma(settings)}\n")
 
 
 def _finish(model: "torchope.Model", targets: list[Target], settings: Settings, folder: Path) -> None:
@@ -102,7 +102,7 @@ def _finish(model: "torchope.Model", targets: list[Target], settings: Settings, 
     comparison = model.compare(targets, **chosen)
     if is_first_process():
         comparison.save(folder)
-    say(f"\n{as_text(comparison.to_dict())}\n\nReport: {folder / 'report.html'}")
+    say_once(f"\n{as_text(comparison.to_dict())}\n\nReport: {folder / 'report.html'}")
 
 
 def _share_cores(processes: int) -> None:

@@ -8,7 +8,7 @@ from torchope.cli.composition import defaults
 
 
 def heading(command: str) -> list[str]:
-    return re.findall(r"(?m)^# (.*)", (keys.CONF / f"{command}.yaml").read_text())[:2]
+    return re.findall(r"(?m)^# (.*)", (keys.CONF / f"{command}.yaml").read_text("utf-8"))[:2]
 
 
 def overview() -> str:
@@ -47,7 +47,7 @@ def of_command(command: str) -> str:
 
 def _comments(file: str, prefix: str = "") -> dict[str, str]:
     """The comment beside each key of a file that is at most two deep."""
-    found, parent, text = {}, "", (keys.CONF / f"{file}.yaml").read_text()
+    found, parent, text = {}, "", (keys.CONF / f"{file}.yaml").read_text("utf-8")
     for indent, name, comment in re.findall(r"(?m)^([ -]*)(\w+):.*?(?:  # (.*))?$", text):
         found[f"{prefix}{parent if indent else ''}{name}".removesuffix(".name")] = comment
         parent = parent if indent else f"{name}."

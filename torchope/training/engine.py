@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 import signal
 import warnings
 from collections.abc import Iterator
@@ -10,20 +11,25 @@ import lightning
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.loggers import Logger
-from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment, SLURMEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
 from torchope.base.errors import TorchopeError
 from torchope.base.hardware import processes
+from torchope.base.launch import launch
 from torchope.base.runtime import Runtime
 
 
 def run(module: lightning.LightningModule, runtime: Runtime, callback: lightning.Callback) -> None:
     with _quiet(), _interruptible():
-        _trainer(runtime, callback).fit(module)
+        cluster = _cluster(runtime)
+        with _slurm_unseen():
+            _trainer(runtime, callback, cluster).fit(module)
 
 
-def _trainer(runtime: Runtime, callback: lightning.Callback) -> lightning.Trainer:
+def _trainer(
+    runtime: Runtime, callback: lightning.Callback, cluster: ClusterEnvironment | None
+) -> lightning.Trainer:
     hardware = runtime.hardware
     alone = processes(hardware) == 1
     for key, given, kind in (
@@ -45,8 +51,7 @@ def _trainer(runtime: Runtime, callback: lightning.Callback) -> lightning.Traine
             else DDPStrategy(
                 broadcast_buffers=False, find_unused_parameters=hardware.strategy.endswith("true")
             ),
-            # A lone process in a cluster's job is no rank of that job.
-            plugins=[LightningEnvironment()] if alone else None,
+            plugins=cluster,
             max_epochs=1,
             callbacks=[callback, *runtime.callbacks],
             logger=list(runtime.loggers) or False,
@@ -60,6 +65,42 @@ def _trainer(runtime: Runtime, callback: lightning.Callback) -> lightning.Traine
         raise TorchopeError(
             f"Lightning refuses these trainer settings. {' '.join(str(error).split())}"
         ) from None
+
+
+class _Srun(SLURMEnvironment):
+    """srun's tasks, however they were asked for. `check_launch` has compared them with the trainer."""
+
+    def __init__(self, tasks: int) -> None:
+        # A run resumes from its own snapshots, and whether to queue it again is the user's choice.
+        with _slurm_unseen():
+            super().__init__(auto_requeue=False)
+        self.tasks = tasks
+
+    def world_size(self) -> int:
+        return self.tasks
+
+    def validate_settings(self, num_devices: int, num_nodes: int) -> None:
+        pass
+
+
+def _cluster(runtime: Runtime) -> ClusterEnvironment | None:
+    """None leaves it to Lightning, which joins torchrun's or an MPI's processes, or starts its own."""
+    if processes(runtime.hardware) == 1:
+        # A lone process in a cluster's job is no rank of that job.
+        return LightningEnvironment()
+    found = launch()
+    return _Srun(found.processes) if found and found.by == "srun" else None
+
+
+@contextlib.contextmanager
+def _slurm_unseen() -> Iterator[None]:
+    """Where it detects SLURM, Lightning loads any stray hpc_ckpt_N.ckpt, and starts no process itself."""
+    tasks = os.environ.pop("SLURM_NTASKS", None)
+    try:
+        yield
+    finally:
+        if tasks is not None:
+            os.environ["SLURM_NTASKS"] = tasks
 
 
 @contextlib.contextmanager
