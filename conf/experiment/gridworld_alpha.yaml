@@ -7,3 +7,5 @@ policy: 0.1  # The policy to evaluate, one of the world's own
 alpha: [0.0, 0.2, 0.4, 0.6, 0.8, 0.9, 1.0]  # One run at each
 trajectories: [10, 100, 1000]  # The sizes of the logs
 repetitions: 50  # Seeds at each size
+neural_trajectories: [1000]  # The sizes at which the neural path runs too
+neural_repetitions: 3  # Its seeds; 0 leaves it out

@@ -127,6 +127,7 @@ def test_a_folder_in_use_is_refused(done, tmp_path):
         ({"trajectories": [10, 10**7]}, "at most"),
         ({"alpha": [0.5, 2]}, "experiment.alpha"),
         ({"noise": -1}, "experiment.noise"),
+        ({"noise": 1, "neural_repetitions": 2}, "its own posterior"),
         ({"policy": "treat"}, "experiment.policy"),
         ({"env": {"name": "drift"}}, "discrete states"),
         ({"env": "ward"}, "experiment.env.name"),
@@ -170,10 +171,19 @@ def test_a_sensitivity_figure_has_one_curve_for_each_size(fault, across, more):
         np.testing.assert_array_equal(line.get_xydata(), rows[[across, "rmse"]])
 
 
-def test_the_neural_path_sees_the_same_trajectories_and_only_it_sees_labels():
+def test_the_neural_path_has_a_line_against_alpha():
+    summary, drawings = drawn(TINY | {"alpha": [0, 1], "neural_repetitions": 2})
+    lines = {line.get_label(): line.get_xydata() for line in drawings["rmse"].axes[0].lines}
+    np.testing.assert_allclose(lines["Neural (2 repetitions)"], [[0, 0.1], [1, 0.1]])
+    paper = summary.query("method == 'paper' and trajectories == 5")
+    np.testing.assert_array_equal(lines["Paper's estimator"], paper[["alpha", "rmse"]])
+
+
+@pytest.mark.parametrize(("other", "alpha"), [("baselines", None), ("alpha", 0.0)])
+def test_the_neural_path_sees_the_same_trajectories_and_only_it_sees_labels(other, alpha):
     neural, oracle = (
-        Run(kind, {"name": "modelwin"}, 0.1, 5, 0).world().simulate(0)._rows
-        for kind in ("neural", "baselines")
+        Run(kind, {"name": "modelwin"}, 0.1, 5, 0, alpha).world().simulate(0)._rows
+        for kind in ("neural", other)
     )
     np.testing.assert_array_equal(neural.reward, oracle.reward)
     assert neural.confounder is not None

@@ -51,18 +51,15 @@ def figures(experiment: Experiment, summary: pd.DataFrame) -> Iterator[tuple[str
         return
     for method in summary["method"].unique():
         yield method, _sensitivity(experiment.title, summary, method, *ACROSS[experiment.fault])
+    if len(neural := summary[summary["method"] == "neural"]):
+        yield "rmse", _together(experiment.title, summary, neural["trajectories"].max())
     if "bound" in summary:
         yield "bound", _bound(experiment.title, summary)
 
 
 def _comparison(title: str, summary: pd.DataFrame, measure: str) -> Figure:
     figure, axes = _blank(title, "Trajectories", "RMSE" if measure == "rmse" else "Mean estimate")
-    usual = summary["repetitions"].iloc[0]
-    for method, label in METHODS.items():
-        if len(curve := summary[summary["method"] == method]):
-            count = curve["repetitions"].iloc[0]
-            named = label if count == usual else f"{label} ({count} repetitions)"
-            _curve(axes, curve, "trajectories", measure, named)
+    usual = _methods(axes, summary, "trajectories", measure)
     axes.set_xscale("log")
     sizes = sorted(set(summary["trajectories"]))
     axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
@@ -74,14 +71,32 @@ def _comparison(title: str, summary: pd.DataFrame, measure: str) -> Figure:
     return _with_legend(figure, f"{usual} repetitions, 95% bands")
 
 
+def _together(title: str, summary: pd.DataFrame, size: int) -> Figure:
+    figure, axes = _blank(title, ACROSS["alpha"][1], "RMSE")
+    usual = _methods(axes, summary[summary["trajectories"] == size], "alpha", "rmse")
+    _logarithmic(axes)
+    return _with_legend(figure, f"{size:,} trajectories, {usual} repetitions, 95% bands")
+
+
+def _methods(axes: Axes, summary: pd.DataFrame, across: str, up: str) -> int:
+    """Draw a curve for each method, and return the usual count of repetitions."""
+    usual = summary["repetitions"].iloc[0]
+    for method, label in METHODS.items():
+        if len(curve := summary[summary["method"] == method]):
+            count = curve["repetitions"].iloc[0]
+            _curve(axes, curve, across, up, label if count == usual else f"{label} ({count} repetitions)")
+    return usual
+
+
 def _sensitivity(title: str, summary: pd.DataFrame, method: str, across: str, meaning: str) -> Figure:
     figure, axes = _blank(f"{title}: {METHODS[method].lower()}", meaning, "RMSE")
-    for size, curve in summary[summary["method"] == method].groupby("trajectories"):
+    own = summary[summary["method"] == method]
+    for size, curve in own.groupby("trajectories"):
         _curve(axes, curve, across, "rmse", f"{size:,}")
     # One scale for all methods, so that their figures can stand side by side.
     axes.set_ylim(summary["rmse_low"].min() / 1.1, summary["rmse_high"].max() * 1.1)
     _logarithmic(axes)
-    return _with_legend(figure, f"Trajectories ({summary['repetitions'].iloc[0]} repetitions, 95% bands)", 3)
+    return _with_legend(figure, f"Trajectories ({own['repetitions'].iloc[0]} repetitions, 95% bands)", 3)
 
 
 def _bound(title: str, summary: pd.DataFrame) -> Figure:

@@ -6,11 +6,11 @@ from dataclasses import replace
 import torch
 
 import torchope
+from torchope import Logs
 from torchope.estimators.baselines.imputed import baselines, outcome_baselines
 from torchope.estimators.paper import paper_path
 from torchope.features import transitions_of
 from torchope.latent import oracle_posterior
-from torchope.logs import Logs
 from torchope.policies import Target
 from torchope.studies.experiments.bound import bound_terms
 from torchope.studies.experiments.noise import noisy_posterior
@@ -25,7 +25,7 @@ def measure(run: Run) -> Record:
     logs = world.simulate(run.seed)
     target = world.target(run.policy, logs)
     if run.kind == "neural":
-        record = {"estimates": {"neural": torchope.fit(logs, seed=run.seed)._estimate(target)}}
+        record = {"estimates": {"neural": torchope.fit(logs, seed=run.seed).evaluate(target).estimate}}
     else:
         record = _with_oracle(run, world, logs, target)
     return record | {"truth": target.truth, "cpu_seconds": time.process_time() - start}
@@ -36,7 +36,7 @@ def _with_oracle(run: Run, world: TabularWorld, logs: Logs, target: Target) -> R
     posterior = oracle_posterior(world.oracle(logs), data)
     record: Record = {}
     if run.kind == "noise":
-        proxies = torch.as_tensor(logs._rows.proxies)[data.row].T
+        proxies = () if data.evidence.proxies is None else data.evidence.proxies[data.row].unbind(1)
         observed = [data.state, data.action, data.next_state, *proxies]
         blind, record["asd"] = noisy_posterior(posterior.blind, observed, run.level or 0.0, run.seed)
         posterior = replace(posterior, blind=blind)

@@ -24,7 +24,7 @@ class Run:
     policy: float | str
     trajectories: int
     seed: int
-    level: float | None = None  # of the fault
+    level: float | None = None  # of the fault; alpha, in a neural run
 
     @property
     def key(self) -> str:
@@ -36,11 +36,10 @@ class Run:
         world = make(**settings)
         if not isinstance(world, TabularWorld):
             raise TorchopeError(f"The paper's experiments need discrete states, which {world.name} lacks.")
-        if self.kind == "neural":
-            return world
+        if self.kind != "noise" and self.level is not None:
+            world = replace(world, alpha=self.level)
         # The paper's φ reads no labels. They are drawn last, so the trajectories stay the same.
-        world = replace(world, labeled=0.0)
-        return replace(world, alpha=self.level) if self.kind == "alpha" and self.level is not None else world
+        return world if self.kind == "neural" else replace(world, labeled=0.0)
 
 
 @dataclass(frozen=True)
@@ -63,9 +62,14 @@ def _overruled(part: Config, whole: Config) -> Config:
 
 def _experiment(config: Config) -> Experiment:
     fault = next((name for name in FAULTS if name in config), None)
-    runs = _runs(config, fault or "baselines", "")
+    runs = _runs(config, fault or "baselines", "", fault)
     if config.get("neural_repetitions", 0) != 0:
-        runs += _runs(config, "neural", "neural_")
+        if fault == "noise":
+            raise TorchopeError(
+                "The neural path learns its own posterior, so experiment.noise cannot reach it. "
+                "Set experiment.neural_repetitions=0."
+            )
+        runs += _runs(config, "neural", "neural_", fault)
     largest = max(runs, key=lambda run: run.trajectories)
     if not (isinstance(largest.env, dict) and isinstance(largest.env.get("name"), str)):
         raise TorchopeError("Name the experiment's world with experiment.env.name=WORLD.")
@@ -75,9 +79,9 @@ def _experiment(config: Config) -> Experiment:
     return Experiment(str(config["title"]), fault, runs)
 
 
-def _runs(config: Config, kind: str, prefix: str) -> list[Run]:
+def _runs(config: Config, kind: str, prefix: str, fault: str | None) -> list[Run]:
     require_whole(f"experiment.{prefix}repetitions", count := config[f"{prefix}repetitions"], 2, 10_000)
-    levels: list = list(map(float, _values(config, kind))) if kind in FAULTS else [None]
+    levels: list = list(map(float, _values(config, fault))) if fault else [None]
     cases = product(range(count), _values(config, f"{prefix}trajectories"), levels)
     return [Run(kind, config["env"], config["policy"], size, seed, level) for seed, size, level in cases]
 

@@ -14,7 +14,9 @@ def tidy(experiment: Experiment, records: list[Record]) -> pd.DataFrame:
     """One row for each method in each run. The bound's terms belong to the paper's estimator alone."""
     rows = []
     for run, record in zip(experiment.runs, records, strict=True):
-        case = {"trajectories": run.trajectories} | ({run.kind: run.level} if run.kind in FAULTS else {})
+        case = {"trajectories": run.trajectories} | (
+            {experiment.fault: run.level} if experiment.fault else {}
+        )
         for method, estimate in record["estimates"].items():
             measures = ("truth", "asd", *(TERMS if method == "paper" else ()))
             rows.append(
