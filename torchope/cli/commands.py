@@ -71,11 +71,14 @@ def benchmark(config: Config) -> None:
     folder = given_folder(config) or OUTPUTS / "benchmark"
     if config["seeds"] is not None:
         require_whole("seeds", config["seeds"], 1)
+    if not isinstance(config["kernel"], bool):
+        raise TorchopeError(f"kernel must be true or false, not {config['kernel']!r}.")
 
     from torchope.studies import benchmarks
 
     suites = [chosen("suite", str(suite), benchmarks.SUITES) for suite in inputs.listed(config["suite"])]
-    benchmarks.run(suites or list(benchmarks.SUITES), folder, config["seeds"])
+    cases = [str(case) for case in inputs.listed(config["cases"])]
+    benchmarks.run(suites or list(benchmarks.SUITES), folder, config["seeds"], cases, config["kernel"])
 
 
 COMMANDS: dict[str, Callable[[Config], None]] = {

@@ -6,26 +6,38 @@ from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from pathlib import Path
 
+from torchope import TorchopeError
 from torchope.base.files import write_atomically
 from torchope.base.hardware import cores
-from torchope.studies.benchmarks import accuracy, alarms, coverage, drift, scale, speed
+from torchope.studies.benchmarks import accuracy, alarms, coverage, departures, drift, scale, speed
 from torchope.studies.benchmarks.figures import Figure, as_json, as_markdown, as_text
 from torchope.studies.benchmarks.peers import comparison as peers
 from torchope.studies.store import Store
 
-SUITES: dict[str, Callable[[Store, int | None], list[Figure]]] = {
+SUITES: dict[str, Callable[..., list[Figure]]] = {
     "accuracy": accuracy.measure,
     "drift": drift.measure,
     "coverage": coverage.measure,
     "warnings": alarms.measure,
+    "departures": departures.measure,
+    "labels": departures.measure_labels,
     "speed": speed.measure,
     "scale": scale.measure,
     "peers": peers.measure,
 }
 
 
-def run(suites: Sequence[str], out: Path, seeds: int | None = None) -> None:
+def run(
+    suites: Sequence[str],
+    out: Path,
+    seeds: int | None = None,
+    cases: Sequence[str] = (),
+    kernel: bool = False,
+) -> None:
     """Print each suite's table and save it in `out`. `seeds` takes the place of every count of seeds."""
+    narrowed = {"cases": list(cases), "kernel": kernel} if cases or kernel else {}
+    if narrowed:
+        suites = _narrowed(suites, cases)
     machine = {
         "cores": cores(),
         "platform": f"{platform.system()} {platform.machine()}",
@@ -34,9 +46,28 @@ def run(suites: Sequence[str], out: Path, seeds: int | None = None) -> None:
     }
     for suite in suites:
         print(f"{suite}" + (f", with seeds={seeds} in place of the full counts" if seeds else ""), flush=True)
-        figures = SUITES[suite](Store(out), seeds)
-        document = {"suite": suite, "seeds": seeds, "machine": machine, "figures": as_json(figures)}
+        if kernel:
+            print("with ratio=kernel in place of the game", flush=True)
+        figures = SUITES[suite](Store(out), seeds, **narrowed)
+        document = {
+            "suite": suite,
+            "seeds": seeds,
+            **narrowed,
+            "machine": machine,
+            "figures": as_json(figures),
+        }
         write_atomically(out / f"{suite}.json", json.dumps(document, indent=2, allow_nan=False))
         write_atomically(out / f"{suite}.md", as_markdown(figures))
         print(as_text(figures), flush=True)
     print(f"The tables are in {out}. To measure afresh, delete {out / 'runs'} or a world's folder in it.")
+
+
+def _narrowed(suites: Sequence[str], cases: Sequence[str]) -> list[str]:
+    """The suites that hold any of `cases`."""
+    if not set(suites) <= set(departures.CASES):
+        raise TorchopeError("cases and kernel are for suite=departures and suite=labels. Choose only those.")
+    offered = [name for suite in suites for name in departures.CASES[suite]]
+    for name in cases:
+        if name not in offered:
+            raise TorchopeError(f"There is no case called {name!r}. Choose from: {', '.join(offered)}.")
+    return [suite for suite in suites if not cases or set(cases) & set(departures.CASES[suite])]

@@ -55,4 +55,4 @@ def false_alarms(name: str, found: list[Sample]) -> Figure:
 
 def silent_misses(name: str, found: list[Sample]) -> Figure:
     runs = [run for sample in found for run in sample.runs if run]
-    return seldom(name, sum(any(outcome.silent_miss for outcome in run) for run in runs), len(runs), 0.02)
+    return seldom(name, sum(map(Sample.silent_misses, found)), len(runs), 0.02)

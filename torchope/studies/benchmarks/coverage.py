@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from torchope.studies.benchmarks.cases import DRIFT, GRIDWORLD, MODELWIN, WARD, Case
 from torchope.studies.benchmarks.clocks import warm_up
-from torchope.studies.benchmarks.figures import Figure, at_most, number, often, quotient, share_of
+from torchope.studies.benchmarks.figures import Figure, at_most, number, often, share_of
 from torchope.studies.benchmarks.trials import Sample, refusals, samples
 from torchope.studies.store import Record, Store, timed
 
@@ -46,8 +46,8 @@ def judged(sample: Sample, share: float) -> list[Figure]:
         missed = [one.policy for one in outcomes if not one.covered]
         detail = ", ".join(f"{policy} {missed.count(policy)}" for policy in policies)
         covered = replace(covered, measured=f"{covered.measured} (misses: {detail})")
-    rmse = replace(sample, runs=[outcomes]).rmse()
-    excess = quotient(sum(one.width for one in outcomes), len(outcomes) * 3.92 * rmse)
+    single = replace(sample, runs=[outcomes])
+    rmse, excess = single.rmse(), single.excess_width()
     return [covered, at_most(f"{sample.case}: width / (3.92 × RMSE)", excess, 1.5, f"RMSE {number(rmse)}")]
 
 

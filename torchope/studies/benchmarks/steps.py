@@ -45,5 +45,5 @@ def step_times(case: Case, seed: int) -> Record:
     warm_up()
     logs, target = case.drawn(seed)
     with patch.object(lightning.Trainer, "fit", side_by_side):
-        case.fit(logs, seed)._ratio(target)
+        case.fit(logs, seed).evaluate(target)
     return record

@@ -8,7 +8,7 @@ from torchope import Result, TorchopeError
 from torchope.studies.benchmarks.cases import Case
 from torchope.studies.benchmarks.clocks import warm_up
 from torchope.studies.benchmarks.figures import Figure, quotient, root_mean_square
-from torchope.studies.store import Record, Store, timed
+from torchope.studies.store import Job, Record, Store, timed
 
 # Seeds below this evaluate all of a world's policies. Later ones take the policies in turn.
 PAIRED_SEEDS = 10
@@ -76,6 +76,14 @@ class Sample:
     def rmse(self, estimator: str = "headline") -> float:
         return root_mean_square(outcome.error(estimator) for outcome in self.outcomes())
 
+    def excess_width(self) -> float:
+        """The mean width, over that which a normal error of this RMSE calls for."""
+        widths = [outcome.width for outcome in self.outcomes()]
+        return quotient(sum(widths), len(widths) * 3.92 * self.rmse())
+
+    def silent_misses(self) -> int:
+        return sum(any(outcome.silent_miss for outcome in run) for run in self.runs)
+
     def warned(self, code: str) -> int:
         """The runs in which every policy carries this warning."""
         return sum(bool(run) and all(code in outcome.warnings for outcome in run) for run in self.runs)
@@ -96,9 +104,15 @@ def trial(case: Case, seed: int, paired: int = PAIRED_SEEDS) -> Record:
     return {"outcomes": outcomes, "diagnostics": diagnostics, "seconds": fitting + evaluating}
 
 
-def samples(store: Store, plan: Iterable[tuple[Case, int]], seeds: int | None) -> list[Sample]:
-    """Each case at its own count of seeds, or at `seeds`."""
-    jobs = [(case, [case.job(trial, seed) for seed in range(seeds or count)]) for case, count in plan]
+def samples(
+    store: Store, plan: Iterable[tuple[Case, int]], seeds: int | None, paired: bool = False
+) -> list[Sample]:
+    """Each case at its own count of seeds, or at `seeds`. If `paired`, every run has all the policies."""
+
+    def job(case: Case, seed: int) -> Job:
+        return case.job(trial, seed, seed + 1, kind="paired") if paired else case.job(trial, seed)
+
+    jobs = [(case, [job(case, seed) for seed in range(seeds or count)]) for case, count in plan]
     # One queue for all the cases keeps every core busy to the end.
     store.pooled([job for _, group in jobs for job in group])
     return [Sample.of(case, store.pooled(group)) for case, group in jobs]

@@ -12,6 +12,7 @@ from statistics import fmean
 import numpy as np
 
 from torchope import Logs, TorchopeError
+from torchope.features import transitions_of
 from torchope.policies import Target
 from torchope.studies.benchmarks.cases import Case
 from torchope.studies.benchmarks.clocks import failure_of
@@ -70,11 +71,11 @@ def _train(case: Case, seed: int, peer: str, length: tuple[int, int], environmen
 
 def arrays(logs: Logs, target: Target) -> dict:
     """Categories are one-hot. Measurements stay as they are, since the worlds' are of order 1."""
-    rows = logs._rows
-    states = np.eye(len(rows.states)) if rows.discrete else rows.states
+    data = transitions_of(logs)
+    states, state = np.eye(len(data.states)) if data.discrete else data.states.numpy(), data.state.numpy()
     return {
-        "state": states[rows.state].astype(np.float32),
-        "action": rows.action,
-        "reward": rows.reward.astype(np.float32),
-        "policy": target.probabilities[rows.state, 0],
+        "state": states[state].astype(np.float32),
+        "action": data.action.numpy(),
+        "reward": data.reward.numpy().astype(np.float32),
+        "policy": target.probabilities[state, 0],
     }
