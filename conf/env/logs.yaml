@@ -4,7 +4,7 @@ columns:  # The columns in each role, where their names do not say
   trajectory: null  # Which trajectory a row belongs to
   step: null  # The row's place in it
   state: null  # One column or several
-  action: null  # What was done
+  action: null  # What was done: one column or several
   reward: null  # What it earned
   next_state: null  # Where it led, if not to the next row
   proxy: null  # Noisy readings of the confounder
@@ -12,5 +12,7 @@ columns:  # The columns in each role, where their names do not say
   posterior: null  # Your own posterior, for latent=given
   terminal: null  # Marks the end of an episode
   timeout: null  # Marks an episode that was cut short
+  weight: null  # How many trajectories each one stands for; used only if named here
+  propensity: null  # The logged chance of the action taken; used only if named here
 categories: null  # Columns to read as categories
 measurements: null  # Columns to read as measurements

@@ -52,7 +52,7 @@ def test_the_user_overrules_the_kinds_and_the_summary_says_what_was_taken():
     [
         ({"columns": {"dose": "action"}}, "no role dose"),
         ({"columns": {"action": "dose"}}, "no column dose. Choose from: state"),
-        ({"columns": {"action": ["state", "action"]}}, "takes one column"),
+        ({"columns": {"reward": ["state", "reward"]}}, "takes one column"),
         ({"columns": {"action": "state", "proxy": "state"}}, "mapped twice"),
         ({"columns": ["state"]}, "must map roles"),
         ({"categories": "state", "measurements": "state"}, "both"),

@@ -1,6 +1,9 @@
 """Data sets as reinforcement-learning libraries store them."""
 
+import base64
 import json
+import os
+import pickle
 import sys
 from types import SimpleNamespace
 
@@ -127,3 +130,74 @@ def test_hdf5_that_holds_pickles_or_other_files_is_refused(tmp_path):
         file.create_dataset("state", (4,), "u1", external=str(tmp_path / "frame.h5"))
     with pytest.raises(TorchopeError, match="other files"):
         Logs.read(tmp_path / "outer.h5")
+
+
+POINTS = np.arange(12, dtype=np.float32).reshape(6, 2) + 0.5
+ENDED = np.arange(5) == 2
+PLAIN = {
+    "trajectory": [0, 0, 0, 1, 1],
+    "state": POINTS[:5],
+    "next_state": POINTS[1:],
+    "action": [0, 1, 1, 0, 1],
+    "reward": [1.0, 2, 3, 4, 5],
+    "terminal": ENDED,
+}
+
+
+def assert_plain(logs):
+    rows, expected = logs._rows, Logs.read(PLAIN)._rows
+    for name in ("states", "next_state", "action", "reward", "terminal", "trajectory"):
+        np.testing.assert_equal(getattr(rows, name), getattr(expected, name), err_msg=name)
+
+
+def test_d4rl_needs_no_mapping(tmp_path):
+    arrays = {"observations": POINTS[:5], "next_observations": POINTS[1:], "actions": PLAIN["action"]}
+    arrays |= {"rewards": PLAIN["reward"], "terminals": ENDED, "timeouts": np.arange(5) == 4}
+    with h5py.File(tmp_path / "walk.hdf5", "w") as file:
+        file.update(
+            arrays | {"infos/goal": np.arange(5), "metadata/policy/w": np.eye(3), "metadata/by": "SAC"}
+        )
+    assert_plain(Logs.read(arrays))
+    logs = Logs.read(tmp_path / "walk.hdf5", columns={"proxy": "infos/goal"})
+    assert_plain(logs)
+    assert logs._rows.proxies[:, 0].tolist() == [0, 1, 2, 3, 4]
+
+
+def packed(value, protocol=5):
+    arrow = pytest.importorskip("pyarrow")
+    return base64.b64encode(arrow.compress(pickle.dumps(value, protocol), "lz4", asbytes=True)).decode()
+
+
+def batches(folder, pack):
+    """The first episode runs on from one file into the next."""
+    for number, part in ((2, slice(2)), (10, slice(2, 5))):
+        batch = {
+            "eps_id": [7, 7, 7, 9, 9],
+            "t": [0, 1, 2, 0, 1],
+            "dones": ENDED.tolist(),
+            "state_in_0": [0] * 5,
+        }
+        batch |= {"actions": PLAIN["action"], "rewards": PLAIN["reward"], "action_prob": [0.5] * 5}
+        own = {name: values[part] for name, values in batch.items()}
+        own |= {"type": "SampleBatch", "obs": pack(POINTS[:5][part]), "new_obs": pack(POINTS[1:][part])}
+        (folder / f"output-{number}.json").write_text(json.dumps(own) + "\n")
+    return folder
+
+
+@pytest.mark.parametrize(
+    "pack", [np.ndarray.tolist, packed, lambda array: packed(np.asfortranarray(array), 4)]
+)
+def test_rllibs_batches(pack, tmp_path):
+    logs = Logs.read(batches(tmp_path, pack))
+    assert_plain(logs)
+    assert "add env.columns.propensity=action_prob" in str(logs)
+
+
+def test_a_packed_column_runs_no_code(tmp_path):
+    class Folder:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "made"),)
+
+    with pytest.raises(TorchopeError, match="can run code"):
+        Logs.read(batches(tmp_path, lambda _: packed(Folder())))
+    assert not (tmp_path / "made").exists()

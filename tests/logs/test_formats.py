@@ -140,3 +140,9 @@ def test_times_of_day_in_a_workbook(workbook):
     rows = Logs.read(workbook([["step", "state", "action", "reward"], *lines]))._rows
     assert rows.reward.tolist() == [8, 9, 10, 13]
     assert rows.follows.tolist() == [False, True, True, False]
+
+
+def test_a_reward_merged_over_several_rows_is_asked_about(workbook):
+    lines = [["state", "action", "reward"], [0, 0, 1], [1, 0, None]]
+    with pytest.raises(TorchopeError, match="merged cell of reward"):
+        Logs.read(workbook(lines, lambda sheet: sheet.merge_cells("C2:C3")))

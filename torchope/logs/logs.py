@@ -39,7 +39,7 @@ class Logs:
 
         Args:
             source: A path, a pandas or polars frame, a mapping of arrays, a structured array, or a
-                Minari data set.
+                data set of Minari's or d3rlpy's.
             columns: Your names for the roles, as in `{"action": "dose", "state": ["pulse", "age"]}`.
             categories: Columns or roles to take as categories, although they hold fractions.
             measurements: Columns or roles to take as measurements, although they hold whole numbers.

@@ -7,20 +7,27 @@ import numpy as np
 
 from torchope.base.errors import TorchopeError
 from torchope.logs import limits
-from torchope.logs.columns.cells import numbers, parse, require
-from torchope.logs.columns.encoding import CATEGORY, categorise, count_early
+from torchope.logs.columns.actions import idle_rows, read_actions
+from torchope.logs.columns.cells import check_unmerged, numbers, parse
+from torchope.logs.columns.closing import Steps, fold_closing_rows
+from torchope.logs.columns.endings import read_marks, settle
 from torchope.logs.columns.evidence import read_labels, read_posterior, read_proxies
 from torchope.logs.columns.extras import read_extras
 from torchope.logs.columns.ordering import order_rows
+from torchope.logs.columns.rewards import complete_rewards
 from torchope.logs.columns.roles import USUAL, Roles, assign, kinds, likely, recogniser, wanted
+from torchope.logs.columns.sampling import check_propensities, read_propensities, read_weights
 from torchope.logs.columns.states import read_states
+from torchope.logs.columns.visits import by_step
 from torchope.logs.formats.sources import load
-from torchope.logs.rows import Column, Rows
-from torchope.logs.spelling import listing, shown
+from torchope.logs.rows import Rows
+from torchope.logs.spelling import column_key, counted, listing, shown
 from torchope.logs.table import Table
 
-# With more actions than this, most of them logged once, the column is no choice among alternatives.
-MANY_ACTIONS = 100
+_MEANINGS = {
+    "weight": "says how many trajectories each one stands for",
+    "propensity": "is the logged chance of the action taken",
+}
 
 
 def read(
@@ -29,23 +36,39 @@ def read(
     """The rows, notes on how they were understood, and the source's name."""
     mapped = wanted(columns)
     try:
-        table = load(source, recogniser(mapped))
+        table, mapped = by_step(load(source, recogniser(mapped)), mapped)
         roles = assign(table, mapped)
         used = {name for names in roles.values() for name in names}
         ignored = [name for name in table.names if name not in used]
-        rows = _rows(table, roles, kinds(table, roles, categories, measurements), ignored)
+        chosen = kinds(table, roles, categories, measurements)
+        rows = _rows(_steps(table, roles, mapped, chosen), mapped, chosen, ignored)
     except MemoryError:
         raise TorchopeError("The logs do not fit in memory. Keep fewer trajectories or columns.") from None
     _note_columns(table, roles, mapped, ignored)
     return rows, tuple(table.notes), table.source
 
 
-def _rows(table: Table, roles: Roles, chosen: dict[str, str], ignored: list[str]) -> Rows:
-    (reward_name,), (action_name,) = roles["reward"], roles["action"]
-    action_column, action = _actions(table, action_name, chosen.get(action_name) == CATEGORY)
-    reward = require(table, reward_name, numbers(table, parse(table, reward_name)), "a reward")
-    order = order_rows(table, roles)
-    states = read_states(table, roles, chosen, order)
+def _steps(table: Table, roles: Roles, mapped: Roles, chosen: dict[str, str]) -> Steps:
+    """The rows on which something was decided, in order and each with its reward."""
+    idle = idle_rows(table, roles["action"], chosen)
+    check_unmerged(table, roles["reward"][0])
+    reward, marks = numbers(table, parse(table, roles["reward"][0])), read_marks(table, roles)
+    order = order_rows(table, roles, marks.cut, idle)
+    steps = Steps(table, roles, order, marks.at(order.index), reward[order.index].copy())
+    steps = fold_closing_rows(steps, idle[order.index])
+    for name in roles["weight"]:
+        if not (counts := read_weights(steps.table, name, steps.order) > 0).all():
+            count = counted(int(steps.order.first[~counts].sum()), "trajectory", "trajectories")
+            table.note(f"Left out {count} of weight 0.")
+            steps = steps.take(counts)
+    return complete_rewards(steps, mapped.get("terminal") != [], bool(roles["next_state"]))
+
+
+def _rows(steps: Steps, mapped: Roles, chosen: dict[str, str], ignored: list[str]) -> Rows:
+    table, roles, order = steps.table, steps.roles, steps.order
+    actions = read_actions(table, roles["action"], chosen)
+    terminal, unknown = settle(table, roles, mapped, order, steps.marks)
+    states = read_states(table, roles, chosen, order, unknown)
     proxy_columns, proxies = read_proxies(table, roles["proxy"], chosen)
     label_column, labels = None, None
     for name in roles["confounder"]:
@@ -53,54 +76,58 @@ def _rows(table: Table, roles: Roles, chosen: dict[str, str], ignored: list[str]
     levels, posterior = read_posterior(table, roles["posterior"]) if roles["posterior"] else ((), None)
     named = (label_column.categories if label_column else None) or ()
     limits.check_cells(
-        len(states.points), len(action_column.categories or ()), max(2, len(levels), len(named))
+        len(states.points), len(actions.column.categories or ()), max(2, len(levels), len(named))
     )
 
     def ordered(values: np.ndarray) -> np.ndarray:
         # Never a view, which would change with the caller's own arrays.
         return values.copy() if isinstance(order.index, slice) else values[order.index]
 
+    action, propensity = actions.action[order.index], None
+    weight = read_weights(table, roles["weight"][0], order) if roles["weight"] else None
+    for name in roles["propensity"]:
+        propensity = read_propensities(table, name)[order.index]
+        check_propensities(table, name, propensity, action, actions.column, weight)
     return Rows(
         states=states.points,
         state_columns=states.columns,
         state=states.state,
         next_state=states.next_state,
-        action=action[order.index],
-        action_column=action_column,
-        reward=ordered(reward),
+        action=action,
+        action_column=actions.column,
+        reward=steps.reward,
         trajectory=order.trajectory,
         follows=order.follows,
-        terminal=order.terminal,
+        terminal=terminal,
         proxies=proxies[order.index],
         proxy_columns=proxy_columns,
         confounder=None if labels is None else ordered(labels),
         confounder_column=label_column,
         posterior=None if posterior is None else posterior[order.index],
         posterior_levels=levels,
-        extras={name: ordered(values) for name, values in read_extras(table, ignored, action_column).items()},
+        extras={
+            name: ordered(values) for name, values in read_extras(table, ignored, actions.column).items()
+        },
+        step=order.step,
+        weight=weight,
+        propensity=propensity,
+        action_parts=actions.parts,
+        action_codes=actions.codes,
     )
 
 
-def _actions(table: Table, name: str, literal: bool) -> tuple[Column, np.ndarray]:
-    def limit(count: int) -> None:
-        if count > limits.MAX_ACTIONS or count > max(MANY_ACTIONS, len(table) / 2):
-            raise TorchopeError(
-                f"The action column {shown(name)} has {count:,} distinct values in {len(table):,} rows, "
-                f"like an identifier or a measurement. The limit is {limits.MAX_ACTIONS:,} actions, which "
-                "must recur. Name another column with env.columns.action, or group the amounts into a few "
-                "levels."
-            )
-
-    count_early(table, name, limit)
-    column, (codes,) = categorise(table, [parse(table, name, literal=literal)], limit)
-    return column, require(table, name, codes, "an action", names=True).astype(np.int64)
-
-
 def _note_columns(table: Table, roles: Roles, mapped: Roles, ignored: list[str]) -> None:
-    if "reward" in mapped:
-        table.note(f"Rewards come from {shown(roles['reward'][0])}.")
+    for role, what in (("reward", "Rewards"), ("terminal", "Endings"), ("timeout", "Timeouts")):
+        if roles[role] and ((role == "reward" and role in mapped) or column_key(roles[role][0]) != role):
+            table.note(f"{what} come from {shown(roles[role][0])}.")
+    if roles["done"] and (roles["terminal"] or roles["timeout"]):
+        other, what = (
+            (roles["terminal"], "a timeout") if roles["terminal"] else (roles["timeout"], "an ending")
+        )
+        table.note(f"{shown(roles['done'][0])} is {what} wherever {shown(other[0])} is false.")
     if ignored:
         table.note(f"Ignored columns: {listing(ignored, 50)}.")
     for role in (*USUAL, "proxy", "confounder"):
         if not roles[role] and role not in mapped and (name := likely(role, ignored)):
-            table.note(f"If {shown(name)} is the {role} column, add env.columns.{role}={shown(name)}.")
+            meaning = _MEANINGS.get(role, f"is the {role} column")
+            table.note(f"If {shown(name)} {meaning}, add env.columns.{role}={shown(name)}.")

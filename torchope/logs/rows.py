@@ -1,5 +1,6 @@
 """The logged steps as checked arrays, and the roles that a column can have."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,6 +17,8 @@ ROLES = (
     "posterior",
     "terminal",
     "timeout",
+    "weight",
+    "propensity",
 )
 
 
@@ -55,6 +58,9 @@ class Rows:
     step: np.ndarray | None = None
     weight: np.ndarray | None = None  # [n] float64, above 0 and the same along a trajectory
     propensity: np.ndarray | None = None  # [n] float64, in (0, 1]: the logged chance of the action taken
+    # If the action has several columns: those, and each action's position in each of them, [actions, parts].
+    action_parts: tuple[Column, ...] = ()
+    action_codes: np.ndarray | None = None
 
     @property
     def actions(self) -> tuple[int | float | str, ...]:
@@ -81,6 +87,11 @@ class Rows:
     @property
     def discrete(self) -> bool:
         return all(column.categories is not None for column in self.state_columns)
+
+
+def combined(parts: Iterable[object]) -> str:
+    """The name of an action that has several parts."""
+    return " + ".join(map(str, parts))
 
 
 def since_start(clock: np.ndarray, trajectory: np.ndarray) -> np.ndarray:

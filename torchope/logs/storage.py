@@ -22,8 +22,8 @@ def pack(logs: Logs) -> dict[str, Any]:
 
 def unpack(packed: dict[str, Any]) -> Logs:
     rows = dict(packed["rows"])
-    for name in ("state_columns", "proxy_columns"):
-        rows[name] = tuple(_column(column) for column in rows[name])
+    for name in ("state_columns", "proxy_columns", "action_parts"):
+        rows[name] = tuple(_column(column) for column in rows.get(name, ()))
     for name in ("action_column", "confounder_column"):
         rows[name] = rows[name] and _column(rows[name])
     rows["posterior_levels"] = tuple(rows["posterior_levels"])
@@ -39,7 +39,11 @@ def to_frame(logs: Logs) -> pd.DataFrame:
     names = _names("state", rows.state_columns)
     for name, column, values in zip(names, rows.state_columns, rows.states.T, strict=True):
         table[name] = _decoded(values[rows.state], column)
-    table["action"] = _decoded(rows.action, rows.action_column)
+    if rows.action_codes is None:
+        table["action"] = _decoded(rows.action, rows.action_column)
+    else:
+        parts = zip(_names("action", rows.action_parts), rows.action_parts, rows.action_codes.T, strict=True)
+        table |= {name: _decoded(codes[rows.action], column) for name, column, codes in parts}
     table["reward"] = rows.reward
     for name, column, values in zip(names, rows.state_columns, rows.states.T, strict=True):
         table[f"next_{name}"] = _decoded(np.append(values, np.nan)[rows.next_state], column)

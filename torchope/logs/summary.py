@@ -10,7 +10,7 @@ MOST_COLUMNS = 6
 
 def describe(rows: Rows, notes: tuple[str, ...], source: str) -> str:
     entries = [
-        *_columns("state", rows.state_columns, rows.states),
+        *_columns("state", rows.own_columns, rows.own_states()),
         ("action", _column(rows.action_column, rows.action)),
         ("reward", f"mean {rows.reward.mean():.4g}, {_span(rows.reward)}"),
         ("next state", _next_states(rows)),
@@ -20,6 +20,9 @@ def describe(rows: Rows, notes: tuple[str, ...], source: str) -> str:
         entries.append(("confounder", _column(rows.confounder_column, rows.confounder)))
     if rows.posterior is not None:
         entries.append(("posterior", f"over the levels {listing(rows.posterior_levels)}"))
+    for role, values in (("weight", rows.weight), ("propensity", rows.propensity)):
+        if values is not None:
+            entries.append((role, _span(values)))
     lines = [f"Logs from {shown(source, 80)}: {_size(rows)}"]
     lines += [f"  {role:<11} {text}" for role, text in entries]
     return "\n".join(lines + [f"  - {note}" for note in notes])

@@ -10,7 +10,7 @@ from torchope.base.errors import TorchopeError
 from torchope.logs.rows import Rows
 from torchope.logs.spelling import listing
 from torchope.policies.arrays import as_array, as_numbers, shaped
-from torchope.policies.layout import positions
+from torchope.policies.layout import action_names, positions
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +45,16 @@ def shares(answer: Any, count: int, name: str, rows: Rows, levels: tuple | None)
 
 def by_heading(answer: Any, rows: Rows, strict: bool) -> Any:
     """A mapping or a frame as `Named`. Unless `strict`, a frame must name exactly the logged actions."""
+    parts = [part.name for part in rows.action_parts]
+    if parts and set(parts) == set(answer if isinstance(answer, Mapping) else getattr(answer, "columns", ())):
+        chosen = np.broadcast_arrays(*(np.asarray(answer[part]) for part in parts))
+        names, index = np.unique(action_names([own.tolist() for own in chosen], rows), return_inverse=True)
+        return Named(names.tolist(), np.eye(len(names))[index])
     if isinstance(answer, Mapping):
-        return Named(list(answer), np.column_stack(np.broadcast_arrays(*answer.values())))
+        return Named(_whole(list(answer), rows), np.column_stack(np.broadcast_arrays(*answer.values())))
     if not hasattr(type(answer), "columns"):
         return answer
-    headings = list(answer.columns)
+    headings = _whole(list(answer.columns), rows)
     place = positions(headings, rows.actions)
     if sorted(place) == list(range(len(rows.actions))):
         return Named(headings, answer)
@@ -57,3 +62,10 @@ def by_heading(answer: Any, rows: Rows, strict: bool) -> Any:
     if not strict or headings == list(range(len(rows.actions))):
         return answer
     return np.asarray(answer)[:, 0] if place.tolist() == [-1] else Named(headings, answer)
+
+
+def _whole(headings: list[Any], rows: Rows) -> list[Any]:
+    """A tuple names an action by its parts."""
+    if headings and all(isinstance(own, tuple) and len(own) == len(rows.action_parts) for own in headings):
+        return action_names(list(zip(*headings, strict=True)), rows)
+    return headings

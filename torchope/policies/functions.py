@@ -85,7 +85,7 @@ def _in_order(answer: Any) -> Any:
 def _absent_column(rows: Rows, error: BaseException) -> str | None:
     if not isinstance(error, KeyError | AttributeError | NameError):
         return None
-    names = [column.name for column in rows.state_columns]
+    names = [column.name for column in rows.own_columns]
     held = f"Its frame holds only the state columns: {listing(names, 30)}."
     if "'step'" in str(error) and "step" not in names:
         return (

@@ -14,7 +14,7 @@ _SCORES = re.compile(r"log_?(p|probs?|probability|probabilities)|logits?|scores?
 @dataclass(frozen=True)
 class Headings:
     states: dict[int, str]  # by the position of the state column in the logs
-    action: str
+    action: list[str]  # one column, or one for each part
     probability: str | None
     confounder: str | None
     unused: list[str]
@@ -22,7 +22,8 @@ class Headings:
 
 def recogniser(rows: Rows) -> Known:
     keys = {"action", "probability", "confounder", column_key(rows.action_column.name)}
-    keys |= {key for column in rows.state_columns for key in _state_keys(column, rows)}
+    keys |= {key for column in rows.own_columns for key in _state_keys(column, rows)}
+    keys |= {column_key(part.name) for part in rows.action_parts}
     return lambda name: column_key(name) in keys
 
 
@@ -37,14 +38,19 @@ def headings(table: Table, rows: Rows) -> Headings:
             raise TorchopeError(f"{table.source} has more than one column {shown(names[0])}. Delete one.")
         return names[0] if names else None
 
-    found = {place: take(*_state_keys(column, rows)) for place, column in enumerate(rows.state_columns)}
-    action, probability = take("action", column_key(rows.action_column.name)), take("probability")
+    found = {place: take(*_state_keys(column, rows)) for place, column in enumerate(rows.own_columns)}
+    keys = {part.name: column_key(part.name) for part in rows.action_parts}
+    parts = {name: take(key, f"action_{key}") for name, key in keys.items()}
+    if not any(parts.values()) and (whole := take("action", column_key(rows.action_column.name))):
+        parts = {"action": whole}
+    action, probability = [name for name in parts.values() if name], take("probability")
     confounder = take("confounder", column_key((rows.confounder_column or Column("confounder")).name))
     unused = [name for names in by_key.values() for name in names]
     states = {place: name for place, name in found.items() if name}
     # A table may leave out state columns that the policy does not read, but not misspell them.
-    lacking = [rows.state_columns[place].name for place in found if place not in states] if unused else []
-    if action is None or lacking:
+    lacking = [rows.own_columns[place].name for place in found if place not in states] if unused else []
+    lacking += [part for part, name in parts.items() if not name]
+    if not action or lacking:
         raise TorchopeError(
             f"{table.source} has no column {listing(lacking or ['action'])}, "
             f"only {listing(table.names, 12)}. "
@@ -63,12 +69,12 @@ def headings(table: Table, rows: Rows) -> Headings:
 
 def _state_keys(column: Column, rows: Rows) -> list[str]:
     key = column_key(column.name)
-    return [key, f"state_{key}", *["state"] * (len(rows.state_columns) == 1)]
+    return [key, f"state_{key}", *["state"] * (len(rows.own_columns) == 1)]
 
 
 def _check_states(table: Table, rows: Rows, states: dict[int, str]) -> None:
     for place in states:
-        if (column := rows.state_columns[place]).categories is None:
+        if (column := rows.own_columns[place]).categories is None:
             raise TorchopeError(
                 f"{table.source} lists values of {shown(column.name)}, "
                 "which is a measurement in the logs. Give "

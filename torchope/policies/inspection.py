@@ -64,7 +64,7 @@ def _variety(rows: Rows) -> Iterator[str]:
 
 
 def _sparseness(rows: Rows) -> Iterator[str]:
-    for column in (*rows.state_columns, *rows.proxy_columns):
+    for column in (*rows.own_columns, *rows.proxy_columns):
         values = column.categories or ()
         if len(values) > MANY_NUMBERS and not isinstance(values[-1], str):
             name = shown(column.name)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchope.base.errors import TorchopeError
-from torchope.logs.rows import Rows
+from torchope.logs.rows import Rows, combined
 from torchope.logs.spelling import number, shown, value_key
 from torchope.policies.target import Target
 
@@ -22,12 +22,22 @@ def positions(values: Sequence[Any], names: Sequence[Any]) -> np.ndarray:
     return np.array(found, dtype=np.int64)
 
 
+def action_names(parts: Sequence[Sequence[Any]], rows: Rows) -> list[str]:
+    """Actions that are given part by part, named as the logs name them."""
+    spelled = []
+    for values, column in zip(parts, rows.action_parts, strict=True):
+        known, found = column.categories or (), list(dict.fromkeys(values))
+        own = {value: known[at] for value, at in zip(found, positions(found, known), strict=True) if at >= 0}
+        spelled.append([own.get(value, value) for value in values])
+    return [combined(action) for action in zip(*spelled, strict=True)]
+
+
 def state_name(rows: Rows, state: int | np.integer) -> str:
     parts = [
         f"{value:.4g}" if column.categories is None else shown(column.categories[int(value)])
-        for column, value in zip(rows.state_columns[:6], rows.states[state], strict=False)
+        for column, value in zip(rows.own_columns[:6], rows.states[state], strict=False)
     ]
-    more = ", …" * (len(rows.state_columns) > len(parts))
+    more = ", …" * (len(rows.own_columns) > len(parts))
     return parts[0] if len(parts) == 1 else f"({', '.join(parts)}{more})"
 
 

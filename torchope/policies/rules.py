@@ -28,7 +28,7 @@ Cure = Callable[[BaseException], str | None]
 @dataclass(frozen=True)
 class Rule:
     name: str
-    ask: Callable[[np.ndarray], Any]  # from some of `Rows.states` to an answer that `shares` reads
+    ask: Callable[[np.ndarray], Any]  # from some of `Rows.own_states()` to an answer that `shares` reads
     network: Any = None  # if it is a torch module, it is in eval mode meanwhile
     cure: Cure | None = None
     notes: tuple[str, ...] = ()
@@ -43,7 +43,7 @@ def from_rule(rule: Rule, rows: Rows, levels: tuple | None, once: bool) -> Targe
 
     def ask(states: np.ndarray) -> np.ndarray:
         starts = range(0, len(states), BATCH)
-        return np.concatenate([batch(rows.states[states[at : at + BATCH]]) for at in starts])
+        return np.concatenate([batch(rows.own_states()[states[at : at + BATCH]]) for at in starts])
 
     with _evaluating(rule.network):
         table = ask(np.arange(len(rows.states)))

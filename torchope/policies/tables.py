@@ -15,7 +15,7 @@ from torchope.logs.rows import Rows
 from torchope.logs.spelling import counted, folded, listing, shown
 from torchope.logs.table import Table
 from torchope.policies.headings import Headings, headings, recogniser
-from torchope.policies.layout import acted, finished, named_levels, positions, state_name
+from torchope.policies.layout import acted, action_names, finished, named_levels, positions, state_name
 from torchope.policies.target import Target
 
 
@@ -23,7 +23,7 @@ def from_table(source: Any, name: str, rows: Rows, levels: tuple | None) -> Targ
     table = load(source, recogniser(rows))
     heads = headings(table, rows)
     situation, of_state = _situations(table, heads, rows)
-    action, width = _actions(table, heads.action, rows.actions)
+    action, width = _actions(table, heads.action, rows)
     line, level, named = _levels(table, heads.confounder, name, levels)
     reached = situation[line] >= 0
     line, level = line[reached], level[reached]
@@ -63,9 +63,15 @@ def _situations(table: Table, heads: Headings, rows: Rows) -> tuple[np.ndarray, 
     return situation, of_state
 
 
-def _actions(table: Table, name: str, logged: tuple) -> tuple[np.ndarray, int]:
+def _actions(table: Table, names: list[str], rows: Rows) -> tuple[np.ndarray, int]:
     """Each line's action. Those that were never logged are numbered after the others."""
+    name, logged = names[0], rows.actions
     codes, values = _values(table, name, "an action")
+    if len(names) > 1:
+        parts = [_values(table, own, "an action") for own in names]
+        whole = action_names([[found[code] for code in own] for own, found in parts], rows)
+        codes, distinct = pd.factorize(np.array(whole, dtype=object))
+        values = tuple(distinct)
     place = positions(values, logged)
     if (place < 0).all():
         raise TorchopeError(

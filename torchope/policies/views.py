@@ -17,7 +17,7 @@ def as_floats(rows: Rows) -> View:
     """Arrays with numbers as logged, and text as its sorted position."""
     numeric = {
         place: np.array(column.categories, dtype=np.float64)
-        for place, column in enumerate(rows.state_columns)
+        for place, column in enumerate(rows.own_columns)
         if column.categories and not holds_text(column)
     }
 
@@ -36,13 +36,13 @@ def as_frame(rows: Rows) -> View:
 
     own = [
         np.array(column.categories or (), dtype=object if holds_text(column) else None)
-        for column in rows.state_columns
+        for column in rows.own_columns
     ]
 
     def view(points: np.ndarray) -> pd.DataFrame:
         columns = {
             column.name: codes if column.categories is None else values[codes.astype(np.int64)]
-            for column, values, codes in zip(rows.state_columns, own, points.T, strict=True)
+            for column, values, codes in zip(rows.own_columns, own, points.T, strict=True)
         }
         return pd.DataFrame(columns, index=pd.RangeIndex(len(points), name=INDEX))
 
@@ -59,9 +59,7 @@ def coding(column: Column) -> str:
 
 def coded_text(name: str, rows: Rows) -> tuple[str, ...]:
     """The caution for a policy that is given `as_floats`, if that hides any text from it."""
-    coded = [
-        f"{shown(column.name)} ({coding(column)})" for column in rows.state_columns if holds_text(column)
-    ]
+    coded = [f"{shown(column.name)} ({coding(column)})" for column in rows.own_columns if holds_text(column)]
     if not coded:
         return ()
     return (

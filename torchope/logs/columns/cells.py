@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchope.base.errors import TorchopeError
 from torchope.logs.spelling import Value, listing, number, plain, shown, trimmed
 from torchope.logs.table import Table
 
@@ -72,8 +73,32 @@ def numbers(table: Table, cells: Cells, cure: str = NOT_A_NUMBER) -> np.ndarray:
     return np.array([*values, None], dtype=np.float64)[cells.array]
 
 
+def absent(table: Table, name: str, literal: bool = False, *, zero: bool = False) -> np.ndarray:
+    """The rows that hold nothing. With `zero`, 0 and false count as nothing too."""
+    cells = parse(table.aside(), name, literal=literal)
+    if cells.values is None:
+        return np.isnan(cells.array) | (zero and cells.array == 0)
+    nothing = [
+        value is None or (zero and _FLAGS.get(str(value).lower(), value) == 0) for value in cells.values
+    ]
+    return (cells.array < 0) | cells.where(nothing)
+
+
+def check_unmerged(table: Table, name: str) -> None:
+    if name in table.merged:
+        raise TorchopeError(
+            f"A merged cell of {shown(name)} in {table.source} covers several rows, and may hold for each or "
+            "only for the last. Unmerge it, and write the value on the rows that it holds for."
+        )
+
+
 def flags(table: Table, name: str) -> np.ndarray:
-    cells, cure = parse(table, name), "Write 1 or true where it happened, and 0 or false elsewhere."
+    check_unmerged(table, name)
+    cells = parse(table, name)
+    cure = (
+        "Write 1 or true where it happened, and 0 or false elsewhere. If the column says nothing of how "
+        "episodes stop, switch it off with 'env.columns.terminal=[]' or 'env.columns.timeout=[]'."
+    )
     if cells.values is not None:
         words = [
             _FLAGS.get(value.lower(), value) if isinstance(value, str) else value for value in cells.values
@@ -88,14 +113,16 @@ def flags(table: Table, name: str) -> np.ndarray:
     return values == 1
 
 
-def require(table: Table, name: str, values: np.ndarray, what: str, *, names: bool = False) -> np.ndarray:
+def require(
+    table: Table, name: str, values: np.ndarray, what: str, *, names: bool = False, also: str = ""
+) -> np.ndarray:
     """Refuse missing values. With `names`, the column may hold words, and a word like NA may be meant."""
     if (empty := np.isnan(values)).any():
         cure = f"Every row needs {what}. Fill it in, or delete the row if it holds units, totals or notes."
         cell = table.column(name).iloc[int(empty.argmax())]
         if names and isinstance(cell, str) and cell.strip().lower() in MISSING and _has_words(table, name):
             cure += f" If that is a name among other names, add env.categories={shown(name)}."
-        raise table.fault(empty, name, cure)
+        raise table.fault(empty, name, f"{cure} {also}".strip())
     return values
 
 

@@ -19,6 +19,7 @@ _TIME = re.compile(
     r"(?:(\d+) days?,? |1900-01-(\d\d) )?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))? ?(?:([ap])\.?m\.?)?",
     re.IGNORECASE,
 )
+DAY = 24 * 3600 * 10**6  # in microseconds
 NOT_A_STEP = "Steps must all be numbers, or all be dates such as 2025-03-31 14:00. Delete rows of notes."
 
 
@@ -65,7 +66,7 @@ def _dates(table: Table, cells: Cells) -> list[Clock]:
     texts = [value if isinstance(value, str) else "" for value in values]
     if all(seconds := [_TIME.fullmatch(text) for text in texts]):
         ticks = np.array([round(1e6 * _seconds(found)) for found in seconds if found])
-        return [Clock(ticks[cells.array], "us", daily=bool(ticks.max() < 24 * 3600e6))]
+        return [Clock(ticks[cells.array], "us", daily=bool(ticks.max() < DAY))]
     spellings = [[_year_first(text, day_first) for text in texts] for day_first in (True, False)]
     readings = [_times(spelled) for spelled in spellings[: 1 + (spellings[0] != spellings[1])]]
     if whole := [Clock(times.asi8[cells.array], "us") for times in readings if not times.hasnans]:

@@ -87,6 +87,22 @@ def distinct(table: Table, cells: Cells, limit: Limit) -> tuple[np.ndarray, list
     return codes, [plain(value if value.is_integer() else float(str(value))) for value in found]
 
 
+def combinations(
+    parts: Sequence[np.ndarray], columns: Sequence[Column], limit: Callable[[int, int], None]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows of several categories in sorted order, and each row's position among them.
+
+    `limit` is called with the number of columns so far, and that of their combinations.
+    """
+    index = np.zeros(len(parts[0]), dtype=np.int64)
+    for count, (values, column) in enumerate(zip(parts, columns, strict=True), 1):
+        index, found = pd.factorize(index * len(column.categories or ()) + values.astype(np.int64), sort=True)
+        limit(count, len(found))
+    example = np.empty(index.max() + 1, dtype=np.int64)
+    example[index] = np.arange(len(index))
+    return np.stack([values[example] for values in parts], axis=1), index
+
+
 def _measured(table: Table, parts: Sequence[Cells]) -> bool:
     """Fractions make a measurement. A few words among them are then mistakes, not categories."""
     texts = {text for cells in parts for text in cells.texts}

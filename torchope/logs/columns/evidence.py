@@ -39,6 +39,12 @@ def read_labels(table: Table, name: str, kind: str | None) -> tuple[Column, np.n
     column, (values,) = encode(table, [name], kind, limit)
     if _is_empty(table, name, values):
         return None, None
+    if np.nanmin(values) == np.nanmax(values):
+        table.note(
+            f"{shown(name)} shows only one level, which tells nothing of the others, and was left out. "
+            "Label a random share of rows. If the confounder never varies, add latent=none."
+        )
+        return None, None
     if kind is None and column.categories is None:
         # A few fractions that recur, such as 0.1 and 0.2, are names of levels.
         labels = values[~np.isnan(values)]

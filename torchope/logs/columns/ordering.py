@@ -1,15 +1,17 @@
 """Put the rows in order, and find where trajectories begin and where steps are missing."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from torchope.base.errors import TorchopeError
-from torchope.logs.columns.cells import flags, parse, require
-from torchope.logs.columns.clock import Clock, clocks
+from torchope.logs.columns.cells import parse, require
+from torchope.logs.columns.clock import DAY, Clock, clocks
 from torchope.logs.columns.encoding import categorise
 from torchope.logs.columns.roles import Roles
+from torchope.logs.rows import since_start
 from torchope.logs.spelling import counted, listing, shown
 from torchope.logs.table import Table
 
@@ -24,30 +26,49 @@ class Order:
     index: np.ndarray | slice  # the table's rows, in order
     trajectory: np.ndarray
     follows: np.ndarray
-    terminal: np.ndarray
+    step: np.ndarray
     notes: list[str]
+
+    @property
+    def rows(self) -> np.ndarray:
+        return np.arange(len(self.step))[self.index]
+
+    @cached_property
+    def first(self) -> np.ndarray:
+        return np.append(True, self.trajectory[1:] != self.trajectory[:-1])
+
+    @cached_property
+    def last(self) -> np.ndarray:
+        return np.append(self.first[1:], True)
+
+    def unsorted(self, values: np.ndarray) -> np.ndarray:
+        """Values of the ordered rows, in the table's order."""
+        own = np.empty_like(values)
+        own[self.index] = values
+        return own
+
+    def take(self, kept: np.ndarray) -> "Order":
+        """The order of a table of just these rows, which are whole trajectories or their beginnings."""
+        return Order(slice(None), np.cumsum(self.first[kept]) - 1, self.follows[kept], self.step[kept], [])
 
 
 class _RepeatedStep(TorchopeError):
     pass
 
 
-def order_rows(table: Table, roles: Roles) -> Order:
-    terminal, timeout = (
-        flags(table, roles[role][0]) if roles[role] else np.zeros(len(table), dtype=bool)
-        for role in ("terminal", "timeout")
-    )
+def order_rows(table: Table, roles: Roles, cut: np.ndarray, idle: np.ndarray) -> Order:
+    """A trajectory stops at a `cut` row, or at the next if that is `idle`: it has no action."""
     readings: list[Clock | None] = [*clocks(table, roles["step"][0])] if roles["step"] else [None]
 
     def arranged(exact: bool) -> list[Order]:
         ids = _identifiers(table, roles["trajectory"], exact)
-        return [_arrange(table, roles, ids, clock, terminal, terminal | timeout) for clock in readings]
+        return [_arrange(table, roles, ids, clock, cut, idle) for clock in readings]
 
     notes = list(table.notes)
     try:
         first, *others = arranged(exact=False)
     except _RepeatedStep:  # perhaps the identifiers "aB" and "Ab" are two after all
-        table.notes = notes
+        table.notes[:] = notes
         first, *others = arranged(exact=True)
     rows = np.arange(len(table) if others else 0)
     for other in others:
@@ -84,31 +105,39 @@ def _arrange(
     roles: Roles,
     ids: np.ndarray | None,
     clock: Clock | None,
-    terminal: np.ndarray,
     cut: np.ndarray,
+    idle: np.ndarray,
 ) -> Order:
     notes = [_basis(roles)]
     if ids is None:
         ids = _restarts(clock, cut)
         if ids[-1]:
             notes.append("A new trajectory was started wherever the steps start again.")
+    if clock is not None and clock.daily:
+        clock = _past_midnight(clock, ids, notes)
     index = _sorting(ids, None if clock is None else clock.ticks)
     if not isinstance(index, slice):
         notes.append("The rows were out of order and have been sorted.")
-    ids, cut = ids[index], cut[index]
+    ids, cut, idle = ids[index], cut[index], idle[index]
     same = ids[1:] == ids[:-1]
+    early = same & cut[:-1] & ~idle[:-1] & idle[1:]
+    cut = (cut & ~np.append(early, False)) | np.append(False, early)
     if restarted := int((same & cut[:-1]).sum()):
         notes.append(
             f"Rows after an ending or a timeout start a new trajectory ({counted(restarted, 'time')})."
         )
     within = same & ~cut[:-1]
-    follows = np.append(False, within)
+    trajectory, advance = np.append(0, np.cumsum(~within)), np.ones(len(ids), dtype=np.int64)
+    step = None
     if clock is not None:
-        strides = np.diff(clock.ticks[index])
+        strides = np.diff(ticks := clock.ticks[index])
         if (repeated := same & (strides == 0)).any():
             raise _repeated(table, roles, np.arange(len(table))[index], repeated)
-        follows[1:][within] = ~_gaps(strides[within], clock.unit, notes)
-    return Order(index, np.append(0, np.cumsum(~within)), follows, terminal[index], notes)
+        advance[1:][within] = _advances(strides[within], clock.unit, notes)
+        if clock.unit is None and (advance[1:] == strides)[within].all() and (ticks == np.rint(ticks)).all():
+            step = ticks.astype(np.int64)
+    step = since_start(np.cumsum(advance), trajectory) if step is None else step
+    return Order(index, trajectory, np.append(False, within) & (advance == 1), step, notes)
 
 
 def _basis(roles: Roles) -> str:
@@ -132,6 +161,18 @@ def _restarts(clock: Clock | None, cut: np.ndarray) -> np.ndarray:
     return np.zeros(len(cut), dtype=np.int64)
 
 
+def _past_midnight(clock: Clock, ids: np.ndarray, notes: list[str]) -> Clock:
+    """Times of day run on into the next, if no row then comes over half a day after the one above it."""
+    index = np.argsort(ids, kind="stable")
+    strides, same = np.diff(clock.ticks[index]), np.diff(ids[index]) == 0
+    if not (back := same & (strides < 0)).any() or (strides[same] % DAY > DAY // 2).any():
+        return clock
+    notes.append("A time of day that is earlier than the one above it was taken for the next day's.")
+    ticks = clock.ticks.copy()
+    ticks[index[1:]] += DAY * np.cumsum(back)
+    return Clock(ticks, clock.unit)
+
+
 def _sorting(ids: np.ndarray, ticks: np.ndarray | None) -> np.ndarray | slice:
     if (ids[1:] >= ids[:-1]).all():
         index: np.ndarray | slice = slice(None)
@@ -142,9 +183,10 @@ def _sorting(ids: np.ndarray, ticks: np.ndarray | None) -> np.ndarray | slice:
     return np.lexsort((ticks, ids))
 
 
-def _gaps(strides: np.ndarray, unit: str | None, notes: list[str]) -> np.ndarray:
+def _advances(strides: np.ndarray, unit: str | None, notes: list[str]) -> np.ndarray:
+    """How many steps each stride is. More than one is a gap."""
     if not len(strides):
-        return np.zeros(0, dtype=bool)
+        return np.ones(0)
     usual = np.quantile(strides, 0.5, method="lower")
     if unit is None and strides.min() == 1 and usual <= COUNTER_STRIDE and not (strides % 1).any():
         usual = 1
@@ -153,13 +195,13 @@ def _gaps(strides: np.ndarray, unit: str | None, notes: list[str]) -> np.ndarray
         notes.append(f"Steps are {spacing.removesuffix(' 00:00:00')} apart as a rule.")
     else:
         notes.append("Steps are unevenly spaced, so they only give the order, and no gaps were looked for.")
-        return np.zeros(len(strides), dtype=bool)
+        return np.ones(len(strides))
     gaps = strides > 1.5 * usual
     if gaps.any():
         notes.append(
             f"{counted(int(gaps.sum()), 'gap')} in the steps: the row after one is not the next state."
         )
-    return gaps
+    return np.where(gaps, np.rint(strides / usual), 1)
 
 
 def _repeated(table: Table, roles: Roles, rows: np.ndarray, repeated: np.ndarray) -> TorchopeError:

@@ -13,18 +13,40 @@ from torchope.logs.table import Known, Table
 
 PLURAL = ("state", "next_state", "proxy", "posterior")
 SINGLE = tuple(role for role in ROLES if role not in PLURAL)
+COMPOUND = ("trajectory", "action")  # one thing each, which several columns may spell
+# A patient's weight is no sampling weight, so these are used only if they are mapped.
+ON_REQUEST = ("weight", "propensity")
 REQUIRED = ("state", "action", "reward")
 # Names that other tools use. They are suggested and never assumed.
 USUAL = {
-    "trajectory": "episode episode_id trajectory_id patient patient_id stay_id session session_id user_id id",
+    "trajectory": "episode eps_id episode_id trajectory_id patient patient_id stay_id session "
+    "session_id user_id id",
     "step": "t time timestep timestamp date datetime day",
     "state": "obs observation observations states",
     "action": "actions treatment",
     "reward": "rewards outcome",
     "next_state": "next_obs next_observation next_observations next_states",
-    "terminal": "done dones terminals terminated terminations",
-    "timeout": "timeouts truncated truncations",
+    "terminal": "is_terminal ended finished",
+    "timeout": "censored",
+    "weight": "weight weights sample_weight sampling_weight survey_weight",
+    "propensity": "propensity propensities propensity_score pscore action_prob action_probability",
 }
+# Names that are assumed, the first that is there. `done` is no role of the user's: it may be either.
+ENDINGS = {
+    "terminal": "terminal terminated terminals terminateds terminations",
+    "timeout": "timeout truncated timeouts truncateds truncations timelimit_truncated "
+    "info_timelimit_truncated infos_timelimit_truncated",
+    "done": "done dones is_done episode_terminals",
+}
+# A column of those names with more values than this is a count or a date.
+FLAG_SPELLINGS = 6
+# D4RL's and RLlib's names, which are assumed if the table has all the required ones.
+DIALECTS = [
+    {"state": "observations", "action": "actions", "reward": "rewards", "next_state": "next_observations"},
+    {"state": "obs", "action": "actions", "reward": "rewards", "next_state": "(?:new|next)_obs"}
+    | {"trajectory": "eps_id|agent_index", "step": "t"},
+]
+_ACTION_PART = re.compile(r"action_(?!(prob|probs|probability|logp|log_prob|mask|dist_inputs)(_|$)).+")
 
 Roles = dict[str, list[str]]
 
@@ -37,7 +59,7 @@ def wanted(columns: Mapping[str, Any] | None) -> Roles:
     for role, names in mapped.items():
         if role not in ROLES:
             raise TorchopeError(f"There is no role {role}. Choose from: {', '.join(ROLES)}.")
-        if role in SINGLE and role != "trajectory" and len(names) > 1:
+        if role in SINGLE and role not in COMPOUND and len(names) > 1:
             raise TorchopeError(
                 f"{role} takes one column, not {listing(names)}. Choose one, or combine them."
             )
@@ -49,18 +71,37 @@ def recogniser(mapped: Roles) -> Known:
     return lambda name: column_key(name) in keys or _own_role(name) is not None
 
 
+def role_of(name: str, mapped: Roles) -> str | None:
+    """The role that a column of this name would have, whatever else the table holds."""
+    key = column_key(name)
+    for chosen, names in mapped.items():
+        if key in map(column_key, names):
+            return chosen
+    ending = next((role for role, keys in ENDINGS.items() if key in keys.split()), None)
+    role = _own_role(name) or ending or ("action" if _ACTION_PART.fullmatch(key) else None)
+    return None if role in mapped else role
+
+
 def assign(table: Table, mapped: Roles) -> Roles:
     """Each role's columns. Next states are in the order of the states, which is the file's."""
     roles = {role: [own for name in names for own in _find(table, name)] for role, names in mapped.items()}
+    if roles.get("terminal") and roles["terminal"] == roles.get("timeout"):
+        roles |= {"done": roles["terminal"], "terminal": [], "timeout": []}
     taken = [name for names in roles.values() for name in names]
     if twice := [name for name in taken if taken.count(name) > 1]:
         raise TorchopeError(f"The column {shown(twice[0])} is mapped twice. Give it one role.")
     free = [name for name in table.names if name not in taken]
     own = {name: _own_role(name) for name in free}
+    for role in (*ROLES, "done"):
+        roles.setdefault(role, [name for name in free if own[name] == role])
+    spoken = _dialect(table, roles, mapped, free)
+    roles |= spoken
+    if not roles["action"] and "action" not in mapped:
+        roles["action"] = [name for name in free if _ACTION_PART.fullmatch(column_key(name))]
+    roles |= _endings(table, roles, mapped, free)
     for role in SINGLE + PLURAL:
-        names = roles.setdefault(role, [name for name in free if own[name] == role])
-        _check_count(table, role, names, free)
-    if "next_state" not in mapped:
+        _check_count(table, role, roles[role], free)
+    if "next_state" not in mapped | spoken:
         roles["next_state"] = _next_states(table, roles, free)
     elif roles["next_state"] and len(roles["next_state"]) != len(roles["state"]):
         raise TorchopeError("Map as many next_state columns as state columns, in the same order.")
@@ -95,7 +136,8 @@ def likely(role: str, names: Sequence[str]) -> str | None:
     """A column that was perhaps meant for the role."""
     keys = {column_key(name): name for name in names}
     usual = [key for key in USUAL.get(role, "").split() if key in keys]
-    return next((keys[key] for key in usual + get_close_matches(role, keys, 1, 0.8)), None)
+    close = [] if role in ON_REQUEST else get_close_matches(role, keys, 1, 0.8)  # height is no weight
+    return next((keys[key] for key in usual + close), None)
 
 
 def _names(given: Any) -> list[str]:
@@ -105,18 +147,64 @@ def _names(given: Any) -> list[str]:
 
 def _own_role(name: str) -> str | None:
     key = column_key(name)
-    if key in ROLES and key != "posterior":
+    if key in ROLES and key not in ("posterior", *ON_REQUEST):
         return key
     return next((role for role in PLURAL if key.startswith(f"{role}_")), None)
+
+
+def _dialect(table: Table, roles: Roles, mapped: Roles, free: list[str]) -> Roles:
+    """Another tool's names, for the roles that are still open."""
+    if all(roles[role] for role in REQUIRED):
+        return {}
+    for dialect in DIALECTS:
+        found: Roles = {}
+        for role, stem in dialect.items():
+            pattern = f"(?:{stem})" + {"state": "(_.+)?", "next_state": "(_.+)?", "action": r"(_\d+)?"}.get(
+                role, ""
+            )
+            found[role] = [name for name in table.names if re.fullmatch(pattern, column_key(name))]
+        if not all(found[role] for role in REQUIRED):
+            continue
+        parts = [
+            [re.sub(f"^{dialect[role]}", "", column_key(name)) for name in found[role]]
+            for role in ("state", "next_state")
+        ]
+        following = dict(zip(parts[1], found.pop("next_state"), strict=True))
+        after = {name: following.get(part) for name, part in zip(found["state"], parts[0], strict=True)}
+        states = roles["state"] or found["state"]
+        if len(paired := [name for name in map(after.get, states) if name]) == len(states):
+            found["next_state"] = paired
+        return {
+            role: names
+            for role, names in found.items()
+            if names and role not in mapped and not roles[role] and set(names) <= set(free)
+        }
+    return {}
+
+
+def _endings(table: Table, roles: Roles, mapped: Roles, free: list[str]) -> Roles:
+    keys = {column_key(name): name for name in free}
+    found: Roles = {}
+    for role, usual in ENDINGS.items():
+        if roles[role] or ("terminal" if role == "done" else role) in mapped:
+            continue
+        # Beside a column of endings, `done` can only say where one trajectory gives way to the next.
+        if role == "done" and roles["trajectory"] and (roles["terminal"] or "terminal" in found):
+            continue
+        for name in (keys[key] for key in usual.split() if key in keys):
+            if table.column(name).head(10_000).astype(str).nunique() <= FLAG_SPELLINGS:
+                found.setdefault(role, [name])
+                break
+    return found
 
 
 def _find(table: Table, name: str) -> list[str]:
     """The column of that name, or those that an array of that name was spread over."""
     if name in table.names:
         return [name]
-    key = column_key(name)
+    key = column_key(name.replace("/", "_"))
     for pattern in (re.escape(key), re.escape(key) + r"_\d+"):
-        if found := [own for own in table.names if re.fullmatch(pattern, column_key(own))]:
+        if found := [own for own in table.names if re.fullmatch(pattern, column_key(own.replace("/", "_")))]:
             return found
     raise TorchopeError(
         f"{table.source} has no column {shown(name)}. Choose from: {listing(table.names, 30)}."
@@ -132,7 +220,7 @@ def _check_count(table: Table, role: str, names: list[str], free: list[str]) -> 
             f"Say which it is with env.columns.{role}={guess}."
         )
     repeated = len({column_key(name) for name in names}) < len(names)
-    if repeated or (len(names) > 1 and role in SINGLE and role != "trajectory"):
+    if repeated or (len(names) > 1 and role in SINGLE and role not in COMPOUND):
         raise TorchopeError(
             f"{table.source} has more than one column for {role}: {listing(names)}. Rename or delete one."
         )

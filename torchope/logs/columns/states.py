@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from torchope.base.errors import TorchopeError
 from torchope.logs import limits
 from torchope.logs.columns.cells import require
-from torchope.logs.columns.encoding import encode
+from torchope.logs.columns.encoding import combinations, encode
+from torchope.logs.columns.gaps import fill_gaps
 from torchope.logs.columns.ordering import Order
 from torchope.logs.columns.roles import Roles
 from torchope.logs.rows import Column
@@ -28,7 +28,10 @@ class States:
     next_state: np.ndarray
 
 
-def read_states(table: Table, roles: Roles, kinds: dict[str, str], order: Order) -> States:
+def read_states(
+    table: Table, roles: Roles, kinds: dict[str, str], order: Order, unknown: np.ndarray
+) -> States:
+    """On the `unknown` ones of the ordered rows, what came next is not to be used."""
     if len(roles["state"]) > limits.MAX_STATE_COLUMNS:
         raise TorchopeError(
             f"{table.source} has {len(roles['state']):,} state columns, and the limit is "
@@ -41,15 +44,23 @@ def read_states(table: Table, roles: Roles, kinds: dict[str, str], order: Order)
             table, names, kinds.get(name), partial(_check_count, [name], limits.MAX_STATES)
         )
         columns.append(column)
-        now.append(require(table, name, values[0], "a state", names=True)[order.index])
+        if column.categories is not None or np.isnan(values[0]).all():
+            amounts = column.categories and not isinstance(column.categories[-1], str)
+            also = f"Amounts may have gaps: if these are amounts, add env.measurements={shown(name)}."
+            require(table, name, values[0], "a state", names=True, also=also if amounts else "")
+        now.append(values[0][order.index])
         then += values[1:]
-    _check_whole(table, roles["next_state"], then)
-    next_state, own = _successors(table, order, now, [values[order.index] for values in then])
+    _check_whole(table, roles["next_state"], columns, then)
+    then = [np.where(unknown, np.nan, values[order.index]) for values in then]
+    fill_gaps(table, order, columns, now, then)
+    next_state, own = _successors(table, order, now, then)
     # One point for each row, then the next states that are no row's.
     parts = [np.append(values, own[place]) if own else values for place, values in enumerate(now)]
     del now, then
     if all(column.categories is not None for column in columns):
-        points, index = _distinct(parts, columns)
+        points, index = combinations(
+            parts, columns, lambda used, count: _check_count(roles["state"][:used], limits.MAX_STATES, count)
+        )
         _check_recurrence(roles["state"], index[: len(table)])
         return States(tuple(columns), points, index[: len(table)], np.append(index, -1)[next_state])
     for column in columns:
@@ -57,10 +68,10 @@ def read_states(table: Table, roles: Roles, kinds: dict[str, str], order: Order)
     return States(tuple(columns), np.stack(parts, axis=1), np.arange(len(table)), next_state)
 
 
-def _check_whole(table: Table, names: list[str], then: list[np.ndarray]) -> None:
+def _check_whole(table: Table, names: list[str], columns: list[Column], then: list[np.ndarray]) -> None:
     some = np.any([~np.isnan(values) for values in then], axis=0)
-    for name, values in zip(names, then, strict=True):
-        if (lacking := some & np.isnan(values)).any():
+    for name, column, values in zip(names, columns, then, strict=False):
+        if column.categories is not None and (lacking := some & np.isnan(values)).any():
             raise table.fault(lacking, name, "Fill in the whole next state, or leave all of it empty.")
 
 
@@ -88,17 +99,6 @@ def _successors(
     own = given & (differs | ~followed)
     next_state[own] = size + np.arange(own.sum())
     return next_state, [after[own] for after in then]
-
-
-def _distinct(parts: list[np.ndarray], columns: list[Column]) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct points in sorted order, and each point's position among them, by hashing."""
-    index = parts[0].astype(np.int64)
-    for count, (values, column) in enumerate(zip(parts[1:], columns[1:], strict=True), 2):
-        index, found = pd.factorize(index * len(column.categories or ()) + values.astype(np.int64), sort=True)
-        _check_count([column.name for column in columns[:count]], limits.MAX_STATES, len(found))
-    example = np.empty(index.max() + 1, dtype=np.int64)
-    example[index] = np.arange(len(index))
-    return np.stack([values[example] for values in parts], axis=1), index
 
 
 def _check_count(names: list[str], most: int, count: int) -> None:

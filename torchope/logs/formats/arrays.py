@@ -15,6 +15,9 @@ from torchope.logs.table import Table, column_of, excess, positional, spread
 
 
 def from_frame(frame: pd.DataFrame, source: str) -> Table:
+    if frame.columns.nlevels > 1:  # as `pivot` leaves them
+        names = ["_".join(str(part) for part in name if part != "") for name in frame.columns]
+        frame = frame.set_axis(names, axis=1)
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = (frame.reset_index(named) if named else frame).reset_index(drop=True)
     return Table(frame, source)

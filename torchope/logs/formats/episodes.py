@@ -14,6 +14,7 @@ from torchope.logs.spelling import column_key, listing
 from torchope.logs.table import Table, excess
 
 _OWN = ("trajectory", "step", "state", "next_state", "action", "reward", "terminal", "timeout")
+_FAMILIES = ("state_", "next_state_", "action_")
 _JPEG = b"\xff\xd8\xff"
 
 
@@ -66,16 +67,10 @@ def read_episodes(episodes: Iterable[tuple[int, Episode]], source: str) -> Table
 def _own(identifier: int, episode: Episode, rows: int, source: str) -> Iterator[tuple[str, np.ndarray]]:
     steps = len(episode.rewards)
     actions, states = dict(leaves("action", episode.actions)), dict(leaves("state", episode.observations))
-    if (count := sum(map(width, actions.values()))) != 1:
-        raise TorchopeError(
-            f"An action in {source} has {count} parts, and torchope needs one category. "
-            "Number the combinations that occur."
-        )
-    check_size(source, rows, sum(map(width, states.values())))
+    check_size(source, rows, sum(map(width, (actions | states).values())))
     yield "trajectory", np.full(steps, identifier)
     yield "step", np.arange(steps)
-    stored = {
-        "action": actions.popitem()[1],
+    stored = actions | {
         "reward": episode.rewards,
         "terminal": episode.terminations,
         "timeout": episode.truncations,
@@ -105,7 +100,7 @@ def _is_image(values: np.ndarray) -> bool:
 def _infos(episode: Episode) -> Iterator[tuple[str, Any]]:
     for key, entry in episode.infos.items():
         for name, values in leaves(key, entry):
-            clashes = column_key(name) in _OWN or column_key(name).startswith(("state_", "next_state_"))
+            clashes = column_key(name) in _OWN or column_key(name).startswith(_FAMILIES)
             yield (f"info_{name}" if clashes else name), values
 
 

@@ -52,6 +52,8 @@ def read_json(path: Path) -> Table:
             steps = [record]
             if is_batch(record):
                 steps, batched = list(steps_of(record, unusable, path.name)), True
+                # Packed columns hold more cells than their commas show.
+                size = max(size, len(steps) * json.dumps(steps[:1]).count(","))
             pending += steps
             lines.append(number)
             rows, cells = rows + len(steps), cells + size

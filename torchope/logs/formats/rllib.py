@@ -6,14 +6,16 @@ from typing import Any
 
 from torchope.base.errors import TorchopeError
 from torchope.logs.formats.arrays import leaves, misfit
+from torchope.logs.formats.packed import unpacked
 from torchope.logs.spelling import listing
 
 _OPENING = re.compile(r'"type":\s*"(Sample|MultiAgent)Batch"')
 # The memory of a recurrent policy, which is no state of the world.
 _MEMORY = re.compile(r"state_(in|out)(_\d+)?")
+_LZ4 = "BCJNG"  # how its frames open, in base 64
 _PACKED = (
-    "RLlib packed it as a pickle, and opening one can run code. If you trust the file, read it with RLlib "
-    "and write it again with compress_columns=[]"
+    "RLlib packed it as a pickle that is no plain array of numbers, and opening one can run code. If you "
+    "trust the file, read it with RLlib and write it again with compress_columns=[]"
 )
 
 
@@ -41,6 +43,8 @@ def steps_of(batch: dict[str, Any], unusable: dict[str, str], source: str) -> It
         if key == "type" or _MEMORY.fullmatch(key):
             continue
         for name, values in leaves(key, entry):
+            if isinstance(values, str) and values.startswith(_LZ4):
+                values = unpacked(values) or values
             entries = len(values) if isinstance(values, list) else None
             if entries != steps:
                 unusable[name] = _PACKED if isinstance(values, str) else misfit(entries or 1, steps)

@@ -46,8 +46,8 @@ def _view(model: Any, name: str, rows: Rows) -> tuple[View, tuple[str, ...]]:
 
     names = getattr(model, "feature_names_in_", None)
     if names is None:
-        check_width(getattr(model, "n_features_in_", len(rows.state_columns)), name, rows)
-    places = list(range(len(rows.state_columns))) if names is None else columns_of(list(names), name, rows)
+        check_width(getattr(model, "n_features_in_", len(rows.own_columns)), name, rows)
+    places = list(range(len(rows.own_columns))) if names is None else columns_of(list(names), name, rows)
     frame, floats = as_frame(rows), as_floats(rows)
 
     def dressed(table: pd.DataFrame) -> Any:
@@ -59,12 +59,10 @@ def _view(model: Any, name: str, rows: Rows) -> tuple[View, tuple[str, ...]]:
     def coded(points: np.ndarray) -> Any:
         return dressed(pd.DataFrame(floats(points)))
 
-    text = any(holds_text(rows.state_columns[place]) for place in places)
+    text = any(holds_text(rows.own_columns[place]) for place in places)
     if text and not _accepts(model, own, rows) and _accepts(model, coded, rows):
         return coded, coded_text(name, rows)
-    read = (
-        {} if names is None else {key: rows.state_columns[at] for key, at in zip(names, places, strict=True)}
-    )
+    read = {} if names is None else {key: rows.own_columns[at] for key, at in zip(names, places, strict=True)}
     return own, tuple(dict.fromkeys(_strangers(model, name, read)))
 
 
@@ -86,6 +84,6 @@ def _strangers(model: Any, name: str, read: dict[str, Column]) -> Iterator[str]:
 
 def _accepts(model: Any, view: View, rows: Rows) -> bool:
     with suppress(Exception):
-        model.predict(view(rows.states[:1]))
+        model.predict(view(rows.own_states()[:1]))
         return True
     return False

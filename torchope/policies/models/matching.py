@@ -32,7 +32,7 @@ def actions_of(own: Sequence[Any], name: str, rows: Rows) -> tuple[list, tuple[s
 
 def columns_of(wanted: Sequence[str], name: str, rows: Rows) -> list[int]:
     """The place of each wanted column in the state, where its name may also begin with state_."""
-    names = [column.name for column in rows.state_columns]
+    names = [column.name for column in rows.own_columns]
     keys = [column_key(own) for own in names]
     place = {key.removeprefix("state_"): at for at, key in enumerate(keys)}
     place |= {key: at for at, key in enumerate(keys)} | {own: at for at, own in enumerate(names)}
@@ -46,10 +46,10 @@ def columns_of(wanted: Sequence[str], name: str, rows: Rows) -> list[int]:
 
 
 def check_width(width: int, name: str, rows: Rows) -> None:
-    if width != len(rows.state_columns):
+    if width != len(rows.own_columns):
         raise TorchopeError(
             f"The policy {name} reads {counted(width, 'number')}, and the state has "
-            f"{counted(len(rows.state_columns), 'column')}: "
-            f"{listing([column.name for column in rows.state_columns])}. Make the state what the model was "
+            f"{counted(len(rows.own_columns), 'column')}: "
+            f"{listing([column.name for column in rows.own_columns])}. Make the state what the model was "
             f"trained on, or {WRAP}."
         )

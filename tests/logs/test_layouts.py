@@ -1,0 +1,218 @@
+"""The same episodes, laid out as different people lay them out."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from torchope import Logs, TorchopeError
+
+LIMIT = 6
+FLAGS = ["terminal", "timeout"]
+
+
+def walk(count=60, ending=0.2, limit=LIMIT, seed=0):
+    random, lines = np.random.default_rng(seed), []
+    for trajectory in range(count):
+        state = "abc"[random.integers(3)]
+        for step in range(limit):
+            after, ended = "abc"[random.integers(3)], bool(random.random() < ending)
+            cut, reward = step == limit - 1 and not ended, random.integers(1, 9) + 0.5
+            lines.append((trajectory, step, state, random.integers(2), reward, after, int(ended), int(cut)))
+            state = after
+            if ended:
+                break
+    return pd.DataFrame(
+        lines, columns=["trajectory", "step", "state", "action", "reward", "next_state", *FLAGS]
+    )
+
+
+@pytest.fixture(scope="module")
+def clean():
+    return walk()
+
+
+@pytest.fixture
+def same(assert_same):
+    return lambda source, expected, **columns: assert_same(
+        Logs.read(source, columns=columns), Logs.read(expected)
+    )
+
+
+def last(frame):
+    return frame.terminal + frame.timeout > 0
+
+
+def with_done(frame):
+    return frame.assign(done=last(frame)).drop(columns=FLAGS)
+
+
+def closed(frame, flags="closing", **cells):
+    """With a row for each last observation. The flags are on that row, on the one before, or on both."""
+    ends = frame[last(frame)]
+    closing = ends.assign(
+        step=ends.step + 1, state=ends.next_state, **{"action": None, "reward": None} | cells
+    )
+    quiet = dict.fromkeys(FLAGS, 0)
+    parts = [frame, closing]
+    if flags != "both":
+        parts[flags == "before"] = parts[flags == "before"].assign(**quiet)
+    lines = [line for part in parts for line in part.drop(columns="next_state").to_dict("records")]
+    return pd.DataFrame(lines).sort_values(["trajectory", "step"], ignore_index=True)
+
+
+def wide(frame, form="{}_{}", first=0):
+    table = frame.pivot(index="trajectory", columns="step")
+    table.columns = [form.format(name, step + first) for name, step in table.columns]
+    return table.reset_index()
+
+
+@pytest.mark.parametrize(
+    "names", [("terminated", "truncated"), ("Done", "timeout"), ("dones", "TimeLimit.truncated")]
+)
+@pytest.mark.parametrize("without", [[], ["trajectory", "step"]])
+def test_endings_are_found_under_their_usual_names(names, without, clean, same):
+    same(clean.rename(columns=dict(zip(FLAGS, names, strict=True))).drop(columns=without), clean)
+
+
+@pytest.mark.parametrize("other", FLAGS)
+def test_another_flag_settles_what_done_means(other, clean, same):
+    same(with_done(clean).assign(**{other: clean[other]}).drop(columns=["trajectory", "step"]), clean)
+
+
+def test_done_at_a_time_limit_is_asked_about_and_each_answer_is_taken(clean):
+    frame = with_done(clean)
+    for source in (frame, with_done(walk(ending=0)), with_done(closed(clean))):
+        with pytest.raises(TorchopeError, match=r"time limit.* 6 steps.*terminal=done.*timeout=done"):
+            Logs.read(source)
+    assert Logs.read(frame, columns={"terminal": "done"})._rows.terminal.sum() == 60
+    assert not Logs.read(frame, columns={"timeout": "done"})._rows.terminal.any()
+    rows = Logs.read(frame, columns=dict.fromkeys(FLAGS, "done"))._rows
+    np.testing.assert_equal(rows.terminal, (frame.done & (frame.step < LIMIT - 1)).to_numpy())
+    np.testing.assert_equal(rows.next_state < 0, (frame.step == LIMIT - 1).to_numpy())
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_done_with_no_time_limit_is_an_ending(seed, same):
+    endless = walk(ending=0.4, limit=999, seed=seed)
+    same(with_done(endless), endless)
+
+
+def test_done_is_an_ending_if_the_limit_goes_unmarked(clean, same):
+    same(clean.rename(columns={"terminal": "done"}).drop(columns="timeout"), clean)
+
+
+def test_a_count_named_done_is_no_flag(clean):
+    logs = Logs.read(clean.drop(columns=FLAGS).assign(done=range(len(clean))))
+    assert "Ignored columns: done" in str(logs)
+
+
+@pytest.mark.parametrize("flags", ["closing", "before", "both"])
+@pytest.mark.parametrize("without", [[], ["trajectory"], ["trajectory", "step"]])
+def test_closing_rows_give_the_last_state_and_the_ending(flags, without, clean, same):
+    same(closed(clean, flags).drop(columns=without), clean)
+
+
+@pytest.mark.parametrize("cells", [{"reward": 0}, {"action": "NA", "reward": "NA"}, {"action": -1}])
+def test_closing_rows_with_something_in_their_cells(cells, clean, same):
+    same(closed(clean, **cells).sample(frac=1, random_state=0), clean)
+
+
+def test_closing_rows_with_no_flags_or_with_padding(clean, same):
+    same(closed(clean).drop(columns=FLAGS), clean.drop(columns=FLAGS))
+    grid = pd.MultiIndex.from_product([range(60), range(LIMIT + 1)], names=["trajectory", "step"])
+    same(closed(clean).set_index(grid.names).reindex(grid), clean)
+
+
+def test_rewards_on_closing_rows(clean, same):
+    frame, ends = closed(clean), clean[last(clean)]
+    same(frame.assign(reward=frame.groupby("trajectory").reward.shift()), clean)
+    same(closed(clean, reward=ends.reward), clean)
+    same(closed(clean, reward=100), clean.assign(reward=clean.reward + 100 * last(clean)))
+    outcome = closed(clean.assign(reward=None), reward=ends.reward)
+    same(outcome, clean.assign(reward=clean.reward * last(clean)))
+
+
+def test_endings_that_went_with_the_deleted_rows_are_asked_for(clean):
+    frame = closed(clean).dropna()
+    for source in (frame, with_done(frame)):
+        with pytest.raises(TorchopeError, match=r"marks no ending.*put them back.*terminal=\[\]"):
+            Logs.read(source)
+    assert len(Logs.read(frame, columns={"terminal": []})) == len(clean)
+    assert len(Logs.read(walk(ending=0).assign(timeout=0))) == 60 * LIMIT
+
+
+@pytest.mark.parametrize("column", ["action", "reward"])
+@pytest.mark.parametrize("at_end", [False, True])
+def test_one_empty_cell_is_still_a_fault(column, at_end, clean):
+    row = clean.index[(clean.step == 2) & (last(clean) == at_end)][0]
+    with pytest.raises(TorchopeError, match=rf"row {row} .*{column} is empty"):
+        Logs.read(clean.assign(**{column: clean[column].drop(row)}))
+
+
+def test_a_total_is_no_closing_row(saved):
+    with pytest.raises(TorchopeError, match=r"row 4 .* totals"):
+        Logs.read(saved("state,action,reward\n0,0,1\n1,1,2\nTotal,,3\n"))
+
+
+def test_an_outcome_on_the_last_row_only(clean, same):
+    outcome = clean.reward.where(clean.terminal == 1)
+    expected = clean.assign(reward=outcome.fillna(0))
+    same(clean.assign(reward=outcome), expected)
+    same(clean.assign(reward=outcome).drop(columns=FLAGS), expected)
+    same(expected.drop(columns=["next_state", "terminal"]), expected.drop(columns="next_state"))
+    with pytest.raises(TorchopeError, match="reward is empty"):
+        Logs.read(clean.assign(reward=outcome.drop(outcome.first_valid_index())))
+
+
+def test_an_outcome_on_every_row_is_pointed_out(clean):
+    assert "keep it on the last row only" in str(Logs.read(clean.assign(reward=clean.trajectory)))
+    assert "last row only" not in str(Logs.read(clean))
+
+
+@pytest.mark.parametrize("form", ["{}_{}", "{}{}", "{}.{}", "{}_t{}", "Visit {1} {0}", "{1}_{0}"])
+def test_one_row_a_person(form, clean, same):
+    same(wide(clean, form, 1), clean.assign(step=clean.step + 1))
+
+
+def test_other_tables_of_visits(clean, same):
+    same(clean.pivot(index="trajectory", columns="step"), clean)
+    same(wide(clean).drop(columns="trajectory").astype(object).fillna("NA"), clean)
+    same(wide(closed(clean)).dropna(axis=1, how="all"), clean)
+    weeks = wide(clean.assign(step=clean.step**2), "{}_week{}")
+    same(weeks, clean)
+
+
+def test_visits_with_a_baseline_and_one_outcome():
+    table = {
+        "W": [0.5, 1.5],
+        "L1": [2.5, 3.5],
+        "A1": [0, 1],
+        "L2": [4.5, None],
+        "A2": [1, None],
+    }
+    source = pd.DataFrame(table | {"Y": [10, 20]}).iloc[[0, 1, 0]].assign(id=[7, 8, 9])
+    for state, action in ((["W", "L"], "A"), (["W", "L1", "L2"], ["A1", "A2"])):
+        roles = {"state": state, "action": action, "reward": "Y"}
+        rows = Logs.read(source, columns=roles | {"trajectory": "id"})._rows
+        assert rows.states.tolist() == [[0.5, 2.5], [0.5, 4.5], [1.5, 3.5], [0.5, 2.5], [0.5, 4.5]]
+        assert (rows.reward.tolist(), rows.terminal.tolist()) == ([0, 10, 20, 0, 10], [0, 1, 1, 0, 1])
+        with pytest.raises(TorchopeError, match=r"visits or the parts.*trajectory=id"):
+            Logs.read(source, columns=roles)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "state_0,action_1,reward_1,state_1,action_2,reward_2,state_2",
+        "state_0,action_0,reward_1,state_1,action_1,reward_2,state_2",
+    ],
+)
+def test_visits_that_are_numbered_one_apart(header, saved):
+    rows = Logs.read(saved(f"{header}\n0.5,a,1,1.5,b,2,2.5\n"))._rows
+    assert rows.states[[rows.state, rows.next_state], 0].tolist() == [[0.5, 1.5], [1.5, 2.5]]
+    assert (rows.action.tolist(), rows.reward.tolist()) == ([0, 1], [1, 2])
+
+
+def test_a_fault_at_a_visit_names_its_row(saved):
+    with pytest.raises(TorchopeError, match=r"visit 2 of row 3 of logs\.csv, reward is 'x'"):
+        Logs.read(saved("state_1,action_1,reward_1,state_2,action_2,reward_2\n0,0,0,0,0,0\n0,0,0,0,0,x\n"))

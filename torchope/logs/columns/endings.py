@@ -1,0 +1,102 @@
+"""Which rows end an episode, and which only end the recording."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchope.base.errors import TorchopeError
+from torchope.logs.columns.cells import flags
+from torchope.logs.columns.ordering import Order
+from torchope.logs.columns.roles import ENDINGS, Roles
+from torchope.logs.rows import since_start
+from torchope.logs.spelling import counted, shown
+from torchope.logs.table import Table
+
+# Endings that pile up on the last step are put down to chance, unless that is less likely than this.
+CHANCE = 0.01
+# Logs with no ending are asked about once this many trajectories, and this share of them, stop early.
+EARLY, EARLY_SHARE = 3, 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Marks:
+    """Each row's flags. `done` is an ending or a timeout, and does not say which."""
+
+    terminal: np.ndarray
+    timeout: np.ndarray
+    done: np.ndarray
+
+    @property
+    def cut(self) -> np.ndarray:
+        return self.terminal | self.timeout | self.done
+
+    def at(self, index: np.ndarray | slice) -> Marks:
+        return Marks(self.terminal[index], self.timeout[index], self.done[index])
+
+    def __or__(self, other: Marks) -> Marks:
+        return Marks(self.terminal | other.terminal, self.timeout | other.timeout, self.done | other.done)
+
+
+def read_marks(table: Table, roles: Roles) -> Marks:
+    return Marks(
+        *(flags(table, roles[role][0]) if roles[role] else np.zeros(len(table), bool) for role in ENDINGS)
+    )
+
+
+def settle(
+    table: Table, roles: Roles, mapped: Roles, order: Order, marks: Marks
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that end an episode, and those of which that cannot be known. `marks` are in order."""
+    last, unknown = order.last, np.zeros(len(order.last), dtype=bool)
+    lengths = since_start(order.step, order.trajectory)[last] + 1
+    terminal = marks.terminal if roles["terminal"] else marks.terminal | (marks.done & ~marks.timeout)
+    if roles["done"] and not (roles["terminal"] or roles["timeout"]):
+        name, limit = shown(roles["done"][0]), lengths.max()
+        if "terminal" in mapped:
+            # Some of these ended too. To keep them as timeouts would understate the chance of an ending.
+            unknown[last] = (lengths == limit) & marks.done[last]
+            table.note(
+                f"At the time limit of {counted(limit, 'step')}, {name} does not tell an ending from a "
+                f"timeout, so those rows were left out ({int(unknown.sum()):,})."
+            )
+        elif _is_limit(lengths, marks.done[last]):
+            raise TorchopeError(
+                f"In {table.source}, {name} may mark a time limit: it stops all "
+                f"{int((lengths == limit).sum()):,} episodes that last {limit:,} steps. If nothing would "
+                f"have come after, add env.columns.terminal={name}. If they were cut short, add "
+                f"env.columns.timeout={name}. If they were cut short and the shorter ones ended, add both."
+            )
+        elif marks.done.any():
+            table.note(f"{name} was taken for endings, since the episodes' lengths show no time limit.")
+    if not terminal.any():
+        _check_explained(table, roles["terminal"] or roles["done"], lengths, marks.cut[last])
+    return terminal & ~unknown, unknown
+
+
+def _is_limit(lengths: np.ndarray, done: np.ndarray) -> bool:
+    """Whether more episodes stop on the last step than the rate of endings before it accounts for."""
+    limit = int(lengths.max())
+    if limit == 1 or not done[lengths == limit].all():
+        return False
+
+    def rate(after: int) -> float:
+        ended = done & (after < lengths) & (lengths < limit)
+        return ended.sum() / (lengths.clip(after, limit - 1) - after).sum()
+
+    # The rate may rise with the step. And some episode is always the longest, so one is not counted.
+    chance = max(rate(0), rate(limit - 1 - max(1, limit // 4)))
+    return bool(chance ** ((lengths == limit).sum() - 1) < CHANCE)
+
+
+def _check_explained(table: Table, names: list[str], lengths: np.ndarray, cut: np.ndarray) -> None:
+    """A column of endings that holds none has often lost them with each episode's last row."""
+    early = int(((lengths < lengths.max()) & ~cut).sum())
+    if names and early >= max(EARLY, EARLY_SHARE * len(lengths)):
+        raise TorchopeError(
+            f"In {table.source}, {shown(names[0])} marks no ending, yet {early:,} of the {len(lengths):,} "
+            "trajectories stop early. If their last rows were deleted, put them back: a last row needs no "
+            f"action or reward. Or set {shown(names[0])} to 1 on the last row of each episode that ended. "
+            "If none ended, add 'env.columns.terminal=[]'."
+        )
