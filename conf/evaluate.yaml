@@ -18,6 +18,8 @@ ratio:
   steps: stored  # Training steps of the game
 weights: stored  # The balancing weights: free or simplex
 baselines: stored  # Also run the paper's four baselines (discrete states)
+sensitivity:
+  strength: stored  # Add bounds for a hidden sway of up to this factor on an action's odds
 networks:
   ratio: null  # Your own network for the game's d, by _target_
   critic: null  # Your own network for the game's h, by _target_

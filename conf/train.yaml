@@ -16,6 +16,8 @@ objective: average  # average, episode or discounted
 gamma: 0.99  # The discount, for objective=discounted
 weights: free  # The balancing weights: free or simplex
 baselines: false  # Also run the paper's four baselines (discrete states)
+sensitivity:
+  strength: null  # Add bounds for a hidden sway of up to this factor on an action's odds
 networks:
   ratio: null  # Your own network for the game's d, by _target_
   critic: null  # Your own network for the game's h, by _target_

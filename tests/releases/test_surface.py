@@ -89,7 +89,7 @@ def paths(value, path):
 
 def run(folder):
     """Too short to converge, so that it has warnings."""
-    short = ["env.trajectories=20", "latent.steps=5", "ratio.steps=5"]
+    short = ["env.trajectories=20", "latent.steps=5", "ratio.steps=5", "sensitivity.strength=2"]
     assert main(["train", "env=ward", "baselines=true", *short, f"out={folder}"]) == 0
     yield from (f"file {path.name}" for path in folder.iterdir())
     yield from (f"field {path}" for path in paths(json.loads((folder / "result.json").read_bytes()), ""))

@@ -18,6 +18,7 @@ EVALUATION = {
     "ratio.steps": "ratio_steps",
     "weights": "weights",
     "baselines": "baselines",
+    "sensitivity.strength": "strength",
 }
 SETTINGS = FIT | EVALUATION
 # The options of Logs.read, besides its columns.

@@ -36,6 +36,7 @@ class Settings:
     ratio_steps: int | None = None
     weights: str = "free"
     baselines: bool = False
+    strength: float | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -58,6 +59,15 @@ class Settings:
                 raise TorchopeError(f"{name} must be a whole number, 1 or more, not {value!r}.")
         if self.baselines not in (True, False):
             raise TorchopeError(f"baselines must be true or false, not {self.baselines!r}.")
+        if self.strength is not None:
+            if isinstance(self.strength, bool) or not (
+                isinstance(self.strength, Real) and 1 <= self.strength <= 1e6
+            ):
+                raise TorchopeError(
+                    f"strength must be a number from 1 to a million, not {self.strength!r}. It is the most "
+                    "by which anything hidden could multiply the odds of an action: try 2."
+                )
+            object.__setattr__(self, "strength", float(self.strength))
         # NumPy scalars would keep a checkpoint from loading safely.
         for name, value in vars(self).items():
             if hasattr(value, "item"):

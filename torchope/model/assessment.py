@@ -10,6 +10,7 @@ from torchope.base.settings import Settings
 from torchope.diagnostics import checks, sensitivity
 from torchope.diagnostics.extrapolation import extrapolation
 from torchope.diagnostics.overlap import overlap, unlogged_chance
+from torchope.diagnostics.rewards import reward_checks
 from torchope.estimators.balancing.weights import Balance
 from torchope.estimators.intervals import Errors
 from torchope.model.estimate import Estimated, estimate, main_estimate, missed_moments, second_estimate
@@ -74,6 +75,7 @@ def _assess_headline(
     balanced = fitted.belief.balancer.balance(table, unit, settings.weights == "simplex")
     tests = [*checks.overlap_checks(cover), *checks.extrapolation_checks(beyond)]
     tests += _fit_checks(fitted, main, errors, balanced, settings)
+    tests += reward_checks(data, found)
     if runtime.folder:
         with Board(runtime.folder) as board:
             weights = {"weights": found.weights, "balancing_weights": balanced.weights}

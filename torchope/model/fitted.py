@@ -1,6 +1,6 @@
 """All that is known before a policy is named, worked out once and shared by every policy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,7 @@ from torchope.diagnostics.sensitivity import slopes
 from torchope.estimators.balancing.weights import Balancer
 from torchope.estimators.headline import Headline
 from torchope.estimators.intervals import Clusters, Errors
+from torchope.estimators.tails import jumps
 from torchope.estimators.values.kernel import KernelValues
 from torchope.estimators.values.table import TableValues
 from torchope.features.encoding import Encoding, other_features
@@ -99,7 +100,8 @@ class Fitted:
         return subsample(len(self.data), SAMPLE, self.settings.seed, self.data.row.device)
 
     def errors(self, found: Headline) -> Errors:
-        return self.clusters.errors(found.scores, found.start_scores, found.guesswork)
+        errors = self.clusters.errors(found.scores, found.start_scores, found.guesswork)
+        return replace(errors, jumps=jumps(self.data, found.weights, found.cost, self.sample))
 
     def slopes(self, stakes: Tensor) -> tuple[float, float]:
         """Of the stakes on the rows of `sample`."""

@@ -21,6 +21,8 @@ from torchope.latent.confounder import find_confounder
 from torchope.logs import Logs
 from torchope.model.assessment import Assessed, assess
 from torchope.model.checkpoint import load_checkpoint, save_checkpoint
+from torchope.model.deciding import complete
+from torchope.model.deciding.scale import Scale
 from torchope.model.document import describe, document, logging_policy
 from torchope.model.estimate import main_estimate
 from torchope.model.fitted import Fitted
@@ -64,8 +66,8 @@ class Model:
             policy: A table (a file or a data frame), an array [states, actions], a function from states to
                 probabilities, an `nn.Module`, or a function's address such as "rules.py:firm".
             name: What to call it in the result.
-            **settings: Any of objective, gamma, ratio, moment, ratio_steps, weights and baselines, in place
-                of those that the model was fitted with.
+            **settings: Any of objective, gamma, ratio, moment, ratio_steps, weights, baselines and strength,
+                in place of those that the model was fitted with.
         """
         if isinstance(policy, list | tuple) and policy and all(map(self._is_whole_policy, policy)):
             raise TorchopeError("evaluate takes one policy. For a list of them, use compare.")
@@ -81,8 +83,10 @@ class Model:
         assessed = [assess(fitted, target, chosen, self._runtime, self._grid) for target in targets]
         if chosen not in self._logging:
             self._logging[chosen] = logging_policy(fitted, chosen)
+        logging = self._logging[chosen]
+        found = document(fitted, chosen, assessed, logging, self._about)
         comparison = Comparison._from_dict(
-            document(fitted, chosen, assessed, self._logging[chosen], self._about)
+            complete(found, fitted, chosen, targets, assessed, logging, self._scale)
         )
         with Board(self._runtime.folder) as board:
             board.summary(asdict(chosen), _final_figures(comparison))
@@ -119,6 +123,10 @@ class Model:
     @cached_property
     def _about(self) -> dict[str, Any]:
         return describe(self._fitted)
+
+    @cached_property
+    def _scale(self) -> Scale:
+        return Scale.of(self._fitted)
 
     def _changed(self, settings: dict[str, Any]) -> Settings:
         check_names(settings, EVALUATION.values(), "An evaluation")

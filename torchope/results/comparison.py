@@ -12,7 +12,7 @@ from torchope.base.paths import expanded, run_file
 from torchope.results.display import as_text
 from torchope.results.document import Document, plain, read_document, to_json
 from torchope.results.report.page import render
-from torchope.results.result import Interval, Result, interval_of
+from torchope.results.result import Bounds, Interval, Result, bounds_of, interval_of
 from torchope.results.wording import distinguishable
 
 
@@ -26,6 +26,8 @@ class Difference:
     interval: Interval
     distinguishable: bool
     reversing_error: float | None
+    reversing_strength: float | None = None
+    bounds: Bounds | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,7 +38,8 @@ class Comparison:
         policies: A `Result` for each policy, in the order given.
         differences: For every pair, the `first` one's value minus the `second`'s, with its `estimate`, its
             `interval`, whether the two are `distinguishable`, and the `reversing_error`: the smallest error
-            in the confounder's posterior that could reverse them.
+            in the confounder's posterior that could reverse them. The `reversing_strength` is the least sway
+            of a hidden cause that could, and `bounds` are as in a `Result`.
     """
 
     policies: tuple[Result, ...]
@@ -46,7 +49,7 @@ class Comparison:
     @classmethod
     def _from_dict(cls, document: Mapping[str, Any]) -> "Comparison":
         whole = plain(document)
-        known = ("level", "objective", "gamma", "identification", "logging", "confounder")
+        known = ("level", "objective", "gamma", "identification", "logging", "confounder", "bounding")
         context = {key: whole[key] for key in known if key in whole}
         policies = tuple(Result._from_dict(entry, **context) for entry in whole["policies"])
         return cls(policies, tuple(_difference(entry) for entry in whole.get("differences", ())), whole)
@@ -90,4 +93,6 @@ def _difference(entry: Document) -> Difference:
         interval_of(entry["interval"]),
         distinguishable(entry),
         entry.get("reversing_error"),
+        entry.get("reversing_strength"),
+        bounds_of(entry),
     )

@@ -3,22 +3,29 @@
 import textwrap
 import unicodedata
 
-from torchope.results import wording
+from torchope.results import doubts, wording
 from torchope.results.document import Document
 
 WIDTH = 100
 
 
 def as_text(document: Document) -> str:
-    blocks = [wording.quantity(document).capitalize()]
+    blocks = [_paragraph(doubts.opening(document)), wording.quantity(document).capitalize()]
     blocks += [_aligned(part) for part in _side_by_side(wording.table(document))]
     context = (wording.logging_sentence(document), wording.identification_sentence(document))
-    blocks.append("\n".join(_wrapped(sentence) for sentence in context if sentence))
+    blocks.append(_paragraph(*context, doubts.proxies_alone(document)))
     if pairs := wording.difference_table(document):
         blocks.append(_aligned(pairs, words=(0, 3)))
+    if wording.has_bounds(document) and (pairs := wording.reversal_table(document)):
+        blocks.append(_aligned(pairs))
+    blocks.append(_paragraph(doubts.contenders(document), doubts.reversal(document)))
     for code, message, names in wording.warnings(document):
         blocks.append(_wrapped(f"Warning ({code}) for {', '.join(names)}: {message}"))
-    return "\n\n".join(blocks)
+    return "\n\n".join(filter(None, blocks))
+
+
+def _paragraph(*sentences: str | None) -> str:
+    return "\n".join(_wrapped(sentence) for sentence in sentences if sentence)
 
 
 def _side_by_side(rows: list[list[str]]) -> list[list[list[str]]]:

@@ -37,6 +37,19 @@ class Estimate:
     interval: Interval | None
 
 
+@dataclass(frozen=True)
+class Bounds:
+    """Where a value lies if nothing hidden multiplies an action's odds by more than `strength`."""
+
+    strength: float
+    interval: Interval
+
+
+def bounds_of(entry: Mapping[str, Any]) -> Bounds | None:
+    bounds = entry.get("bounds")
+    return Bounds(bounds["strength"], interval_of(bounds["interval"])) if bounds else None
+
+
 @dataclass(frozen=True, repr=False)
 class Result:
     """A policy's estimated value, with the reasons to trust or doubt it.
@@ -51,6 +64,7 @@ class Result:
         diagnostics: Figures such as `effective_sample_size`, by name.
         identification: What told the model about the confounder: oracle, given, labels, proxy, structure
             or none.
+        bounds: The `strength` that was asked for, and the `interval` that it allows; else None.
     """
 
     name: str
@@ -61,6 +75,7 @@ class Result:
     estimates: dict[str, Estimate]
     diagnostics: dict[str, float | None]
     identification: str
+    bounds: Bounds | None
     _entry: Document
     _context: Document = field(compare=False)  # the rest of the run's document, as far as it is known
 
@@ -88,6 +103,7 @@ class Result:
             },
             diagnostics=dict(entry.get("diagnostics", {})),
             identification=identification,
+            bounds=bounds_of(entry),
             _entry=entry,
             _context=plain(context),
         )

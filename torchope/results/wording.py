@@ -49,6 +49,14 @@ def percent(share: float) -> str:
     return f"{100 * share:z.0f}%" if not 0 < share < 0.095 else f"{100 * share:.2g}%"
 
 
+def strength(value: float) -> str:
+    return f"{value:.2f}" if value < 2 else f"{value:.1f}" if value < 10 else f"{value:,.0f}"
+
+
+def listed(names: Sequence[str], word: str = "and") -> str:
+    return f"{', '.join(names[:-1])} {word} {names[-1]}" if names[1:] else "".join(names)
+
+
 def quantity(document: Document) -> str:
     """What the values measure."""
     if document["objective"] == "discounted":
@@ -58,7 +66,19 @@ def quantity(document: Document) -> str:
 
 
 def interval_name(document: Document) -> str:
+    if (document.get("bounding") or {}).get("as_interval"):
+        return bounds_name(document)
     return f"{100 * document['level']:g}% interval"
+
+
+def bounds_name(document: Document) -> str:
+    return f"bounds at strength {document['bounding']['strength']:g}"
+
+
+def has_bounds(document: Document) -> bool:
+    """Whether any were asked for, besides those that stand as the intervals."""
+    about = document.get("bounding") or {}
+    return about.get("strength") is not None and not about["as_interval"]
 
 
 def estimators(policies: list[Document]) -> list[str]:
@@ -76,6 +96,10 @@ def table(document: Document) -> list[list[str]]:
         ["estimate", *(figures.number(policy["estimate"]) for policy in policies)],
         [interval_name(document), *(figures.interval(policy["interval"]) for policy in policies)],
     ]
+    if has_bounds(document):
+        rows.append(
+            [bounds_name(document), *(figures.interval(own["bounds"]["interval"]) for own in policies)]
+        )
     for name in estimators(policies):
         rows.append([name, *(figures.number(estimates.get(name, {}).get("value")) for estimates in others)])
     if any(policy.get("truth") is not None for policy in policies):
@@ -152,6 +176,19 @@ def difference_table(document: Document) -> list[list[str]]:
         for pair in differences(document)
     ]
     return [["difference", "estimate", interval_name(document), ""], *rows] if rows else []
+
+
+def reversal_table(document: Document) -> list[list[str]]:
+    """For each difference, the strength that could reverse it, and its bounds if any were asked for."""
+    if not document.get("bounding") or not (pairs := differences(document)):
+        return []
+    figures, never = Figures.of(document), f"over {document['bounding']['largest_tried']:g}"
+    rows = [["difference", "reversing strength", *([bounds_name(document)] if has_bounds(document) else [])]]
+    for pair in pairs:
+        least = never if pair["reversing_strength"] is None else strength(pair["reversing_strength"])
+        bounds = [figures.interval(pair["bounds"]["interval"])] if has_bounds(document) else []
+        rows.append([f"{pair['first']} - {pair['second']}", least, *bounds])
+    return rows
 
 
 def warnings(document: Document) -> list[tuple[str, str, list[str]]]:

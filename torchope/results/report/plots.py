@@ -92,15 +92,41 @@ def action_rows(actions: list[object], shares: list[list[float | None]]) -> list
     return [*(rows[index] for index in common), (f"{len(rare)} others", rest)]
 
 
-def bands(policies: list[Document]) -> tuple[Axis, Axis, list[str]]:
-    """The axes of the sensitivity plot, and the corners of each policy's band."""
+@dataclass(frozen=True)
+class Bands:
+    """A plot of each policy's range, which widens from left to right."""
+
+    ticks: list[tuple[float, str]]  # across
+    up: Axis
+    outlines: list[str]  # the corners of each policy's band
+    marks: list[float]  # places across that get a line
+
+
+def error_bands(policies: list[Document]) -> Bands:
     curves = [policy["sensitivity"] for policy in policies]
     across = Axis.around([100 * error for curve in curves for error in curve["errors"]], margin=0)
+    places = [[across.at(100 * error) for error in curve["errors"]] for curve in curves]
+    return _bands(curves, places, [(place, f"{label}%") for place, label in across.ticks], [])
+
+
+def strength_bands(policies: list[Document], pairs: list[Document]) -> Bands:
+    """On a logarithmic scale, with a line where the first of `pairs` could reverse."""
+    curves = [policy["bounds_by_strength"] for policy in policies]
+    strengths = curves[0]["strengths"]
+    across = Axis(0, math.log(strengths[-1]))
+    ticks = [(across.at(math.log(own)), f"{own:g}") for own in (1, 1.5, 2, 3, 5) if own <= strengths[-1]]
+    least = min((pair["reversing_strength"] or math.inf for pair in pairs), default=math.inf)
+    marks = [across.at(math.log(least))] if 1 < least <= strengths[-1] else []
+    return _bands(curves, [[across.at(math.log(own)) for own in strengths]] * len(curves), ticks, marks)
+
+
+def _bands(
+    curves: list[Document], places: list[list[float]], ticks: list[tuple[float, str]], marks: list[float]
+) -> Bands:
     up = Axis.around([end for curve in curves for end in curve["low"] + curve["high"]])
     outlines = []
-    for curve in curves:
-        places = [across.at(100 * error) for error in curve["errors"]]
+    for curve, own in zip(curves, places, strict=True):
         lows, highs = zip(*map(up.span, curve["low"], curve["high"]), strict=True)
-        corners = [*zip(places, highs, strict=True), *reversed([*zip(places, lows, strict=True)])]
+        corners = [*zip(own, highs, strict=True), *reversed([*zip(own, lows, strict=True)])]
         outlines.append(" ".join(f"{x:g},{100 - y:g}" for x, y in corners))
-    return across, up, outlines
+    return Bands(ticks, up, outlines, marks)

@@ -29,6 +29,8 @@ def headline(document: Document) -> str:
         for pair in pairs
         if not wording.distinguishable(pair)
     ]
+    if len(policies) > 2 and "ruled_out" in best:
+        rivals = [policy["name"] for policy in policies if policy is not best and not policy["ruled_out"]]
     if rivals:
         return f"The logs cannot tell {best['name']} apart from {' or '.join(rivals)}."
     if wording.warnings(document):

@@ -1,0 +1,91 @@
+"""The logs as a few thousand weighted cases, each a row at one level of the confounder.
+
+A case weighs q(u) π_e / π_b. Equal rows are pooled, which loses nothing. If too many remain they are thinned,
+and an unusual reward is the last to go.
+"""
+
+from dataclasses import dataclass, fields, replace
+
+import torch
+from torch import Tensor
+
+from torchope.features.grouping import group, total
+from torchope.features.transitions import Transitions
+from torchope.latent.posterior import Posterior
+
+MOST_POOLED, MOST_CASES = 200_000, 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Cases:
+    row: Tensor  # position among the transitions
+    level: Tensor
+    behaviour: Tensor  # π_b of the row's action at that level
+    mass: Tensor
+    noise: Tensor  # the variance of `mass` from one draw of the logs to the next
+    thinning: Tensor  # and from one thinning to the next
+
+    def take(self, index: Tensor) -> "Cases":
+        return Cases(*(getattr(self, own.name)[index] for own in fields(self)))
+
+    def scaled(self, factor: Tensor) -> "Cases":
+        variances = {"noise": self.noise * factor**2, "thinning": self.thinning * factor**2}
+        return replace(self, mass=self.mass * factor, **variances)
+
+    def shares(self, index: Tensor, size: int) -> "Cases":
+        """With a mass of 1 in each of some groups."""
+        return self.scaled(1 / total(self.mass, index, size)[index])
+
+    def worth(self, index: Tensor, size: int) -> Tensor:
+        """How many evenly weighted rows each of some groups of cases is as good as."""
+        variance = total(self.noise + self.thinning, index, size)
+        return total(self.mass, index, size).square() / variance.clamp_min(1e-300)
+
+
+def cases_of(data: Transitions, posterior: Posterior, target: Tensor, seed: int) -> Cases:
+    """`target` is [m, K or 1, A]."""
+    row, weight = _thinned(_interest(data.reward), MOST_POOLED // posterior.full.shape[1], seed)
+    rows = data.take(row)
+    behaviour = posterior.behaviour[rows.state, :, rows.action]
+    ratio = (target[rows.state, :, rows.action] / behaviour).where(behaviour > 0, 0.0)
+    ratio = ratio.clamp(max=max(10, len(data) ** 0.5 / 2))
+    if data.discrete:
+        # A state's other rows speak for the actions that it never shows.
+        logged = torch.bincount(rows.state * data.actions + rows.action, minlength=len(target) * data.actions)
+        ratio += (target * (logged.view(len(target), 1, -1) == 0)).sum(2)[rows.state]
+    mass = weight[:, None] * posterior.full[row] * ratio
+    sums = torch.stack([mass, mass * ratio, mass * ratio * (weight[:, None] - 1)], 2)
+    if data.discrete:
+        index, first = group(rows.state, rows.action, rows.next_state, rows.terminal, rows.reward)
+        row, behaviour, sums = row[first], behaviour[first], total(sums, index, len(first))
+    place, level = (sums[..., 0] > 1e-12).nonzero().T
+    return Cases(row[place], level, behaviour[place, level], *sums[place, level].T)
+
+
+def thinned(data: Transitions, cases: Cases, seed: int) -> Cases:
+    size = cases.mass * _interest(data.reward)[cases.row]
+    if data.discrete:
+        # An adversary may steer towards states that the target seldom sees.
+        state = data.state[cases.row]
+        size = size / total(cases.mass, state, len(data.states))[state].sqrt()
+    kept, weight = _thinned(size, MOST_CASES, seed)
+    own = cases.take(kept)
+    thinning = weight * (own.thinning + (weight - 1) * own.mass.square())
+    return Cases(own.row, own.level, own.behaviour, weight * own.mass, weight * own.noise, thinning)
+
+
+def _interest(reward: Tensor) -> Tensor:
+    squares = (reward - reward.mean()).square()
+    return 1 + squares / squares.mean().clamp_min(1e-300)
+
+
+def _thinned(size: Tensor, most: int, seed: int) -> tuple[Tensor, Tensor]:
+    """About `most` places, drawn with chances that follow `size`, and one over the chance of each."""
+    if len(size) <= most:
+        return torch.arange(len(size), device=size.device), torch.ones_like(size)
+    chance = size * (most / size.sum())
+    for _ in range(2):  # What the certain places cannot use goes to the others.
+        chance = chance * (most / chance.clamp(max=1).sum())
+    draws = torch.rand(len(size), generator=torch.Generator().manual_seed(seed)).to(size)
+    kept = (draws < chance).nonzero()[:, 0]
+    return kept, 1 / chance[kept].clamp(max=1)

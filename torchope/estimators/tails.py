@@ -1,0 +1,96 @@
+"""Rewards that are rare, or have a heavy tail: what the logs may lack by chance, and what a value cannot be.
+
+Logs that happen to lack a few extreme rewards give too low an estimate and too low a variance together. If
+each would move the estimate by J, a truth that is x higher has a variance that is x · J higher. Solving for x
+gives Wilson's interval for a rate, and serves for any skewed reward.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from scipy.special import erfcx
+from torch import Tensor
+
+from torchope.estimators.objective import Objective
+from torchope.features.transitions import Transitions
+
+TAIL_ROWS, HEAVIEST = 50, 0.8
+
+
+def jumps(data: Transitions, weights: Tensor, cost: float, sample: Tensor) -> Tensor:
+    """How far an extreme reward would move the estimate, at each row of `sample`. `weights` have mean 1."""
+    size = 0.0 if counts_steps(data, cost) else extreme_reward(data.reward, weights)
+    return weights[sample] * (size / cost / len(data))
+
+
+def counts_steps(data: Transitions, cost: float) -> bool:
+    """Whether every step pays the same by design, so that the value measures how long episodes last."""
+    first = data.reward[0]
+    return bool(first != 0 and cost < 0.999 and data.terminal.any() and (data.reward == first).all())
+
+
+def extreme_reward(reward: Tensor, weights: Tensor) -> float:
+    """How far from the target's mean reward the extreme ones lie, with their sign: 0 if on both sides."""
+    low, high = (float(end) for end in reward.aminmax())
+    if low == high:
+        # The unseen reward is taken to be a yes among noes, or a no among yeses. Others give no scale.
+        return 1 - 2 * low if low in (0, 1) else 0.0
+    mass = float(weights.sum())
+    centre = min(max(float(weights @ reward) / mass, low), high) if mass > 0 else float(reward.mean())
+    scaled = (reward - centre) / (high - low)
+    squares = scaled.square()
+    size = (high - low) * float(squares @ scaled / squares.sum())
+    # Beyond the largest logged, a power law's rewards are this much larger again.
+    return size / (1 - min(tail_index(scaled * math.copysign(1, size)), HEAVIEST))
+
+
+def tail_index(excess: Tensor) -> float:
+    """Hill's estimate from the largest values: 0 for a bounded tail, and from ½ the variance is infinite."""
+    largest = excess.topk(min(TAIL_ROWS, len(excess) // 10 + 2)).values
+    largest = largest[largest > 0]
+    return float((largest[:-1] / largest[-1]).log().mean()) if len(largest) > 1 else 0.0
+
+
+def telling_rewards(reward: Tensor, weights: Tensor) -> float:
+    """How many rows the rewards' variance rests on: the events, if they are rare."""
+    taken = reward[weights > 0]
+    if not len(taken) or taken.min() == taken.max():
+        return 0.0
+    squares = weights * ((reward - weights @ reward / weights.sum()) / (taken.max() - taken.min())).square()
+    return float(squares.sum().square() / squares.square().sum().clamp_min(1e-300))
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What a value must lie between."""
+
+    low: float = -math.inf
+    high: float = math.inf
+
+    @classmethod
+    def of(cls, data: Transitions, objective: Objective) -> "Limits":
+        """Rewards that start at exactly 0 are taken to be never negative, and those of 0 or 1 never more."""
+        reward = data.reward
+        yes_or_no = bool(((reward == 0) | (reward == 1)).all())
+        if not yes_or_no:
+            return cls(0.0) if reward.min() == 0 else cls()
+        if objective.name == "average" or (reward.any() and not torch.any(reward * ~data.terminal)):
+            return cls(0.0, 1.0)
+        return cls(0.0, 1 / (1 - objective.discount) if objective.discount < 1 else math.inf)
+
+    @property
+    def of_differences(self) -> "Limits":
+        return Limits(self.low - self.high, self.high - self.low)
+
+    def clip(self, value: float) -> float:
+        return min(max(value, self.low), self.high)
+
+    def estimate(self, value: float, error: float) -> float:
+        """A value beyond a limit becomes the mean of its normal error's part that lies within."""
+        edge = self.clip(value)
+        if edge == value or not 0 < error < math.inf:
+            return edge
+        beyond = abs(value - edge) / error
+        inward = error * max(math.sqrt(2 / math.pi) / float(erfcx(beyond / math.sqrt(2))) - beyond, 0.0)
+        return edge + math.copysign(min(inward, (self.high - self.low) / 2), edge - value)

@@ -1,0 +1,52 @@
+"""What the logs say of Γ itself, whatever the policy: strengths to judge it by, and whether it may apply."""
+
+from dataclasses import dataclass
+
+from torchope.diagnostics.sway import ROWS, actions_recur, column_strength, confounder_strength
+from torchope.features.grouping import subsample
+from torchope.model.fitted import Fitted
+
+SHOWN_COLUMNS, FEW_CHANCES = 5, 100_000
+
+
+@dataclass(frozen=True)
+class Scale:
+    columns: list[tuple[str, float]]  # the logged ones that sway the action most
+    confounder: float | None
+    lasting: bool  # something hidden carries over from step to step, so that the bounds may not hold
+
+    @classmethod
+    def of(cls, fitted: Fitted) -> "Scale":
+        persistence = getattr(fitted, "persistence", None)
+        lasting = (
+            getattr(fitted.posterior, "succession", None) is not None
+            or (persistence is not None and abs(persistence.correlation) > persistence.threshold)
+            or actions_recur(fitted.data, fitted.naive.posterior.behaviour[:, 0])
+        )
+        return cls(_columns(fitted), _confounder(fitted), lasting)
+
+
+def _columns(fitted: Fitted) -> list[tuple[str, float]]:
+    data = fitted.data.take(subsample(len(fitted.data), ROWS, 0, fitted.data.row.device))
+    columns = list(zip(fitted.logs._rows.state_columns, data.states[data.state].T, strict=True))
+    if data.evidence.proxies is not None:
+        columns += zip(data.evidence.proxy_columns, data.evidence.proxies[data.row].T, strict=True)
+    found = [
+        (column.name, column_strength(values, not column.categories, data.action, data.actions))
+        for column, values in columns
+    ]
+    return sorted(found, key=lambda own: -own[1])[:SHOWN_COLUMNS]
+
+
+def _confounder(fitted: Fitted) -> float | None:
+    data, posterior = fitted.data, fitted.posterior
+    if len(posterior.prior) == 1:
+        return None
+    rows = subsample(len(data), FEW_CHANCES // posterior.behaviour[0].numel() + 1, 0, data.row.device)
+    state = data.state[rows]
+    behaviour = posterior.behaviour[state]
+    if getattr(posterior, "follows_state", False) or getattr(posterior, "succession", None) is not None:
+        return confounder_strength(
+            behaviour, fitted.naive.posterior.behaviour[state, 0], posterior.full[rows]
+        )
+    return confounder_strength(behaviour, posterior.prior @ behaviour, posterior.full[rows])
