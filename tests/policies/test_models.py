@@ -91,6 +91,12 @@ def test_a_classifier_of_codes_gets_codes_and_cautions(linear):
     agrees(laid(model, ["ward", "pulse"], "name"), model.predict_proba(seen), cautions)
 
 
+def test_a_classifier_of_arrays_is_cautioned_of_the_columns_order(linear):
+    for seen, cautions in ((POINTS, ["file's order (pulse, age)"]), (FRAME[["age", "pulse"]], [])):
+        model = linear.LogisticRegression().fit(seen, FRAME.number)
+        agrees(laid(model, ["age", "pulse"]), model.predict_proba(seen), cautions)
+
+
 def test_a_classifier_that_does_not_fit_the_logs_is_refused(linear):
     new = linear.LogisticRegression
     for model, message in [
@@ -168,6 +174,7 @@ def test_a_q_network_is_greedy(sb3):
     model = sb3.DQN("MlpPolicy", environment(), seed=1, buffer_size=10).learn(4)
     model.exploration_rate = 0.5
     agrees(laid(model), model.q_net(torch.tensor(POINTS)).argmax(1).numpy())
+    assert "file's order" in laid(model, ["age", "pulse"]).cautions[0]
 
 
 def test_observations_are_scaled_as_in_training_or_cautioned(sb3, tmp_path):
@@ -205,6 +212,7 @@ def test_an_offline_learner_takes_its_greedy_action(d3rlpy, algorithm):
     model = getattr(d3rlpy.algos, f"{algorithm}Config")(observation_scaler=scaler).create()
     model.create_impl((2,), 3)
     agrees(laid(model), model.predict(POINTS))
+    agrees(laid(model, ["age", "pulse"]), model.predict(POINTS), ["file's order"])
 
 
 def test_an_offline_learner_that_is_no_such_policy_is_refused(d3rlpy):

@@ -47,3 +47,27 @@ def test_a_sampler_has_the_value_of_its_probabilities_and_each_of_its_warnings(w
     assert result.estimate == pytest.approx((0.8 - 0.2) / 2, abs=3e-3)
     coded, drawn = messages(result)
     assert "in place of the text" in coded and "draws at random" in drawn
+
+
+def test_reading_by_position_is_cautioned_where_the_columns_were_listed_in_another_order(tmp_path):
+    table = dict(
+        zip(
+            ("age", "bed", "action", "reward"),
+            np.random.default_rng(0).integers(2, size=(4, 200)),
+            strict=True,
+        )
+    )
+
+    def by_name(states: pd.DataFrame):
+        return states["age"]
+
+    def results(*listed):
+        logs = torchope.Logs.read(table, columns={"state": listed})
+        assert ("keep the file's order (age, bed)" in repr(logs)) == (listed[0] == "bed")
+        torchope.fit(logs, latent="none", ratio="kernel").save(tmp_path / "model.ckpt")
+        return torchope.load(tmp_path).compare([by_name, lambda states: states[:, 0], [0, 0, 1, 1]]).policies
+
+    same, other = results("AGE", "bed"), results("bed", "age")
+    assert len({result.estimate for result in (*same, *other)}) == 1
+    assert [len(messages(result)) for result in (*same, *other)] == [0, 0, 0, 0, 1, 1]
+    assert "file's order (age, bed), not as they were listed (bed, age)" in messages(other[1])[0]

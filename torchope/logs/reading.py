@@ -1,6 +1,7 @@
 """From any source to logs."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from torchope.logs.columns.evidence import read_labels, read_posterior, read_pro
 from torchope.logs.columns.extras import read_extras
 from torchope.logs.columns.ordering import order_rows
 from torchope.logs.columns.rewards import complete_rewards
-from torchope.logs.columns.roles import USUAL, Roles, assign, kinds, likely, recogniser, wanted
+from torchope.logs.columns.roles import USUAL, Roles, assign, kinds, likely, listed_order, recogniser, wanted
 from torchope.logs.columns.sampling import check_propensities, read_propensities, read_weights
 from torchope.logs.columns.states import read_states
 from torchope.logs.columns.visits import by_step
@@ -45,7 +46,11 @@ def read(
     except MemoryError:
         raise TorchopeError("The logs do not fit in memory. Keep fewer trajectories or columns.") from None
     _note_columns(table, roles, mapped, ignored)
-    return rows, tuple(table.notes), table.source
+    if listed := listed_order(table, mapped, roles):
+        table.note(
+            f"The state columns keep the file's order ({listing(roles['state'])}), not the listed one."
+        )
+    return replace(rows, listed_order=listed), tuple(table.notes), table.source
 
 
 def _steps(table: Table, roles: Roles, mapped: Roles, chosen: dict[str, str]) -> Steps:

@@ -54,6 +54,7 @@ class Rows:
     posterior: np.ndarray | None = None  # [n, levels] float64
     posterior_levels: tuple[str, ...] = ()
     extras: dict[str, np.ndarray] = field(default_factory=dict)  # ignored columns that may hold a policy
+    listed_order: tuple[str, ...] = ()  # of the state columns, if the user gave another than the file's
     # [n] int64: the logs' own numbers if they count the steps, and otherwise a count from 0. See `steps`.
     step: np.ndarray | None = None
     weight: np.ndarray | None = None  # [n] float64, above 0 and the same along a trajectory

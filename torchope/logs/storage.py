@@ -27,6 +27,7 @@ def unpack(packed: dict[str, Any]) -> Logs:
     for name in ("action_column", "confounder_column"):
         rows[name] = rows[name] and _column(rows[name])
     rows["posterior_levels"] = tuple(rows["posterior_levels"])
+    rows["listed_order"] = tuple(rows.get("listed_order", ()))
     return Logs(Rows(**rows), tuple(packed["notes"]), packed["source"])
 
 

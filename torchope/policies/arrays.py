@@ -1,5 +1,6 @@
 """Policies as arrays, whether given outright or returned by a function."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from torchope.logs.rows import Rows
 from torchope.logs.spelling import listing, shown
 from torchope.policies.layout import acted, finished, named_levels, positions, state_name
 from torchope.policies.target import Target
+from torchope.policies.views import reordered
 
 
 def from_array(policy: Any, name: str, rows: Rows, levels: tuple | None) -> Target:
@@ -22,7 +24,7 @@ def from_array(policy: Any, name: str, rows: Rows, levels: tuple | None) -> Targ
     table = shaped(_logged_part(array, rows), len(rows.states), name, rows, levels)
     # A row of zeros is a way to say nothing of a state in which nobody acts.
     table[~acted(rows) & ~table.any((1, 2))] = 1 / table.shape[2]
-    return checked(table, name, rows)
+    return replace(checked(table, name, rows), cautions=reordered(name, rows))
 
 
 def as_array(value: Any, name: str) -> np.ndarray:

@@ -14,7 +14,7 @@ from torchope.logs.rows import Rows
 from torchope.logs.spelling import listing
 from torchope.policies.answers import by_heading
 from torchope.policies.rules import Rule, is_network
-from torchope.policies.views import INDEX, View, as_floats, as_frame, coded_text
+from torchope.policies.views import INDEX, View, as_floats, as_frame, coded_text, reordered
 
 _FRAME = re.compile(r"""['"]?((pd|pandas)\.)?DataFrame['"]?( \| None)?""")
 
@@ -34,7 +34,7 @@ def function_rule(policy: Any, name: str, rows: Rows) -> Rule:
         lambda points: by_heading(policy(floats(points)), rows, strict=False),
         network=policy,
         cure=_wanted_frame,
-        cautions=coded_text(name, rows),
+        cautions=coded_text(name, rows) + reordered(name, rows),
     )
 
 

@@ -68,3 +68,15 @@ def coded_text(name: str, rows: Rows) -> tuple[str, ...]:
         "value of another policy. A function whose first parameter is annotated pandas.DataFrame gets the "
         "text itself.",
     )
+
+
+def reordered(name: str, rows: Rows) -> tuple[str, ...]:
+    """The caution for a policy that reads by position, if the user listed the columns in another order."""
+    if not rows.listed_order:
+        return ()
+    return (
+        f"The policy {name} reads the state columns by position, and they are in the file's order "
+        f"({listing([column.name for column in rows.state_columns], 30)}), not as they were listed "
+        f"({listing(rows.listed_order, 30)}). If it expects the file's order, list them so. Otherwise use a "
+        "function whose first parameter is annotated pandas.DataFrame, and read them by name.",
+    )

@@ -111,6 +111,12 @@ def assign(table: Table, mapped: Roles) -> Roles:
     return roles
 
 
+def listed_order(table: Table, mapped: Roles, roles: Roles) -> tuple[str, ...]:
+    """The state columns as the user listed them, if that is not the file's order."""
+    listed = [own for name in mapped.get("state", []) for own in _find(table, name)]
+    return () if listed == roles["state"] else tuple(listed)
+
+
 def kinds(table: Table, roles: Roles, categories: Any, measurements: Any) -> dict[str, str]:
     """The columns whose kind the user has chosen, by their own name or by their role's."""
     chosen: dict[str, str] = {}

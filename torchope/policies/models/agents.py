@@ -10,7 +10,7 @@ from torchope.logs.rows import Rows
 from torchope.policies.answers import Named
 from torchope.policies.models.matching import WRAP, actions_of, check_width, columns_of
 from torchope.policies.rules import Rule
-from torchope.policies.views import View, as_floats, coded_text
+from torchope.policies.views import View, as_floats, coded_text, reordered
 
 _GREEDY = "It takes its greedy action."
 
@@ -29,7 +29,8 @@ def stable_baselines_rule(model: Any, name: str, rows: Rows) -> Rule:
         return _sure(network.predict(seen, deterministic=True)[0], actions)
 
     note = "It draws from its distribution over actions." if stochastic else _GREEDY
-    return Rule(name, ask, network, _cure, (note,), coded_text(name, rows) + guessed + lost)
+    order = () if hasattr(model.observation_space, "keys") else reordered(name, rows)
+    return Rule(name, ask, network, _cure, (note,), coded_text(name, rows) + order + guessed + lost)
 
 
 def d3rlpy_rule(model: Any, name: str, rows: Rows) -> Rule:
@@ -51,7 +52,7 @@ def d3rlpy_rule(model: Any, name: str, rows: Rows) -> Rule:
         seen = [part.reshape(-1, *own) for part, own in zip(parts, shapes, strict=True)]
         return _sure(model.predict(seen if several else seen[0]), actions)
 
-    return Rule(name, ask, None, _cure, (_GREEDY,), coded_text(name, rows) + guessed)
+    return Rule(name, ask, None, _cure, (_GREEDY,), coded_text(name, rows) + reordered(name, rows) + guessed)
 
 
 def _check_kind(name: str, *, discrete: bool, remembers: bool) -> None:

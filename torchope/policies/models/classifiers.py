@@ -13,7 +13,7 @@ from torchope.policies.answers import Named
 from torchope.policies.layout import positions
 from torchope.policies.models.matching import WRAP, actions_of, check_width, columns_of
 from torchope.policies.rules import Rule
-from torchope.policies.views import View, as_floats, as_frame, coded_text, holds_text
+from torchope.policies.views import View, as_floats, as_frame, coded_text, holds_text, reordered
 
 
 def classifier_rule(model: Any, name: str, rows: Rows) -> Rule:
@@ -26,6 +26,7 @@ def classifier_rule(model: Any, name: str, rows: Rows) -> Rule:
     actions, guessed = actions_of(classes, name, rows)
     method = "predict_proba" if hasattr(model, "predict_proba") else "predict"
     view, coded = _view(model, name, rows)
+    order = () if hasattr(model, "feature_names_in_") else reordered(name, rows)
 
     def ask(points: np.ndarray) -> Named:
         answer = getattr(model, method)(view(points))
@@ -36,7 +37,7 @@ def classifier_rule(model: Any, name: str, rows: Rows) -> Rule:
 
     cure = f"Check that it was fitted on columns and values like the state's, or {WRAP}."
     return Rule(
-        name, ask, cure=lambda error: cure, notes=(f"It acts by {method}.",), cautions=coded + guessed
+        name, ask, cure=lambda error: cure, notes=(f"It acts by {method}.",), cautions=coded + order + guessed
     )
 
 
