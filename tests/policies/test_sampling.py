@@ -91,5 +91,5 @@ def test_a_simulation_asks_once_a_step():
         return OWN.integers(2, size=len(states))
 
     logs = world.simulate(0)
-    world._rule(coin, logs._rows)(np.zeros((5, 4)), np.ones(5))
-    assert calls == [5]
+    world._rule(coin, logs._rows)(np.zeros((2000, 4)), np.ones(2000))
+    assert calls == [2000]

@@ -34,8 +34,6 @@ def resolve(policy: Any, rows: Rows, levels: tuple | None, *, once: bool = False
     if not isinstance(policy, Target):
         check_cells(*shape, len(levels) if levels else 1)
         found = _recognised(policy, rows, levels)
-        # Rows that point past the states are a simulation's, which has put its own in their place.
-        once = once or rows.state[-1] >= len(rows.states)
         policy = from_rule(found, rows, levels, once) if isinstance(found, Rule) else found
     if policy.probabilities.shape[::2] != shape:
         raise TorchopeError(f"The policy {policy.name} was laid out for other logs. Give the policy itself.")

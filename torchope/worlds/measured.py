@@ -19,6 +19,7 @@ from torchope.base.settings import Settings
 from torchope.logs import Logs
 from torchope.logs.rows import Column, Rows
 from torchope.policies import Target, resolve
+from torchope.policies.models import is_code
 from torchope.worlds.recording import foreign_logs, logged_column, logged_target, world_indices
 from torchope.worlds.steering import Steering
 from torchope.worlds.world import BuiltInWorld
@@ -69,7 +70,7 @@ class MeasuredWorld(BuiltInWorld):
             truth = _own_values(self._essentials(), policy)(objective, gamma)
         else:
             target = self._resolved(policy, logs, self._levels)
-            is_function = callable(policy) or (isinstance(policy, str) and re.search(r":\w+$", policy))
+            is_function = is_code(policy) or (isinstance(policy, str) and re.search(r":\w+$", policy))
             if not is_function or len(actions) < self._actions:
                 return target
             truth = self._measure(self._rule(policy, rows), _truth_generator())(objective, gamma)
@@ -79,7 +80,7 @@ class MeasuredWorld(BuiltInWorld):
         """A user's function, called and checked just as it is on the logged states."""
 
         def rule(states: np.ndarray, confounder: np.ndarray) -> np.ndarray:
-            table = resolve(policy, replace(rows, states=states), self._levels).probabilities
+            table = resolve(policy, replace(rows, states=states), self._levels, once=True).probabilities
             return table[:, 0] if table.shape[1] == 1 else table[np.arange(len(table)), (confounder > 0) * 1]
 
         return rule
