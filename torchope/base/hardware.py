@@ -1,6 +1,8 @@
 """Which trainer settings can work. It loads no torch, so the command refuses the others at once."""
 
+import ctypes
 import os
+import sys
 from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
@@ -43,3 +45,17 @@ def cores() -> int:
 
 def processes(hardware: Hardware) -> int:
     return hardware.devices * hardware.num_nodes
+
+
+def peak_bytes() -> int:
+    """The most memory that this process has held."""
+    if sys.platform == "win32":
+        # PROCESS_MEMORY_COUNTERS: two 32-bit fields, then eight sizes of which the peak is the first.
+        counters = (ctypes.c_uint64 * 9)()
+        this_process = ctypes.c_void_p(-1)
+        if not ctypes.windll.psapi.GetProcessMemoryInfo(this_process, counters, ctypes.sizeof(counters)):
+            raise ctypes.WinError()
+        return counters[1]
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

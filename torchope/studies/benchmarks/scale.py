@@ -1,7 +1,6 @@
 """Time and error at ten times the rows, and peak memory on the largest logs."""
 
-import sys
-
+from torchope.base.hardware import peak_bytes
 from torchope.studies.benchmarks.cases import DRIFT, WARD, Case
 from torchope.studies.benchmarks.figures import Figure, below, number, share_of
 from torchope.studies.benchmarks.trials import Sample, refusals, timed_sample, trial
@@ -39,8 +38,4 @@ def _growth(store: Store, case: Case, seeds: int) -> list[Figure]:
 
 def peak_memory(case: Case, seed: int) -> Record:
     """Of the whole process, so it counts the libraries and the simulation too."""
-    import resource
-
-    record = trial(case, seed)
-    unit = 1 if sys.platform == "darwin" else 1024
-    return record | {"gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9}
+    return trial(case, seed) | {"gigabytes": peak_bytes() / 1e9}
