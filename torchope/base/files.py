@@ -1,4 +1,4 @@
-"""Writing that leaves either the old file or the new one, from one process only."""
+"""Writing that leaves either the old file or the new one."""
 
 import os
 import uuid
@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import BinaryIO
 
 from torchope.base.errors import TorchopeError
-from torchope.base.launch import is_first_process as is_first_process
 
 
 @contextmanager

@@ -10,8 +10,8 @@ from typing import Any
 from torch import Tensor
 
 from torchope.base.errors import TorchopeError
-from torchope.base.files import is_first_process
 from torchope.base.hardware import processes
+from torchope.base.launch import is_first_process
 from torchope.base.naming import EVALUATION, SETTINGS
 from torchope.base.runtime import Network, Runtime, usual_torch
 from torchope.base.settings import Settings, check_names, idle_gamma

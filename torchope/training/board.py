@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchope.base.files import is_first_process
+from torchope.base.launch import is_first_process
 
 PIXELS = 24
 
