@@ -146,3 +146,13 @@ def test_a_reward_merged_over_several_rows_is_asked_about(workbook):
     lines = [["state", "action", "reward"], [0, 0, 1], [1, 0, None]]
     with pytest.raises(TorchopeError, match="merged cell of reward"):
         Logs.read(workbook(lines, lambda sheet: sheet.merge_cells("C2:C3")))
+
+
+def test_visits_under_merged_headings(workbook):
+    def change(sheet):
+        for area in ("A1:A2", "B1:D1", "E1:G1"):
+            sheet.merge_cells(area)
+
+    head = [["trajectory", "Visit 1", None, None, "Visit 2"], [None, *["state", "action", "reward"] * 2]]
+    rows = Logs.read(workbook([*head, ["Ann", 0, 0, 1, 1, 1, 2], ["Bo", 1, 0, 3]], change))._rows
+    assert (rows.trajectory.tolist(), rows.reward.tolist()) == ([0, 0, 1], [1, 2, 3])

@@ -1,5 +1,7 @@
 """The same episodes, laid out as different people lay them out."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -134,7 +136,7 @@ def test_rewards_on_closing_rows(clean, same):
 
 def test_endings_that_went_with_the_deleted_rows_are_asked_for(clean):
     frame = closed(clean).dropna()
-    for source in (frame, with_done(frame)):
+    for source in (frame, with_done(frame), frame.assign(reward=1 * last(clean).to_numpy())):
         with pytest.raises(TorchopeError, match=r"marks no ending.*put them back.*terminal=\[\]"):
             Logs.read(source)
     assert len(Logs.read(frame, columns={"terminal": []})) == len(clean)
@@ -176,7 +178,7 @@ def test_one_row_a_person(form, clean, same):
 
 def test_other_tables_of_visits(clean, same):
     same(clean.pivot(index="trajectory", columns="step"), clean)
-    same(wide(clean).drop(columns="trajectory").astype(object).fillna("NA"), clean)
+    same(wide(clean).drop(columns="trajectory").map(lambda cell: "NA" if pd.isna(cell) else cell), clean)
     same(wide(closed(clean)).dropna(axis=1, how="all"), clean)
     weeks = wide(clean.assign(step=clean.step**2), "{}_week{}")
     same(weeks, clean)
@@ -211,6 +213,13 @@ def test_visits_that_are_numbered_one_apart(header, saved):
     rows = Logs.read(saved(f"{header}\n0.5,a,1,1.5,b,2,2.5\n"))._rows
     assert rows.states[[rows.state, rows.next_state], 0].tolist() == [[0.5, 1.5], [1.5, 2.5]]
     assert (rows.action.tolist(), rows.reward.tolist()) == ([0, 1], [1, 2])
+
+
+def test_the_manuals_table_of_visits(saved):
+    manual = (Path(__file__).parents[2] / "docs" / "logs.md").read_text(encoding="utf-8")
+    rows = Logs.read(saved(manual.split("```csv\n")[2].split("```")[0]))._rows
+    assert (rows.reward.tolist(), rows.terminal.tolist()) == ([0, 1, 0], [False, True, True])
+    assert rows.states[:, 0].tolist() == [71.5, 71.5, 64]
 
 
 def test_a_fault_at_a_visit_names_its_row(saved):

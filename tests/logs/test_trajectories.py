@@ -26,6 +26,7 @@ def read(size, **columns):
         [f"2025-03-30T0{time}" for time in ("0:00+01:00", "1:00+01:00", "3:00+02:00", "5:00+02:00", "4:00Z")],
     ],
 )
+@pytest.mark.filterwarnings("error")
 def test_the_row_after_a_gap_is_not_the_next_state(steps):
     shuffle = [3, 0, 4, 2, 1]
     logs = read(5, step=pd.Series(steps)[shuffle], state=shuffle)

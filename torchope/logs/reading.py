@@ -11,7 +11,7 @@ from torchope.logs import limits
 from torchope.logs.columns.actions import idle_rows, read_actions
 from torchope.logs.columns.cells import check_unmerged, numbers, parse
 from torchope.logs.columns.closing import Steps, fold_closing_rows
-from torchope.logs.columns.endings import read_marks, settle
+from torchope.logs.columns.endings import check_explained, read_marks, settle
 from torchope.logs.columns.evidence import read_labels, read_posterior, read_proxies
 from torchope.logs.columns.extras import read_extras
 from torchope.logs.columns.ordering import order_rows
@@ -66,6 +66,7 @@ def _steps(table: Table, roles: Roles, mapped: Roles, chosen: dict[str, str]) ->
             count = counted(int(steps.order.first[~counts].sum()), "trajectory", "trajectories")
             table.note(f"Left out {count} of weight 0.")
             steps = steps.take(counts)
+    check_explained(steps.table, steps.roles, steps.order, steps.marks)
     return complete_rewards(steps, mapped.get("terminal") != [], bool(roles["next_state"]))
 
 

@@ -50,7 +50,7 @@ def settle(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rows that end an episode, and those of which that cannot be known. `marks` are in order."""
     last, unknown = order.last, np.zeros(len(order.last), dtype=bool)
-    lengths = since_start(order.step, order.trajectory)[last] + 1
+    lengths = _lengths(order)
     terminal = marks.terminal if roles["terminal"] else marks.terminal | (marks.done & ~marks.timeout)
     if roles["done"] and not (roles["terminal"] or roles["timeout"]):
         name, limit = shown(roles["done"][0]), lengths.max()
@@ -70,9 +70,11 @@ def settle(
             )
         elif marks.done.any():
             table.note(f"{name} was taken for endings, since the episodes' lengths show no time limit.")
-    if not terminal.any():
-        _check_explained(table, roles["terminal"] or roles["done"], lengths, marks.cut[last])
     return terminal & ~unknown, unknown
+
+
+def _lengths(order: Order) -> np.ndarray:
+    return since_start(order.step, order.trajectory)[order.last] + 1
 
 
 def _is_limit(lengths: np.ndarray, done: np.ndarray) -> bool:
@@ -90,10 +92,13 @@ def _is_limit(lengths: np.ndarray, done: np.ndarray) -> bool:
     return bool(chance ** ((lengths == limit).sum() - 1) < CHANCE)
 
 
-def _check_explained(table: Table, names: list[str], lengths: np.ndarray, cut: np.ndarray) -> None:
+def check_explained(table: Table, roles: Roles, order: Order, marks: Marks) -> None:
     """A column of endings that holds none has often lost them with each episode's last row."""
-    early = int(((lengths < lengths.max()) & ~cut).sum())
-    if names and early >= max(EARLY, EARLY_SHARE * len(lengths)):
+    if not (names := roles["terminal"] or roles["done"]) or (marks.terminal | marks.done).any():
+        return
+    lengths = _lengths(order)
+    early = int(((lengths < lengths.max()) & ~marks.timeout[order.last]).sum())
+    if early >= max(EARLY, EARLY_SHARE * len(lengths)):
         raise TorchopeError(
             f"In {table.source}, {shown(names[0])} marks no ending, yet {early:,} of the {len(lengths):,} "
             "trajectories stop early. If their last rows were deleted, put them back: a last row needs no "

@@ -13,7 +13,7 @@ def complete_rewards(steps: Steps, may_end: bool, onward: bool) -> Steps:
     """`may_end` unless the user has switched endings off; `onward` if the logs have next states."""
     table, order, marks, reward = steps.table, steps.order, steps.marks, steps.reward
     (name,), last, empty = steps.roles["reward"], order.last, np.isnan(reward)
-    ended, several = marks.terminal | marks.done, (~last).sum() > 1
+    ended, several = marks.terminal | marks.done, len(last) > 2 and not last.all()
     outcomes = several and empty[~last].all() and not empty.all()
     if outcomes:
         table.note(f"{shown(name)} is given only on last rows, so the others earn 0.")

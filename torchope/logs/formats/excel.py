@@ -112,6 +112,10 @@ def _table(
 ) -> Table:
     numbers = list(grid)
     above, named = find_header([grid[number] for number in numbers[:HEADER_SEARCH]], known)
+    lowest, cells = numbers[above], [cell for cell in grid[numbers[above]] if cell is not None]
+    # Names that repeat are told apart by merged headings above them, such as the visits.
+    if named and len(set(cells)) < len(cells) and lowest - 1 in grid:
+        above -= any(first == last == lowest - 1 for _, first, _, last in merged)
     top = numbers[above]
     title = [" ".join(str(cell) for cell in grid[number] if cell is not None) for number in numbers[:above]]
     width = max(len(grid[number]) for number in numbers[above:])
@@ -120,7 +124,9 @@ def _table(
     for number in numbers:
         grid[number] = (grid[number] + [None] * width)[:width]
     # A header has several rows if some of its names are merged down over them.
-    bottom = max([top, *(last for _, first, _, last in merged if first <= top < last)]) if named else top - 1
+    bottom = (
+        max([lowest, *(last for _, first, _, last in merged if first <= top < last)]) if named else top - 1
+    )
     # A lone name that is merged sideways names only its first column.
     copied = _unmerge(grid, [area for area in merged if bottom > top or not area[1] == area[3] == top])
     names = positional(width)
