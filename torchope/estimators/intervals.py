@@ -56,11 +56,11 @@ class Errors:
 
     @cached_property
     def _typical_jumps(self) -> tuple[float, float]:
-        """Down and up, with each row counted by its part in the variance."""
+        """Down and up, with each row counted by its weight."""
         jumps = torch.as_tensor(self.jumps, dtype=torch.float64)
         largest = float(jumps.abs().max()) or 1.0
         sides = ((sign * jumps / largest).clamp_min(0) for sign in (-1, 1))
-        down, up = (largest * float(own.pow(3).sum() / own.square().sum().clamp_min(1e-300)) for own in sides)
+        down, up = (largest * float(own.square().sum() / own.sum().clamp_min(1e-300)) for own in sides)
         return down, up
 
 

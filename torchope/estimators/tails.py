@@ -15,7 +15,8 @@ from torch import Tensor
 from torchope.estimators.objective import Objective
 from torchope.features.transitions import Transitions
 
-TAIL_ROWS, HEAVIEST = 50, 0.8
+TAIL_ROWS = 50
+HEAVIEST = 0.5  # the most that a tail's index adds; beyond it the largest rows are allowance enough
 
 
 def jumps(data: Transitions, weights: Tensor, cost: float, sample: Tensor) -> Tensor:
@@ -40,16 +41,21 @@ def extreme_reward(reward: Tensor, weights: Tensor) -> float:
     centre = min(max(float(weights @ reward) / mass, low), high) if mass > 0 else float(reward.mean())
     scaled = (reward - centre) / (high - low)
     squares = scaled.square()
-    size = (high - low) * float(squares @ scaled / squares.sum())
-    # Beyond the largest logged, a power law's rewards are this much larger again.
-    return size / (1 - min(tail_index(scaled * math.copysign(1, size)), HEAVIEST))
-
-
-def tail_index(excess: Tensor) -> float:
-    """Hill's estimate from the largest values: 0 for a bounded tail, and from ½ the variance is infinite."""
-    largest = excess.topk(min(TAIL_ROWS, len(excess) // 10 + 2)).values
+    size = float(squares @ scaled / squares.sum())
+    largest = (scaled * math.copysign(1, size)).topk(min(TAIL_ROWS, len(reward) // 10 + 2)).values
     largest = largest[largest > 0]
-    return float((largest[:-1] / largest[-1]).log().mean()) if len(largest) > 1 else 0.0
+    if len(largest) > 1:
+        # One freak row has widened the interval already, so it counts as no more than its tail would suggest.
+        index = min(tail_index(largest), 1.0)
+        usual = max(float(largest[-1]) * len(largest) ** index, float(largest[1]))
+        # What lies beyond a point of a power law is larger again, by its index to first order.
+        size = math.copysign(min(abs(size), usual) * (1 + min(index, HEAVIEST)), size)
+    return (high - low) * size
+
+
+def tail_index(largest: Tensor) -> float:
+    """Hill's estimate, from falling values: 0 for a bounded tail, and from ½ the variance is infinite."""
+    return float((largest[:-1] / largest[-1]).log().mean())
 
 
 def telling_rewards(reward: Tensor, weights: Tensor) -> float:

@@ -9,7 +9,17 @@ from pathlib import Path
 from torchope import TorchopeError
 from torchope.base.files import write_atomically
 from torchope.base.hardware import cores
-from torchope.studies.benchmarks import accuracy, alarms, coverage, departures, drift, scale, speed
+from torchope.studies.benchmarks import (
+    accuracy,
+    alarms,
+    bounds,
+    coverage,
+    departures,
+    drift,
+    rewards,
+    scale,
+    speed,
+)
 from torchope.studies.benchmarks.figures import Figure, as_json, as_markdown, as_text
 from torchope.studies.benchmarks.peers import comparison as peers
 from torchope.studies.store import Store
@@ -18,6 +28,8 @@ SUITES: dict[str, Callable[..., list[Figure]]] = {
     "accuracy": accuracy.measure,
     "drift": drift.measure,
     "coverage": coverage.measure,
+    "rewards": rewards.measure,
+    "bounds": bounds.measure,
     "warnings": alarms.measure,
     "departures": departures.measure,
     "labels": departures.measure_labels,

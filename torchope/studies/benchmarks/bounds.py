@@ -1,0 +1,110 @@
+"""Whether bounds with no proxy hold the truth at a world's true strength, and what they cost."""
+
+from collections.abc import Sequence
+from statistics import fmean
+from unittest.mock import patch
+
+import numpy as np
+from scipy.special import logit
+
+from torchope import Logs
+from torchope.estimators.bounds.residuals import residuals_of
+from torchope.estimators.bounds.worst import shifts
+from torchope.estimators.objective import Objective
+from torchope.model import model as interface
+from torchope.studies.benchmarks.cases import DRIFT, WARD, Case
+from torchope.studies.benchmarks.clocks import warm_up
+from torchope.studies.benchmarks.figures import Figure, noted, often, share_of
+from torchope.studies.store import Record, Store, timed
+
+_WARD = WARD.changed(trajectories=50, confounding=0.4).using(latent="none", ratio="kernel")
+PLAN = [
+    (_WARD, 200),
+    (_WARD.changed(confounding=1.0), 200),
+    (_WARD.using(objective="discounted", gamma=0.9), 200),
+    (_WARD.changed(trajectories=500, discharge=0.2).using(objective="episode"), 200),
+    (DRIFT.changed(trajectories=30, confounding=0.4).using(latent="none", ratio="kernel"), 40),
+]
+LONGER, LONGER_SEEDS = (
+    20,
+    12,
+)  # times the trajectories, and runs to average, for bounds with no sampling error
+TIMED = (WARD, DRIFT)
+
+
+def measure(store: Store, seeds: int | None) -> list[Figure]:
+    figures = []
+    for case, count in PLAN:
+        runs = store.pooled([case.job(bounded, seed) for seed in range(seeds or count)])
+        longer = case.changed(trajectories=LONGER * case.options["trajectories"])
+        plain = [
+            run["bounds"] for run in store.pooled([longer.job(bare, seed) for seed in range(LONGER_SEEDS)])
+        ]
+        policies = len(case.world.default_policies)
+        figures += judged(case, runs, [np.mean(plain[own::policies], 0) for own in range(policies)])
+    for case, record in zip(TIMED, store.alone([case.job(cost, 0) for case in TIMED]), strict=True):
+        figures.append(
+            share_of(f"{case}: share of the time in bounds", record["bounds"], record["all"], 0.1, " s")
+        )
+    return figures
+
+
+def judged(case: Case, runs: list[Record], limits: Sequence[Sequence[float]]) -> list[Figure]:
+    """The truth may lie well inside, so the sampling error is tested against the bounds of far longer logs.
+
+    The policies take the seeds in turn, in `runs` as in `limits`.
+    """
+    wanted = [limits[seed % len(limits)] for seed in range(len(runs))]
+    ends = list(zip((run["bounds"] for run in runs), wanted, strict=True))
+    held = sum(run["bounds"][0] <= run["truth"] <= run["bounds"][1] for run in runs)
+    reached = sum(int(own[0] <= limit[0]) + int(limit[1] <= own[1]) for own, limit in ends)
+    excess = fmean((own[1] - own[0]) / (limit[1] - limit[0]) for own, limit in ends)
+    name = f"{case} at strength {runs[0]['strength']:.2g}"
+    return [
+        often(f"{name}: hold the truth", held, len(runs), 0.95),
+        often(f"{name}: ends beyond those of longer logs", reached, 2 * len(runs), 0.95),
+        noted(f"{name}: width / that of longer logs", excess),
+    ]
+
+
+def true_strength(case: Case, logs: Logs) -> float:
+    oracle = case.world.oracle(logs)
+    return float(np.exp(abs(logit(oracle.behaviour) - logit(oracle.prior @ oracle.behaviour)[:, None]).max()))
+
+
+def bounded(case: Case, seed: int) -> Record:
+    logs, target = case.drawn(seed)
+    strength = true_strength(case, logs)
+    result = case.fit(logs, seed).evaluate(target, strength=strength)
+    assert result.bounds is not None
+    low, high = result.bounds.interval
+    ends = [-np.inf if low is None else low, np.inf if high is None else high]
+    return {"strength": strength, "truth": result.truth, "bounds": ends}
+
+
+def bare(case: Case, seed: int) -> Record:
+    """The bounds with no allowance for sampling error."""
+    logs, target = case.drawn(seed)
+    model = case.fit(logs, seed)
+    own, objective = model._fitted, Objective(model._settings.objective, model._settings.gamma)
+    found = residuals_of(own.data, own.posterior, own.features, own.probabilities(target), objective, seed)
+    assert found is not None
+    down, up = shifts(found, [true_strength(case, logs)]).plain[:, 0].tolist()
+    value = model._estimate(target)
+    return {"bounds": [value - down, value + up]}
+
+
+def cost(case: Case, seed: int) -> Record:
+    """The step that adds the bounds is timed inside a default run."""
+    warm_up()
+    logs, _ = case.drawn(seed)
+    targets = [case.target(policy, logs) for policy in case.world.default_policies]
+    complete, record = interface.complete, {}
+
+    def watched(*arguments: object) -> object:
+        document, record["bounds"] = timed(complete, *arguments)
+        return document
+
+    with patch.object(interface, "complete", watched):
+        _, record["all"] = timed(lambda: case.fit(logs, seed).compare(targets))
+    return record
