@@ -90,6 +90,8 @@ def test_the_pretence_objects_to_a_tensor_left_behind(mistake):
         "env=ward latent=oracle ratio=kernel ratio.moment=stationary",
         "env=drift policy=push objective=discounted weights=simplex",
         "env=drift policy=push env.confounder=continuous latent.kind=continuous",
+        "env=clinic env.labeled=0.3 latent.lasts=true latent.follows_action=true latent.proxies_sway=true",
+        "env=drift policy=push latent.lasts=trait latent.levels=2",
     ],
 )
 def test_no_tensor_is_left_on_the_host(command, monkeypatch, words):

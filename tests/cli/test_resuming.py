@@ -5,10 +5,12 @@ from pathlib import Path
 
 import pytest
 
+from torchope.base.settings import LINKS
 from torchope.cli import main
 from torchope.training import steps as training
 
-SHORT = ("env.trajectories=10", "latent.steps=20", "ratio.steps=20")
+SEARCHING = ("env.trajectories=10", "latent.steps=20", "ratio.steps=20")
+SHORT = (*SEARCHING, "latent.levels=2", *(f"latent.{link}=false" for link in LINKS))
 # One latent model and two games of 20 steps each, on whole tables; and one of each on minibatches.
 RUNS = {"ward": ("train", "env=ward", *SHORT), "drift": ("train", "env=drift", "policy=push", *SHORT)}
 
@@ -93,6 +95,15 @@ def test_ctrl_c_costs_only_the_step_under_way(unbroken, command, steps, result_i
     (folder,) = Path("outputs").iterdir()
     assert steps.taken == left
     assert result_in(folder) == expected
+
+
+def test_a_search_resumes_in_the_middle_of_a_trial(command, steps, result_in):
+    words = ("train", "env=clinic", "env.lasts=0.9", *SEARCHING, "ratio=kernel")
+    assert "latent trial" in command(*words, "out=whole").err
+    whole = steps.taken
+    interrupt(command, steps, (*words, "out=run"), 26)
+    command(*words, "out=run").succeeded()
+    assert (steps.taken, result_in("run")) == (whole - 25, result_in("whole"))
 
 
 def test_a_kill_at_any_stage_resumes(unbroken, process, command, steps, result_in):

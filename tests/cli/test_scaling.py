@@ -61,7 +61,7 @@ def test_two_processes_train_as_one_does(command, process, result_in, monkeypatc
     )
     run = process("both.py")
     assert run.succeeded().count("Report:") == len(runs)
-    assert all(line.startswith(("latent model", "game for")) for line in run.err.splitlines() if line)
+    assert all(line.startswith(("latent ", "game for")) for line in run.err.splitlines() if line)
     for out, words in runs.items():
         command("train", *words, *SHORT, "out=one", "overwrite=true").succeeded()
         (one,), (two,) = result_in("one")["policies"], result_in(out)["policies"]

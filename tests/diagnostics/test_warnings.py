@@ -5,9 +5,12 @@ import pytest
 import torch
 
 import torchope
+from torchope.base.settings import LINKS
 from torchope.latent import module
 from torchope.ratio.game import module as game_module
 from torchope.worlds import make
+
+PAPER = dict.fromkeys(LINKS, False) | {"levels": 2}
 
 
 def test_healthy_logs_get_the_truth_and_no_warning(learned, clinic):
@@ -108,7 +111,7 @@ def test_one_proxy_with_one_outcome_reports_the_range_over_rival_models(clinic, 
 
 def test_tables_stopped_early_on_long_logs_warn(ward, codes):
     logged = ward()
-    model = torchope.fit(logged.logs, ratio="kernel", latent_steps=100)
+    model = torchope.fit(logged.logs, ratio="kernel", latent_steps=100, **PAPER)
     result = model.evaluate(logged.world.target("wait", logged.logs))
     assert "convergence" in codes(result)
 
@@ -117,7 +120,9 @@ def test_tables_stopped_early_on_long_logs_warn(ward, codes):
 def test_a_trunk_stopped_early_warns_though_its_posterior_looks_certain(steps, warned, codes):
     world = make("drift", trajectories=300)
     logs = world.simulate(0)
-    result = torchope.fit(logs, ratio="kernel", latent_steps=steps).evaluate(world.target("push", logs))
+    result = torchope.fit(logs, ratio="kernel", latent_steps=steps, **PAPER).evaluate(
+        world.target("push", logs)
+    )
     failed = [check["name"] for check in result.to_dict()["checks"] if not check["passed"]]
     assert ("training_correction" in failed) == ("convergence" in codes(result)) == warned
     assert (abs(result.estimate - result.truth) > 3 * result.to_dict()["standard_error"]) == warned

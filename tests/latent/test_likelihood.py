@@ -6,8 +6,8 @@ import pytest
 import torch
 from torch.distributions import Categorical, MixtureSameFamily, Normal
 
+from torchope.latent.columns.observed import Observed
 from torchope.latent.likelihood import log_density, log_joint, log_views, negative_log_likelihood
-from torchope.latent.observed import Observed
 from torchope.latent.signed import signed_posterior
 
 NAN = torch.nan
@@ -69,13 +69,13 @@ def test_the_signed_posterior_is_unbiased_at_every_level_where_the_posterior_is_
     reading = torch.tensor([[0.7, 0.1, 0.1, 0.1], [0.1, 0.6, 0.1, 0.2], [0.05, 0.1, 0.8, 0.05]]).double()
     joint = reading.T * torch.tensor([0.5, 0.3, 0.2])
     belief, identity = joint / joint.sum(1, keepdim=True), torch.eye(3).double()
-    assert (reading @ signed_posterior(belief, joint.sum(1)) - identity).abs().max() < 2e-3
+    assert (reading @ signed_posterior(reading.log(), joint.sum(1)) - identity).abs().max() < 2e-3
     assert (reading @ belief - identity).abs().max() > 0.3
 
 
 def test_a_proxy_that_tells_nothing_is_not_inverted():
-    belief = torch.tensor([[0.3, 0.7]] * 4).double()
-    torch.testing.assert_close(signed_posterior(belief, torch.ones(4)), belief)
+    belief = torch.full((4, 2), 0.5).double()
+    torch.testing.assert_close(signed_posterior(belief.T.log(), torch.ones(4)), belief)
 
 
 def test_the_blind_posterior_does_not_read_the_reward(learned, clinic):

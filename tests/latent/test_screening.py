@@ -8,7 +8,7 @@ from torchope.base.settings import Settings
 from torchope.features.encoding import state_features
 from torchope.features.kernels import nystrom
 from torchope.features.transitions import transitions_of
-from torchope.latent.plan import make_plan
+from torchope.latent.columns.plan import make_plan
 from torchope.logs import Logs
 
 

@@ -1,52 +1,87 @@
 """The latent model's scores and influences against autograd."""
 
+import copy
+
 import pytest
 import torch
 
-from torchope.latent.information import conjugate_gradients
 from torchope.latent.likelihood import log_joint, log_views
-from torchope.latent.tangent import Tangent
+from torchope.latent.uncertainty.information import conjugate_gradients
 
 
-@pytest.fixture(params=["learned", "measured"])
+@pytest.fixture(scope="module")
+def chained(clinic):
+    links = dict.fromkeys(
+        ("lasts", "follows_state", "follows_action", "proxies_sway", "proxies_share_errors"), True
+    )
+    frame = clinic.frame(60, 6, sticky=0.7, ending=0.1)
+    return clinic.fit(frame, levels=2, proxies_read_state=True, **links)
+
+
+@pytest.fixture(params=["learned", "measured", "chained"])
 def model(request):
     return request.getfixturevalue(request.param)._fitted.confounder.learned
 
 
-def joint_of(model, rows):
-    return log_joint(log_views(model.network(model.network.inputs(rows)), rows))
+def plain_pass(model, tilt=0.0):
+    """The log likelihood of the arranged rows, by a loop. `tilt`, [n, K], is added to the log joint."""
+    rows = model.arranged[0]
+    natural = model.network(rows)
+    joint = log_joint(log_views(natural, rows)).T.double() + tilt
+    if "steps" not in natural:
+        return joint.logsumexp(1) @ rows["count"].double()
+    forward = torch.tensor([0.5, 0.5]).log()
+    for step, row in zip(natural["steps"], joint, strict=True):
+        forward = (forward[:, None] + step).logsumexp(0) + row
+    return forward.logsumexp(0)
 
 
-def gradient_of(figure, tangent):
-    weights = [term.weight for _, term in tangent.heads.terms]
-    return torch.cat([part.flatten() for part in torch.autograd.grad(figure, weights, retain_graph=True)])
+def gradient_of(figure, network):
+    weights = [term.weight for head in network.heads for term in network.terms(head)]
+    return torch.cat([part.flatten() for part in torch.autograd.grad(figure, weights)])
 
 
-def test_a_rows_score_is_the_gradient_of_its_log_likelihood(model):
-    tangent = model.tangent
-    scores = tangent.heads.by_row(tangent.sample[0].inputs, tangent.scores[0])[:8]
-    plain = [gradient_of(row, tangent) for row in joint_of(model, model.rows.take(slice(8))).logsumexp(0)]
-    torch.testing.assert_close(scores, torch.stack(plain), atol=1e-4, rtol=1e-3)
+def assert_near(found, plain):
+    assert (found - plain).norm() < 2e-3 * plain.norm()
+
+
+def test_the_rows_scores_sum_to_the_gradient_of_the_log_likelihood(model):
+    (piece,) = model.tangent.sample
+    found = piece.heads.collect(piece.scores * piece.rows["count"][:, None])
+    torch.testing.assert_close(found, gradient_of(plain_pass(model), model.network), atol=2e-3, rtol=1e-3)
 
 
 def test_the_heads_map_and_its_adjoint_agree_with_the_rows(model):
-    heads, inputs, scores = model.tangent.heads, model.tangent.sample[0].inputs, model.tangent.scores[0]
+    heads, scores = model.tangent.sample[0].heads, model.tangent.scores[0]
     direction = torch.randn(len(heads.precision), generator=torch.Generator().manual_seed(0))
-    by_row = heads.by_row(inputs, scores)
-    moved = (heads.apply(inputs, direction) * scores).sum(1)
-    torch.testing.assert_close(moved, by_row @ direction, atol=1e-3, rtol=1e-3)
-    torch.testing.assert_close(heads.collect(inputs, scores), by_row.sum(0), atol=1e-2, rtol=1e-3)
+    by_row = heads.by_row(scores)
+    assert_near((heads.apply(direction) * scores).sum(1), by_row @ direction)
+    torch.testing.assert_close(heads.collect(scores), by_row.sum(0), atol=1e-2, rtol=1e-3)
 
 
-def test_an_influence_is_the_score_times_the_solved_gradient_of_the_figure(model):
-    tangent = Tangent(model.network, model.rows, model.index, model.seed)
-    stakes = torch.randn(len(model.index), 2, generator=torch.Generator().manual_seed(0)).double()
-    figure = (joint_of(model, model.rows).softmax(0).T[model.index] * stakes).sum(1).mean()
-    # Without the solve, the influence lays the gradient bare.
-    tangent.solve = lambda gradient, _: gradient
-    plain = tangent.heads.by_row(tangent.sample[0].inputs, tangent.scores[0]) @ gradient_of(figure, tangent)
-    found = tangent.influence(stakes, 1.0)
-    assert (found - plain[model.index]).norm() < 1e-3 * plain.norm()
+def test_the_gradient_of_a_figure_that_is_linear_in_the_posterior(model):
+    rows, index = model.arranged
+    stakes = torch.randn(len(index), 2, generator=torch.Generator().manual_seed(0)).double()
+    tilt = torch.zeros(len(rows), 2, dtype=torch.float64, requires_grad=True)
+    (mass,) = torch.autograd.grad(plain_pass(model, tilt), tilt, create_graph=True)
+    figure = (mass[index] / rows["count"][index, None] * stakes).sum(1).mean()
+    assert_near(model.tangent.gradient(stakes, None), gradient_of(figure, model.network))
+
+
+def test_the_gradient_of_a_figure_that_reads_the_next_level(chained):
+    model = copy.deepcopy(chained._fitted.confounder.learned)
+    generator = torch.Generator().manual_seed(0)
+    lever, worth = torch.randn(2, len(model.data), 2, generator=generator).double()
+    stakes = lever * (model.posterior().succession @ worth[:, :, None])[..., 0]
+    gradient = model.tangent.gradient(stakes, (lever, worth))
+    direction, figures = gradient / gradient.norm(), []
+    heads = model.tangent.sample[0].heads
+    for step in (0.01, -0.02):
+        for (_, term), change in zip(heads.terms, heads.split(direction), strict=True):
+            term.weight.data += step * change
+        moved = model.posterior()
+        figures.append(torch.einsum("nu,nuv,nv->", moved.full * lever, moved.succession, worth) / len(lever))
+    assert float(figures[0] - figures[1]) / 0.02 == pytest.approx(float(gradient.norm()), rel=0.01)
 
 
 def test_a_rows_influence_on_the_share_of_a_level_is_what_its_posterior_hides(learned, clinic):
@@ -62,5 +97,7 @@ def test_a_rows_influence_on_the_share_of_a_level_is_what_its_posterior_hides(le
 def test_conjugate_gradients_match_a_direct_solve():
     design = torch.randn(60, 20, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     matrix, goal = design.T @ design, design[0]
-    found = conjugate_gradients(matrix.__matmul__, goal, matrix.diagonal(), 100, 0.0)
+    found = conjugate_gradients(
+        matrix.__matmul__, goal, lambda residual: residual / matrix.diagonal(), 100, 0.0
+    )
     torch.testing.assert_close(found, torch.linalg.solve(matrix, goal), atol=1e-4, rtol=0)

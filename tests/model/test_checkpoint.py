@@ -56,7 +56,7 @@ def test_a_newer_format_asks_for_an_upgrade(saved):
 def test_a_damaged_checkpoint_gets_a_plain_message(saved, harm):
     raw, contents = bytearray(saved.read_bytes()), torch.load(saved, weights_only=True)
     if harm == "one byte":
-        raw[raw.index(contents["networks"][0]["heads.action.1.weight"].numpy().tobytes())] ^= 1
+        raw[raw.index(contents["networks"][0]["weights"]["heads.action.1.weight"].numpy().tobytes())] ^= 1
     saved.write_bytes({"emptied": b"", "cut short": raw[:-100]}.get(harm, raw))
     if harm == "no weights":
         torch.save(contents | {"networks": [{}]}, saved)

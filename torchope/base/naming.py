@@ -8,6 +8,14 @@ FIT = {
     "latent": "latent",
     "latent.kind": "kind",
     "latent.levels": "levels",
+    "latent.lasts": "lasts",
+    "latent.follows_state": "follows_state",
+    "latent.follows_action": "follows_action",
+    "latent.proxies_read_state": "proxies_read_state",
+    "latent.proxies_sway": "proxies_sway",
+    "latent.proxies_share_errors": "proxies_share_errors",
+    "latent.proxies_copied": "proxies_copied",
+    "latent.reward_follows_move": "reward_follows_move",
     "latent.steps": "latent_steps",
 }
 EVALUATION = {

@@ -11,11 +11,21 @@ NO_ORACLE = (
     "latent=oracle needs a simulated world. For your own posterior, add posterior_* columns to the logs and "
     "use latent=given."
 )
+# The dependences that the latent model may have beyond the paper's. Each is a setting.
+LINKS = (
+    "lasts",
+    "follows_state",
+    "follows_action",
+    "proxies_read_state",
+    "proxies_sway",
+    "proxies_share_errors",
+    "reward_follows_move",
+)
 
 _CHOICES = {
     "objective": ("average", "episode", "discounted"),
     "latent": ("neural", "oracle", "given", "none"),
-    "kind": ("discrete", "continuous"),
+    "kind": ("auto", "discrete", "continuous"),
     "ratio": ("game", "kernel"),
     "moment": ("flow", "stationary"),
     "weights": ("free", "simplex"),
@@ -28,8 +38,16 @@ class Settings:
     objective: str = "average"
     gamma: float = 0.99
     latent: str = "neural"
-    kind: str = "discrete"
-    levels: int | str = 2
+    kind: str = "auto"
+    levels: int | str = "auto"
+    lasts: bool | str = "auto"
+    follows_state: bool | str = "auto"
+    follows_action: bool | str = "auto"
+    proxies_read_state: bool | str = "auto"
+    proxies_sway: bool | str = "auto"
+    proxies_share_errors: bool | str = "auto"
+    proxies_copied: bool | str = "auto"
+    reward_follows_move: bool | str = "auto"
     latent_steps: int | None = None
     ratio: str = "game"
     moment: str = "flow"
@@ -42,6 +60,12 @@ class Settings:
         for name, choices in _CHOICES.items():
             if (value := getattr(self, name)) not in choices:
                 raise TorchopeError(f"{name} cannot be {value!r}. Choose one of: {', '.join(choices)}.")
+        for name in (*LINKS, "proxies_copied"):
+            words = ("auto", "trait") if name == "lasts" else ("auto",)
+            if (value := getattr(self, name)) not in (*words, True, False):
+                raise TorchopeError(
+                    f"{name} cannot be {value!r}. Choose one of: {', '.join(words)}, true, false."
+                )
         if not _whole(self.seed, 0, 2**63 - 1):
             raise TorchopeError(f"seed must be a whole number, 0 or more, not {self.seed!r}.")
         if not (isinstance(self.gamma, Real) and 0 <= self.gamma < 1):

@@ -134,10 +134,18 @@ def correction_check(value: float, shift: float, standard_error: float) -> Check
     return _at_most("training_correction", label, size, MOST_CORRECTION, advice, "convergence")
 
 
+def assumptions_check() -> Check:
+    advice = (
+        "`balanced` and `paper` take the confounder to be drawn afresh with the same chances in every state. "
+        "Here it is not, so ignore them."
+    )
+    return _at_most("paper_assumptions", "Departures from the paper's assumptions", 1, 0, advice, None)
+
+
 def persistence_check(test: Persistence) -> Check:
     advice = (
         f"The confounder is correlated over time ({test.correlation:+.2f} between nearby rows' beliefs), and "
-        "the method takes it to be drawn afresh. Add what carries over, such as the last proxy, to the state."
+        "this model takes it to be drawn afresh. Use latent=neural with latent.lasts=true."
     )
     label = "Correlation of the confounder over time"
     return _at_most("persistence", label, abs(test.correlation), test.threshold, advice, "persistence")

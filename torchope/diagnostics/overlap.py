@@ -50,7 +50,7 @@ def unlogged_chance(
 ) -> Tensor:
     """At each state, the chance that the target takes an action that the logs do not show there."""
     behaviour = posterior.behaviour
-    if posterior.basis.shape[1] < len(posterior.prior):
+    if posterior.graded:
         # In the tails of a continuous confounder some action always vanishes, and the basis bridges that.
         behaviour = (posterior.prior @ behaviour)[:, None]
     missing = behaviour < NEVER
@@ -85,9 +85,8 @@ def overlap(
     endings = _effective_rows(ending) if ending.sum() > 1e-6 * mass else 0.0
     largest = float(weights.max()) / mass if mass > 0 else 1.0
     sample = data.take(subsample(len(data), 10_000, 0, rows.device))
-    steps = (
-        sample.reward + values.relative[sample.next_state] * ~sample.terminal - values.relative[sample.state]
-    )
+    relative = values.relative.view(len(ratio), -1).mean(1)
+    steps = sample.reward + relative[sample.next_state] * ~sample.terminal - relative[sample.state]
     low, high = steps.quantile(steps.new_tensor([0.01, 0.99]))
     least = max(LEAST_ROWS, LEAST_ROW_SHARE * min(len(data), 200_000))
     found = Overlap(effective, least, largest, min(share, 1.0), endings if episodes else None, 0.0)

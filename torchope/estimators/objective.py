@@ -6,7 +6,7 @@ relative values w, with E[w(S₀)] = 0, make the mean of
     R + carry · w(S') − w(S) − τ · cost
 
 zero at every state under the target. For the average reward each step costs 1. For a return, only a restart
-costs, so τ is the reward collected between restarts.
+costs, so τ is the reward collected between restarts. Where the confounder lasts, the state is (s, u).
 """
 
 from dataclasses import dataclass
@@ -40,7 +40,7 @@ class Values:
     """A model's solution of the equation. Q(s, u, a) is its mean of R + carry · w(S') − τ · cost."""
 
     value: float  # τ
-    relative: Tensor  # [m]: w
+    relative: Tensor  # [m · M]: w at every node
     expected: Tensor  # [m, K]: Σ_a π_e(a | s, u) Q(s, u, a)
     taken: Tensor  # [n, K]: Q at each row's state and action
     visits: Tensor | None = None  # [m]: the share of steps at each state, if the model can tell

@@ -64,6 +64,23 @@ class Transitions:
         adjacent = self.row.diff(prepend=self.row[:1]) == 1
         return adjacent & (False if self.evidence.follows is None else self.evidence.follows[self.row])
 
+    @property
+    def position(self) -> Tensor:
+        """How many of these rows come before each one in its trajectory."""
+        rows = torch.arange(len(self), device=self.row.device)
+        return rows - torch.searchsorted(self.trajectory, self.trajectory)
+
+    @cached_property
+    def openings(self) -> Tensor:
+        """Each trajectory's first row, or the nearest if it has none."""
+        trajectories = torch.arange(len(self.starts), device=self.row.device)
+        return torch.searchsorted(self.trajectory, trajectories).clamp(max=len(self) - 1)
+
+    @cached_property
+    def stretches(self) -> Tensor:
+        """Numbers the trajectories, or pieces of them where they are few or long: a few hundred at least."""
+        return (self.position % min(max(len(self) // 300, 5), 256) == 0).cumsum(0) - 1
+
     def take(self, index: Tensor | slice) -> "Transitions":
         per_row = ("state", "action", "reward", "next_state", "arrived", "terminal", "trajectory", "row")
         return replace(self, **{name: getattr(self, name)[index] for name in per_row})

@@ -7,10 +7,10 @@ from torchope.base.runtime import Runtime
 from torchope.base.settings import NO_ORACLE, Settings
 from torchope.features.kernels import Features
 from torchope.features.transitions import Transitions
-from torchope.latent.identification import Findings
 from torchope.latent.known import given_posterior, no_posterior, oracle_posterior
 from torchope.latent.learned import Learned
 from torchope.latent.posterior import Posterior
+from torchope.latent.search.identification import Findings
 from torchope.worlds import Oracle
 
 
@@ -39,9 +39,13 @@ def find_confounder(
         return Confounder(oracle_posterior(oracle, data), oracle.levels, known)
 
     # Lightning takes seconds to load, and only this path trains.
-    from torchope.latent.learning import Learner
+    from torchope.latent.search.learning import learn
 
-    learned, rivals, findings = Learner(data, features, settings, runtime).learn()
+    learned, rivals, findings = learn(data, features, settings, runtime)
     return Confounder(
-        learned.posterior(), names if learned.network.plan.labelled else None, findings, learned, rivals
+        learned.posterior(),
+        names if learned.network.plan.labelled and not learned.form.continuous else None,
+        findings,
+        learned,
+        rivals,
     )

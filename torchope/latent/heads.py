@@ -1,43 +1,119 @@
-"""All of the network's heads as one linear map, from a flat vector of weights to each row's P outputs."""
+"""Which terms each head of the latent network has, and their priors. Every link of a form adds some."""
+
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from torchope.latent.network import Inputs, LatentNetwork, Term, flat
+from torchope.latent.columns.observed import Layout
+from torchope.latent.columns.plan import Plan
+from torchope.latent.likelihood import COMPONENTS
+from torchope.latent.terms import Term
+
+# Prior standard deviations, of logits and of standardised locations.
+SHARED, LOCAL, SUCCESSOR = 8.0, 1.5, 6.0
+SCALE_SHARE = 0.2  # of those, for a log scale
+INTERPLAY = 0.2  # of those, where a link's effect differs between levels
+
+# A head, the input that its term reads, the prior's spread [1 or inputs, B, width], and the term's link.
+Wanted = Iterator[tuple[str, str, Tensor, str]]
 
 
-class Heads:
-    def __init__(self, network: LatentNetwork) -> None:
-        self.terms = [(head, term) for head in network.heads for term in network.terms(head)]
-        self.widths = {head: term.weight.shape[1] for head, term in self.terms}
-        self.precision = network.precision
+def make_heads(plan: Plan, layout: Layout, sizes: dict[str, int], functions: int) -> dict[str, list[Term]]:
+    """`sizes` has every input's size, and `functions` is the width of the basis of U."""
+    heads: dict[str, list[Term]] = {}
+    for wanted in (_levels, _parts, _between_parts):
+        for head, source, spread, link in wanted(plan, layout, sizes, torch.eye(functions)[0]):
+            if not link or link in plan.form:
+                spread = spread if spread.dim() == 3 else spread[None]
+                heads.setdefault(head, []).append(Term(source, sizes[source], spread, link))
+    return heads
 
-    def apply(self, inputs: Inputs, weights: Tensor) -> Tensor:
-        """[n, P]"""
-        outputs = weights.new_zeros(len(inputs["action"]), sum(self.widths.values()))
-        by_head = self.by_head(outputs)
-        for (head, term), own in zip(self.terms, self.split(weights), strict=True):
-            by_head[head] += Term.forward(term, inputs, own)
-        return outputs
 
-    def collect(self, inputs: Inputs, values: Tensor) -> Tensor:
-        """The adjoint of `apply`."""
-        by_head = self.by_head(values)
-        return flat([term.transposed(inputs, by_head[head]) * term.gain for head, term in self.terms])
+def _of_state(sizes: dict[str, int]) -> list[str]:
+    return [name for name in sizes if name.startswith("column") or name.endswith("state")]
 
-    def by_row(self, inputs: Inputs, values: Tensor) -> Tensor:
-        """`collect` of each row alone, [n, weights]."""
-        by_head, blocks = self.by_head(values), []
-        for head, term in self.terms:
-            given = inputs.get(term.source, values.new_ones(len(values), 1))
-            if not given.is_floating_point():
-                given = torch.nn.functional.one_hot(given, len(term.weight))
-            blocks.append((given[:, :, None] * term.gain * by_head[head][:, None]).flatten(1))
-        return torch.cat(blocks, 1)
 
-    def by_head(self, values: Tensor) -> dict[str, Tensor]:
-        return dict(zip(self.widths, values.split(list(self.widths.values()), 1), strict=True))
+def _of_link(plan: Plan, sizes: dict[str, int]) -> list[tuple[str, float]]:
+    """The inputs through which a link reads the state."""
+    names = _of_state(sizes)
+    # Among many states, each one's own effect is small beside those of its columns.
+    return [(name, LOCAL / 4 if name == "state" and len(names) > 1 else LOCAL) for name in names]
 
-    def split(self, weights: Tensor) -> list[Tensor]:
-        parts = weights.split([term.weight.numel() for _, term in self.terms])
-        return [part.view_as(term.weight) for part, (_, term) in zip(parts, self.terms, strict=True)]
+
+def _levels(plan: Plan, layout: Layout, sizes: dict[str, int], common: Tensor) -> Wanted:
+    form = plan.form
+    # A graded confounder is standard normal at the start, which fixes its scale, and may be shifted.
+    shift = torch.tensor([0, 1.0, 0, 0]) if form.continuous else 1 - common
+    openings = torch.ones(2 if form.chained else 1)
+    yield "prior", "shared", SHARED * torch.outer(shift * (not form.continuous), openings), ""
+    for source, spread in _of_link(plan, sizes):
+        yield "prior", source, spread * torch.outer(shift, openings), "" if form.chained else "follows_state"
+    if not form.chained or form.trait:
+        return
+    # The columns are for 1, the other functions of u₋, and staying.
+    drawn, kept = torch.zeros(2, len(common), 3 if form.continuous else len(common) + 1)
+    drawn[:, 0] = shift
+    if "lasts" in form:
+        kept[:, 1:-1], kept[0, -1] = shift[:, None], 1
+    spread = drawn + kept
+    if form.continuous:
+        spread[2, 0], spread[1:3, -1] = 1, kept[0, -1]
+    yield "moving", "shared", SHARED * spread, ""
+    yield "moving", "entry", LOCAL * (drawn + kept), "follows_action"
+    for source, size in _of_link(plan, sizes):
+        yield "moving", source, size * (drawn + INTERPLAY * kept), "follows_state"
+
+
+def _parts(plan: Plan, layout: Layout, sizes: dict[str, int], common: Tensor) -> Wanted:
+    # U's effect is kept to low order, and in sparse logs it is the same in every state.
+    every = torch.tensor([1, 1, 0.01, 0]) if plan.form.continuous else torch.ones_like(common)
+    local, by_state = common if plan.sparse else every, _of_state(sizes)
+    by_cell = [*by_state, "cell"] if "state" in sizes else ["deep_cell"]
+    for part, (choices, measurements) in layout.items():
+        shares = torch.tensor([1.0] * (sum(choices) + measurements) + [SCALE_SHARE] * measurements)
+        if part == "onward" and plan.moves:
+            yield part, "cell", SUCCESSOR * torch.outer(every, shares), ""
+            continue
+        levels = torch.tensor([1, 1, 0.2, 0.2]) if plan.form.continuous and part == "action" else every
+        for source in ["shared"] if part in ("proxy", "action") else ["shared", "action"]:
+            yield part, source, SHARED * torch.outer(levels, shares), ""
+        for source in {"proxy": [], "action": by_state}.get(part, by_cell):
+            yield part, source, LOCAL * torch.outer(local, shares), ""
+        for source, spread in _of_link(plan, sizes) if part == "proxy" else ():
+            yield (
+                part,
+                source,
+                spread * torch.outer(common.lerp(local, INTERPLAY / 2), shares),
+                "proxies_read_state",
+            )
+        if measurements:
+            yield f"{part}_noise", "shared", torch.ones(1, 3 * COMPONENTS * measurements), ""
+
+
+def _between_parts(plan: Plan, layout: Layout, sizes: dict[str, int], common: Tensor) -> Wanted:
+    """Parts of a row that depend on earlier parts, in the same way at every level."""
+    choices, measurements = layout.get("onward", ((), 0))
+    if measurements > 1:
+        later = torch.ones(measurements, measurements).triu(1)
+        shares = torch.nn.functional.pad(later, (sum(choices), measurements))
+        yield "onward", "earlier", common[:, None] * shares[:, None], ""
+    if "reward" in layout:
+        choices, measurements = layout["reward"]
+        shares = torch.tensor([LOCAL] * (sum(choices) + measurements) + [0.0] * measurements)
+        yield "reward", "arrival", torch.outer(common, shares), "reward_follows_move"
+    if "proxy" in layout:
+        owners = output_owners(plan, layout)
+        free = owners != (plan.form.calm if plan.form.continuous and plan.form.calm is not None else -1)
+        sway = LOCAL * free[:, None, None] * common[:, None].expand(-1, sizes["action"])
+        yield "action", "readings", sway, "proxies_sway"
+        # Log scales depend on nothing.
+        outputs = torch.nn.functional.pad(owners, (0, layout["proxy"][1]), value=-1)
+        earlier = LOCAL * (owners[:, None] < outputs)
+        yield "proxy", "readings", common[:, None] * earlier[:, None], "proxies_share_errors"
+
+
+def output_owners(plan: Plan, layout: Layout) -> Tensor:
+    """For each logit and location of the proxies' head, its proxy's place in the plan."""
+    choices, measurements = layout["proxy"]
+    return torch.tensor(plan.owners).repeat_interleave(torch.tensor([*choices, *[1] * measurements]))

@@ -1,5 +1,7 @@
 """Posteriors that need no latent model: an oracle's, the user's own, and none at all."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -8,10 +10,14 @@ from torchope.base.errors import TorchopeError
 from torchope.features.grouping import subsample, total
 from torchope.features.kernels import Features, GaussianFeatures
 from torchope.features.transitions import Transitions
+from torchope.latent.chain import onward
+from torchope.latent.columns.summaries import with_state
+from torchope.latent.hotelling import hotelling
 from torchope.latent.posterior import Posterior
 from torchope.worlds import Oracle
 
 SAMPLE = 50_000
+LEVEL = 0.05  # of the test that a given posterior follows the state. A false alarm costs only variance
 IMAGINED_ROWS = 0.5  # that a state borrows from all the others
 
 
@@ -24,7 +30,15 @@ def oracle_posterior(oracle: Oracle, data: Transitions) -> Posterior:
         basis = torch.eye(len(prior)).to(prior)
     else:
         basis = tensor(np.stack([oracle.nodes**0, oracle.nodes, (oracle.nodes**2 - 1) / 2**0.5], 1))
-    return Posterior(prior, tensor(oracle.behaviour), tensor(oracle.blind)[data.row], full, full, basis)
+    pairs, propensity = (
+        own if own is None else tensor(own)[data.row] for own in (oracle.pairs, oracle.propensity)
+    )
+    return Posterior(
+        *(prior, tensor(oracle.behaviour), tensor(oracle.blind)[data.row], full, full, basis),
+        follows_state=oracle.by_state is not None or pairs is not None,
+        succession=None if pairs is None else onward(pairs),
+        propensity=propensity,
+    )
 
 
 def given_posterior(data: Transitions, features: Features, seed: int) -> Posterior:
@@ -34,7 +48,10 @@ def given_posterior(data: Transitions, features: Features, seed: int) -> Posteri
             "with env.columns.posterior, or use latent=neural."
         )
     belief = data.evidence.posterior[data.row]
-    return _fitted(belief, data, features, seed)
+    sample, first = data.take(slice(SAMPLE)), belief[:SAMPLE].float()
+    terms = with_state((first - first.mean(0))[:, :4], sample, features)
+    (verdict,) = hotelling([terms], terms[:, :0], data.stretches[:SAMPLE])
+    return replace(_fitted(belief, data, features, seed), follows_state=verdict.chance < LEVEL)
 
 
 def no_posterior(data: Transitions, features: Features, seed: int) -> Posterior:

@@ -6,53 +6,82 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchope.features.grouping import chunks
 from torchope.features.kernels import PIECE
-from torchope.latent.likelihood import log_joint, log_views
+from torchope.features.transitions import Transitions
+from torchope.latent.chain import onward
+from torchope.latent.columns.observed import Observed
+from torchope.latent.form import Form
+from torchope.latent.likelihood import infer, log_joint, log_views
 from torchope.latent.network import LatentNetwork
-from torchope.latent.observed import Observed
 from torchope.latent.posterior import Posterior
 from torchope.latent.signed import signed_posterior
-from torchope.latent.tangent import OUTCOMES, Tangent
+from torchope.latent.uncertainty.slopes import anchor_of
+from torchope.latent.uncertainty.tangent import Tangent
 
 
 @dataclass(frozen=True, eq=False)
 class Learned:
     network: LatentNetwork
-    rows: Observed
-    index: Tensor  # each transition's place in `rows`
-    states: int
+    rows: Observed  # one for each transition
+    data: Transitions
     seed: int
+
+    @property
+    def form(self) -> Form:
+        return self.network.plan.form
+
+    @cached_property
+    def arranged(self) -> tuple[Observed, Tensor]:
+        """The rows that posteriors are worked out on, and each transition's place among them."""
+        return self.rows.continued(self.data.next_state) if self.form.chained else self.rows.pooled
 
     @cached_property
     def tangent(self) -> Tangent:
-        return Tangent(self.network, self.rows, self.index, self.seed)
-
-    def views(self, rows: Observed) -> dict[str, list[Tensor]]:
-        with torch.no_grad():
-            return log_views(self.network(self.network.inputs(rows)), rows)
-
-    def posterior(self) -> Posterior:
-        network, plan = self.network, self.network.plan
-        omissions = {"full": (), "blind": ("reward",), "anchor": OUTCOMES}
-        wanted = ["full", *["blind"] * bool(plan.reward), *["anchor"] * plan.signed]
-        shape = (len(self.rows), len(network.basis))
-        beliefs = {name: self.index.new_empty(shape, dtype=torch.float64) for name in wanted}
-        for part in chunks(len(self.rows), PIECE):
-            views = self.views(self.rows.take(part))
-            for name, belief in beliefs.items():
-                belief[part] = log_joint(views, omissions[name]).double().softmax(0).T
-        if plan.signed:
-            beliefs["anchor"] = signed_posterior(beliefs["anchor"], self.rows["count"])
-        if len(self.rows) < len(self.index):
-            beliefs = {name: belief[self.index] for name, belief in beliefs.items()}
-        full = beliefs["full"]
-        basis = network.basis[:, :3].double() if plan.continuous else torch.eye(plan.levels).to(full)
-        blind, signed = beliefs.get("blind", full), beliefs.get("anchor", full)
-        return Posterior(full.mean(0), self._behaviour(), blind, full, signed, basis)
+        return Tangent(self.network, *self.arranged, self.seed)
 
     @torch.no_grad()
+    def posterior(self, unseen: tuple[str, ...] = ()) -> Posterior:
+        """`unseen` names parts of a row that it must not read."""
+        form, (rows, index) = self.form, self.arranged
+        found: dict[str, list[Tensor]] = {}
+        for part in map(rows.take, rows.pieces()):
+            for name, values in self._beliefs(part, unseen).items():
+                found.setdefault(name, []).append(values)
+        whole = {name: torch.cat(found.pop(name)) for name in list(found)}
+        if "signed" in whole:
+            whole["signed"] = signed_posterior(whole["signed"].T, rows["count"])
+        if "signed" in whole and form.chained:
+            whole["signed_succession"] = whole["signed"][:, None]
+        if len(rows) != len(index):
+            whole = {name: own[index + name.endswith("succession")] for name, own in whole.items()}
+        full = whole["full"]
+        return Posterior(
+            prior=full.mean(0),
+            behaviour=self._behaviour(),
+            blind=whole.get("blind", full),
+            full=full,
+            signed=whole.get("signed", full),
+            basis=self.network.basis[:, :3].double() if form.continuous else torch.eye(form.levels).to(full),
+            follows_state=form.chained or "follows_state" in form,
+            succession=whole.get("succession"),
+            signed_succession=whole.get("signed_succession"),
+            propensity=whole.get("propensity"),
+        )
+
+    def _beliefs(self, rows: Observed, unseen: tuple[str, ...]) -> dict[str, Tensor]:
+        plan, natural = self.network.plan, self.network(rows)
+        views = {part: own for part, own in log_views(natural, rows).items() if part not in unseen}
+        full, pairs, _ = infer(log_joint(views), natural.get("steps"))
+        found = {"full": full.T} | ({} if pairs is None else {"succession": onward(pairs)})
+        if plan.reward:
+            found["blind"] = infer(log_joint(views, ("reward",)), natural.get("steps"))[0].T
+        if plan.signed and not unseen:
+            found["signed"] = anchor_of(views).double().T
+        if "proxies_sway" in plan.form:
+            found["propensity"] = views["action"][0].double().exp().T
+        return found
+
     def _behaviour(self) -> Tensor:
-        states = torch.arange(self.states, device=self.index.device).split(PIECE)
-        logits = (self.network(self.network.state_inputs(part), ("action",))["action"] for part in states)
+        states = torch.arange(len(self.data.states), device=self.data.row.device).split(PIECE)
+        logits = (self.network.head("action", self.network.state_inputs(part)) for part in states)
         return torch.cat([own.double().softmax(1).permute(2, 0, 1) for own in logits])

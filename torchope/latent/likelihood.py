@@ -1,6 +1,6 @@
 """The likelihood of a row at each level u of the confounder:
 
-    p(u) · p(proxies | u) · 1{label = u} · π_b(a | s, u) · p(s' | s, a, u) · p(r | s, a, u, s')
+    p(u | …) · p(proxies | u, …) · 1{label = u} · π_b(a | s, u, …) · p(s' | s, a, u) · p(r | s, a, u, …)
 
 A measurement is its location plus its scale times noise. The noise is a mixture of normals that all states
 and levels share, so skew and lumps are explained without spending levels on them.
@@ -12,10 +12,11 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from torchope.latent.observed import Observed
+from torchope.latent.chain import TINY, smooth
+from torchope.latent.columns.observed import Observed
+from torchope.latent.succession import IMPOSSIBLE
 
 COMPONENTS = 3
-IMPOSSIBLE = -1e4
 LEAST_LOG_SCALE = -4.0
 
 # By head: [K or 1, width, n or 1]. A part's head holds its logits, then locations, then log scales.
@@ -23,22 +24,28 @@ Natural = dict[str, Tensor]
 
 
 def log_views(natural: Natural, rows: Observed) -> dict[str, list[Tensor]]:
-    """Each factor of the likelihood, [K, n], listed by the part of the row that it belongs to."""
-    prior = natural["prior"][:, 0].expand(-1, len(rows))
+    """Each factor of the likelihood, [K, n], by the part of the row that it belongs to.
+
+    In a chain, the factor of the level itself has two levels, and is `natural["steps"]`.
+    """
+    level = torch.arange(len(natural["prior"]), device=rows["state"].device)[:, None]
+    views, measured = {}, {}
+    if "steps" not in natural:
+        views["prior"] = [natural["prior"][:, 0].expand(-1, len(rows))]
     if "label" in rows.columns:
-        level = torch.arange(len(prior), device=prior.device)[:, None]
-        prior = prior + IMPOSSIBLE * ((rows["label"] >= 0) & (rows["label"] != level))
-    views, measured = {"prior": [prior]}, {}
+        views["label"] = [IMPOSSIBLE * ((rows["label"] >= 0) & (rows["label"] != level))]
     for part, (sizes, measurements) in rows.layout.items():
         *logits, location, log_scale = natural[part].split([*sizes, measurements, measurements], 1)
         if part == "onward" and "successors" in rows.columns:
-            slots = torch.arange(sizes[0], device=prior.device)[:, None]
+            slots = torch.arange(sizes[0], device=level.device)[:, None]
             logits[0] = logits[0] + IMPOSSIBLE * (slots >= rows["successors"])
         views[part] = [log_choice(own, rows[f"{part}.choices"][index]) for index, own in enumerate(logits)]
         if measurements:
             measured[part] = location, log_scale, natural[f"{part}_noise"], rows[f"{part}.values"]
     for part, densities in zip(measured, _log_densities(list(measured.values())), strict=True):
         views[part] += densities
+    if "copies" in rows.columns:
+        views["proxy"] = [view * ~copy for view, copy in zip(views["proxy"], rows["copies"], strict=True)]
     return views
 
 
@@ -81,6 +88,32 @@ def log_density(location: Tensor, log_scale: Tensor, noise: Tensor, values: Tens
     return (mixture - log_scale) * ~values.isnan()
 
 
-def negative_log_likelihood(joint: Tensor, count: Tensor, guide: Tensor | None = None) -> Tensor:
-    """Summed over the rows, with U summed out, or else drawn from a `guide` [K, n]."""
-    return -(joint.logsumexp(0) if guide is None else (guide * joint).sum(0)) @ count
+@torch.no_grad()
+def infer(joint: Tensor, steps: Tensor | None) -> tuple[Tensor, Tensor | None, Tensor]:
+    """q, [K, n]; in a chain ξ(u₋, u), [n, K, K]; and each row's log likelihood given those before it.
+
+    `steps`, [n, K, K], is log p(u | u₋, …), or None if rows are independent and `joint` holds the prior.
+    """
+    joint = joint.double()
+    if steps is None:
+        return joint.softmax(0), None, joint.logsumexp(0)
+    top = joint.amax(0)
+    evidence = (joint - top).clamp_(min=math.log(TINY)).exp_().T
+    pairs, likelihood = smooth(steps.exp().contiguous() * evidence[:, None])
+    return pairs.sum(1).T, pairs, likelihood.log() + top
+
+
+def negative_log_likelihood(
+    joint: Tensor, count: Tensor, guide: Tensor | None = None, steps: Tensor | None = None
+) -> Tensor:
+    """Summed over the rows, with U summed out, or drawn from a `guide` [K, n]. `steps` is as in `infer`."""
+    if steps is None:
+        return -(joint.logsumexp(0) if guide is None else (guide * joint).sum(0)) @ count
+    if guide is not None:
+        pairs = guide.T.roll(1, 0)[:, :, None] * guide.T[:, None]
+        return -((guide * joint).sum(0) + (pairs * steps).sum((1, 2))) @ count
+    # Fisher's identity: the gradient is the posterior mean of the one with the levels known.
+    level, smoothed, value = infer(joint, steps)
+    assert smoothed is not None
+    known = (level.to(joint) * joint).sum(0) + (smoothed.to(joint) * steps).sum((1, 2))
+    return -(value.to(joint) + (known - known.detach())) @ count

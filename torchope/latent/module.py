@@ -6,40 +6,53 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchope.latent.likelihood import log_joint, log_views, negative_log_likelihood
+from torchope.latent.columns.observed import Observed
+from torchope.latent.likelihood import infer, log_joint, log_views, negative_log_likelihood
 from torchope.latent.network import LatentNetwork
-from torchope.latent.observed import Observed
 from torchope.training.steps import Steps
 
 GUIDED_SHARE = 0.15
 WHOLE_BATCH = 4_096
+WINDOW = 64  # consecutive rows of a chain
 TABLE_RATE, TRUNK_RATE = 0.1, 9e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Lessons:
     rows: Observed
-    training: Tensor  # places in `rows`, one for each logged row that is trained on
-    held_out: Observed | None
-    guided: Tensor | None  # places in `rows` of a sample of the logs
-    guide: Tensor | None  # [K, sample]: the first guess at their levels
+    training: Tensor  # places in `rows`, one for each logged row that is trained on, in order
+    held_out: Observed | None = None
+    guided: Tensor | None = None  # places in `rows` of a sample of the logs, in order
+    guide: Tensor | None = None  # [K, sample]: the first guess at their levels
+    rough: bool = False
 
 
-def mean_log_likelihood(network: LatentNetwork, rows: Observed) -> Tensor:
-    joint = log_joint(log_views(network(network.inputs(rows)), rows))
-    return -negative_log_likelihood(joint, rows["count"]) / rows["count"].sum()
+@torch.no_grad()
+def log_likelihoods(network: LatentNetwork, rows: Observed) -> Tensor:
+    """Of each row, given those before it."""
+    found = []
+    for part in map(rows.take, rows.pieces()):
+        natural = network(part)
+        found.append(infer(log_joint(log_views(natural, part)), natural.get("steps"))[2])
+    return torch.cat(found)
 
 
 class LatentModule(Steps):
+    """The latent model as a Lightning module."""
+
     best_score: Tensor
 
     def __init__(self, network: LatentNetwork, lessons: Lessons, steps: int, seed: int) -> None:
         super().__init__(network, steps, seed)
         self.network: LatentNetwork
         self.lessons, self.deep = lessons, network.trunk is not None
-        self.batch = 512 if self.deep else 2_048
+        form = network.plan.form
+        # A step costs by its rows times its levels, and a trial need only be roughly right.
+        sizes = (512, 1_024) if form.continuous else (1_024, 2_048) if form.levels > 2 else (2_048, 2_048)
+        self.batch = 512 if self.deep else sizes[not lessons.rough]
+        self.window = WINDOW if form.chained else 1
         self.whole = None
-        if len(lessons.rows) <= WHOLE_BATCH and not self.deep:
+        if len(lessons.rows) <= WHOLE_BATCH and not (self.deep or form.chained):
             count = torch.bincount(lessons.training, minlength=len(lessons.rows)).float()
             self.whole = Observed(lessons.rows.layout, lessons.rows.columns | {"count": count})
         self.register_buffer("best_score", torch.tensor(-math.inf))
@@ -59,28 +72,34 @@ class LatentModule(Steps):
     def loss(self, step: int) -> Tensor:
         lessons, guide = self.lessons, None
         if lessons.guide is not None and lessons.guided is not None and step < GUIDED_SHARE * self.steps:
-            chosen = self.draw(len(lessons.guided), self.batch, step)
+            chosen = self._windows(len(lessons.guided), step)
             rows, guide = lessons.rows.take(lessons.guided[chosen]), lessons.guide[:, chosen]
         elif self.whole is not None:
             rows = self.whole.take(self.shard)
         else:
-            rows = lessons.rows.take(lessons.training[self.draw(len(lessons.training), self.batch, step)])
+            rows = lessons.rows.take(lessons.training[self._windows(len(lessons.training), step)])
         if self.whole is not None and guide is None:
             weight = rows["count"] * (self.processes / len(lessons.training))
         else:
             weight = rows["count"].new_full((len(rows),), self.processes / self.batch)
-        joint = log_joint(log_views(self.network(self.network.inputs(rows)), rows))
-        fit = negative_log_likelihood(joint, weight, guide)
+        natural = self.network(rows)
+        fit = negative_log_likelihood(
+            log_joint(log_views(natural, rows)), weight, guide, natural.get("steps")
+        )
         self.latest = {"log_likelihood": -fit.detach()}
         return fit + self.network.penalty() / len(lessons.training)
 
+    def _windows(self, rows: int, step: int) -> Tensor:
+        first = self.draw(rows, self.batch // self.window, step)
+        return (first[:, None] + torch.arange(self.window, device=first.device)).flatten() % rows
+
     def review(self, step: int) -> dict[str, float]:
-        if self.lessons.held_out is None:
+        # Tables have their prior to keep them from memorising, and only a trunk needs stopping.
+        if self.lessons.held_out is None or not self.deep:
             self.keep(self.network)
             return {}
-        score = mean_log_likelihood(self.network, self.lessons.held_out)
-        # Tables have their prior to keep them from memorising, and only a trunk needs stopping.
-        if score > self.best_score or not self.deep or step <= GUIDED_SHARE * self.steps:
+        score = log_likelihoods(self.network, self.lessons.held_out).mean().float()
+        if score > self.best_score or step <= GUIDED_SHARE * self.steps:
             self.best_score = score
             self.keep(self.network)
         return {"held_out_log_likelihood": float(score)}

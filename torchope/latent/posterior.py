@@ -23,6 +23,26 @@ class Posterior:
     full: Tensor  # [n, K]: q, which sees the whole row
     signed: Tensor  # [n, K]: unbiased for the one-hot U, perhaps negative; q itself unless cells are sparse
     basis: Tensor  # [K, B]: the functions of U that models may use: the identity, or low-order polynomials
+    follows_state: bool = False  # the chance of a level may differ between states
+    succession: Tensor | None = None  # [n, K, K]: ξ(u' | u), if the next level depends on this step
+    signed_succession: Tensor | None = None  # what goes with `signed`, if that is not q
+    propensity: Tensor | None = None  # [n, K]: π_b of each row's action, if it reads more than S and U
+
+    @property
+    def graded(self) -> bool:
+        return self.basis.shape[1] < len(self.prior)
+
+    @property
+    def memory(self) -> int:
+        """M: how many levels d and V tell apart. They are functions of the node s · M + u."""
+        return 1 if self.succession is None else len(self.prior)
+
+    def at_starts(self, data: Transitions, signed: bool = False) -> Tensor:
+        """The belief in each trajectory's first level, [trajectories, M]."""
+        if self.succession is None:
+            return self.prior.new_ones(len(data.starts), 1)
+        belief = (self.signed if signed else self.full)[data.openings]
+        return belief / belief.sum(1).mean()
 
 
 def level_ratios(data: Transitions, behaviour: Tensor, target: Tensor) -> Tensor:

@@ -8,12 +8,18 @@ be negative, and serves only where q enters linearly.
 import torch
 from torch import Tensor
 
+ROUNDS, SAMPLE = 30, 200_000
 BLUR = 0.01  # directions in which the proxies hold less than this share of U's variance are not inverted
 
 
-def signed_posterior(belief: Tensor, count: Tensor) -> Tensor:
-    """From w, [n, K], with each row standing for `count` rows."""
-    share = (count / count.sum()).to(belief)
+def signed_posterior(anchor: Tensor, count: Tensor) -> Tensor:
+    """[n, K], from log w up to a constant of the row, [K, n]. Each row stands for `count` rows."""
+    share = (count / count.sum()).to(anchor)
+    # The formula needs w's prior to be its mean.
+    prior, every = torch.zeros_like(anchor[:, :1]), slice(None, None, len(share) // SAMPLE + 1)
+    for _ in range(ROUNDS):
+        prior = ((anchor[:, every] + prior).softmax(0) @ share[every]).clamp_min(1e-12).log()[:, None]
+    belief = (anchor + prior).softmax(0).T
     root = (share @ belief).clamp_min(1e-12).sqrt()
     scaled = belief / root
     second = scaled.T @ (share[:, None] * scaled)

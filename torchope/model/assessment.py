@@ -13,6 +13,7 @@ from torchope.diagnostics.overlap import overlap, unlogged_chance
 from torchope.diagnostics.rewards import reward_checks
 from torchope.estimators.balancing.weights import Balance
 from torchope.estimators.intervals import Errors
+from torchope.model.doubts import doubted
 from torchope.model.estimate import Estimated, estimate, main_estimate, missed_moments, second_estimate
 from torchope.model.fitted import Fitted
 from torchope.model.others import unadjusted, weighted_estimates
@@ -31,7 +32,7 @@ class Assessed:
     errors: Errors
     slack: float  # for poor overlap
     stakes: Tensor | None  # on the rows of `Fitted.sample`
-    rivals: list[float]  # the shifts of the estimate under the rival models
+    rivals: list[float]  # the shifts of the estimate under the rival models, and last the labels'
 
 
 def assess(fitted: Fitted, target: Target, settings: Settings, runtime: Runtime, grid: Grid) -> Assessed:
@@ -43,18 +44,9 @@ def assess(fitted: Fitted, target: Target, settings: Settings, runtime: Runtime,
         plain = unadjusted(fitted, target, settings, assessed.slack)
     entry = entry | {"estimates": entry["estimates"] | {"unadjusted": plain}}
     rivals = [estimate(b, table, settings).headline.value - entry["estimate"] for b in fitted.rival_beliefs]
-    doubt = fitted.confounder.findings.doubt
-    return replace(assessed, entry=_doubted(entry, doubt, rivals) if doubt else entry, rivals=rivals)
-
-
-def _doubted(entry: Entry, doubt: str, rivals: list[float]) -> Entry:
-    """With the `identification` warning, and an interval that takes in the rival models."""
-    if rivals:
-        value, (low, high), down, up = entry["estimate"], entry["interval"], min(0, *rivals), max(0, *rivals)
-        spanned = entry["sensitivity"] | {"model_range": [value + down, value + up]}
-        entry = entry | {"interval": [low + down, high + up], "sensitivity": spanned}
-        doubt += f" Models that fit about equally well give from {value + down:.4g} to {value + up:.4g}."
-    return entry | {"warnings": [{"code": "identification", "message": doubt}, *entry["warnings"]]}
+    return replace(
+        assessed, entry=doubted(entry, fitted, rivals, *assessed.rivals), rivals=rivals + assessed.rivals
+    )
 
 
 def _assess_headline(
@@ -95,7 +87,9 @@ def _assess_headline(
         "sensitivity": None if stakes is None else _sensitivity(fitted, stakes, found.value),
         **for_report(fitted, table, main.ratio, found.weights),
     }
-    return Assessed(entry, errors, slack, stakes, [])
+    if main.label_share is not None:
+        entry["diagnostics"]["label_share"] = main.label_share
+    return Assessed(entry, errors, slack, stakes, [main.label_shift])
 
 
 def _fit_checks(
@@ -108,6 +102,8 @@ def _fit_checks(
     if fitted.confounder.learned:
         tests.append(checks.likelihood_check(fitted.confounder.findings.unfinished, fitted.data.discrete))
         tests.append(checks.correction_check(main.headline.value, main.headline.shift, errors.standard_error))
+    if fitted.posterior.follows_state:
+        tests.append(checks.assumptions_check())
     if fitted.persistence:
         tests.append(checks.persistence_check(fitted.persistence))
     return tests

@@ -2,7 +2,7 @@
 
 import os
 import zipfile
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
@@ -15,18 +15,20 @@ from torchope.base.runtime import Runtime, seeded
 from torchope.base.settings import Settings
 from torchope.features.encoding import Encoding, features_of
 from torchope.features.transitions import transitions_of
+from torchope.latent.columns.observed import observe
+from torchope.latent.columns.plan import Plan
+from torchope.latent.columns.readings import Reading
 from torchope.latent.confounder import Confounder
-from torchope.latent.identification import Findings
+from torchope.latent.form import Form
 from torchope.latent.learned import Learned
 from torchope.latent.network import LatentNetwork
-from torchope.latent.observed import observe
-from torchope.latent.plan import Plan
 from torchope.latent.posterior import Posterior
-from torchope.latent.readings import Reading
+from torchope.latent.search.identification import Findings
 from torchope.logs.storage import pack, unpack
 from torchope.model.fitted import Fitted
+from torchope.model.migration import from_format_1
 
-FORMAT = 1
+FORMAT = 2
 
 
 def save_checkpoint(
@@ -43,9 +45,10 @@ def save_checkpoint(
         "encoding": fitted.encoding and vars(fitted.encoding),
         "levels": fitted.confounder.levels and list(fitted.confounder.levels),
         "findings": asdict(fitted.confounder.findings),
-        "plan": learned and asdict(learned.network.plan),
         "networks": [
-            dict(model.network.state_dict()) for model in [learned, *fitted.confounder.rivals] if model
+            {"plan": asdict(model.network.plan), "weights": dict(model.network.state_dict())}
+            for model in [learned, *fitted.confounder.rivals]
+            if model
         ],
         "posterior": None
         if learned
@@ -72,9 +75,9 @@ def load_checkpoint(path: str | os.PathLike[str], runtime: Runtime) -> tuple[Fit
         version = contents["format"]
     except Exception:
         raise damaged from None
-    if version != FORMAT:
+    if version not in (1, FORMAT):
         raise TorchopeError(
-            f"{file} has format {version!r}, and this torchope reads format {FORMAT}. Upgrade torchope."
+            f"{file} has format {version!r}, and this torchope reads formats 1 to {FORMAT}. Upgrade torchope."
         )
     own = contents.get("own_networks", [])
     if missing := [role for role in own if role not in runtime.networks]:
@@ -91,7 +94,9 @@ def load_checkpoint(path: str | os.PathLike[str], runtime: Runtime) -> tuple[Fit
             f"The weights in {file} do not fit this encoder. Give the one it was made with."
         )
     try:
-        return _rebuild(contents, runtime), dict(contents["world"])
+        return _rebuild(from_format_1(contents) if version == 1 else contents, runtime), dict(
+            contents["world"]
+        )
     except (KeyError, TypeError, ValueError, IndexError, AttributeError, RuntimeError):
         raise damaged from None
 
@@ -102,24 +107,26 @@ def _rebuild(contents: dict[str, Any], runtime: Runtime) -> Fitted:
     contents = _converted(contents, torch.Tensor, lambda tensor: tensor.to(device))
     settings, data = Settings(**contents["settings"]), transitions_of(logs, device)
     encoding = contents["encoding"] and Encoding(**contents["encoding"])
-    features, models = features_of(data, encoding), []
-    if stored := contents["plan"]:
-        readings = {
-            part: [Reading(**own) for own in stored[part]] for part in ("proxies", "onward", "reward")
-        }
-        plan = Plan(**stored | readings)
-        observed, index = observe(plan, data, features)
-        for weights in contents["networks"]:
-            with seeded(settings.seed):
-                network = LatentNetwork(plan, observed, data, features, runtime.networks.get("encoder"))
-            network.load_state_dict(weights)
-            models.append(Learned(network, observed, index, len(data.states), settings.seed))
+    features = features_of(data, encoding)
+    models: list[Learned] = []
+    for stored in contents["networks"]:
+        plan = _plan(**stored["plan"])
+        rows = models[0].rows if models else observe(plan, data, features)
+        with seeded(settings.seed):
+            network = LatentNetwork(plan, rows, data, features, runtime.networks.get("encoder"))
+        network.load_state_dict(stored["weights"])
+        models.append(Learned(network, rows, data, settings.seed))
     posterior = models[0].posterior() if models else Posterior(**contents["posterior"])
     levels, findings = contents["levels"] and tuple(contents["levels"]), Findings(**contents["findings"])
     learned = models[0] if models else None
     return Fitted(
         logs, settings, data, encoding, features, Confounder(posterior, levels, findings, learned, models[1:])
     )
+
+
+def _plan(form: dict[str, Any], **stored: Any) -> Plan:
+    stored |= {part: [Reading(**own) for own in stored[part]] for part in ("proxies", "onward", "reward")}
+    return Plan(replace(Form(**form), links=tuple(form["links"])), **stored)
 
 
 def _converted(value: Any, kind: type, convert: Any) -> Any:

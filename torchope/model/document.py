@@ -12,7 +12,8 @@ from torchope.base.settings import Settings
 from torchope.diagnostics import sensitivity
 from torchope.estimators.intervals import LEVEL
 from torchope.features.grouping import total
-from torchope.latent.plan import Plan
+from torchope.latent.columns.plan import Plan
+from torchope.latent.search.words import found as in_words
 from torchope.model.assessment import Assessed, Entry
 from torchope.model.estimate import estimate
 from torchope.model.fitted import Fitted
@@ -25,7 +26,7 @@ def logging_policy(fitted: Fitted, settings: Settings) -> Assessed:
     found = estimate(fitted.naive, fitted.naive.posterior.behaviour, settings).headline
     errors = fitted.errors(found)
     entry = {"name": LOGGING, "estimate": found.value, "interval": errors.interval(found.value)}
-    return Assessed(entry, errors, 0.0, None, [0.0] * len(fitted.confounder.rivals))
+    return Assessed(entry, errors, 0.0, None, [0.0] * (len(fitted.confounder.rivals) + 1))
 
 
 def document(
@@ -98,9 +99,9 @@ def _difference(fitted: Fitted, first: Assessed, second: Assessed) -> Entry:
 
 
 def _confounder(fitted: Fitted) -> Entry:
-    posterior, rows = fitted.posterior, fitted.sample
+    posterior, rows, learned = fitted.posterior, fitted.sample, fitted.confounder.learned
     data, belief, prior = fitted.data.take(rows), posterior.full[rows], posterior.prior
-    continuous = posterior.basis.shape[1] < len(prior)
+    continuous = posterior.graded
     values = posterior.basis[:, 1:2] if continuous else posterior.basis
     spread = (prior @ (values - prior @ values).square()).sum()
     certainty = float(((belief @ values).var(0).sum() / spread.clamp_min(1e-12)).clamp(max=1))
@@ -119,18 +120,17 @@ def _confounder(fitted: Fitted) -> Entry:
         "prior": mass / mass.sum(),
         "action_shares": (total(belief, data.action, data.actions) / mass).T.clamp(0, 1),
         "mean_reward": data.reward @ belief / mass,
+        "form": learned and in_words(learned, posterior, fitted.logs._rows.actions),
+        "links": list(learned.form.links) if learned else [],
         "certainty": certainty,
         "views": fitted.confounder.findings.views,
         "labeled_share": 0.0 if labels is None else float(np.mean(~np.isnan(labels))),
-        "notes": _notes(fitted, fitted.confounder.learned.network.plan) if fitted.confounder.learned else [],
+        "notes": _notes(fitted, learned.network.plan) if learned else [],
     }
 
 
 def _notes(fitted: Fitted, plan: Plan) -> list[str]:
     rows, notes = fitted.logs._rows, []
-    if not plan.continuous and fitted.settings.levels != plan.levels:
-        reason = "as the labels name" if plan.labelled else "chosen by held-out likelihood"
-        notes.append(f"The confounder has {plan.levels} levels, {reason}.")
     used = {proxy.column for proxy in plan.proxies if proxy.source == "proxy"}
     if unused := [column.name for index, column in enumerate(rows.proxy_columns) if index not in used]:
         notes.append(f"Left out as constant, or as a copy of another column: {', '.join(unused)}.")

@@ -7,9 +7,9 @@ from torch import Tensor
 from torchope.base.runtime import Runtime
 from torchope.base.settings import Settings
 from torchope.estimators.headline import Headline, capped_ratios, headline
+from torchope.estimators.leaning import leaning
 from torchope.estimators.objective import Objective, Values
 from torchope.features.grouping import held_out_rows, subsample
-from torchope.latent.posterior import expectation
 from torchope.model.fitted import Belief, Fitted
 from torchope.policies import Target
 from torchope.ratio.game.losses import violation
@@ -17,14 +17,19 @@ from torchope.ratio.kernel.solution import kernel_ratio
 from torchope.ratio.moment import flow, pooled_flow
 
 CHECKED_ROWS, CHECKED_TABLE_ROWS = 50_000, 200_000
+LEAST_START = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Estimated:
-    ratio: Tensor  # [m]: d
+    ratio: Tensor  # [m]: d at each state
+    at_nodes: Tensor  # [m · M]: d itself
     importance: Tensor  # [n]: the ρ that d was fitted to
     values: Values  # without `taken`, which is large
     headline: Headline
+    uncorrected: float  # the estimate before the error of q is allowed for
+    label_share: float | None = None  # how far the estimate rests on the labels alone
+    label_shift: float = 0.0  # towards what they say, as far as the interval must reach
 
 
 def estimate(
@@ -33,28 +38,38 @@ def estimate(
     """d comes from the kernel path, unless `game` says where to train it and under what name."""
     data, posterior, objective = belief.data, belief.posterior, Objective(settings.objective, settings.gamma)
     values, ratios = belief.outcomes.solve(target, objective), capped_ratios(data, posterior, target)
-    importance = expectation(posterior.signed, ratios)
+    nodes, carry = belief.nodes, objective.carry((~data.terminal).double())
+    importance = nodes.importance(ratios)
 
     def corrected(ratio: Tensor) -> Headline:
-        return headline(data, posterior, ratios, ratio, values, objective)
+        return headline(data, posterior, ratios, nodes.levelled(ratio, ratios, carry), values, objective)
+
+    def closed_form() -> Tensor:
+        rows = (pooled_flow if data.discrete else flow)(nodes.walk, importance, objective.discount)
+        return kernel_ratio(rows, nodes.features, settings.moment)
 
     if game is None:
-        rows = (pooled_flow if data.discrete else flow)(data, importance, objective.discount)
-        ratio = kernel_ratio(rows, belief.features, settings.moment)
+        ratio = closed_form()
     else:
         # Lightning takes seconds to load, and the kernel path has no use for it.
         from torchope.ratio.game.module import game_ratio
 
-        rows, watched = flow(data, importance, objective.discount), game[0].folder is not None
-        shown = (lambda ratio: corrected(ratio).value) if watched else None
-        ratio = game_ratio(rows, belief.features, settings, *game, shown)
-    del rows
-    return Estimated(ratio, importance, replace(values, taken=ratio[:0]), corrected(ratio))
+        shown = (lambda ratio: corrected(ratio).value) if game[0].folder is not None else None
+        # A confounder that lasts mixes the chain slowly, and from d = 1 the game would swing about.
+        start = closed_form() + LEAST_START if posterior.memory > 1 and settings.moment == "flow" else None
+        rows = flow(nodes.walk, importance, objective.discount)
+        ratio = game_ratio(rows, nodes.features, settings, *game, shown, start)
+        del rows
+    found, ratio = corrected(ratio), nodes.levelled(ratio, ratios, carry)
+    return Estimated(
+        nodes.at_states(ratio), ratio, importance, replace(values, taken=ratio[:0]), found, found.value
+    )
 
 
 def missed_moments(fitted: Fitted, main: Estimated, settings: Settings, held_out: bool) -> tuple[float, int]:
     """The `violation` of d, on the rows that the game holds out or else on a sample of all."""
-    data, device = fitted.data, main.ratio.device
+    nodes = fitted.belief.nodes
+    data, device = nodes.walk, main.ratio.device
     most = CHECKED_TABLE_ROWS if data.discrete else CHECKED_ROWS
     chosen = (
         held_out_rows(len(data), settings.seed, device)
@@ -63,7 +78,7 @@ def missed_moments(fitted: Fitted, main: Estimated, settings: Settings, held_out
     )
     discount = Objective(settings.objective, settings.gamma).discount
     rows = flow(data.take(chosen), main.importance[chosen], discount)
-    return violation(rows, lambda state: main.ratio[state], fitted.features, settings.moment)
+    return violation(rows, lambda state: main.at_nodes[state], nodes.features, settings.moment)
 
 
 def second_estimate(belief: Belief, target: Tensor, settings: Settings, main: Estimated) -> float | None:
@@ -73,8 +88,8 @@ def second_estimate(belief: Belief, target: Tensor, settings: Settings, main: Es
     objective = Objective(settings.objective, settings.gamma)
     values = belief.second_opinion.solve(target, objective)
     ratios = capped_ratios(belief.data, belief.posterior, target)
-    found = headline(belief.data, belief.posterior, ratios, main.ratio, values, objective)
-    return found.value + main.headline.shift
+    found = headline(belief.data, belief.posterior, ratios, main.at_nodes, values, objective)
+    return found.value + main.headline.value - main.uncorrected
 
 
 def main_estimate(fitted: Fitted, target: Target, settings: Settings, runtime: Runtime) -> Estimated:
@@ -84,6 +99,12 @@ def main_estimate(fitted: Fitted, target: Target, settings: Settings, runtime: R
     if fitted.confounder.learned is None:
         return main
     influence = fitted.confounder.learned.tangent.influence(
-        main.headline.stakes, float(main.headline.scores.var())
+        main.headline.stakes, float(main.headline.scores.var()), main.headline.ahead
     )
-    return replace(main, headline=main.headline.including(influence))
+    found = main.headline.including(influence)
+    if fitted.labelled is None:
+        return replace(main, headline=found)
+    belief, chance = fitted.labelled
+    labels = estimate(belief, fitted.probabilities(target), settings).headline
+    found, share, shift = leaning(found, labels, (fitted.errors(found), fitted.errors(labels)), chance)
+    return replace(main, headline=found, label_share=share, label_shift=shift)

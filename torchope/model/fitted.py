@@ -23,9 +23,11 @@ from torchope.features.kernels import Features, GaussianFeatures
 from torchope.features.transitions import Transitions
 from torchope.latent.confounder import Confounder
 from torchope.latent.known import no_posterior
+from torchope.latent.labels.correction import vouched
 from torchope.latent.posterior import Posterior
 from torchope.logs import Logs
 from torchope.policies import Target
+from torchope.ratio.nodes import Nodes
 
 SAMPLE = 50_000
 
@@ -44,6 +46,10 @@ class Belief:
         if isinstance(self.features, GaussianFeatures):
             return KernelValues(self.data, self.posterior, self.features, self.seed)
         return TableValues(self.data, self.posterior)
+
+    @cached_property
+    def nodes(self) -> Nodes:
+        return Nodes.of(self.data, self.posterior, self.features, self.seed)
 
     @cached_property
     def second_opinion(self) -> KernelValues | None:
@@ -85,12 +91,18 @@ class Fitted:
         return [self._belief(rival.posterior()) for rival in self.confounder.rivals]
 
     @cached_property
+    def labelled(self) -> tuple[Belief, float] | None:
+        """The belief that the labels vouch for, and the chance in their test of the model's."""
+        found = self.confounder.learned and vouched(self.confounder.learned, self.features)
+        return (self._belief(found.posterior), found.chance) if found else None
+
+    @cached_property
     def clusters(self) -> Clusters:
         return Clusters.of(self.data)
 
     @cached_property
     def persistence(self) -> Persistence | None:
-        if len(self.posterior.prior) == 1:
+        if len(self.posterior.prior) == 1 or self.posterior.succession is not None:
             return None
         return persistence(self.data, self.posterior, self.features)
 

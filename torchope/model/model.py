@@ -174,8 +174,8 @@ def fit(
         progress: Whether to show progress bars.
         networks: Your own for "ratio" (d), "critic" (h) or the latent model's "encoder". Each is an
             `nn.Module`, or a function that makes one from its number of inputs.
-        **settings: Any of seed, latent, kind, levels and latent_steps, and defaults for the settings of
-            `Model.evaluate`.
+        **settings: Any of seed, latent, latent_steps, the latent model's form (kind, levels, lasts and the
+            rest of the `latent.*` keys), and defaults for the settings of `Model.evaluate`.
     """
     check_names(settings, SETTINGS.values(), "A fit")
     oracle = settings["latent"] if isinstance(settings.get("latent"), Oracle) else None

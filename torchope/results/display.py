@@ -13,7 +13,7 @@ def as_text(document: Document) -> str:
     blocks = [_paragraph(doubts.opening(document)), wording.quantity(document).capitalize()]
     blocks += [_aligned(part) for part in _side_by_side(wording.table(document))]
     context = (wording.logging_sentence(document), wording.identification_sentence(document))
-    blocks.append(_paragraph(*context, doubts.proxies_alone(document)))
+    blocks.append(_paragraph(*context, wording.form_sentence(document), doubts.proxies_alone(document)))
     if pairs := wording.difference_table(document):
         blocks.append(_aligned(pairs, words=(0, 3)))
     if wording.has_bounds(document) and (pairs := wording.reversal_table(document)):

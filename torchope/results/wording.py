@@ -139,6 +139,13 @@ def identification_sentence(document: Document) -> str:
     }[document["identification"]]
 
 
+def form_sentence(document: Document) -> str:
+    """What the latent model found, and whether the paper's estimators can be believed."""
+    checks = [check for policy in document["policies"][:1] for check in policy.get("checks", ())]
+    failed = [check["advice"] for check in checks if check["name"] == "paper_assumptions"]
+    return " ".join(filter(None, [(document.get("confounder") or {}).get("form"), *failed]))
+
+
 def differences(document: Document) -> list[Document]:
     """The pairs of policies, and then each of them against the logging policy."""
     names = {policy["name"] for policy in document["policies"]}

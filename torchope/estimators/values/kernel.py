@@ -2,7 +2,8 @@
 
 For each action, a ridge regression weighted by q predicts the reward and the next state's features from the
 state's features times a basis of U. It knows no target, so many policies share it. With w linear in the same
-features, a target's fixed point is then one small solve.
+features, a target's fixed point is then one small solve. Where the confounder lasts, w and the next features
+are multiplied by that basis too.
 """
 
 import torch
@@ -22,70 +23,93 @@ class KernelValues:
     def __init__(
         self, data: Transitions, posterior: Posterior, features: GaussianFeatures, seed: int
     ) -> None:
-        self.data, self.prior, self.basis, self.features = data, posterior.prior, posterior.basis, features
+        self.data, self.posterior, self.basis, self.features = data, posterior, posterior.basis, features
+        # The functions of U that w reads, [K, C], and the weights with which w is 1 everywhere.
+        self.carried = self.basis if posterior.memory > 1 else torch.ones_like(self.basis[:, :1])
+        self.one = self.basis.new_zeros(self.carried.shape[1], features.width)
+        self.one[: 1 if posterior.graded else None, 0] = 1
         chosen = subsample(len(data), SAMPLE, seed, data.row.device)
         self.centre = data.reward.mean()
-        # [A, B, width, 1 + width]: the reward, then the next features, which are 0 after an ending.
+        # [A, B · width, 1 + C · width]: the reward, then the next features, which are 0 after an ending.
         self.model = torch.stack(
-            [self._regress(chosen[data.action[chosen] == a], posterior) for a in range(data.actions)]
+            [self._regress(chosen[data.action[chosen] == a]) for a in range(data.actions)]
         )
-        self.start = sum(features(part).sum(0) for part in data.starts.split(PIECE)) / len(data.starts)
+        levels = posterior.at_starts(data) @ self.carried[: posterior.memory] / len(data.starts)
+        pieces = zip(levels.split(PIECE), data.starts.split(PIECE), strict=True)
+        self.start = torch.stack([own.T @ features(part) for own, part in pieces]).sum(0).flatten()
 
     def solve(self, target: Tensor, objective: Objective) -> Values:
-        width, basis = self.features.width, self.basis
+        basis, carried, one = self.basis, self.carried[: self.posterior.memory], self.one.flatten()
         gram, cross = self._projection(target)
         # The model predicts departures from the mean reward and from a step that goes nowhere.
-        predicted = cross @ self.model.flatten(0, 2)
-        reward, onward = predicted[:, 0] + self.centre * gram[0], predicted[:, 1:] + gram
-        system = gram.new_zeros(width + 1, width + 1)
-        system[:-1, :-1] = gram - objective.carry(onward) + 1e-2 * RIDGE * torch.eye(width).to(gram)
-        system[:-1, -1], system[-1, :-1] = objective.cost(onward[:, 0], gram[0]), self.start
+        predicted = cross @ self.model.flatten(0, 1)
+        reward, onward = predicted[:, 0] + self.centre * gram @ one, predicted[:, 1:] + gram
+        system = gram.new_zeros(len(one) + 1, len(one) + 1)
+        # Constants go free: the levels of a trait lie as far apart as restarts are rare.
+        ridge = 1e-2 * RIDGE * (torch.arange(len(one), device=one.device) % self.features.width > 0) + 1e-14
+        system[:-1, :-1] = gram - objective.carry(onward) + torch.diag(ridge)
+        system[:-1, -1], system[-1, :-1] = objective.cost(onward @ one, gram @ one), self.start
         solution = torch.linalg.solve(system, torch.cat([reward, reward.new_zeros(1)]))
         weights, value = solution[:-1], float(solution[-1])
 
-        # R + carry · w(S') − τ · cost is linear in the reward and the next features, the first being `alive`.
+        # R + carry · w(S') − τ · cost is linear in the reward and the next features, of which 1 is `alive`.
         ended, going = (objective.cost(gram.new_tensor(alive)) for alive in (0.0, 1.0))
-        slope = objective.carry(weights)
-        slope[0] -= value * (going - ended)
-        change = (self.model[..., 0] + self.model[..., 1:] @ slope).flatten(0, 1)
-        relative, expected = gram.new_empty(len(target)), gram.new_empty(len(target), len(basis))
+        slope = objective.carry(weights) - value * (going - ended) * one
+        change = (self.model[..., 0] + self.model[..., 1:] @ slope).view(-1, self.features.width)
+        weights, slope = (carried @ own.view_as(self.one) for own in (weights, slope))
+        relative, expected = (
+            gram.new_empty(len(target), len(carried)),
+            gram.new_empty(len(target), len(basis)),
+        )
         q = gram.new_empty(len(target), self.data.actions, basis.shape[1])
         still = torch.empty_like(relative)
         for part in self.features.every_state():
             design = self.features(part)
-            relative[part], still[part] = design @ weights, design @ slope + self.centre - value * ended
+            relative[part], still[part] = design @ weights.T, design @ slope.T + self.centre - value * ended
             q[part] = (design @ change.T).view(len(part), self.data.actions, -1)
-            expected[part] = (target[part] * (q[part] @ basis.T).mT).sum(2) + still[part, None]
-        taken = q[self.data.state, self.data.action] @ basis.T + still[self.data.state, None]
-        return Values(value, relative, expected, taken)
+            expected[part] = (target[part] * (q[part] @ basis.T).mT).sum(2) + still[part]
+        taken = q[self.data.state, self.data.action] @ basis.T + still[self.data.state]
+        return Values(value, relative.flatten(), expected, taken)
 
-    def _regress(self, rows: Tensor, posterior: Posterior) -> Tensor:
-        width, functions = self.features.width, self.basis.shape[1]
-        gram = self.basis.new_zeros(functions, width, functions, width)
-        cross = self.basis.new_zeros(functions, width, 1 + width)
+    def _regress(self, rows: Tensor) -> Tensor:
+        basis, carried, posterior = self.basis, self.carried, self.posterior
+        size = basis.shape[1] * self.features.width
+        gram, cross = basis.new_zeros(size, size), basis.new_zeros(size, 1 + self.one.numel())
         for part in rows.split(PIECE):
             data, belief = self.data.take(part), posterior.full[part]
             here = self.features(data.state)
             there = self.features(data.next_state) * ~data.terminal[:, None]
-            outcome = torch.cat([(data.reward - self.centre)[:, None], there - here], 1)
-            for first in range(functions):
-                cross[first] += (here * (belief @ self.basis[:, first, None])).T @ outcome
-                for second in range(first, functions):
-                    if (product := self.basis[:, first] * self.basis[:, second]).any():
-                        gram[first, :, second] += (here * (belief @ product[:, None])).T @ here
-                        gram[second, :, first] = gram[first, :, second]
-        gram = gram.view(functions * width, -1)
+            weighted = belief[:, None] * basis.T
+            square = _products(here, weighted @ basis, here)
+            if posterior.succession is None:
+                moved = _products(here, weighted @ carried, there - here)
+            else:
+                moved = _products(here, weighted @ posterior.succession[part] @ carried, there) - square
+            paid = (weighted.sum(2).T * (data.reward - self.centre)) @ here
+            gram += square
+            cross += torch.cat([paid.view(-1, 1), moved], 1)
         gram.diagonal().add_(RIDGE)
-        return torch.linalg.solve(gram, cross.flatten(0, 1)).view_as(cross)
+        return torch.linalg.solve(gram, cross)
 
     def _projection(self, target: Tensor) -> tuple[Tensor, Tensor]:
-        """Σ ψψᵀ, and Σ ψ (the target's mean of the regression's inputs)ᵀ, over the sample's states."""
-        width, functions = self.features.width, self.data.actions * self.basis.shape[1]
-        gram, cross = self.basis.new_zeros(width, width), self.basis.new_zeros(functions, width, width)
-        for part in self.data.state[subsample(len(self.data), PROJECTED, 0, gram.device)].split(PIECE):
-            here = self.features(part)
-            gram += here.T @ here
-            acting = ((self.prior[:, None] * target[part]).mT @ self.basis).flatten(1)
-            for function in range(functions):
-                cross[function] += (here * acting[:, function, None]).T @ here
-        return gram, cross.transpose(0, 1).flatten(1)
+        """With ψ the features of w: Σ ψψᵀ, and Σ ψ (the target's mean of the regression's inputs)ᵀ."""
+        posterior, size = self.posterior, self.one.numel()
+        gram, cross = self.basis.new_zeros(size, size), self.basis.new_zeros(size, self.model[..., 0].numel())
+        for part in subsample(len(self.data), PROJECTED, 0, gram.device).split(PIECE):
+            state = self.data.state[part]
+            belief = (
+                posterior.full[part] if posterior.follows_state else posterior.prior.expand(len(part), -1)
+            )
+            here, weighted = self.features(state), belief[:, None] * self.carried.T
+            gram += _products(here, weighted @ self.carried, here)
+            acting = (target[state][..., None] * self.basis[:, None]).flatten(2)
+            cross += _products(here, weighted @ acting, here)
+        return gram, cross
+
+
+def _products(left: Tensor, weights: Tensor, right: Tensor) -> Tensor:
+    """The matrix whose block (i, j) is Σ weights[:, i, j] · left rightᵀ."""
+    blocks = left.new_zeros(weights.shape[1], left.shape[1], weights.shape[2], right.shape[1])
+    for first, second in weights.any(0).nonzero().tolist():
+        blocks[first, :, second] = (left * weights[:, first, second, None]).T @ right
+    return blocks.flatten(2).flatten(0, 1)

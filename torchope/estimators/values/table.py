@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, gmres, spilu, splu
 from torch import Tensor
 
 from torchope.estimators.objective import Objective, Values
-from torchope.features.grouping import total
+from torchope.features.grouping import chunks, total
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior
 
@@ -24,44 +24,80 @@ DIRECT_STATES = 2_000
 
 class TableValues:
     def __init__(self, data: Transitions, posterior: Posterior) -> None:
-        self.data, self.prior, self.size = data, posterior.prior, len(data.states)
+        self.data, self.size, self.memory = data, len(data.states), posterior.memory
         move, first = data.moves
         self.moves, self.cell = data.take(first), data.state[first] * data.actions + data.action[first]
         self.mass = total(posterior.full, move, len(first))  # [moves, K]
+        self.rows = self.mass.sum(1, keepdim=True)
         self.counts = self._by_cell(self.mass)  # [m, K, A]
         centred = (data.reward - data.reward.mean())[:, None]
         paid = self._by_cell(total(posterior.full * centred, move, len(first)))
-        reward, self.reward_spread = _shrunk_rewards(self.counts, paid, float(centred.square().sum()))
+        squares = float((centred.square().T @ posterior.full).sum())
+        reward, self.reward_spread = _shrunk_rewards(self.counts, paid, squares)
         self.reward = data.reward.mean() + reward
+        # The chance of each level at a node, [m or 1, K], and of the next node's after a move, [moves, M, M].
+        self.shares, self.succession = posterior.prior[None], self.mass.new_ones(len(first), 1, 1)
+        if posterior.succession is not None:
+            pairs = sum(
+                total(posterior.full[part, :, None] * posterior.succession[part], move[part], len(first))
+                for part in chunks(len(data))
+            )
+            self.shares, self.succession = self.shares**0, _with_usual(torch.as_tensor(pairs))
+        elif posterior.follows_state:
+            self.shares = _with_usual(self.counts.sum(2))
+        self.start = total(posterior.at_starts(data), data.starts, self.size) / len(data.starts)  # [m, M]
 
     def solve(self, target: Tensor, objective: Objective) -> Values:
-        moves, size = self.moves, self.size
-        acting = self.prior[:, None] * target
-        chance = self._move_chances(acting)
-        alive = (~moves.terminal).double()
-        chance = chance * _escapes(moves, chance, self.mass.sum(1), size)
-        # Flow that no row accounts for rejoins at a start, where w is 0, and is no ending.
-        ending = total(chance * (1 - alive), moves.state, size)
-        pairs = moves.state.cpu().numpy(), moves.next_state.cpu().numpy()
-        steps = sparse.csr_array(((chance * objective.carry(alive)).cpu().numpy(), pairs), shape=(size, size))
-        start = torch.bincount(self.data.starts, minlength=size) / len(self.data.starts)
-        sides = (objective.cost(1 - ending), start.double(), (acting * self.reward).sum((1, 2)))
-        solved = _bordered_solve(steps, *(side.cpu().numpy() for side in sides))
+        moves, nodes = self.moves, self.size * self.memory
+        acting, alive = self.shares[:, :, None] * target, (~moves.terminal).double()[:, None]
+        chance = self._by_node(self._move_chances(acting))
+        chance = chance * _escapes(moves, chance.sum(1), self.rows[:, 0], self.size)[:, None]
+        ending = total(chance * (1 - alive), moves.state, self.size)
+        lost = objective.carry(1 - total(chance, moves.state, self.size)).clamp_min(0)
+        steps = self._steps(chance * objective.carry(alive), lost)
+        sides = (objective.cost(1 - ending), self.start, self._by_node((acting * self.reward).sum(2)))
+        solved = _bordered_solve(
+            steps, *(np.pad(side.flatten().cpu().numpy(), (0, self.memory)) for side in sides)
+        )
         solution, visits = (torch.as_tensor(part).to(chance) for part in solved)
-        visits = visits[:-1].clamp_min(0)
-        relative, value = solution[:-1], float(solution[-1])
-        onward = objective.carry(alive) * relative[moves.next_state] - value * objective.cost(alive)
-        q = self.reward + self._shrunk_means(onward, -value * float(objective.cost(alive.new_ones(()))))
+        relative, value = solution[:nodes].view(self.size, -1), float(solution[-1])
+        worth = (self.succession @ relative[moves.next_state, :, None])[..., 0]
+        onward = objective.carry(alive) * worth - value * objective.cost(alive)
+        going = alive.new_ones(())
+        unknown = objective.carry(going) * solution[nodes:-1] - value * objective.cost(going)
+        q = self.reward + self._shrunk_means(onward, unknown[:, None])
         taken = q.mT.flatten(0, 1).index_select(0, self.data.state * self.data.actions + self.data.action)
+        visits = visits[:nodes].clamp_min(0).view_as(relative)
         visits = visits / visits.sum().clamp_min(1e-300)
-        guesswork = self._guesswork(visits[:, None, None] * acting, onward)
-        return Values(value, relative, (target * q).sum(2), taken, visits, guesswork)
+        guesswork = self._guesswork(visits[:, :, None] * acting, onward @ self.start.sum(0))
+        return Values(value, relative.flatten(), (target * q).sum(2), taken, visits.sum(1), guesswork)
+
+    def _steps(self, chance: Tensor, lost: Tensor) -> sparse.csr_array:
+        """Flow that no row accounts for is no ending. It rejoins its level's starts, by a node of its own."""
+        levels = torch.arange(self.memory, device=chance.device)
+        nodes = torch.arange(lost.numel(), device=chance.device).view_as(lost)
+        hubs = lost.numel() + levels
+        starts = (self.start + 1e-12) / (self.start + 1e-12).sum(0) if self.memory > 1 else self.start
+        entries = [
+            (
+                chance[:, :, None] * self.succession,
+                nodes[self.moves.state, :, None],
+                nodes[self.moves.next_state, None],
+            ),
+            (lost, nodes, hubs),
+            (starts, hubs, nodes),
+        ]
+        columns = zip(*(torch.broadcast_tensors(*entry) for entry in entries), strict=True)
+        values, *pairs = (torch.cat([own.flatten() for own in column]).cpu().numpy() for column in columns)
+        steps = sparse.csr_array((values, tuple(pairs)), shape=(lost.numel() + self.memory,) * 2)
+        steps.eliminate_zeros()
+        return steps
 
     def _guesswork(self, mass: Tensor, onward: Tensor) -> float:
         """Rows cannot show the error in a cell that has none, so it is taken to be like its neighbours'."""
-        rows, state, size = self.mass.sum(1), self.moves.state, self.size
+        rows, state, size = self.rows[:, 0], self.moves.state, self.size
         seen = self.counts.sum((1, 2))
-        centred = onward - (total(rows * onward, state, size) / seen.clamp_min(1))[state]
+        centred = onward - (total(rows * onward, state, size) / seen.clamp_min(1e-12))[state]
         squares = total(rows * centred**2, state, size)
         moving = (squares + squares.sum() / seen.sum()) / (seen + 1)
         no_move = mass.sum(1) * (self.counts.sum(1) == 0)
@@ -69,27 +105,36 @@ class TableValues:
         variance = no_move.square().sum(1) @ moving + no_reward.square().sum((1, 2)) @ self.reward_spread
         return float(variance) ** 0.5
 
+    def _by_node(self, by_level: Tensor) -> Tensor:
+        return by_level.sum(1, keepdim=True) if self.memory == 1 else by_level
+
     def _by_cell(self, values: Tensor) -> Tensor:
         return (
             total(values, self.cell, self.size * self.data.actions).view(self.size, self.data.actions, -1).mT
         )
 
-    def _shrunk_means(self, values: Tensor, unknown: float) -> Tensor:
-        """The mean of a function of the move in every cell, [m, K, A]; `unknown` at a state never left."""
-        sums, counts = self._by_cell(self.mass * values[:, None]), self.counts
+    def _shrunk_means(self, values: Tensor, unknown: Tensor) -> Tensor:
+        """From [moves, M] to the mean in every cell, [m, K, A]; `unknown` at a state never left."""
+        pooled, counts = self._by_cell(self.rows * values), self.counts
         rows = counts.sum((1, 2), keepdim=True)
-        mean = (sums.sum((1, 2), keepdim=True) / rows).where(rows > 0, unknown)
-        mean = (sums.sum(1, keepdim=True) + FROM_STATE * mean) / (counts.sum(1, keepdim=True) + FROM_STATE)
-        return (sums + FROM_CELL * mean) / (counts + FROM_CELL)
+        mean = (pooled.sum(2, keepdim=True) / rows).where(rows > 0, unknown)
+        mean = (pooled + FROM_STATE * mean) / (counts.sum(1, keepdim=True) + FROM_STATE)
+        return (self._by_cell(self.mass * values) + FROM_CELL * mean) / (counts + FROM_CELL)
 
     def _move_chances(self, acting: Tensor) -> Tensor:
-        """The adjoint of `_shrunk_means`: each move's chance, from the chances [m, K, A] of the cells."""
+        """The adjoint of `_shrunk_means`: from the cells' chances, [m, K, A], to the moves', [moves, K]."""
         state, action = self.moves.state, self.moves.action
         fine = acting / (self.counts + FROM_CELL)
-        coarse = FROM_CELL * fine.sum(1) / (self.counts.sum(1) + FROM_STATE)
-        coarsest = FROM_STATE * coarse.sum(1) / self.counts.sum((1, 2))
-        weight = fine[state, :, action] + (coarse[state, action] + coarsest[state])[:, None]
-        return (self.mass * weight).sum(1)
+        coarse = FROM_CELL * fine / (self.counts.sum(1, keepdim=True) + FROM_STATE)
+        coarsest = FROM_STATE * coarse.sum(2) / self.counts.sum((1, 2))[:, None]
+        return self.mass * fine[state, :, action] + self.rows * (coarse[state, :, action] + coarsest[state])
+
+
+def _with_usual(counts: Tensor) -> Tensor:
+    """Shares along the last dimension, which lean on those of all the entries where counts are small."""
+    usual = counts.sum(0) + 1e-200 * (torch.eye(counts.shape[1]).to(counts) if counts.dim() == 3 else 1)
+    counts = counts + FROM_CELL * usual / usual.sum(-1, keepdim=True)
+    return counts / counts.sum(-1, keepdim=True)
 
 
 def _shrunk_rewards(counts: Tensor, sums: Tensor, squares: float) -> tuple[Tensor, Tensor]:

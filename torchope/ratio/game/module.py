@@ -74,12 +74,19 @@ class GameModule(Steps):
         self.latest = {"ratio_loss": own.detach(), "critic_loss": critic.detach()}
         return own + critic
 
+    @torch.no_grad()
+    def violation(self) -> tuple[float, int]:
+        """On the held-out rows. A d that shrinks to zero would meet any moment, so its scale is taken out."""
+        rows, ratio = self.held_out, self.network.ratio
+        scale = (
+            ratio(rows.state) * (rows.ratio if self.moment == "flow" else 1)
+        ).double().mean().abs() + 1e-300
+        return violation(rows, lambda state: ratio(state).double() / scale, self.features, self.moment)
+
     def review(self, step: int) -> dict[str, float]:
         """Keep the latest d, unless the held-out rows show it to be clearly worse than an earlier one."""
         players = self.network
-        value, critics = violation(
-            self.held_out, lambda s: players.ratio(s).double(), self.features, self.moment
-        )
+        value, critics = self.violation()
         self.least_violation = self.least_violation.clamp(max=value)
         if value <= self.least_violation + 2 * (2 / critics) ** 0.5 or value <= 1:
             self.keep(players)
@@ -94,8 +101,16 @@ def game_ratio(
     runtime: Runtime,
     name: str,
     estimate: Callable[[Tensor], float] | None = None,
+    start: Tensor | None = None,
 ) -> Tensor:
-    """d at every state, scaled to meet the moment's normalisation. `estimate` is only for show."""
+    """d at every state, scaled to meet the moment's normalisation. `estimate` is only for show.
+
+    With a `start`, the players learn the factor by which d differs from it, which meets a flow moment too.
+    """
+    base, shown = 1 if start is None else start, estimate
+    if start is not None:
+        here = start[flow.state]
+        flow = replace(flow, ratio=flow.ratio * here, ratio_square=flow.ratio_square * here**2)
     with seeded(settings.seed):
         players = Players(features, runtime.networks)
     module = GameModule(
@@ -105,10 +120,12 @@ def game_ratio(
         moment=settings.moment,
         steps=settings.ratio_steps,
         seed=settings.seed,
-        estimate=estimate,
+        estimate=shown and (lambda ratio: shown(ratio * base)),
     )
+    if start is not None:
+        module.least_violation.fill_(module.violation()[0])
     identity = fingerprint(settings, flow.state, flow.next_state, flow.ratio.float(), players)
     train(module, runtime, f"game for {name}", identity)
     ratio = module.network.everywhere()
     mean = (ratio[flow.state] * (flow.ratio if settings.moment == "flow" else 1)).mean()
-    return ratio / mean if mean > 0 else torch.ones_like(ratio)
+    return base * ratio / mean if mean > 0 else torch.ones_like(ratio)

@@ -12,7 +12,7 @@ SEEDS, GYM_SEEDS = 20, 3
 FAULTS = (
     ("overlap", PAPER_GRIDWORLD),
     ("identification", WARD.changed(proxies=0).using(ratio="kernel")),
-    ("persistence", WARD.changed(alpha=0.5).using(ratio="kernel")),
+    ("persistence", WARD.changed(alpha=0.5).using(ratio="kernel", lasts=False)),
     ("convergence", WARD.using(ratio_steps=10)),
     ("convergence", WARD.using(latent_steps=100, ratio="kernel")),
     ("convergence", DRIFT.using(latent_steps=100, ratio="kernel")),

@@ -1,4 +1,4 @@
-"""Each training of a real run, timed under Lightning and again in a bare PyTorch loop."""
+"""The first latent model and game of a real run, timed under Lightning and again in a bare PyTorch loop."""
 
 import copy
 from typing import Any
@@ -31,11 +31,14 @@ def step_times(case: Case, seed: int) -> Record:
     fit = lightning.Trainer.fit
 
     def side_by_side(trainer: lightning.Trainer, module: Steps, *arguments: Any, **options: Any) -> None:
+        name = "latent model" if isinstance(module, LatentModule) else "game"
+        if name in record:
+            return fit(trainer, module, *arguments, **options)
         twin = copy.deepcopy(module)
         _, bare = timed(bare_loop, twin)
         _, seconds = timed(lambda: fit(trainer, module, *arguments, **options))
         pairs = zip(module.parameters(), twin.parameters(), strict=True)
-        record["latent model" if isinstance(module, LatentModule) else "game"] = {
+        record[name] = {
             "trainer": seconds / module.steps,
             "bare": bare / module.steps,
             # Zero if the two loops did the same work.

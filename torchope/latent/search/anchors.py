@@ -9,9 +9,10 @@ from torch import Tensor
 from torchope.features.encoding import standardised
 from torchope.features.kernels import Features, ridge
 from torchope.features.transitions import Transitions
-from torchope.latent.network import level_basis
-from torchope.latent.plan import Plan
-from torchope.latent.readings import as_numbers, raw_values
+from torchope.latent.columns.plan import Plan
+from torchope.latent.columns.readings import as_numbers, label_levels
+from torchope.latent.columns.summaries import predicted
+from torchope.latent.form import level_basis
 
 CONFIDENCE = 0.8
 
@@ -21,26 +22,30 @@ def first_guess(plan: Plan, data: Transitions, features: Features, seed: int) ->
     generator = torch.Generator().manual_seed(seed)
     blocks = [standardised(as_numbers(proxy, data, features)) for proxy in plan.proxies]
     signs = torch.cat([data.reward[:, None][:, :0], *(b / b.shape[1] ** 0.5 for b in blocks)], 1)
+    form = plan.form
+    basis, nodes = level_basis(form, plan.labelled)
     if plan.labelled:
-        return _from_labels(raw_values("label", 0, data), signs, plan.levels).T.float()
+        return _from_labels(label_levels(data, form), signs, len(basis)).T.float()
     reward = standardised(data.reward.argsort(stable=True).argsort().double())[:, None]
     jitter = 0.05 * torch.randn(len(data), 1, generator=generator).to(reward)
-    nodes = level_basis(plan)[1]
-    directions = 1 if plan.continuous else plan.levels - 1
+    directions = 1 if form.continuous else form.levels - 1
+    if directions > 1:
+        # Proxies with few values cannot tell many levels apart alone.
+        signs = torch.cat([signs, standardised(reward - predicted(reward, data, features))], 1)
     scores = _leading(signs, data, directions) if plan.proxies else reward
     if nodes is not None:
         nodes = nodes.to(reward)[:, None]
         misses = (nodes - CONFIDENCE * standardised(scores + jitter)[:, 0].clamp(-3, 3)).square()
         return (-0.5 * misses / (1 - CONFIDENCE**2)).softmax(0).float()
     # The reward splits clusters only if the proxies have too few values to fill the levels.
-    cluster = _clusters(torch.cat([scores, 0.1 * reward, jitter], 1), plan.levels, generator)
-    flags = torch.nn.functional.one_hot(cluster, plan.levels).T
-    return CONFIDENCE * flags + (1 - CONFIDENCE) / plan.levels
+    cluster = _clusters(torch.cat([scores, 0.1 * reward, jitter], 1), form.levels, generator)
+    flags = torch.nn.functional.one_hot(cluster, form.levels).T
+    return CONFIDENCE * flags + (1 - CONFIDENCE) / form.levels
 
 
 def _from_labels(label: Tensor, signs: Tensor, levels: int) -> Tensor:
-    known = ~label.isnan()
-    flags = torch.nn.functional.one_hot(label.nan_to_num().long(), levels).double() * known[:, None]
+    known = label >= 0
+    flags = torch.nn.functional.one_hot(label.clamp_min(0), levels).double() * known[:, None]
     if not known.any():
         return torch.full_like(flags, 1 / levels)
     if not signs.shape[1]:

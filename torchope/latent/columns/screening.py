@@ -11,12 +11,14 @@ from torchope.features.encoding import standardised
 from torchope.features.grouping import group
 from torchope.features.kernels import Features, GaussianFeatures, nystrom, ridge
 from torchope.features.transitions import Transitions
-from torchope.latent.readings import Reading, as_numbers, describe, raw_values
+from torchope.latent.columns.readings import Reading, as_numbers, copies, describe, label_levels, raw_values
+from torchope.latent.form import Form, level_basis
 
 MOST_NEXT_COLUMNS = 16
 MOST_SUCCESSORS = 64
 SIGNIFICANT = 4.5  # standard errors
 LEAST_ROWS = 30  # that can show one column to follow from another
+SCANNED = 200_000
 EXACT = 2e-3  # the unexplained share of variance below which one column follows from others
 
 
@@ -50,6 +52,21 @@ def distinct_proxies(proxies: list[Reading], data: Transitions, features: Featur
     return kept
 
 
+def is_copied(proxy: Reading, data: Transitions) -> bool:
+    """Whether values repeat as no new reading would: a category always, or a measurement exactly."""
+    data = data.take(slice(SCANNED))
+    values, repeated = raw_values(proxy.source, proxy.column, data), copies(proxy, data)
+    present = ~values.isnan()
+    later = int((data.trajectory[present].diff() == 0).sum())
+    shares = values[present].unique(return_counts=True)[1] / present.sum()
+    chance = float(shares.square().sum())
+    if later * (1 - chance) < LEAST_ROWS:
+        return False
+    smooth = present & ~torch.isin(values, values.new_tensor(proxy.atoms))
+    # A confounder that lasts makes repeats likelier too, but only by a few times.
+    return int(repeated.sum()) == later or float(repeated[smooth].sum()) > (0.1 + 10 * chance) * later
+
+
 def _fixed_by(keys: Tensor, values: Tensor) -> bool:
     """Whether rows with the same key always have the same value, on enough rows to tell."""
     if len(keys) < LEAST_ROWS:
@@ -69,16 +86,16 @@ def _linear_in(design: Tensor, values: Tensor) -> bool:
 
 
 def telling_columns(
-    data: Transitions, features: GaussianFeatures, anchors: list[Reading], labelled: bool
+    data: Transitions, features: GaussianFeatures, anchors: list[Reading], labelled: bool, form: Form
 ) -> list[Reading]:
     """The next state's columns whose surprise, or its size, goes with the anchors'."""
     sources = [("next", column) for column in range(len(data.state_sizes))] + [("ending", 0)]
     readings = [r for r in described(sources, data, features) if r.choices <= MOST_SUCCESSORS]
     signs = [as_numbers(anchor, data, features) for anchor in anchors]
     if labelled:
-        label = raw_values("label", 0, data)
-        flags = torch.nn.functional.one_hot(label.nan_to_num().long()).double()
-        signs.append((flags - flags[~label.isnan()].mean(0)).where(~label.isnan()[:, None], 0.0))
+        label = label_levels(data, form)
+        flags = level_basis(form, labelled)[0].to(label.device)[label, 1 : 2 if form.continuous else None]
+        signs.append((flags - flags[label >= 0].mean(0)).where(label[:, None] >= 0, 0.0))
     if not signs or not readings:
         return []
     numbers = [as_numbers(reading, data, features) for reading in readings]

@@ -13,6 +13,7 @@ from torchope.features.encoding import soften
 from torchope.features.grouping import chunks, subsample
 from torchope.features.kernels import Features, GaussianFeatures, ridge
 from torchope.features.transitions import Transitions
+from torchope.latent.form import Form, level_basis
 
 FEW_VALUES = 24
 ATOM_SHARE = 0.05
@@ -116,3 +117,23 @@ def _trend_design(source: str, column: int, data: Transitions, features: Feature
     relevance[data.state_sizes[:column].count(0)] = torch.inf
     used = relevance.argsort(descending=True, stable=True)[:TREND_COORDINATES].sort().values
     return torch.cat([ones, features.points[data.state[:, None], used].double(), choice.double()], 1)
+
+
+def copies(reading: Reading, data: Transitions) -> Tensor:
+    """The rows that repeat the latest value logged before them in their trajectory."""
+    values = raw_values(reading.source, reading.column, data)
+    rows = (~values.isnan()).nonzero()[:, 0]
+    repeated = (values[rows].diff() == 0) & (data.trajectory[rows].diff() == 0)
+    return torch.zeros_like(data.terminal).index_fill(0, rows[1:][repeated], True)
+
+
+def label_levels(data: Transitions, form: Form) -> Tensor:
+    """Each row's labelled level, or −1. A graded label goes to the node nearest to its normal score."""
+    label, nodes = raw_values("label", 0, data), level_basis(form, labelled=True)[1]
+    known = ~label.isnan()
+    if nodes is not None:
+        _, value, counts = label[known].unique(return_inverse=True, return_counts=True)
+        score = torch.special.ndtri((counts.cumsum(0) - counts / 2).double() / len(value))
+        nearest = torch.bucketize(score, ((nodes[1:] + nodes[:-1]) / 2).to(score))
+        label = label.masked_scatter(known, nearest[value].to(label))
+    return label.where(known, -1).long()

@@ -1,0 +1,92 @@
+"""The form that the search finds, the estimate under it, and what is said when no form will do."""
+
+from functools import cache
+
+import pytest
+import torch
+
+import torchope
+from torchope.latent.hotelling import hotelling
+from torchope.worlds import make
+
+
+@cache
+def simulated(**keys):
+    world = make("clinic", **{"trajectories": 200, "horizon": 40} | keys)
+    logs = world.simulate(0)
+    return logs, world.target(world.default_policies[0], logs)
+
+
+def judged(keys, **settings):
+    logs, target = simulated(**keys)
+    model = torchope.fit(logs, **{"ratio": "kernel", "latent_steps": 150} | settings)
+    return model, model.evaluate(target)
+
+
+def covers(result, slack=0.25):
+    low, high = result.interval
+    return low - slack * (high - low) < result.truth < high + slack * (high - low)
+
+
+def test_logs_that_meet_the_papers_assumptions_get_one_training(capsys):
+    _, result = judged({}, progress=True)
+    assert "latent trial" not in capsys.readouterr().err
+    assert covers(result) and not result.warnings
+    assert "two levels; it is drawn afresh" in " ".join(repr(result).split())
+
+
+@pytest.mark.parametrize(
+    ("keys", "key", "words"),
+    [
+        ({"follows_state": 1}, "follows_state", "its chances depend on the state"),
+        ({"lasts": 0.8}, "lasts", "it lasts about five steps"),
+        ({"trait": True}, "lasts", "it lasts for the whole trajectory"),
+        ({"follows_dose": 1}, "follows_action", "it depends on the last action"),
+        ({"reads_state": 1}, "proxies_read_state", "the proxies read the state"),
+        ({"sways": 1}, "proxies_sway", "the proxies sway the action"),
+    ],
+)
+def test_a_departure_is_found_and_followed(keys, key, words, codes):
+    model, result = judged(keys)
+    assert {*model._about["confounder"]["links"]} - {"reward_follows_move"} == {key}
+    assert words in model._about["confounder"]["form"]
+    assert covers(result) and not codes(result)
+    assert ("paper_assumptions" in result.diagnostics) == (not key.startswith("proxies"))
+
+
+def test_a_dependence_that_a_key_forbids_is_a_misfit(codes):
+    _, result = judged(
+        {"follows_state": 1}, follows_state=False, proxies_read_state=False, levels=2, lasts=False
+    )
+    (message,) = (warning.message for warning in result.warnings if warning.code == "misfit")
+    assert "the confounder depends on the state" in message and not covers(result)
+
+
+def test_lasting_that_a_key_forbids_is_persistence(codes):
+    assert "persistence" in codes(judged({"lasts": 0.8}, lasts=False, levels=2, follows_action=False)[1])
+
+
+def test_a_state_that_is_not_markov_is_a_misfit():
+    _, result = judged({"momentum": 2}, levels=2)
+    assert any(warning.code == "misfit" and "not Markov" in warning.message for warning in result.warnings)
+
+
+def test_a_proxy_measured_once_counts_once():
+    model, result = judged({"trait": True, "baseline": True})
+    assert len(model._fitted.confounder.learned.network.plan.copied) == 1 and covers(result)
+
+
+def test_a_trait_needs_no_proxy(codes):
+    _, result = judged({"trait": True, "proxies": 0})
+    assert covers(result) and "identification" not in codes(result)
+
+
+def test_the_score_test_holds_its_level_where_rows_of_a_stretch_go_together():
+    generator, stretch = torch.Generator().manual_seed(0), torch.arange(2_000) // 20
+    shared = torch.randn(100, 600, generator=generator)[stretch]
+    terms = shared + torch.randn(2_000, 600, generator=generator)
+    chances = [
+        torch.tensor([verdict.chance for verdict in hotelling(list(own.split(3, 1)), own[:, :0], stretch)])
+        for own in (terms, terms + 0.4)
+    ]
+    assert 0.02 < (chances[0] < 0.1).double().mean() < 0.16 and (chances[1] < 0.1).double().mean() > 0.95

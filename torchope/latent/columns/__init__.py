@@ -1,0 +1,1 @@
+"""Which columns of the logs the latent model explains, and how it reads them."""

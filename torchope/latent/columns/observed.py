@@ -1,0 +1,133 @@
+"""The rows as the latent model reads them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from torchope.features.grouping import chunks, group
+from torchope.features.kernels import PIECE, Features
+from torchope.features.transitions import Transitions
+from torchope.latent.columns.plan import Plan
+from torchope.latent.columns.readings import Reading, copies, label_levels, read
+
+Layout = dict[str, tuple[tuple[int, ...], int]]
+
+# How a row is entered: by the last action, or after a gap, or cut off from its past, or as the first.
+GAP, CUT, START = -1, -2, -3
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """Rows of the logs. Every tensor's last dimension runs over them, which suits vector instructions."""
+
+    # For each part of a row (proxy, action, onward, reward): the sizes of its choices, and how many
+    # measurements it has. `columns` holds them under "PART.choices" and "PART.values".
+    layout: Layout
+    # Also: state, action, count and, where they apply, entry, cell, arrival, label, successors and copies.
+    columns: dict[str, Tensor]
+
+    def __len__(self) -> int:
+        return len(self.columns["state"])
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self.columns[name]
+
+    def take(self, index: Tensor | slice) -> "Observed":
+        """Rows that lose their predecessor are marked as cut. A slice must begin where a chain does."""
+        if isinstance(index, slice):
+            return replace(self, columns={name: column[..., index] for name, column in self.columns.items()})
+        taken = {name: column.index_select(-1, index) for name, column in self.columns.items()}
+        if "entry" in taken:
+            taken["entry"].masked_fill_((index.diff(prepend=index[:1]) != 1) & (taken["entry"] >= GAP), CUT)
+        return replace(self, columns=taken)
+
+    def pieces(self) -> list[slice]:
+        """Slices of a size that suits the processor's cache, between which no chain runs."""
+        if "entry" not in self.columns:
+            return list(chunks(len(self), PIECE))
+        openings = (self["entry"] < GAP).nonzero()[:, 0]
+        cuts = openings[(openings // (PIECE // 2)).diff(prepend=openings[:1] - 1) > 0]
+        return [slice(*ends) for ends in pairwise([*cuts.tolist(), len(self)])]
+
+    @cached_property
+    def pooled(self) -> tuple["Observed", Tensor]:
+        """For a model with no chain: the distinct rows, and each row's place among them."""
+        rows = replace(self, columns={name: own for name, own in self.columns.items() if name != "entry"})
+        if "cell" not in self.columns or any(measurements for _, measurements in self.layout.values()):
+            return rows, torch.arange(len(self), device=self["state"].device)
+        index, first = group(*(line for column in rows.columns.values() for line in torch.atleast_2d(column)))
+        rows = rows.take(first)
+        rows.columns["count"] = torch.bincount(index).float()
+        return rows, index
+
+    def continued(self, next_state: Tensor) -> tuple["Observed", Tensor]:
+        """For a chain: with an unobserved row after each that has no successor, and each row's new place."""
+        last = self["entry"].roll(-1) < 0
+        source = torch.repeat_interleave(1 + last)
+        added = source.diff(prepend=source[:1] - 1) == 0
+        columns = {name: column.index_select(-1, source) for name, column in self.columns.items()}
+        columns["state"][added], columns["entry"][added] = next_state[last], self["action"][last].short()
+        columns["count"][added] = 0
+        for name, column in columns.items():
+            if name.endswith(("choices", "label", "values")):
+                column[..., added] = torch.nan if name.endswith("values") else -1
+        return replace(self, columns=columns), (~added).nonzero()[:, 0]
+
+
+def observe(plan: Plan, data: Transitions, features: Features) -> Observed:
+    """One row for each transition, in order."""
+    layout: Layout = {"action": ((data.actions,), 0)}
+    columns = {"state": data.state, "action": data.action, "action.choices": data.action[None]}
+    columns |= {"entry": _entries(data), "count": data.reward.new_ones(1).float().expand(len(data))}
+    for part, readings in (("proxy", plan.proxies), ("onward", plan.onward), ("reward", plan.reward)):
+        if readings:
+            layout[part], tensors = _part(readings, data, features)
+            columns |= {f"{part}.{name}": tensor for name, tensor in tensors.items()}
+    if plan.copied:
+        columns["copies"] = torch.stack(
+            [copies(plan.proxies[owner], data) & (owner in plan.copied) for owner in plan.owners]
+        )
+    if plan.labelled:
+        columns["label"] = label_levels(data, plan.form).to(torch.int8)
+    if data.discrete:
+        columns["cell"] = group(data.state, data.action)[0].int()
+    if plan.moves:
+        slot, columns["successors"] = _slots(columns["cell"], data)
+        layout["onward"], columns["onward.choices"] = ((int(slot.max()) + 1,), 0), slot[None]
+    if plan.reward:
+        columns["arrival"] = (2 * data.next_state + data.terminal).int()
+    return Observed(layout, columns)
+
+
+def _entries(data: Transitions) -> Tensor:
+    entry = data.action.roll(1).short().where(data.follows, GAP)
+    entry[data.position % (PIECE // 2) == 0] = CUT
+    return entry.masked_fill_(data.position == 0, START)
+
+
+def _part(
+    readings: list[Reading], data: Transitions, features: Features
+) -> tuple[tuple[tuple[int, ...], int], dict[str, Tensor]]:
+    sizes: list[int] = []
+    found: dict[str, list[Tensor]] = {"choices": [], "values": []}
+    for reading in readings:
+        choice, measurement = read(reading, data, features)
+        if reading.choices > 1:
+            sizes.append(reading.choices)
+            found["choices"].append(choice)
+        if reading.trend:
+            found["values"].append(measurement)
+    tensors = {name: torch.stack(lines) for name, lines in found.items() if lines}
+    return (tuple(sizes), len(found["values"])), tensors
+
+
+def _slots(cell: Tensor, data: Transitions) -> tuple[Tensor, Tensor]:
+    """The place of each row's outcome among those logged in its cell, and how many those are."""
+    move, first = group(cell, data.next_state, data.terminal)
+    key = (cell[first].long() * len(data.states) + data.next_state[first]) * 2 + data.terminal[first]
+    successors = torch.bincount(cell[first])
+    slot = key.argsort().argsort() - (successors.cumsum(0) - successors)[cell[first]]
+    return slot.to(torch.int8)[move], successors.to(torch.int8)[cell]

@@ -1,0 +1,128 @@
+"""The posterior that the labels vouch for.
+
+With L = 1 on a labelled row, p the chance of that, and q a posterior that has not seen the labels,
+
+    q̃ = q + (L / p) · (the one-hot label − q)
+
+is unbiased for the one-hot U whatever q is. It is signed, so it serves in the score. The values and π_b are
+fitted to the labelled rows, weighted by 1 / p, and lean on the model only where those are few.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchope.features.grouping import subsample
+from torchope.features.kernels import PIECE, Features, GaussianFeatures
+from torchope.features.transitions import Transitions
+from torchope.latent.columns.summaries import outer
+from torchope.latent.hotelling import hotelling
+from torchope.latent.labels.picking import picking_chance, shown
+from torchope.latent.learned import Learned
+from torchope.latent.posterior import Posterior
+
+LEAST_LABELS = 30
+MODEL_SHARE = 0.03  # of the weight from which the values are fitted
+SHARED, LOCAL = 3.0, 0.5  # prior standard deviations of what the labels add to the logits of π_b
+SAMPLE = 30_000
+
+
+@dataclass(frozen=True, eq=False)
+class Vouched:
+    posterior: Posterior
+    chance: float  # that labels would stray as far from the model's beliefs, if those were right
+
+
+def vouched(model: Learned, features: Features) -> Vouched | None:
+    """None if the labels are too few to say anything, or leave nothing to the model."""
+    if not model.network.plan.labelled:
+        return None
+    data, label = model.data, model.rows["label"].long()
+    if model.form.trait:
+        label = _whole_trajectories(label, data)
+    picked = label >= 0
+    if picked.all() or picked.sum() < LEAST_LABELS:
+        return None
+    own = model.posterior(unseen=("label",))
+    codes = model.network.basis[:, 1 : 2 if own.graded else 4]
+    terms = shown(model.network.plan, data, features, own.full.float() @ codes)
+    chance = picking_chance(terms, picked, data.stretches)
+    known = torch.nn.functional.one_hot(label.clamp_min(0), len(own.prior)).double()
+    weight = (picked / chance)[:, None]
+    signed = own.full + weight * (known - own.full)
+    behaviour = _behaviour(data, features, own, label, weight[:, 0], model.seed)
+    found = replace(own, behaviour=behaviour, signed=signed, follows_state=True, propensity=None)
+    if own.succession is not None:
+        found, weight = _with_pairs(found, data, known, picked, chance)
+    full = (weight * known).lerp(own.full, MODEL_SHARE)
+    strays = (known - own.full)[picked].float() @ codes
+    strays = outer(strays, torch.nn.functional.pad(terms[picked], (1, 0), value=1.0))
+    stretch = data.stretches[picked].unique_consecutive(return_inverse=True)[1]
+    (verdict,) = hotelling([strays], strays[:, :0], stretch)
+    return Vouched(replace(found, prior=full.sum(0) / full.sum(), full=full), verdict.chance)
+
+
+def _whole_trajectories(label: Tensor, data: Transitions) -> Tensor:
+    latest = label.new_full((len(data.starts),), -1).scatter_reduce(0, data.trajectory, label, "amax")
+    return latest[data.trajectory]
+
+
+def _with_pairs(
+    posterior: Posterior, data: Transitions, known: Tensor, picked: Tensor, chance: Tensor
+) -> tuple[Posterior, Tensor]:
+    """ξ corrected on the steps with both ends labelled, and each row's weight as one of those."""
+    assert posterior.succession is not None
+    followed = data.follows.roll(-1)
+    both, onward = picked & picked.roll(-1) & followed, chance.roll(-1)
+    # Labels may come in runs.
+    onward = (onward * both.sum() / (onward * picked * followed).sum().clamp_min(1e-9)).clamp(1e-9, 1)
+    weight = torch.where(followed, both / (chance * onward), picked / chance)
+    rows = both.nonzero()[:, 0]
+    level, succession, signed = (
+        known[rows].argmax(1),
+        posterior.succession.clone(),
+        posterior.succession.clone(),
+    )
+    succession[rows, level] = known[rows + 1]
+    share = weight[rows] / posterior.signed[rows, level]
+    signed[rows, level] += share[:, None] * (known[rows + 1] - signed[rows, level])
+    return replace(posterior, succession=succession, signed_succession=signed), weight[:, None]
+
+
+def _behaviour(
+    data: Transitions, features: Features, own: Posterior, label: Tensor, weight: Tensor, seed: int
+) -> Tensor:
+    """The model's π_b, with the change to its logits that the labelled rows ask for."""
+    rows = (label >= 0).nonzero()[:, 0]
+    rows = rows[subsample(len(rows), SAMPLE, seed, rows.device)]
+    state, level, basis = data.state[rows], label[rows], own.basis.float()
+    logits, weight = own.behaviour.clamp_min(1e-6).log().float(), (weight[rows] / weight[rows].mean()).float()
+    shared = basis.new_zeros(basis.shape[1] * data.actions, requires_grad=True)
+    local = basis.new_zeros(features.width, len(shared), requires_grad=True)
+
+    def change(state: Tensor, design: Tensor | None = None) -> Tensor:
+        if isinstance(features, GaussianFeatures):
+            own = (features(state).float() if design is None else design) @ local
+        else:
+            own = local.index_select(0, state)
+        return (shared + own).view(len(state), -1, data.actions)
+
+    design = features(state).float() if isinstance(features, GaussianFeatures) else None
+    optimiser = torch.optim.LBFGS(
+        [shared, local], max_iter=60, tolerance_change=1e-2, line_search_fn="strong_wolfe"
+    )
+
+    def loss() -> Tensor:
+        optimiser.zero_grad()
+        taken = logits[state, level] + (basis[level, :, None] * change(state, design)).sum(1)
+        misses = torch.nn.functional.cross_entropy(taken, data.action[rows], reduction="none")
+        value = misses @ weight + 0.5 * ((shared / SHARED).square().sum() + (local / LOCAL).square().sum())
+        value.backward()
+        return value
+
+    with torch.enable_grad():
+        optimiser.step(loss)
+    with torch.no_grad():
+        states = torch.arange(len(logits), device=rows.device).split(PIECE)
+        return torch.cat([(logits[part] + basis @ change(part)).double().softmax(2) for part in states])

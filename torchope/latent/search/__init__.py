@@ -1,0 +1,1 @@
+"""From the logs to a trained latent model: its form, its training, and what is known of its soundness."""

@@ -1,0 +1,122 @@
+"""Training the latent model in a given form, on all the logs or on part of them."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchope.base.runtime import Runtime, seeded
+from torchope.base.settings import Settings
+from torchope.features.grouping import fingerprint, subsample
+from torchope.features.kernels import Features
+from torchope.features.transitions import Transitions
+from torchope.latent.columns.observed import Observed, observe
+from torchope.latent.columns.plan import Plan
+from torchope.latent.form import Form, level_basis
+from torchope.latent.learned import Learned
+from torchope.latent.module import LatentModule, Lessons
+from torchope.latent.network import LatentNetwork
+from torchope.latent.search.anchors import first_guess
+from torchope.latent.search.calm import calmest
+from torchope.logs.limits import check_cells
+from torchope.training.steps import train
+
+TABLE_STEPS, TRUNK_STEPS = 400, 600
+WARM_SHARE = 0.6  # of the steps, for a network that starts from a trained one
+SEARCHED_ROWS, STOPPING_ROWS = 100_000, 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Fitter:
+    plan: Plan
+    data: Transitions
+    features: Features
+    settings: Settings
+    runtime: Runtime
+    names: list[str] = field(default_factory=list)  # of the trainings so far
+
+    @cached_property
+    def rows(self) -> Observed:
+        return observe(self.plan, self.data, self.features)
+
+    @cached_property
+    def searched(self) -> Tensor:
+        """The transitions on which the form is chosen, in whole stretches."""
+        return (self._ranks < SEARCHED_ROWS / len(self.data)).nonzero()[:, 0]
+
+    @cached_property
+    def judging(self) -> Tensor:
+        """A fifth of those, which no trial is trained on."""
+        return (self._ranks < min(1.0, SEARCHED_ROWS / len(self.data)) / 5).nonzero()[:, 0]
+
+    def untrained(self, form: Form, start: Learned | None = None) -> Learned:
+        data, seed = self.data, self.settings.seed
+        check_cells(len(data.states), data.actions, len(level_basis(form, self.plan.labelled)[0]))
+        plan, encoder = replace(self.plan, form=form), self.runtime.networks.get("encoder")
+        with seeded(seed):
+            network = LatentNetwork(plan, self.rows, data, self.features, encoder)
+        if start is not None:
+            network.inherit(start.network, self.rows)
+        return Learned(network, self.rows, data, seed)
+
+    def fit(self, form: Form, start: Learned | None = None, trial: bool = False) -> Learned:
+        """From a `start` with the same kind and levels, or else from a first guess at each row's level."""
+        if (
+            form.continuous
+            and "proxies_sway" in form
+            and len(self.plan.proxies) > 1
+            and not self.plan.labelled
+        ):
+            start = start or self.fit(form.without("proxies_sway"), trial=trial)
+            form = form if "proxies_sway" in start.form else replace(form, calm=calmest(start, self.searched))
+        model = self.untrained(form, start)
+        name = (
+            f"latent trial ({form})" if trial else f"latent model ({form})" if self.names else "latent model"
+        )
+        self.train(model, name, 1.0 if start is None else WARM_SHARE, trial, guided=start is None)
+        return model
+
+    def train(
+        self, model: Learned, name: str, share: float, trial: bool = False, guided: bool = False
+    ) -> None:
+        network, seed = model.network, self.settings.seed
+        if trial:
+            held, training = self.judging, self.searched[~torch.isin(self.searched, self.judging)]
+        else:
+            # Tables have their prior to keep them from memorising, and only a trunk needs stopping.
+            kept = self._ranks >= min(0.1, STOPPING_ROWS / len(self.data)) * (network.trunk is not None)
+            held, training = (~kept).nonzero()[:, 0], kept.nonzero()[:, 0]
+        rows, index = (self.rows, None) if model.form.chained else self.rows.pooled
+        lessons = Lessons(
+            rows, training if index is None else index[training], self.rows.take(held) or None, rough=trial
+        )
+        if guided:
+            chosen = subsample(len(training), SEARCHED_ROWS, seed, training.device)
+            chosen = torch.arange(len(chosen), device=chosen.device) if model.form.chained else chosen
+            guide = first_guess(network.plan, self.data.take(training[chosen]), self.features, seed)
+            lessons = replace(lessons, guided=lessons.training[chosen], guide=guide)
+        steps = max(
+            1, int(share * (self.settings.latent_steps or _usual_steps(network, len(training), guided)))
+        )
+        self.names.append(name)
+        identity = fingerprint(self.names, network, self.settings, self.data.states, *rows.columns.values())
+        train(LatentModule(network, lessons, steps, seed), self.runtime, name, identity)
+
+    @cached_property
+    def _ranks(self) -> Tensor:
+        """For each transition, its stretch's place from 0 to 1 in a random order."""
+        stretches = self.data.stretches
+        count = int(stretches[-1]) + 1
+        order = torch.randperm(count, generator=torch.Generator().manual_seed(self.settings.seed))
+        return (order / count).to(stretches.device)[stretches]
+
+
+def _usual_steps(network: LatentNetwork, rows: int, cold: bool) -> int:
+    """Levels that lie close together part slowly, and more rows resolve smaller errors."""
+    steps, form = TABLE_STEPS if network.trunk is None else TRUNK_STEPS, network.plan.form
+    parting = 1.5 if form.continuous else min(2.5, form.levels / 2)
+    parting = (parting if cold else min(parting, 1.5)) * (
+        2 if parting > 1 and not network.plan.anchored else 1
+    )
+    return int(steps * min(8, parting * max(1, rows / 100_000) ** 0.5))

@@ -1,0 +1,155 @@
+"""Whether the logs pin the confounder down, by counting the views of it that are independent given U.
+
+Labels do it alone. Otherwise every two levels need three views that read differently at them: two proxies and
+the rest of the row, or one proxy, the reward and the next state. Proxies that share errors are one view.
+Where the confounder lasts, the rows before and after are two more.
+"""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchope.latent.columns.plan import Plan
+from torchope.latent.learned import Learned
+from torchope.latent.likelihood import infer, log_joint, log_views
+from torchope.latent.uncertainty.slopes import anchor_of
+
+LEAST_LABELS = 5  # at every level
+LEAST_DIVERGENCE = 0.03  # symmetrised Kullback–Leibler, between two levels' readings
+RULED_OUT = 0.02  # a likelihood ratio
+LEAST_CLARITY = 0.2  # the share of U's variance that the proxies and labels explain, in its worst direction
+SAMPLE = 50_000
+
+Views = dict[str, list[Tensor]]
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a fit found out about itself. A checkpoint stores it."""
+
+    identification: str
+    views: list[str]  # the proxies that count
+    doubt: str | None = None  # why the confounder is not identified, and what would help
+    unfinished: float = 0.0  # the log likelihood a row that more training would gain
+    left: dict[str, float] = field(default_factory=dict)  # the gain a row of each `Sign` that remains
+
+
+def examine(model: Learned, sample: Tensor) -> Findings:
+    plan, (views, belief) = model.network.plan, _views(model, sample)
+    # Exact dynamics always offer more likelihood, but it cannot change a posterior that is certain already.
+    unfinished = 0.0 if belief.amax(0).mean() > 0.99 else model.tangent.left_to_gain()
+    proxies, pinned = _pinned(model, views, belief)
+    columns, telling = model.data.evidence.proxy_columns, [plan.proxies[place] for place in proxies]
+    names = [columns[own.column].name if own.source == "proxy" else "confounder" for own in telling]
+    labels = _fewest_labels(model)
+    if labels >= LEAST_LABELS or any(proxy.source == "label" for proxy in telling):
+        return Findings("labels", names, None, unfinished)
+    # A level with no label at all may have the wrong name.
+    doubt = None if pinned and (labels or not plan.labelled) else _doubt(names, plan)
+    source = "labels" if plan.labelled else "proxy" if plan.proxies else "structure"
+    return Findings(source, names, doubt, unfinished)
+
+
+@torch.no_grad()
+def _views(model: Learned, sample: Tensor) -> tuple[Views, Tensor]:
+    rows = model.rows.take(sample[:SAMPLE])
+    natural = model.network(rows)
+    views = log_views(natural, rows)
+    return views, infer(log_joint(views), natural.get("steps"))[0].float()
+
+
+def _pinned(model: Learned, views: Views, belief: Tensor) -> tuple[list[int], bool]:
+    """The places of the proxies that tell of U, and whether every two levels have their views."""
+    plan, form = model.network.plan, model.form
+    levels = torch.arange(len(belief), device=belief.device)
+    if form.continuous:
+        nodes = model.network.basis[:, 1]
+        levels = torch.stack([(nodes + 1).abs().argmin(), (nodes - 1).abs().argmin()])
+    first, second = torch.triu_indices(len(levels), len(levels), 1, device=belief.device)
+
+    def tells(factors: list[Tensor], weights: int) -> Tensor:
+        """For each two levels. Free weights find some divergence in noise alone."""
+        divergence = _divergence(sum(factors, torch.zeros_like(belief))[levels], belief[levels])[
+            first, second
+        ]
+        return divergence > LEAST_DIVERGENCE + 4 * weights / len(model.data)
+
+    factors = list(zip(plan.owners, views.get("proxy", []), strict=True))
+    by_proxy = [
+        tells([own for owner, own in factors if owner == place], proxy.choices) | (proxy.source == "label")
+        for place, proxy in enumerate(plan.proxies)
+    ]
+    cells = int(model.rows["cell"].max()) + 1 if "cell" in model.rows.columns else 0
+    reward, onward, action = (tells(views.get(part, []), cells) for part in ("reward", "onward", "action"))
+    proxies = sum(by_proxy, torch.zeros_like(first))
+    proxies = proxies.clamp(max=1) if "proxies_share_errors" in form else proxies
+    outcomes = reward & onward & (plan.anchored or "reward_follows_move" not in form)
+    pinned = (proxies > 1) | ((proxies > 0) & (outcomes | ("lasts" in form)))
+    pinned |= form.trait & (reward | onward | action)
+    pinned &= all(map(plan.can_tell, form.links))
+    if len(levels) > 2:
+        # Levels at which the same is done are one level as far as confounding goes.
+        pinned |= ~action & pinned.any()
+    return [place for place, own in enumerate(by_proxy) if own.any()], bool(pinned.all())
+
+
+def at_the_edge(model: Learned, sample: Tensor) -> bool:
+    """Whether outcomes often rule levels out, and the proxies are clear enough to do without outcomes.
+
+    A probability that is truly zero can only be overestimated. Those errors all blur q, and so add up.
+    """
+    plan = model.network.plan
+    if plan.form.continuous or not (plan.anchored and plan.proxies):
+        return False
+    views, belief = _views(model, sample)
+    outcomes = [part for part in ("onward", "reward") if part in views]
+    choices = [view for part in outcomes for view in views[part][: len(model.rows.layout[part][0])]]
+    if not choices:
+        return False
+    outcome = torch.stack(choices).sum(0)
+    ruled_out = (outcome.amin(0) - outcome.amax(0)).exp() < RULED_OUT
+    anchor = (anchor_of(views) + belief.mean(1, keepdim=True).log()).softmax(0)
+    scaled = anchor / anchor.mean(1, keepdim=True).sqrt().clamp_min(1e-6)
+    clarity = torch.linalg.eigvalsh(scaled @ scaled.T / scaled.shape[1])[0]
+    return bool(ruled_out.float().mean() > 0.25 and clarity > LEAST_CLARITY)
+
+
+def _divergence(log_likelihood: Tensor, belief: Tensor) -> Tensor:
+    means = (belief / belief.sum(1, keepdim=True).clamp_min(1e-12)) @ log_likelihood.T
+    gaps = means.diagonal()[:, None] - means
+    return gaps + gaps.T
+
+
+def _fewest_labels(model: Learned) -> int:
+    if not model.network.plan.labelled:
+        return 0
+    counts = torch.bincount(model.rows["label"].long() + 1, minlength=len(model.network.basis) + 1)[1:]
+    return int(counts.sum() // 3 if model.form.continuous else counts.min())
+
+
+def _doubt(proxies: list[str], plan: Plan) -> str:
+    labels = "a `confounder` column with its true value on a random few percent of rows"
+    if len(proxies) > 1:
+        cause = (
+            "share their errors"
+            if "proxies_share_errors" in plan.form
+            else "do not tell every two levels apart"
+        )
+        return (
+            f"The proxies {cause}, so they cannot pin the confounder down. Add one with errors of its own, "
+            f"or {labels}."
+        )
+    if proxies:
+        return (
+            f"One proxy ({proxies[0]}) cannot pin the confounder down here, since the reward and the next "
+            "state are not two separate views of it. Add a second proxy, with errors of its own, or "
+            f"{labels}."
+        )
+    cause = "No proxy reads differently at every level" if plan.proxies else "The logs hold no proxy"
+    return (
+        f"{cause} of the confounder, and too few labels, so only the model's assumed form tells of it. "
+        f"Add two `proxy_*` columns that read it with independent errors, or {labels}."
+        + " Or there are too many levels: try latent.levels=auto."
+        * (plan.form.levels > 2 and bool(plan.proxies))
+    )

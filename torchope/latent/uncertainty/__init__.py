@@ -1,0 +1,1 @@
+"""What is unsure in the fitted latent model, and how that reaches an estimate."""

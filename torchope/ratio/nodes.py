@@ -1,0 +1,96 @@
+"""Where the confounder lasts, (S, U) is the Markov chain, and d is a function of the node s · K + u.
+
+Both ratio paths see the logs with one pair of levels drawn from ξ for each row. That noise reaches the
+estimate only to second order. The levels' shares, which the moments fix most slowly, are then solved for.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchope.features.grouping import chunks, total
+from torchope.features.kernels import DeltaFeatures, Features, nystrom
+from torchope.features.transitions import Transitions
+from torchope.latent.posterior import Posterior, expectation
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """Without a lasting confounder, these are the states."""
+
+    posterior: Posterior
+    data: Transitions
+    walk: Transitions  # the same rows, with nodes for states
+    features: Features  # of nodes
+
+    @classmethod
+    def of(cls, data: Transitions, posterior: Posterior, features: Features, seed: int) -> "Nodes":
+        if posterior.succession is None:
+            return cls(posterior, data, data, features)
+        generator, levels = torch.Generator().manual_seed(seed), posterior.memory
+        level = _drawn(posterior.full, generator)
+        following = _drawn(
+            posterior.succession[torch.arange(len(data), device=level.device), level], generator
+        )
+        first = _drawn(posterior.at_starts(data), generator)
+        walk = replace(
+            data,
+            state=data.state * levels + level,
+            next_state=data.next_state * levels + following,
+            starts=data.starts * levels + first,
+        )
+        return cls(posterior, data, walk, _node_features(features, posterior, level))
+
+    def importance(self, ratios: Tensor) -> Tensor:
+        """ρ for each row of the walk, from π_e / π_b at every level."""
+        if self.posterior.memory == 1:
+            return expectation(self.posterior.signed, ratios)
+        level = self.walk.state[:, None] % self.posterior.memory
+        return ratios.gather(1, level)[:, 0] * self.posterior.full.sum(1)
+
+    def levelled(self, ratio: Tensor, ratios: Tensor, carry: Tensor) -> Tensor:
+        """d, scaled at each level so that as much flow enters the level as leaves it."""
+        posterior, data = self.posterior, self.data
+        if posterior.succession is None:
+            return ratio
+        ratio = ratio.view(len(data.states), -1)
+        mass = posterior.full * ratio[data.state] * ratios
+        steps = torch.stack(
+            [
+                torch.einsum("nu,nuv->uv", mass[part] * carry[part, None], posterior.succession[part])
+                for part in chunks(len(data))
+            ]
+        ).sum(0)
+        mass = mass.sum(0).clamp_min(1e-200)
+        system = torch.eye(len(mass)).to(mass) - steps / mass[:, None]
+        shares = torch.linalg.solve(system.T, posterior.at_starts(data).mean(0)).clamp_min(0)
+        return (ratio * (len(data) * shares / shares.sum() / mass).where(mass > 1e-6, 1.0)).flatten()
+
+    def at_states(self, ratio: Tensor) -> Tensor:
+        """d averaged over the levels that the logs show at each state."""
+        if self.posterior.memory == 1:
+            return ratio
+        size = len(self.data.states)
+        shares = total(self.posterior.full, self.data.state, size) + 1e-9 * self.posterior.prior
+        return (shares * ratio.view(size, -1)).sum(1) / shares.sum(1)
+
+
+def _drawn(chances: Tensor, generator: torch.Generator) -> Tensor:
+    sums = chances.cumsum(1)
+    uniform = torch.rand(len(sums), 1, generator=generator, dtype=sums.dtype).to(sums)
+    return (sums < uniform * sums[:, -1:]).sum(1)
+
+
+def _node_features(features: Features, posterior: Posterior, level: Tensor) -> Features:
+    """A level is one more column of the state."""
+    codes = (posterior.basis[:, 1:2] if posterior.graded else posterior.basis - 1 / posterior.memory).float()
+    points = features.points
+    assert points is not None
+    points = torch.cat([points.repeat_interleave(len(codes), 0), codes.repeat(len(points), 1)], 1)
+    if isinstance(features, DeltaFeatures):
+        return DeltaFeatures(len(points), points)
+    count = len(features.centres)
+    centres = torch.cat([features.centres, codes[level[torch.arange(count) * len(level) // count]]], 1)
+    relevance = torch.cat([features.relevance, features.relevance.max().expand(codes.shape[1])])
+    return nystrom(points, relevance, centres).tabulated()
