@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from statistics import fmean
-from unittest.mock import patch
 
 import numpy as np
 from scipy.special import logit
@@ -11,7 +10,9 @@ from torchope import Logs
 from torchope.estimators.bounds.residuals import residuals_of
 from torchope.estimators.bounds.worst import shifts
 from torchope.estimators.objective import Objective
-from torchope.model import model as interface
+from torchope.estimators.tails import Limits
+from torchope.model.deciding.bounding import add_bounds
+from torchope.model.deciding.scale import Scale
 from torchope.studies.benchmarks.cases import DRIFT, WARD, Case
 from torchope.studies.benchmarks.clocks import warm_up
 from torchope.studies.benchmarks.figures import Figure, noted, often, share_of
@@ -95,16 +96,16 @@ def bare(case: Case, seed: int) -> Record:
 
 
 def cost(case: Case, seed: int) -> Record:
-    """The step that adds the bounds is timed inside a default run."""
+    """A default run, and then its bounds alone once more."""
     warm_up()
     logs, _ = case.drawn(seed)
     targets = [case.target(policy, logs) for policy in case.world.default_policies]
-    complete, record = interface.complete, {}
+    model, fitting = timed(case.fit, logs, seed)
+    comparison, first = timed(model.compare, targets)
+    fitted, document = model._fitted, comparison.to_dict()
+    errors = [model._logging[fitted.settings].errors] * len(targets)
 
-    def watched(*arguments: object) -> object:
-        document, record["bounds"] = timed(complete, *arguments)
-        return document
+    def again() -> None:
+        add_bounds(document, fitted, fitted.settings, targets, errors, Limits(), Scale.of(fitted))
 
-    with patch.object(interface, "complete", watched):
-        _, record["all"] = timed(lambda: case.fit(logs, seed).compare(targets))
-    return record
+    return {"bounds": timed(again)[1], "all": fitting + first}

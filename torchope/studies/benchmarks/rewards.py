@@ -49,7 +49,9 @@ class Paid(Case):
         size, draw = PAYOUTS[self.payout]
         mean = size * np.maximum(logs._rows.reward + OFFSET, 0) / SCALE
         paid = Logs(replace(logs._rows, reward=draw(np.random.default_rng([seed, 1]), mean)))
-        oracle = {"latent": self.world.oracle(logs)} if self.settings.get("latent") == "oracle" else {}
+        oracle: dict[str, Any] = (
+            {"latent": self.world.oracle(logs)} if self.settings.get("latent") == "oracle" else {}
+        )
         return fit(paid, seed=seed, **self.settings | oracle)
 
 
