@@ -106,6 +106,21 @@ def test_normal_noise_beside_a_known_confounder_gives_the_closed_form(kind, monk
     assert (found.plain + found.margin > 0.98 * exact).all()
 
 
+def test_a_long_ring_of_states_matches_plain_value_iteration():
+    """An adversary steers from state to state here, which states that shared a region would hide."""
+    size, strength, steps = 120, 2.0, np.array([-1, 0, 1])
+    state, action, step = (own.ravel() for own in np.meshgrid(range(size), range(2), np.tile(steps, 10)))
+    reward = np.sin(np.arange(size) * 2 * np.pi / size) + (np.arange(size) % 7 == 0)
+    logs = {"trajectory": np.arange(len(state)), "state": state, "action": action, "reward": reward[state]}
+    model = torchope.fit(logs | {"next_state": (state + step) % size}, latent="none")
+    values, kept = np.zeros(size), 0.5 + 0.5 / strength
+    for _ in range(100):
+        onward = values[(np.arange(size)[:, None] + steps) % size]
+        values = reward + 0.8 * (kept * onward.mean(1) + (1 - kept) * onward.min(1))
+    down = float(shifted(model, [0.5, 0.5], (strength,), "discounted").plain[0])
+    assert down == pytest.approx(reward.mean() / 0.2 - values.mean(), rel=1e-4)
+
+
 def test_at_strength_1_the_bounds_are_the_intervals(learned, clinic):
     policies = {"a": clinic.policy, "b": lambda states: clinic.policy(states, 0.3)}
     comparison = learned.compare(policies, strength=1)

@@ -24,7 +24,7 @@ from torchope.latent.posterior import Posterior
 ENOUGH = 20.0  # rows' worth, to show a spread
 MOST_REGIONS, MEASURED_REGION_ROWS = 48, 120
 STRAYING = 0.05  # the weight of the logs' own states, where an adversary may lead, beside the target's
-DENSE_STATES = 400
+DENSE_STATES = 300  # the most that are solved for directly, and as a region each
 BANDS = 4  # into which a continuous confounder's nodes are grouped
 RIDGE = 0.3
 
@@ -187,11 +187,8 @@ def _nearest(features: GaussianFeatures, state: Tensor, regions: int) -> Tensor:
 
 def _alike(worth: Tensor, values: Tensor) -> Tensor:
     """Each state's region. Thin states share one with those nearest in value."""
-    least = (
-        max(ENOUGH, float(worth.sum()) / MOST_REGIONS)
-        if (worth >= ENOUGH).sum() > 2 * MOST_REGIONS
-        else ENOUGH
-    )
+    many = (worth >= ENOUGH).sum() > DENSE_STATES
+    least = max(ENOUGH, float(worth.sum()) / MOST_REGIONS) if many else ENOUGH
     full = worth >= least
     order = values.argsort(stable=True)
     filled = (worth * ~full)[order].cumsum(0) // max(least, float(worth @ (~full).double()) / MOST_REGIONS)

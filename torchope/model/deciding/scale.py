@@ -17,9 +17,9 @@ class Scale:
 
     @classmethod
     def of(cls, fitted: Fitted) -> "Scale":
-        persistence = getattr(fitted, "persistence", None)
+        persistence = fitted.persistence
         lasting = (
-            getattr(fitted.posterior, "succession", None) is not None
+            fitted.posterior.succession is not None
             or (persistence is not None and abs(persistence.correlation) > persistence.threshold)
             or actions_recur(fitted.data, fitted.naive.posterior.behaviour[:, 0])
         )
@@ -45,7 +45,7 @@ def _confounder(fitted: Fitted) -> float | None:
     rows = subsample(len(data), FEW_CHANCES // posterior.behaviour[0].numel() + 1, 0, data.row.device)
     state = data.state[rows]
     behaviour = posterior.behaviour[state]
-    if getattr(posterior, "follows_state", False) or getattr(posterior, "succession", None) is not None:
+    if posterior.follows_state or posterior.succession is not None:
         return confounder_strength(
             behaviour, fitted.naive.posterior.behaviour[state, 0], posterior.full[rows]
         )
