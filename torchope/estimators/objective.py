@@ -45,3 +45,5 @@ class Values:
     taken: Tensor  # [n, K]: Q at each row's state and action
     visits: Tensor | None = None  # [m]: the share of steps at each state, if the model can tell
     guesswork: float = 0.0  # the standard error of a mean step that comes of cells with no rows
+    # [m, A, K], or [m, A, B] in the posterior's basis: Q of every action, but for a term that they all share.
+    choices: Tensor | None = None

@@ -25,7 +25,7 @@ class Estimated:
     ratio: Tensor  # [m]: d at each state
     at_nodes: Tensor  # [m · M]: d itself
     importance: Tensor  # [n]: the ρ that d was fitted to
-    values: Values  # without `taken`, which is large
+    values: Values  # without `taken` and `choices`, which are large
     headline: Headline
     uncorrected: float  # the estimate before the error of q is allowed for
     label_share: float | None = None  # how far the estimate rests on the labels alone
@@ -61,9 +61,8 @@ def estimate(
         ratio = game_ratio(rows, nodes.features, settings, *game, shown, start)
         del rows
     found, ratio = corrected(ratio), nodes.levelled(ratio, ratios, carry)
-    return Estimated(
-        nodes.at_states(ratio), ratio, importance, replace(values, taken=ratio[:0]), found, found.value
-    )
+    values = replace(values, taken=ratio[:0], choices=None)
+    return Estimated(nodes.at_states(ratio), ratio, importance, values, found, found.value)
 
 
 def missed_moments(fitted: Fitted, main: Estimated, settings: Settings, held_out: bool) -> tuple[float, int]:

@@ -69,7 +69,7 @@ class KernelValues:
             q[part] = (design @ change.T).view(len(part), self.data.actions, -1)
             expected[part] = (target[part] * (q[part] @ basis.T).mT).sum(2) + still[part]
         taken = q[self.data.state, self.data.action] @ basis.T + still[self.data.state]
-        return Values(value, relative.flatten(), expected, taken)
+        return Values(value, relative.flatten(), expected, taken, choices=q)
 
     def _regress(self, rows: Tensor) -> Tensor:
         basis, carried, posterior = self.basis, self.carried, self.posterior

@@ -70,7 +70,7 @@ class TableValues:
         visits = visits[:nodes].clamp_min(0).view_as(relative)
         visits = visits / visits.sum().clamp_min(1e-300)
         guesswork = self._guesswork(visits[:, :, None] * acting, onward @ self.start.sum(0))
-        return Values(value, relative.flatten(), (target * q).sum(2), taken, visits.sum(1), guesswork)
+        return Values(value, relative.flatten(), (target * q).sum(2), taken, visits.sum(1), guesswork, q.mT)
 
     def _steps(self, chance: Tensor, lost: Tensor) -> sparse.csr_array:
         """Flow that no row accounts for is no ending. It rejoins its level's starts, by a node of its own."""
