@@ -148,6 +148,12 @@ def test_a_reward_merged_over_several_rows_is_asked_about(workbook):
         Logs.read(workbook(lines, lambda sheet: sheet.merge_cells("C2:C3")))
 
 
+def test_a_flag_merged_over_several_rows_holds_for_the_last(workbook):
+    lines = [["state", "action", "reward", "terminal"], [0, 0, 1, 1], [1, 0, 2, None], [1, 0, 2, 1]]
+    logs = Logs.read(workbook(lines, lambda sheet: sheet.merge_cells("D2:D3")))
+    assert logs._rows.terminal.tolist() == [False, True, True] and "merged cell" in logs._doubts[0]
+
+
 def test_visits_under_merged_headings(workbook):
     def change(sheet):
         for area in ("A1:A2", "B1:D1", "E1:G1"):

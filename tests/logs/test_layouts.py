@@ -1,12 +1,13 @@
 """The same episodes, laid out as different people lay them out."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from torchope import Logs, TorchopeError
+from torchope import Logs, TorchopeError, fit, load
 
 LIMIT = 6
 FLAGS = ["terminal", "timeout"]
@@ -81,16 +82,35 @@ def test_another_flag_settles_what_done_means(other, clean, same):
     same(with_done(clean).assign(**{other: clean[other]}).drop(columns=["trajectory", "step"]), clean)
 
 
-def test_done_at_a_time_limit_is_asked_about_and_each_answer_is_taken(clean):
+def test_done_at_a_time_limit_is_warned_of_and_each_answer_is_taken(clean):
     frame = with_done(clean)
     for source in (frame, with_done(walk(ending=0)), with_done(closed(clean))):
-        with pytest.raises(TorchopeError, match=r"time limit.* 6 steps.*terminal=done.*timeout=done"):
-            Logs.read(source)
+        assert re.search(
+            r"\(endings\).*time limit.* 6 steps.*terminal=done.*timeout=done", str(Logs.read(source))
+        )
+    course = Logs.read(with_done(walk(ending=0)))._rows
+    assert not course.terminal.any() and (course.next_state >= 0).all()
     assert Logs.read(frame, columns={"terminal": "done"})._rows.terminal.sum() == 60
     assert not Logs.read(frame, columns={"timeout": "done"})._rows.terminal.any()
-    rows = Logs.read(frame, columns=dict.fromkeys(FLAGS, "done"))._rows
-    np.testing.assert_equal(rows.terminal, (frame.done & (frame.step < LIMIT - 1)).to_numpy())
-    np.testing.assert_equal(rows.next_state < 0, (frame.step == LIMIT - 1).to_numpy())
+    for columns in (None, dict.fromkeys(FLAGS, "done")):
+        logs = Logs.read(frame, columns=columns)
+        assert bool(logs._doubts) == (columns is None)
+        np.testing.assert_equal(logs._rows.terminal, (frame.done & (frame.step < LIMIT - 1)).to_numpy())
+        np.testing.assert_equal(logs._rows.next_state < 0, (frame.step == LIMIT - 1).to_numpy())
+
+
+def test_a_doubt_about_endings_reaches_the_results_of_a_saved_model(clean, tmp_path):
+    fit(with_done(clean), latent="none", ratio="kernel").save(tmp_path / "model.ckpt")
+    result = load(tmp_path / "model.ckpt").evaluate(lambda states: np.full((len(states), 2), 0.5))
+    assert any(own.code == "endings" and "terminal=done" in own.message for own in result.warnings)
+
+
+@pytest.mark.parametrize("name", ["done", "truncated", "terminated"])
+def test_a_usual_name_on_other_values_is_ignored_with_a_warning(name, clean):
+    frame = clean.drop(columns=FLAGS).assign(**{name: clean.step % 3})
+    for source in (frame, pd.concat([frame, frame[[name]]], axis=1)):
+        logs = Logs.read(source)
+        assert not logs._rows.terminal.any() and f"{name} was ignored" in logs._doubts[0]
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -134,13 +154,12 @@ def test_rewards_on_closing_rows(clean, same):
     same(outcome, clean.assign(reward=clean.reward * last(clean)))
 
 
-def test_endings_that_went_with_the_deleted_rows_are_asked_for(clean):
+def test_endings_that_went_with_the_deleted_rows_are_warned_of(clean):
     frame = closed(clean).dropna()
     for source in (frame, with_done(frame), frame.assign(reward=1 * last(clean).to_numpy())):
-        with pytest.raises(TorchopeError, match=r"marks no ending.*put them back.*terminal=\[\]"):
-            Logs.read(source)
-    assert len(Logs.read(frame, columns={"terminal": []})) == len(clean)
-    assert len(Logs.read(walk(ending=0).assign(timeout=0))) == 60 * LIMIT
+        assert re.search(r"marks no ending.*put them back.*terminal=\[\]", Logs.read(source)._doubts[0])
+    assert not Logs.read(frame, columns={"terminal": []})._doubts
+    assert not Logs.read(walk(ending=0).assign(timeout=0))._doubts
 
 
 @pytest.mark.parametrize("column", ["action", "reward"])

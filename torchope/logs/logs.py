@@ -13,10 +13,16 @@ from torchope.logs.summary import describe
 class Logs:
     """Logged decisions, one row a step. Made by `Logs.read`."""
 
-    def __init__(self, _rows: Rows, _notes: tuple[str, ...] = (), _source: str = "arrays") -> None:
+    def __init__(
+        self,
+        _rows: Rows,
+        _notes: tuple[str, ...] = (),
+        _source: str = "arrays",
+        _doubts: tuple[str, ...] = (),
+    ) -> None:
         if not isinstance(_rows, Rows):
             raise TorchopeError("Logs are not made directly. Use Logs.read(source).")
-        self._rows, self._notes, self._source = _rows, _notes, _source
+        self._rows, self._notes, self._source, self._doubts = _rows, _notes, _source, _doubts
 
     def __len__(self) -> int:
         return len(self._rows.state)
@@ -25,7 +31,9 @@ class Logs:
         return with_python_note(self._summary(), "\n  ")
 
     def _summary(self) -> str:
-        return describe(self._rows, self._notes, self._source)
+        return describe(
+            self._rows, (*self._notes, *(f"Warning (endings): {text}" for text in self._doubts)), self._source
+        )
 
     @staticmethod
     def read(

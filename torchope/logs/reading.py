@@ -11,7 +11,7 @@ from torchope.logs import limits
 from torchope.logs.columns.actions import idle_rows, read_actions
 from torchope.logs.columns.cells import check_unmerged, numbers, parse
 from torchope.logs.columns.closing import Steps, fold_closing_rows
-from torchope.logs.columns.endings import check_explained, read_marks, settle
+from torchope.logs.columns.endings import doubt_unexplained, read_marks, settle
 from torchope.logs.columns.evidence import read_labels, read_posterior, read_proxies
 from torchope.logs.columns.extras import read_extras
 from torchope.logs.columns.ordering import order_rows
@@ -33,8 +33,8 @@ _MEANINGS = {
 
 def read(
     source: Any, columns: Mapping[str, Any] | None, categories: Any, measurements: Any
-) -> tuple[Rows, tuple[str, ...], str]:
-    """The rows, notes on how they were understood, and the source's name."""
+) -> tuple[Rows, tuple[str, ...], str, tuple[str, ...]]:
+    """The rows, notes on how they were understood, the source's name, and doubts about the endings."""
     mapped = wanted(columns)
     try:
         table, mapped = by_step(load(source, recogniser(mapped)), mapped)
@@ -50,7 +50,7 @@ def read(
         table.note(
             f"The state columns keep the file's order ({listing(roles['state'])}), not the listed one."
         )
-    return replace(rows, listed_order=listed), tuple(table.notes), table.source
+    return replace(rows, listed_order=listed), tuple(table.notes), table.source, tuple(table.doubts)
 
 
 def _steps(table: Table, roles: Roles, mapped: Roles, chosen: dict[str, str]) -> Steps:
@@ -66,7 +66,7 @@ def _steps(table: Table, roles: Roles, mapped: Roles, chosen: dict[str, str]) ->
             count = counted(int(steps.order.first[~counts].sum()), "trajectory", "trajectories")
             table.note(f"Left out {count} of weight 0.")
             steps = steps.take(counts)
-    check_explained(steps.table, steps.roles, steps.order, steps.marks)
+    doubt_unexplained(steps.table, steps.roles, steps.order, steps.marks)
     return complete_rewards(steps, mapped.get("terminal") != [], bool(roles["next_state"]))
 
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 def pack(logs: Logs) -> dict[str, Any]:
     """Only numeric arrays and plain values, so that loading them runs no code."""
     rows = {field.name: _packed(getattr(logs._rows, field.name)) for field in fields(Rows)}
-    return {"rows": rows, "notes": list(logs._notes), "source": logs._source}
+    return {"rows": rows, "notes": list(logs._notes), "source": logs._source, "doubts": list(logs._doubts)}
 
 
 def unpack(packed: dict[str, Any]) -> Logs:
@@ -28,7 +28,7 @@ def unpack(packed: dict[str, Any]) -> Logs:
         rows[name] = rows[name] and _column(rows[name])
     rows["posterior_levels"] = tuple(rows["posterior_levels"])
     rows["listed_order"] = tuple(rows.get("listed_order", ()))
-    return Logs(Rows(**rows), tuple(packed["notes"]), packed["source"])
+    return Logs(Rows(**rows), tuple(packed["notes"]), packed["source"], tuple(packed.get("doubts", ())))
 
 
 def to_frame(logs: Logs) -> pd.DataFrame:

@@ -28,9 +28,11 @@ class Table:
     numbered: bool = False
     decimal: str | None = None  # the decimal mark, if the file shows which it uses
     notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # about the endings. Every result warns of them
     # Columns that could not be read, each with the cause and the cure. They matter only if they are used.
     unusable: dict[str, str] = field(default_factory=dict)
-    merged: set[str] = field(default_factory=set)  # columns in which one cell's value stands on several rows
+    # By column, the numbers of the rows that hold a copy of a merged cell's value.
+    merged: dict[str, set[int]] = field(default_factory=dict)
     headless: bool = False  # the columns are named by their positions
 
     def __len__(self) -> int:
@@ -54,7 +56,7 @@ class Table:
 
     def aside(self) -> Table:
         """For a look at the cells that leaves no notes."""
-        return replace(self, notes=[])
+        return replace(self, notes=[], doubts=[])
 
     def row(self, position: int | np.integer) -> str:
         row, *visit = own if isinstance(own := self.frame.index[position], tuple) else (own,)
@@ -72,6 +74,9 @@ class Table:
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
+
+    def doubt(self, text: str) -> None:
+        self.doubts.append(text)
 
 
 def header_score(cells: Sequence[Any], known: Known) -> int:

@@ -1,4 +1,4 @@
-"""The warnings that come of the latent model itself, and the interval that takes in its rivals."""
+"""The warnings that come of the logs and the latent model, and the interval that takes in its rivals."""
 
 from typing import Any
 
@@ -24,6 +24,7 @@ def doubted(entry: dict[str, Any], fitted: Fitted, rivals: list[float], by_label
     return entry | {
         "interval": [low + min(0, by_labels, *rivals), high + max(0, by_labels, *rivals)],
         "warnings": [
+            *({"code": "endings", "message": text} for text in fitted.logs._doubts),
             *({"code": code, "message": text + span} for code, text in doubts.items() if text),
             *warnings,
         ],

@@ -93,7 +93,6 @@ def check_unmerged(table: Table, name: str) -> None:
 
 
 def flags(table: Table, name: str) -> np.ndarray:
-    check_unmerged(table, name)
     cells = parse(table, name)
     cure = (
         "Write 1 or true where it happened, and 0 or false elsewhere. If the column says nothing of how "
@@ -110,7 +109,13 @@ def flags(table: Table, name: str) -> np.ndarray:
         raise table.fault(other, name, cure)
     if empty.any():
         table.note(f"Empty cells of {shown(name)} were taken as false ({int(empty.sum()):,}).")
-    return values == 1
+    if name not in table.merged:
+        return values == 1
+    table.doubt(
+        f"A merged cell of {shown(name)} covers several rows, and was taken to hold only for the last. "
+        "Unmerge it, and write the value on the rows that it holds for."
+    )
+    return (values == 1) & ~(table.frame.index + 1).isin(table.merged[name])
 
 
 def require(

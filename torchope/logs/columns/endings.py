@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchope.base.errors import TorchopeError
 from torchope.logs.columns.cells import flags
 from torchope.logs.columns.ordering import Order
 from torchope.logs.columns.roles import ENDINGS, Roles
@@ -16,7 +15,7 @@ from torchope.logs.table import Table
 
 # Endings that pile up on the last step are put down to chance, unless that is less likely than this.
 CHANCE = 0.01
-# Logs with no ending are asked about once this many trajectories, and this share of them, stop early.
+# Logs with no ending are doubted once this many trajectories, and this share of them, stop early.
 EARLY, EARLY_SHARE = 3, 0.1
 
 
@@ -62,11 +61,17 @@ def settle(
                 f"timeout, so those rows were left out ({int(unknown.sum()):,})."
             )
         elif _is_limit(lengths, marks.done[last]):
-            raise TorchopeError(
-                f"In {table.source}, {name} may mark a time limit: it stops all "
-                f"{int((lengths == limit).sum()):,} episodes that last {limit:,} steps. If nothing would "
-                f"have come after, add env.columns.terminal={name}. If they were cut short, add "
-                f"env.columns.timeout={name}. If they were cut short and the shorter ones ended, add both."
+            terminal[last] &= lengths < limit
+            if terminal.any():
+                unknown[last] = lengths == limit
+            taken = (
+                "left out, and the earlier ones taken for endings" if terminal.any() else "taken for timeouts"
+            )
+            table.doubt(
+                f"{name} may mark a time limit: it stops all {int((lengths == limit).sum()):,} episodes that "
+                f"last {limit:,} steps. Those last rows were {taken}. If nothing would have come after, add "
+                f"env.columns.terminal={name}. If they were cut short, add env.columns.timeout={name}. If "
+                "they were cut short and the shorter ones ended, add both."
             )
         elif marks.done.any():
             table.note(f"{name} was taken for endings, since the episodes' lengths show no time limit.")
@@ -92,16 +97,16 @@ def _is_limit(lengths: np.ndarray, done: np.ndarray) -> bool:
     return bool(chance ** ((lengths == limit).sum() - 1) < CHANCE)
 
 
-def check_explained(table: Table, roles: Roles, order: Order, marks: Marks) -> None:
+def doubt_unexplained(table: Table, roles: Roles, order: Order, marks: Marks) -> None:
     """A column of endings that holds none has often lost them with each episode's last row."""
     if not (names := roles["terminal"] or roles["done"]) or (marks.terminal | marks.done).any():
         return
     lengths = _lengths(order)
     early = int(((lengths < lengths.max()) & ~marks.timeout[order.last]).sum())
     if early >= max(EARLY, EARLY_SHARE * len(lengths)):
-        raise TorchopeError(
-            f"In {table.source}, {shown(names[0])} marks no ending, yet {early:,} of the {len(lengths):,} "
-            "trajectories stop early. If their last rows were deleted, put them back: a last row needs no "
-            f"action or reward. Or set {shown(names[0])} to 1 on the last row of each episode that ended. "
-            "If none ended, add 'env.columns.terminal=[]'."
+        table.doubt(
+            f"{shown(names[0])} marks no ending, yet {early:,} of the {len(lengths):,} trajectories stop "
+            "early. If their last rows were deleted, put them back: a last row needs no action or reward. "
+            f"Or set {shown(names[0])} to 1 on the last row of each episode that ended. If none ended, add "
+            "'env.columns.terminal=[]'."
         )

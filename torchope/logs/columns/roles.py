@@ -6,6 +6,7 @@ from difflib import get_close_matches
 from typing import Any
 
 from torchope.base.errors import TorchopeError
+from torchope.logs.columns.cells import flags
 from torchope.logs.columns.encoding import CATEGORY, MEASUREMENT
 from torchope.logs.rows import ROLES
 from torchope.logs.spelling import column_key, listing, shown, trimmed
@@ -198,10 +199,26 @@ def _endings(table: Table, roles: Roles, mapped: Roles, free: list[str]) -> Role
         if role == "done" and roles["trajectory"] and (roles["terminal"] or "terminal" in found):
             continue
         for name in (keys[key] for key in usual.split() if key in keys):
-            if table.column(name).head(10_000).astype(str).nunique() <= FLAG_SPELLINGS:
+            if _holds_flags(table, name, role):
                 found.setdefault(role, [name])
                 break
     return found
+
+
+def _holds_flags(table: Table, name: str, role: str) -> bool:
+    """A column that is only assumed from its name is never a reason to refuse the logs."""
+    try:
+        if table.column(name).head(10_000).astype(str).nunique() > FLAG_SPELLINGS:
+            return False
+        flags(table.aside(), name)
+    except TorchopeError:
+        table.doubt(
+            f"{shown(name)} was ignored, since it is not one column of true and false. If it says how "
+            "episodes stop, write 1 where it happened and 0 elsewhere. If not, add "
+            f"'env.columns.{'timeout' if role == 'timeout' else 'terminal'}=[]'."
+        )
+        return False
+    return True
 
 
 def _find(table: Table, name: str) -> list[str]:

@@ -159,4 +159,4 @@ def _stacked(
         for name in family.values()
         if name in table.unusable
     }
-    return replace(table, frame=frame, unusable=table.unusable | faults, merged=set()), mapped
+    return replace(table, frame=frame, unusable=table.unusable | faults, merged={}), mapped

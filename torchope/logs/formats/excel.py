@@ -146,7 +146,9 @@ def _table(
         if row > bottom:
             table.unusable.setdefault(label(names[column - 1], column), fault)
     if copied := {(row, column) for row, column in copied if row > bottom}:
-        table.merged = {label(names[column], column + 1) for row, column in copied if grid[row][column]}
+        for row, column in copied:
+            if grid[row][column]:
+                table.merged.setdefault(label(names[column], column + 1), set()).add(row)
         filled = [label(names[column], column + 1) for column in sorted({column for _, column in copied})]
         table.note(f"A merged cell holds for each cell that it covers, in {listing(filled)}.")
     return table
