@@ -21,7 +21,7 @@ class Form:
     levels: int = 2  # of a discrete confounder
     links: tuple[str, ...] = ()  # of settings.LINKS, sorted
     trait: bool = False  # it lasts for the whole trajectory
-    # The place of a proxy that is held not to sway the action, which a graded confounder needs.
+    all_sway: bool = False  # where proxies sway the action. Otherwise the one at the place `calm` does not
     calm: int | None = field(default=None, compare=False)
 
     def __contains__(self, link: str) -> bool:
@@ -32,11 +32,12 @@ class Form:
         """Whether a row's level depends on the row before."""
         return "lasts" in self or "follows_action" in self
 
-    def adding(self, link: str) -> "Form":
-        return replace(self, links=tuple(sorted({*self.links, link})))
+    def adding(self, *links: str) -> "Form":
+        return replace(self, links=tuple(sorted({*self.links, *links})))
 
     def without(self, *links: str) -> "Form":
-        return replace(self, links=tuple(link for link in self.links if link not in links))
+        kept = tuple(link for link in self.links if link not in links)
+        return replace(self, links=kept, all_sway=self.all_sway and "proxies_sway" in kept)
 
     def as_trait(self) -> "Form":
         return replace(self.without("follows_state", "follows_action").adding("lasts"), trait=True)

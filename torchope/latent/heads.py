@@ -104,9 +104,11 @@ def _between_parts(plan: Plan, layout: Layout, sizes: dict[str, int], common: Te
         yield "reward", "arrival", torch.outer(common, shares), "reward_follows_move"
     if "proxy" in layout:
         owners = output_owners(plan, layout)
-        free = owners != (plan.form.calm if plan.form.continuous and plan.form.calm is not None else -1)
-        sway = LOCAL * free[:, None, None] * common[:, None].expand(-1, sizes["action"])
-        yield "action", "readings", sway, "proxies_sway"
+        free = owners != (-1 if plan.form.all_sway or plan.form.calm is None else plan.form.calm)
+        # A policy that also explores levels off, in a reading and with the confounder's own sway.
+        functions = common.clamp_min(INTERPLAY)[:, None].expand(-1, sizes["action"])
+        for source in ("readings", "bounded_readings") if layout["proxy"][1] else ("readings",):
+            yield "action", source, LOCAL * free[:, None, None] * functions, "proxies_sway"
         # Log scales depend on nothing.
         outputs = torch.nn.functional.pad(owners, (0, layout["proxy"][1]), value=-1)
         earlier = LOCAL * (owners[:, None] < outputs)

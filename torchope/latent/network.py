@@ -65,6 +65,7 @@ class LatentNetwork(nn.Module):
         usual = _readings(_typical(rows)).mean(0)
         self.register_buffer("usual_readings", usual, persistent=False)
         sizes |= {"earlier": self.layout.get("onward", ((), 0))[1], "readings": len(usual)}
+        sizes["bounded_readings"] = len(usual)
         heads = make_heads(plan, self.layout, sizes, basis.shape[1])
         self.heads = nn.ModuleDict({name: nn.ModuleList(terms) for name, terms in heads.items()})
         self.sources = {term.source for terms in heads.values() for term in terms}
@@ -91,6 +92,7 @@ class LatentNetwork(nn.Module):
         inputs = self.state_inputs(rows["state"], rows["action"]) | {"action": rows["action"]}
         if "readings" in self.sources:
             inputs["readings"] = _readings(rows) - self.usual_readings
+            inputs["bounded_readings"] = (2 * inputs["readings"]).tanh()
         if "entry" in self.sources:
             inputs["entry"] = rows["entry"].clamp_min(0).long()
         if "earlier" in self.sources:
@@ -110,7 +112,8 @@ class LatentNetwork(nn.Module):
                 f"column{index}": column[state] for index, column in enumerate(self.states)
             }
         if "readings" in self.sources:
-            inputs["readings"] = self.basis.new_zeros(len(state), len(self.usual_readings))
+            usual = self.basis.new_zeros(len(state), len(self.usual_readings))
+            inputs |= {"readings": usual, "bounded_readings": usual}
         return inputs
 
     def forward(self, rows: Observed, inputs: Inputs | None = None) -> Natural:

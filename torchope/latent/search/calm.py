@@ -1,8 +1,8 @@
 """The proxy that is held not to sway the action.
 
-If every proxy may sway it, a graded confounder's own sway is lost: a shift of U between the actions can be
-traded for the actions' effects. Proxies are taken to push the way that the confounder does, so the one that
-pushes least is the one that does not push.
+If every proxy may sway it, the confounder's own sway is known only by the shape of its levels, and that of a
+graded one not at all: a shift of U between the actions can be traded for the actions' effects. Proxies are
+taken to push the way that the confounder does, so the one that pushes least is the one that does not push.
 """
 
 import torch
@@ -16,15 +16,19 @@ SAMPLE = 30_000
 
 @torch.no_grad()
 def calmest(model: Learned, sample: Tensor) -> int:
-    """`model` is graded, and has no sway."""
+    """`model` has no sway."""
     rows, plan = model.rows.take(sample[:SAMPLE]), model.network.plan
     natural = model.network(rows)
     views = log_views(natural, rows)
     belief = infer(log_joint(views), natural.get("steps"))[0].float()
-    # A factor's slope in u is its surprise, in the direction of the confounder.
-    action, *factors = (torch.gradient(view, dim=0)[0] for view in (*views["action"], *views["proxy"]))
-    slopes = torch.zeros(len(plan.proxies), *belief.shape).to(belief)
-    slopes.index_add_(0, torch.tensor(plan.owners, device=belief.device), torch.stack(factors))
-    information = (belief * slopes**2).sum((1, 2))
-    pushes = (belief * slopes * action).sum((1, 2)) / information
-    return int(pushes.where(information > 0.05 * information.max(), torch.inf).argmin())
+    factors = torch.zeros(len(plan.proxies) + 1, *belief.shape).to(belief)
+    places = torch.tensor([*plan.owners, len(plan.proxies)], device=belief.device)
+    factors.index_add_(0, places, torch.stack([*views["proxy"], *views["action"]]))
+    sums = belief.new_zeros(2, len(factors))
+    for level, weights in enumerate(belief):
+        # What a factor says for each other level is its surprise, in the direction of the confounder.
+        surprise = factors - factors[:, level, None]
+        surprise -= (surprise @ weights / weights.sum().clamp_min(1e-9))[..., None]
+        sums += torch.stack([surprise * surprise[-1], surprise**2]) @ weights @ belief.mean(1)
+    pushes, information = sums[:, :-1]
+    return int((pushes / information).where(information > 0.05 * information.max(), torch.inf).argmin())

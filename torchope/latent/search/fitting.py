@@ -62,12 +62,7 @@ class Fitter:
 
     def fit(self, form: Form, start: Learned | None = None, trial: bool = False) -> Learned:
         """From a `start` with the same kind and levels, or else from a first guess at each row's level."""
-        if (
-            form.continuous
-            and "proxies_sway" in form
-            and len(self.plan.proxies) > 1
-            and not self.plan.labelled
-        ):
+        if "proxies_sway" in form and len(self.plan.proxies) > 1 and not self.plan.labelled:
             start = start or self.fit(form.without("proxies_sway"), trial=trial)
             form = form if "proxies_sway" in start.form else replace(form, calm=calmest(start, self.searched))
         model = self.untrained(form, start)

@@ -1,0 +1,71 @@
+"""The richer forms that could explain a sign, as far as the settings leave them open."""
+
+from dataclasses import dataclass, replace
+
+from torchope.base.settings import LINKS, MAX_LEVELS, Settings
+from torchope.latent.columns.plan import Plan
+from torchope.latent.form import Form
+from torchope.latent.search.residuals import Sign
+
+OF_STATE = ("follows_state", "proxies_read_state")
+# A missing level shows as any of these too.
+OF_LEVELS = ("proxies_share_errors", "proxies_sway", "reward_follows_move", "levels")
+OF_PAST = ("lasts", "errors_last", "history")
+LEVELS_FIRST = 2  # a link is tried before more levels only if its sign is this much the stronger
+FAINT = 0.1  # of the strongest sign. A weaker one may be only its echo
+# Links that may explain a sign besides the one of its own name.
+_OTHER_LINKS = {"errors_last": ("lasts",), "history": ("lasts", "follows_action")}
+
+
+def in_order(signs: list[Sign]) -> list[Sign]:
+    """What lies within a row is cheap to mend before the model is a chain, and the state's links first."""
+
+    def place(sign: Sign) -> tuple[bool, bool, float]:
+        gain = sign.gain * (LEVELS_FIRST if sign.name == "levels" else 1)
+        early = sign.gain > FAINT * signs[0].gain
+        return not (early and sign.name in OF_STATE), not (early and sign.name in OF_LEVELS), -gain
+
+    return sorted(signs, key=place)
+
+
+@dataclass(frozen=True)
+class Remedies:
+    plan: Plan
+    settings: Settings
+
+    def linked(self, sign: Sign, signs: list[Sign], form: Form) -> list[Form]:
+        """With one more link, or with all those of its sort that `signs` ask for."""
+        sort = OF_LEVELS if sign.name in OF_LEVELS else ("follows_state", "follows_action") * form.chained
+        together = [own.name for own in signs if own is sign or {own.name, sign.name} <= {*sort}]
+        forms = []
+        for names in (together, *zip(_OTHER_LINKS.get(sign.name, ()))):
+            links = [name for name in names if name not in form and self._is_open(name, form)]
+            # A trait that follows anything is no trait.
+            moving = any(link.startswith("follows") for link in links)
+            forms += [replace(form, trait=form.trait and not moving).adding(*links)] * bool(links)
+        if sign.name == "proxies_sway" and sign.name in form and not (form.continuous or form.all_sway):
+            forms.append(replace(form, all_sway=True))
+        return forms if sign.name != "levels" else []
+
+    def levelled(self, form: Form, levels: int) -> Form | None:
+        free = (
+            not self.plan.labelled and self.settings.levels == "auto" and self.settings.kind != "continuous"
+        )
+        return (
+            replace(self._bare(form), continuous=False, levels=levels)
+            if free and levels <= MAX_LEVELS
+            else None
+        )
+
+    def graded(self, form: Form) -> Form | None:
+        free = not self.plan.labelled and self.settings.levels == self.settings.kind == "auto"
+        return replace(self._bare(form), continuous=True, levels=2) if free and not form.continuous else None
+
+    def _bare(self, form: Form) -> Form:
+        """Without the links that may have stood in for a missing level."""
+        return form.without(*(link for link in OF_LEVELS if link not in self.plan.form))
+
+    def _is_open(self, link: str, form: Form) -> bool:
+        if form.trait and link.startswith("follows") and self.settings.lasts != "auto":
+            return False
+        return link in LINKS and getattr(self.settings, link) == "auto" and self.plan.allows(link)
