@@ -66,7 +66,7 @@ MISTAKES = {
     "evaluate checkpoint=absent.ckpt": "no checkpoint absent.ckpt",
     "evaluate checkpoint=absent.ckpt latent.levels=3": "train again",
     "simulate env=logs": "needs a world",
-    "simulate -m seed=0,1": "--multirun is for train and evaluate",
+    "simulate -m seed=0,1": "--multirun is for train, evaluate and improve",
     "inspect": "env.path=FILE",
     "reproduce": "experiment=NAME",
     "reproduce experiment=nothing": "There is no experiment=nothing",

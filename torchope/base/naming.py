@@ -36,6 +36,7 @@ _IN_PYTHON = {
     **{re.escape(key): f"{field}=..." for key, field in SETTINGS.items() if key != field},
     **{rf"env\.{option}": f"Logs.read({option}=...)" for option in READING},
     r"env\.columns\.(\w+)": r"Logs.read(columns={'\1': ...})",
+    r"improve\.(\w+)": r"improve(\1=...)",
     r"trainer\.(\w+)": r"trainer={'\1': ...}",
 }
 

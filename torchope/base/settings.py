@@ -99,6 +99,25 @@ class Settings:
 
 
 @dataclass(frozen=True)
+class Search:
+    """How a better policy is looked for. No checkpoint stores it."""
+
+    caution: float = 1.0
+    leaves: int | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.caution, bool) or not (
+            isinstance(self.caution, Real) and 0 <= self.caution <= 1e12
+        ):
+            raise TorchopeError(
+                f"improve.caution must be a finite number, 0 or more, not {self.caution!r}. It is the "
+                "standard errors by which a departure must pay: try 1."
+            )
+        if self.leaves is not None and not _whole(self.leaves, 1, 64):
+            raise TorchopeError(f"improve.leaves must be a whole number from 1 to 64, not {self.leaves!r}.")
+
+
+@dataclass(frozen=True)
 class Hardware:
     """Where Lightning trains. It belongs to the machine, so no checkpoint stores it."""
 

@@ -20,6 +20,7 @@ from torchope.cli.quoting import in_grammar, written
 from torchope.cli.shell import unquoted
 from torchope.cli.usage import heading
 from torchope.logs.rows import ROLES
+from torchope.results.wording import listed
 
 _OPTIONS = {"-m": "--multirun", "-c": "--cfg", "-cd": "--config-dir", "-cn": "--config-name"}
 # Where a command has one of these keys, any key with its prefix is an argument that its taker checks.
@@ -75,7 +76,7 @@ def _options(command: str, words: list[str]) -> tuple[list[tuple[str, str]], dic
         follows = rest and not value and (name.startswith("--config") or (name, rest[0]) == ("--cfg", "job"))
         options[name] = rest.pop(0) if follows else value
     if "--multirun" in options and command not in SWEEPABLE:
-        raise TorchopeError(f"--multirun is for {' and '.join(SWEEPABLE)}. Run {command} once for each case.")
+        raise TorchopeError(f"--multirun is for {listed(SWEEPABLE)}. Run {command} once for each case.")
     if options.keys() >= {"--multirun", "--cfg"}:
         raise TorchopeError("--cfg shows one job's config. Leave out --multirun.")
     return pairs, options
@@ -111,7 +112,7 @@ def _pair(command: str, word: str) -> tuple[str, str]:
             f"There is no option {key}. Settings have no dashes, as in {key.lstrip('-')}={value or 'VALUE'}; "
             f"`torchope {command} --help` lists them."
         )
-    if not equals and command in ("train", "inspect") and os.path.isfile(word):
+    if not equals and command in ("train", "improve", "inspect") and os.path.isfile(word):
         raise TorchopeError(f"{word!r} is not of the form key=value. For logs, write env.path={word}.")
     if not (key and equals):
         raise TorchopeError(

@@ -10,6 +10,7 @@ from torchope.base.settings import Settings
 from torchope.cli import inputs
 from torchope.cli.console import chosen, say
 from torchope.cli.folder import fresh_folder, given_folder
+from torchope.cli.improving import improve
 from torchope.cli.keys import OUTPUTS, Config
 from torchope.cli.quoting import quoted
 from torchope.cli.runs import evaluate, train
@@ -82,5 +83,6 @@ def benchmark(config: Config) -> None:
 
 
 COMMANDS: dict[str, Callable[[Config], None]] = {
-    command.__name__: command for command in (train, evaluate, simulate, inspect, reproduce, benchmark)
+    command.__name__: command
+    for command in (train, evaluate, improve, simulate, inspect, reproduce, benchmark)
 }

@@ -12,8 +12,8 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 OUTPUTS = Path("outputs")
 
-COMMANDS = ("train", "evaluate", "simulate", "inspect", "reproduce", "benchmark")
-SWEEPABLE = ("train", "evaluate")
+COMMANDS = ("train", "evaluate", "improve", "simulate", "inspect", "reproduce", "benchmark")
+SWEEPABLE = ("train", "evaluate", "improve")
 GROUPS = ("env", "latent", "ratio", "trainer", "experiment")
 PARTS = ("networks.ratio", "networks.critic", "networks.encoder", "trainer.callbacks", "trainer.logger")
 # In `evaluate`, the value that the checkpoint holds.

@@ -1,8 +1,11 @@
 """train and evaluate. Whatever can be checked is checked before torch loads or the folder changes."""
 
 import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import TypeVar
 
 from omegaconf import OmegaConf
 
@@ -18,15 +21,34 @@ from torchope.cli.composition import resolved
 from torchope.cli.console import say_once
 from torchope.cli.folder import check_free, claimed
 from torchope.cli.keys import Config, node
+from torchope.logs import Logs
 from torchope.policies import Target
 from torchope.results.display import as_text
-from torchope.worlds import make
+from torchope.worlds import World, make
 
 # The networks are small, and more threads than this only wait for one another.
 MOST_THREADS = 8
+CHANGEABLE = {"seed": "seed"} | EVALUATION
+
+T = TypeVar("T")
+# A command's own checks. The first call needs only the world, and the second, whose answer is kept, the logs.
+Prepare = Callable[[Config, World | None], Callable[[Logs, Settings, tuple | None], T]]
+Run = Iterator[tuple["torchope.Model", T, Settings, Path]]
 
 
 def train(config: Config) -> None:
+    with trained(config, _targets) as run:
+        _finish(*run)
+
+
+def evaluate(config: Config) -> None:
+    with restored(config, _targets, "evaluate") as run:
+        _finish(*run)
+
+
+@contextmanager
+def trained(config: Config, prepare: Prepare[T]) -> Run[T]:
+    """A new model, in the run's folder."""
     inputs.check_trainer(config)
     settings, env = inputs.settings_of(config, SETTINGS), config["env"]
     world = inputs.world_of(env)
@@ -35,10 +57,10 @@ def train(config: Config) -> None:
             "latent=oracle needs a simulated world. For your own posterior, add posterior_* columns to the "
             "logs and use latent=given."
         )
-    policies = inputs.policies_of(config, world)
+    with_logs = prepare(config, world)
     check_free(config)
     logs = world.simulate(settings.seed) if world else inputs.read_logs(env)
-    targets = inputs.targets_of(policies, logs, world, settings, inputs.named_levels(logs, settings.latent))
+    prepared = with_logs(logs, settings, inputs.named_levels(logs, settings.latent))
     arguments = asdict(settings)
     if world and settings.latent == "oracle":
         arguments["latent"] = world.oracle(logs)
@@ -52,12 +74,13 @@ def train(config: Config) -> None:
             # A checkpoint names no code, so it keeps only a world of ours.
             model._world, model._grid = None if "_target_" in env else env, world.grid
         model.save(folder / "model.ckpt")
-        _finish(model, targets, settings, folder)
+        yield model, prepared, settings, folder
 
 
-def evaluate(config: Config) -> None:
-    changeable = {"seed": "seed"} | EVALUATION
-    inputs.settings_of(config, changeable, Settings())
+@contextmanager
+def restored(config: Config, prepare: Prepare[T], label: str) -> Run[T]:
+    """The checkpoint's model, in the run's folder."""
+    inputs.settings_of(config, CHANGEABLE, Settings())
     inputs.check_trainer(config)
     if config["checkpoint"] is None:
         raise TorchopeError(
@@ -69,26 +92,34 @@ def evaluate(config: Config) -> None:
     model = torchope.load(
         checkpoint, trainer=parts.trainer_of(config), networks=parts.networks_of(config), progress=True
     )
-    settings = inputs.settings_of(config, changeable, model._settings)
+    settings = inputs.settings_of(config, CHANGEABLE, model._settings)
     if settings.seed != model._settings.seed:
         raise TorchopeError(
             f"The checkpoint was fitted with seed={model._settings.seed}. Train again for another seed."
         )
     # Gymnasium would import the module in a task such as module:Task, and a checkpoint runs no code.
     world = make(**model._world) if model._world and ":" not in str(model._world.get("task")) else None
-    targets = inputs.targets_of(
-        inputs.policies_of(config, world), model._logs, world, settings, model._levels
-    )
+    prepared = prepare(config, world)(model._logs, settings, model._levels)
     say_once(f"{model._logs._summary()}\n")
     _mention_idle_gamma(settings, model._settings)
-    used = OmegaConf.create()
-    for key, field in changeable.items():
-        OmegaConf.update(used, node(key), getattr(settings, field))
-    with claimed(config | resolved(used), "evaluate", keep=checkpoint) as folder:
+    with claimed(as_used(config, settings), label, keep=checkpoint) as folder:
         model._runtime = replace(model._runtime, folder=folder)
         if (folder / "model.ckpt").resolve() != checkpoint.resolve():
             model.save(folder / "model.ckpt")
-        _finish(model, targets, settings, folder)
+        yield model, prepared, settings, folder
+
+
+def as_used(config: Config, settings: Settings) -> Config:
+    """With values in place of `stored`."""
+    used = OmegaConf.create()
+    for key, field in CHANGEABLE.items():
+        OmegaConf.update(used, node(key), getattr(settings, field))
+    return config | resolved(used)
+
+
+def _targets(config: Config, world: World | None) -> Callable[[Logs, Settings, tuple | None], list[Target]]:
+    policies = inputs.policies_of(config, world)
+    return lambda logs, settings, levels: inputs.targets_of(policies, logs, world, settings, levels)
 
 
 def _mention_idle_gamma(settings: Settings, usual: Settings) -> None:

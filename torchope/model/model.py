@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
@@ -14,7 +14,7 @@ from torchope.base.hardware import processes
 from torchope.base.launch import is_first_process
 from torchope.base.naming import EVALUATION, SETTINGS
 from torchope.base.runtime import Network, Runtime, usual_torch
-from torchope.base.settings import Settings, check_names, idle_gamma
+from torchope.base.settings import Search, Settings, check_names, idle_gamma
 from torchope.features.encoding import features_of, learn_encoding
 from torchope.features.transitions import Transitions, transitions_of
 from torchope.latent.confounder import find_confounder
@@ -26,6 +26,9 @@ from torchope.model.deciding.scale import Scale
 from torchope.model.document import describe, document, logging_policy
 from torchope.model.estimate import main_estimate
 from torchope.model.fitted import Fitted
+from torchope.model.improving import improve
+from torchope.model.improving.choosing import Limits
+from torchope.model.improving.outcome import Improvement
 from torchope.policies import Target, resolve
 from torchope.results import Comparison, Result
 from torchope.training.board import Board
@@ -91,6 +94,36 @@ class Model:
         with Board(self._runtime.folder) as board:
             board.summary(asdict(chosen), _final_figures(comparison))
         return comparison
+
+    def improve(
+        self,
+        *,
+        caution: float = Search.caution,
+        forbid: Any = None,
+        start: Any = None,
+        leaves: int | None = None,
+        **settings: Any,
+    ) -> Improvement:
+        """Learn a policy of the state on half of the logs, and judge it on the rest.
+
+        Args:
+            caution: The standard errors by which a departure from the imitation must pay.
+            forbid: A table of actions, and of the states in which each is ruled out.
+            start: A policy to keep to where the logs are thin, in place of the imitation.
+            leaves: Also learn a tree of at most this many rules.
+            **settings: As for `evaluate`.
+        """
+        chosen, asked = self._changed(settings), Search(caution, leaves)
+        limits = Limits.of(self._logs._rows, forbid, start)
+        return self._improve(chosen, asked, limits, lambda policy: self._targets([policy])[0])
+
+    @usual_torch()
+    def _improve(self, chosen: Settings, asked: Search, limits: Limits, target: Callable) -> Improvement:
+        def compare(part: Fitted, targets: list[Target]) -> Comparison:
+            return Model(part, self._runtime)._compare(chosen, targets)
+
+        _check_objective(self._data, chosen)
+        return improve(self._fitted, chosen, self._runtime, asked, limits, target, compare)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint. It holds the logs, so share it only with those who may see them."""

@@ -70,6 +70,7 @@ def _from_text(text: str, rows: Rows, levels: tuple | None) -> Target | Rule:
     # Imported here, since these need pandas and a function does not.
     from torchope.logs.formats.sources import opening, read_numpy
     from torchope.policies.columns import from_columns
+    from torchope.policies.learned.storage import read_learned
 
     path = Path(text)
     if text.startswith(COLUMNS):
@@ -85,6 +86,8 @@ def _from_text(text: str, rows: Rows, levels: tuple | None) -> Target | Rule:
             "Python file, and name it as in policy=rules.py:model. Save a table as CSV."
         )
     name = Path(re.sub(r"\.gz$", "", path.name, flags=re.IGNORECASE)).stem
+    if path.suffix.lower() == ".json" and (learned := read_learned(path)):
+        return _rule(learned, name, rows)
     if path.suffix.lower() == ".npy":
         with opening(path):
             array = read_numpy(path)

@@ -22,7 +22,7 @@ class Headings:
 
 def recogniser(rows: Rows) -> Known:
     keys = {"action", "probability", "confounder", column_key(rows.action_column.name)}
-    keys |= {key for column in rows.own_columns for key in _state_keys(column, rows)}
+    keys |= {key for column in rows.own_columns for key in state_keys(column, rows)}
     keys |= {column_key(part.name) for part in rows.action_parts}
     return lambda name: column_key(name) in keys
 
@@ -38,7 +38,7 @@ def headings(table: Table, rows: Rows) -> Headings:
             raise TorchopeError(f"{table.source} has more than one column {shown(names[0])}. Delete one.")
         return names[0] if names else None
 
-    found = {place: take(*_state_keys(column, rows)) for place, column in enumerate(rows.own_columns)}
+    found = {place: take(*state_keys(column, rows)) for place, column in enumerate(rows.own_columns)}
     keys = {part.name: column_key(part.name) for part in rows.action_parts}
     parts = {name: take(key, f"action_{key}") for name, key in keys.items()}
     if not any(parts.values()) and (whole := take("action", column_key(rows.action_column.name))):
@@ -67,7 +67,7 @@ def headings(table: Table, rows: Rows) -> Headings:
     return Headings(states, action, probability, confounder, unused)
 
 
-def _state_keys(column: Column, rows: Rows) -> list[str]:
+def state_keys(column: Column, rows: Rows) -> list[str]:
     key = column_key(column.name)
     return [key, f"state_{key}", *["state"] * (len(rows.own_columns) == 1)]
 

@@ -3,7 +3,7 @@
 import textwrap
 import unicodedata
 
-from torchope.results import doubts, wording
+from torchope.results import doubts, improvement, wording
 from torchope.results.document import Document
 
 WIDTH = 100
@@ -11,6 +11,7 @@ WIDTH = 100
 
 def as_text(document: Document) -> str:
     blocks = [_paragraph(doubts.opening(document)), wording.quantity(document).capitalize()]
+    blocks.insert(0, _paragraph(improvement.verdict(document), *improvement.sentences(document)))
     blocks += [_aligned(part) for part in _side_by_side(wording.table(document))]
     context = (wording.logging_sentence(document), wording.identification_sentence(document))
     blocks.append(_paragraph(*context, wording.form_sentence(document), doubts.proxies_alone(document)))
@@ -19,6 +20,9 @@ def as_text(document: Document) -> str:
     if wording.has_bounds(document) and (pairs := wording.reversal_table(document)):
         blocks.append(_aligned(pairs))
     blocks.append(_paragraph(doubts.contenders(document), doubts.reversal(document)))
+    if departures := improvement.departure_table(document):
+        blocks.append(_aligned(departures))
+    blocks.append(_paragraph(*improvement.rules(document)))
     for code, message, names in wording.warnings(document):
         blocks.append(_wrapped(f"Warning ({code}) for {', '.join(names)}: {message}"))
     return "\n\n".join(filter(None, blocks))

@@ -70,7 +70,7 @@ class MeasuredWorld(BuiltInWorld):
             truth = _own_values(self._essentials(), policy)(objective, gamma)
         else:
             target = self._resolved(policy, logs, self._levels)
-            is_function = is_code(policy) or (isinstance(policy, str) and re.search(r":\w+$", policy))
+            is_function = is_code(policy) or (isinstance(policy, str) and re.search(r":\w+$|\.json$", policy))
             if not is_function or len(actions) < self._actions:
                 return target
             truth = self._measure(self._rule(policy, rows), _truth_generator())(objective, gamma)

@@ -1,0 +1,64 @@
+"""A better policy, chosen on one half of the logs and judged on the other."""
+
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from typing import Any
+
+from torchope.base.errors import TorchopeError
+from torchope.base.runtime import Runtime
+from torchope.base.settings import Search, Settings
+from torchope.model.fitted import Fitted
+from torchope.model.improving.choosing import Limits, chosen_policies, imitation_of
+from torchope.model.improving.departures import departures
+from torchope.model.improving.guide import Guide
+from torchope.model.improving.halves import Halves
+from torchope.model.improving.outcome import Improvement, Judgement, file_names
+from torchope.policies import Target
+from torchope.results import Comparison
+from torchope.results.improvement import IMITATION, IMPROVED, START, TREE
+
+
+def improve(
+    fitted: Fitted,
+    settings: Settings,
+    runtime: Runtime,
+    asked: Search,
+    limits: Limits,
+    target: Callable[[Any], Target],
+    compare: Callable[[Fitted, list[Target]], Comparison],
+) -> Improvement:
+    """`target` lays a policy over the logs, and `compare` evaluates policies on a part of them."""
+    halves = Halves.of(fitted, runtime)
+    parts = {"chosen_on": halves.choosing, "judged_on": halves.judging}
+    if settings.objective == "episode" and not all(own.data.terminal.any() for own in parts.values()):
+        raise TorchopeError(
+            "improve chooses a policy on half of the logs and judges it on the rest, and no episode ends in "
+            "one of them. Bring more episodes, or use objective=discounted."
+        )
+    choosing = Guide(halves.choosing, settings)
+    policies = chosen_policies(choosing, imitation_of(fitted), limits, asked)
+    # What is judged is the very table or network that the user gets.
+    targets = [replace(target(policy), name=name) for name, policy in policies.items()]
+    targets += [] if limits.start is None else [replace(limits.start, name=START)]
+    document = compare(halves.judging, targets).to_dict()
+    tables = (fitted.probabilities(own)[:, 0] for own in targets[:2])
+    low = document["differences"][0]["interval"][0]
+    document["logs"] |= _size(fitted) | {"transitions": len(fitted.data)}
+    document["improvement"] = {
+        **asdict(asked),
+        # Two policies that are the same differ by rounding.
+        "shown": low is not None and low > 1e-9 * abs(document["policies"][0]["estimate"]),
+        **{name: _size(part) for name, part in parts.items()},
+        "cut_in_time": halves.in_time,
+        "forbidden": [f"{own.actions[0]}: {own.where}" for own in limits.forbidden],
+        "departures": departures(choosing, Guide(halves.judging, settings), *tables),
+        "files": list(file_names(policies[IMPROVED], policies.get(TREE))),
+        "rules": policies[TREE].rules() if TREE in policies else [],
+    }
+    result = Judgement._from_dict(document)
+    assert isinstance(result, Judgement)
+    return Improvement(policies[IMPROVED], policies[IMITATION], policies.get(TREE), result)
+
+
+def _size(fitted: Fitted) -> dict[str, int]:
+    return {"rows": len(fitted.logs), "trajectories": len(fitted.data.starts)}

@@ -1,0 +1,84 @@
+"""The logs in two halves: one chooses a policy, and the other judges it.
+
+Both share the latent model, which knows no policy. Each half's step of Fisher scoring moves it, to first
+order, to the model that the half alone would have given, and its intervals allow for that model's error.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchope.base.errors import TorchopeError
+from torchope.base.runtime import Runtime
+from torchope.features.transitions import MIN_ROWS, Transitions, transitions_of
+from torchope.latent.confounder import Confounder, find_confounder
+from torchope.logs import Logs
+from torchope.logs.rows import Rows, since_start
+from torchope.model.fitted import Fitted
+
+LEAST_SHARE = 0.2  # of the rows, in the smaller half
+_BY_ROW = ("state", "next_state", "action", "reward", "terminal", "proxies", "confounder", "posterior")
+_BELIEFS = ("blind", "full", "signed", "succession", "signed_succession", "propensity")
+
+
+@dataclass(frozen=True, eq=False)
+class Halves:
+    choosing: Fitted
+    judging: Fitted
+    in_time: bool  # the trajectories were too few to share out, so each was cut in two
+
+    @classmethod
+    def of(cls, fitted: Fitted, runtime: Runtime) -> "Halves":
+        judged, in_time = judged_rows(fitted.logs._rows, fitted.settings.seed)
+        usable = judged[fitted.data.row.cpu().numpy()]
+        if min(usable.sum(), (~usable).sum()) < MIN_ROWS:
+            raise TorchopeError(
+                f"improve chooses a policy on half of the logs and judges it on the rest, and {len(usable)} "
+                f"rows leave fewer than {MIN_ROWS} for one of them. Bring more logs."
+            )
+        return cls(_part(fitted, ~judged, runtime), _part(fitted, judged, runtime), in_time)
+
+
+def judged_rows(rows: Rows, seed: int) -> tuple[np.ndarray, bool]:
+    """Half of the trajectories at random, or else the first half of each, which holds its start."""
+    lengths = np.bincount(rows.trajectory)
+    # The second word sets this stream apart from the one that a simulated world draws its logs from.
+    judged = (np.random.default_rng([seed, 2]).permutation(len(lengths)) % 2 == 0)[rows.trajectory]
+    if LEAST_SHARE <= judged.mean() <= 1 - LEAST_SHARE:
+        return judged, False
+    return 2 * since_start(np.arange(len(judged)), rows.trajectory) < lengths[rows.trajectory], True
+
+
+def _part(fitted: Fitted, kept: np.ndarray, runtime: Runtime) -> Fitted:
+    """Its states and actions are still those of all the logs."""
+    logs, device = fitted.logs, fitted.data.row.device
+    logs = Logs(_some_rows(logs._rows, kept), logs._notes, logs._source)
+    data = transitions_of(logs, device)
+    index = torch.as_tensor(kept, device=device)[fitted.data.row].nonzero()[:, 0]
+    return replace(fitted, logs=logs, data=data, confounder=_confounder(fitted, data, index, runtime))
+
+
+def _some_rows(rows: Rows, kept: np.ndarray) -> Rows:
+    whole = {name: getattr(rows, name) for name in (*_BY_ROW, "weight", "propensity")}
+    return replace(
+        rows,
+        **{name: own[kept] for name, own in whole.items() if own is not None},
+        trajectory=np.unique(rows.trajectory[kept], return_inverse=True)[1],
+        follows=(rows.follows & np.roll(kept, 1))[kept],
+        step=rows.steps()[kept],
+        extras={},
+    )
+
+
+def _confounder(fitted: Fitted, data: Transitions, index: Tensor, runtime: Runtime) -> Confounder:
+    whole = fitted.confounder
+    if whole.learned is not None:
+        rows = whole.learned.rows.take(index)
+        learned, *rivals = (replace(own, rows=rows, data=data) for own in (whole.learned, *whole.rivals))
+        return replace(whole, posterior=learned.posterior(), learned=learned, rivals=rivals)
+    if fitted.settings.latent != "oracle":
+        return find_confounder(data, fitted.features, fitted.settings, runtime, None)
+    beliefs = {name: own[index] for name in _BELIEFS if (own := getattr(whole.posterior, name)) is not None}
+    return replace(whole, posterior=replace(whole.posterior, **beliefs))

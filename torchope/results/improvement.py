@@ -1,0 +1,66 @@
+"""What a result says of a policy that was learned. Only the documents of `improve` have these fields."""
+
+from torchope.results import wording
+from torchope.results.document import Document
+
+IMPROVED, IMITATION, TREE, START = "improved", "imitation", "tree", "start"
+
+
+def verdict(document: Document) -> str | None:
+    if not (about := document.get("improvement")):
+        return None
+    if not about["shown"]:
+        return "No gain over the imitation can be shown."
+    doubt = ", if the warnings can be set aside" * any(own["warnings"] for own in document["policies"][:2])
+    return f"The improved policy is better than the imitation{doubt}."
+
+
+def sentences(document: Document) -> list[str]:
+    """The gains, and what they were judged on."""
+    if not (about := document.get("improvement")):
+        return []
+    figures, judged = wording.Figures.of(document), about["judged_on"]
+    pairs = {own["second"]: own for own in wording.differences(document) if own["first"] == IMPROVED}
+
+    def gap(name: str) -> str:
+        return f"{figures.number(pairs[name]['estimate'])} {figures.interval(pairs[name]['interval'])}"
+
+    found = [
+        f"The gain is {gap(IMITATION)} over the imitation, which is what was usually done in each state, "
+        f"and {gap(wording.LOGGING)} over the {wording.LOGGING}."
+    ]
+    if pairs[wording.LOGGING]["estimate"] < 0 and wording.distinguishable(pairs[wording.LOGGING]):
+        found.append("It does worse than those who made the logs, who may have seen more than the state.")
+    if START in pairs:
+        found.append(f"Over the policy that it started from, the gain is {gap(START)}.")
+    if TREE in pairs:
+        found.append(f"Following the tree in its place would cost {gap(TREE)}.")
+    if not about["departures"]:
+        found.append("The policy is the imitation: the logs vouch for no departure from it.")
+    part = (
+        "the first half of each trajectory"
+        if about["cut_in_time"]
+        else f"{judged['trajectories']:,} trajectories"
+    )
+    return [
+        *found,
+        f"Every value is from {part} ({judged['rows']:,} rows), kept out of the choice of policy.",
+    ]
+
+
+def departure_table(document: Document) -> list[list[str]]:
+    """Each place where the policy departs from the imitation, with the action that it takes more often."""
+    found = (document.get("improvement") or {}).get("departures")
+    if not found:
+        return []
+    figures, rows = wording.Figures.of(document), [["where", "steps", "action", "was", "becomes", "gain"]]
+    for own in found:
+        shares = zip(document["logs"]["actions"], own["before"], own["after"], strict=True)
+        action, *chances = max(shares, key=lambda share: share[2] - share[1])
+        cells = [wording.percent(own["share"]), action, *map(wording.percent, chances)]
+        rows.append([own["where"], *cells, figures.number(own["gain"])])
+    return rows
+
+
+def rules(document: Document) -> list[str]:
+    return (document.get("improvement") or {}).get("rules", [])
