@@ -73,7 +73,7 @@ def test_the_gradient_of_a_figure_that_reads_the_next_level(chained):
     generator = torch.Generator().manual_seed(0)
     lever, worth = torch.randn(2, len(model.data), 2, generator=generator).double()
     stakes = lever * (model.posterior().succession @ worth[:, :, None])[..., 0]
-    gradient = model.tangent.gradient(stakes, (lever, worth))
+    gradient = model.tangent.gradient(stakes, lever[:, :, None] * worth[:, None])
     direction, figures = gradient / gradient.norm(), []
     heads = model.tangent.sample[0].heads
     for step in (0.01, -0.02):

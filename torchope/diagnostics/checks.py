@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from torchope.base.settings import Settings
 from torchope.diagnostics.extrapolation import Extrapolation
+from torchope.diagnostics.memory import Memory
 from torchope.diagnostics.overlap import LARGEST_WEIGHT, LEAST_ENDINGS, MOST_UNLOGGED, Overlap
 from torchope.diagnostics.persistence import Persistence
 
@@ -149,6 +150,37 @@ def persistence_check(test: Persistence) -> Check:
     )
     label = "Correlation of the confounder over time"
     return _at_most("persistence", label, abs(test.correlation), test.threshold, advice, "persistence")
+
+
+def memory_checks(found: Memory) -> list[Check]:
+    lasts = (
+        "The last step's action, propensity or outcomes foretell this step's outcomes, so something hidden "
+        "lasts, and propensities alone do not allow for that. Add what carries over to the state, or leave "
+        "out env.columns.propensity and let proxies tell of it."
+    )
+    history = (
+        "The last state foretells the outcomes beyond this one, so the state is not Markov. Add what carries "
+        "over to the state."
+    )
+    lasting, state = found.lasting, found.history
+    return [
+        _at_most(
+            "persistence",
+            "Correlation of outcomes with the last step",
+            lasting.correlation,
+            lasting.threshold,
+            lasts,
+            "persistence",
+        ),
+        _at_most(
+            "history",
+            "Correlation of outcomes with the last state",
+            state.correlation,
+            state.threshold,
+            history,
+            "misfit",
+        ),
+    ]
 
 
 def warnings_of(checks: list[Check]) -> dict[str, str]:

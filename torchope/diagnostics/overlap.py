@@ -65,19 +65,26 @@ def unlogged_chance(
 
 
 def overlap(
-    data: Transitions, chance: Tensor, ratio: Tensor, values: Values, estimate: Headline, episodes: bool
+    data: Transitions,
+    chance: Tensor,
+    ratio: Tensor,
+    values: Values,
+    estimate: Headline,
+    episodes: bool,
+    exact: bool = False,
 ) -> Overlap:
-    """`chance` is `unlogged_chance`, and `ratio` is d."""
-    rows = torch.bincount(data.state, minlength=len(ratio))
+    """`chance` is `unlogged_chance`, and `ratio` is d. The propensities are `exact` if they were logged."""
+    rows = data.presence
     visits, weights = rows * ratio, estimate.weights
     if values.visits is not None:
         # Where overlap fails the game fails too, and its d stays among the states that the logs know well.
         visits = values.visits
-        weights = (visits / rows.clamp_min(1))[data.state] * estimate.importance
+        weights = (visits / rows)[data.state] * data.weight * estimate.importance
     share = float(visits @ chance / visits.sum().clamp_min(1e-300))
     # E[ρ] is 1 less the chance of actions that a level never takes, however the propensities were fitted.
-    lacking = 1 - float(estimate.importance.mean() + 3 * estimate.importance.std() / len(data) ** 0.5)
-    share = max(share, lacking) if lacking > HOPELESS_SHARE else share
+    usual = data.mean(estimate.importance)
+    lacking = 1 - float(usual + 3 * (data.weight * (estimate.importance - usual)).std() / len(data) ** 0.5)
+    share = max(share, lacking) if exact or lacking > HOPELESS_SHARE else share
     mass = float(weights.sum())
     effective = _effective_rows(weights)
     # However many rows reach an ending, they tell nothing if the target is almost never among them.

@@ -32,6 +32,7 @@ def persistence(data: Transitions, posterior: Posterior, features: Features) -> 
     discrete = posterior.basis.shape[1] == len(posterior.prior)
     belief = posterior.full[:ROWS] @ (posterior.basis if discrete else posterior.basis[:, 1:2])
     surprise = standardised(belief - _predicted(data, belief, features))
+    surprise = surprise - data.mean(surprise)
     # Two rows at one discrete state are both in its mean, which makes their surprises oppose each other.
     rows = torch.bincount(data.state)[data.state]
     overlap = (2 / (rows + IMAGINED_ROWS) - rows / (rows + IMAGINED_ROWS) ** 2) * data.discrete
@@ -41,6 +42,7 @@ def persistence(data: Transitions, posterior: Posterior, features: Features) -> 
     for lag, pairs in ((1, linked), (2, linked[1:] & linked[:-1])):
         shared = (data.state[lag:] == data.state[:-lag]) * overlap[lag:]
         products = (surprise[lag:] * surprise[:-lag] + shared[:, None] * surprise.any(0))[pairs]
+        products = products * data.weight[lag:][pairs, None]
         if len(products) >= LEAST_PAIRS:
             errors = SIGNIFICANT * products.std(0) / len(products) ** 0.5
             means = products.mean(0).tolist()
@@ -49,10 +51,11 @@ def persistence(data: Transitions, posterior: Posterior, features: Features) -> 
 
 
 def _predicted(data: Transitions, belief: Tensor, features: Features) -> Tensor:
-    centre = belief.mean(0)
+    centre = data.mean(belief)
     if isinstance(features, GaussianFeatures):
         sample = subsample(len(data), 30_000, 0, belief.device)
-        coefficients = ridge(features(data.state[sample]), belief[sample] - centre, 10.0)
+        root = data.weight[sample, None].sqrt()
+        coefficients = ridge(root * features(data.state[sample]), root * (belief[sample] - centre), 10.0)
         return centre + torch.cat([features(part) @ coefficients for part in data.state.split(8_192)])
-    rows = torch.bincount(data.state, minlength=features.width)[:, None]
-    return centre + (total(belief - centre, data.state, features.width) / (rows + IMAGINED_ROWS))[data.state]
+    sums = total(data.weight[:, None] * (belief - centre), data.state, features.width)
+    return centre + (sums / (data.presence[:, None] + IMAGINED_ROWS))[data.state]

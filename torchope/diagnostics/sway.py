@@ -48,6 +48,7 @@ def actions_recur(data: Transitions, behaviour: Tensor) -> bool:
         torch.nn.functional.one_hot(data.action[rows], data.actions) - behaviour[data.state[rows]]
         for rows in (later - 1, later)
     )
+    before, after = (own * data.weight[later, None].sqrt() for own in (before, after))
     products = (before * after).sum(1)
     least = max(SIGNIFICANT * products.norm(), LEAST_CORRELATION * before.norm() * after.norm())
     return bool(products.sum() > least)

@@ -26,6 +26,7 @@ from torchope.latent.posterior import Posterior, expectation, level_ratios
 @dataclass(frozen=True, eq=False)
 class Headline:
     value: float
+    # Whatever runs over rows or starts holds their weights, so that plain means are the population's.
     scores: Tensor  # [n]: each row's influence on the value
     start_scores: Tensor  # [trajectories]: each start's influence
     stakes: Tensor  # [n, K]: how a row's score changes with its belief in each level
@@ -33,16 +34,15 @@ class Headline:
     weights: Tensor  # [n]: d ρ, with mean 1
     guesswork: float  # a standard error that the scores cannot show
     cost: float  # the target's mean cost a step
-    # The score holds Σ q(u) lever(u) ξ(u' | u) worth(u'), with these two [n, K], if the confounder lasts.
-    ahead: tuple[Tensor, Tensor] | None = None
+    # [n, K, K]: the score holds Σ q(u) ξ(u' | u) ahead(u, u'), if the confounder lasts.
+    ahead: Tensor | None = None
     shift: float = 0.0  # the part of the value that corrects q
 
-    def including(self, influence: Tensor) -> "Headline":
+    def including(self, influence: Tensor, weight: Tensor) -> "Headline":
         """With each row's influence through the fitted q, whose mean cancels q's error to first order."""
-        shift = float(influence.mean())
-        return replace(
-            self, value=self.value + shift, scores=self.scores + influence - shift, shift=shift, ahead=None
-        )
+        shift = float(weight @ influence) / len(weight)
+        scores = self.scores + weight * (influence - shift)
+        return replace(self, value=self.value + shift, scores=scores, shift=shift, ahead=None)
 
     def towards(self, other: "Headline", share: float) -> "Headline":
         """A weighted mean of two estimates from the same rows."""
@@ -59,7 +59,8 @@ def capped_ratios(data: Transitions, posterior: Posterior, target: Tensor) -> Te
         ratios = level_ratios(data, posterior.behaviour, target)
     else:
         ratios = target[data.state, :, data.action] / posterior.propensity.clamp_min(1e-300)
-    return ratios.clamp_(max=max(10, len(data) ** 0.5 / 2))
+    # Under logged propensities Q rests on these same ratios, and cannot speak for them.
+    return ratios if posterior.tilt is not None else ratios.clamp_(max=max(10, len(data) ** 0.5 / 2))
 
 
 def headline(
@@ -71,50 +72,75 @@ def headline(
     objective: Objective,
 ) -> Headline:
     """`ratios` is `capped_ratios`, and `ratio` is d at every node."""
-    relative = values.relative.view(len(data.states), -1)
-    here, alive = ratio.view_as(relative)[data.state], (~data.terminal).double()
+    alive = (~data.terminal).double()
+    here = ratio.view(len(data.states), -1)[data.state] * data.weight[:, None]
     importance = expectation(posterior.full, ratios)
     weights = here[:, 0] * importance if posterior.memory == 1 else expectation(posterior.full, here * ratios)
     scale = float(weights.mean())
     here, weights = (here / scale, weights / scale) if scale > 0 else (here, weights)
     # Where the target takes no logged action, or reaches no ending, the logs' own cost has to serve.
-    logged = float(objective.cost(alive).mean())
+    logged = float(data.mean(objective.cost(alive)))
     cost = max(float(weights @ objective.cost(alive)) / len(data), 1e-3 * logged) if scale > 0 else logged
     restarts = float(weights @ (1 - objective.carry(alive))) / len(data)
 
-    gap = values.expected - relative
-    by_level = torch.zeros_like(posterior.prior)
-    if not posterior.follows_state:
-        # The prior is the mean of q, so each row has a stake in it.
-        by_level = torch.bincount(data.state, here[:, 0], minlength=len(gap)) @ gap / len(data)
-        by_level, gap = by_level - by_level @ posterior.prior, gap @ posterior.prior[:, None]
-    succession = posterior.succession if posterior.signed_succession is None else posterior.signed_succession
-    stakes, scores = torch.empty_like(ratios), torch.empty_like(weights)
-    for part in chunks(len(data)):
-        rows = data.take(part)
-        worth = relative[rows.next_state]
-        worth = worth if succession is None else (succession[part] @ worth[:, :, None])[..., 0]
-        paid = rows.reward - values.value * objective.cost(alive[part])
-        misses = paid[:, None] + objective.carry(alive[part, None]) * worth - values.taken[part]
-        stakes[part] = (here[part] * (gap[rows.state] + ratios[part] * misses) + by_level) / cost
-        scores[part] = expectation(posterior.signed[part], stakes[part])
-    at_starts, ahead = restarts / cost * relative[data.starts], None
-    start_scores = (posterior.at_starts(data, signed=True) * at_starts).sum(1)
-    correction = scores.mean()
-    if succession is not None:
-        stakes.index_add_(0, data.openings, at_starts * (len(data) / len(data.starts)))
-        lever = here * ratios * objective.carry(alive[:, None]) / cost
-        signed = posterior.signed_succession is not None
-        ahead = lever * posterior.signed if signed else lever, relative[data.next_state]
-    value = values.value + float(correction + start_scores.mean())
-    return Headline(
-        value,
-        scores - correction,
-        start_scores,
-        stakes,
-        importance,
-        weights,
-        values.guesswork / cost,
-        cost,
-        ahead,
-    )
+    tally = Tally(data, posterior)
+    paid = data.reward - values.value * objective.cost(alive)
+    tally.add(here.div_(cost), ratios, values, paid, objective.carry(alive), values.relative)
+    opening = restarts / cost * values.relative
+    return tally.close(values.value, opening, importance, weights, values.guesswork / cost, cost)
+
+
+class Tally:
+    """The rows' stakes, summed over one step or over the steps of a horizon."""
+
+    def __init__(self, data: Transitions, posterior: Posterior) -> None:
+        self.data, self.posterior = data, posterior
+        signed = posterior.signed_succession
+        self.succession = posterior.succession if signed is None else signed
+        self.stakes = data.reward.new_zeros(posterior.full.shape)
+        self.ahead = None if posterior.succession is None else torch.zeros_like(posterior.succession)
+
+    def add(
+        self, here: Tensor, ratios: Tensor, values: Values, paid: Tensor, carry: Tensor, later: Tensor
+    ) -> None:
+        """`here` is d times the weight at each row, [n, M], and `later` is w at every node after the step."""
+        data, posterior, later = self.data, self.posterior, later.view(len(self.data.states), -1)
+        gap = values.expected - values.relative.view_as(later)
+        if not posterior.follows_state:
+            # The prior is the mean of q, so each row has a stake in it.
+            by_level = torch.bincount(data.state, here[:, 0], minlength=len(gap)) @ gap / len(data)
+            self.stakes.addr_(data.weight, by_level - by_level @ posterior.prior)
+            gap = gap @ posterior.prior[:, None]
+        for part in chunks(len(data)):
+            worth, lever = later[data.next_state[part]], here[part] * ratios[part]
+            if self.succession is not None and self.ahead is not None:
+                self.ahead[part].addcmul_((lever * carry[part, None])[:, :, None], worth[:, None])
+                worth = (self.succession[part] @ worth[:, :, None])[..., 0]
+            misses = paid[part, None] + carry[part, None] * worth - values.taken[part]
+            self.stakes[part] += here[part] * gap[data.state[part]] + lever * misses
+
+    def close(
+        self,
+        value: float,
+        opening: Tensor,
+        importance: Tensor,
+        weights: Tensor,
+        guesswork: float,
+        cost: float,
+    ) -> Headline:
+        """The estimate is `value`, plus the mean score, plus the mean of `opening` over the starts' nodes."""
+        data, posterior, stakes, ahead = self.data, self.posterior, self.stakes, self.ahead
+        scores, at_starts = (
+            expectation(posterior.signed, stakes),
+            opening.view(len(data.states), -1)[data.starts],
+        )
+        start_scores = (posterior.at_starts(data, signed=True) * at_starts).sum(1)
+        if ahead is not None:
+            share = data.start_weight[:, None] * (len(data) / len(data.starts))
+            stakes.index_add_(0, data.openings, at_starts * share)
+            if posterior.signed_succession is not None:
+                ahead *= posterior.signed[:, :, None]
+        correction, start = scores.mean(), start_scores.mean()
+        scores, start_scores = scores - correction * data.weight, start_scores - start * data.start_weight
+        value += float(correction + start)
+        return Headline(value, scores, start_scores, stakes, importance, weights, guesswork, cost, ahead)

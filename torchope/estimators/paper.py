@@ -30,5 +30,6 @@ def paper_path(
             "Use the balanced estimate, which has no such limit."
         )
     beta = importance(data, posterior.blind, posterior.behaviour, target)
+    beta = beta if posterior.tilt is None else beta * posterior.tilt
     ratio = closed_form(pooled_flow(data, beta), size, RIDGES, normalisations=2)
     return ratio, (balancer or Balancer(data, posterior, DeltaFeatures(size))).balance(target, ratio)

@@ -8,11 +8,23 @@ import torch
 from torch import Tensor
 
 from torchope.base.errors import TorchopeError
-from torchope.features.grouping import group
+from torchope.features.grouping import group, total
 from torchope.logs import Logs
-from torchope.logs.rows import Column
+from torchope.logs.rows import Column, since_start
 
 MIN_ROWS = 10
+PER_ROW = (
+    "state",
+    "action",
+    "reward",
+    "next_state",
+    "arrived",
+    "terminal",
+    "trajectory",
+    "row",
+    "step",
+    "weight",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,11 +38,15 @@ class Evidence:
     posterior: Tensor | None = None  # [rows, K]
     posterior_levels: tuple[str, ...] = ()
     follows: Tensor | None = None  # [rows] bool: the row before is the step just before
+    propensity: Tensor | None = None  # [rows]: the logged chance of the action taken
 
 
 @dataclass(frozen=True, eq=False)
 class Transitions:
-    """The n rows that ended an episode or show their next state. States are positions in `states`."""
+    """The n rows that ended an episode or show their next state. States are positions in `states`.
+
+    Every sum over rows counts each by its `weight`, and every sum over starts by `start_weight`.
+    """
 
     states: Tensor  # [m, k] float64
     state_sizes: tuple[int, ...]  # categories in each state column, 0 for a measurement
@@ -44,6 +60,9 @@ class Transitions:
     terminal: Tensor  # bool
     trajectory: Tensor
     row: Tensor  # position in the logs
+    step: Tensor  # since the trajectory's first
+    weight: Tensor  # how much of the population the row stands for, with mean 1
+    start_weight: Tensor  # [trajectories], with mean 1
     evidence: Evidence = field(default_factory=Evidence)
 
     def __len__(self) -> int:
@@ -52,6 +71,15 @@ class Transitions:
     @property
     def discrete(self) -> bool:
         return all(self.state_sizes)
+
+    def mean(self, values: Tensor) -> Tensor:
+        """Over the population, along the first dimension."""
+        return self.weight @ values / self.weight.sum()
+
+    @cached_property
+    def presence(self) -> Tensor:
+        """The weight of the rows at each state, [m]."""
+        return total(self.weight, self.state, len(self.states))
 
     @cached_property
     def moves(self) -> tuple[Tensor, Tensor]:
@@ -82,8 +110,7 @@ class Transitions:
         return (self.position % min(max(len(self) // 300, 5), 256) == 0).cumsum(0) - 1
 
     def take(self, index: Tensor | slice) -> "Transitions":
-        per_row = ("state", "action", "reward", "next_state", "arrived", "terminal", "trajectory", "row")
-        return replace(self, **{name: getattr(self, name)[index] for name in per_row})
+        return replace(self, **{name: getattr(self, name)[index] for name in PER_ROW})
 
 
 def transitions_of(logs: Logs, device: torch.device | str = "cpu") -> Transitions:
@@ -100,6 +127,12 @@ def transitions_of(logs: Logs, device: torch.device | str = "cpu") -> Transition
     def tensor(array: np.ndarray) -> Tensor:
         return torch.as_tensor(np.require(array, requirements=["C", "W"]), device=device)
 
+    def weights(at: np.ndarray | slice, counted: np.ndarray | slice) -> Tensor:
+        if rows.weight is None:
+            return tensor(np.ones(1)).expand(len(rows.state[at]))
+        scaled = rows.weight[at] / rows.weight.max()
+        return tensor(scaled / scaled[counted].mean())
+
     evidence = Evidence(
         proxies=tensor(rows.proxies),
         proxy_columns=rows.proxy_columns,
@@ -108,6 +141,7 @@ def transitions_of(logs: Logs, device: torch.device | str = "cpu") -> Transition
         posterior=None if rows.posterior is None else tensor(rows.posterior),
         posterior_levels=rows.posterior_levels,
         follows=tensor(rows.follows),
+        propensity=None if rows.propensity is None else tensor(rows.propensity),
     )
     everything = Transitions(
         states=tensor(rows.states),
@@ -124,6 +158,9 @@ def transitions_of(logs: Logs, device: torch.device | str = "cpu") -> Transition
         terminal=tensor(rows.terminal),
         trajectory=tensor(rows.trajectory),
         row=torch.arange(len(usable), device=device),
+        step=tensor(since_start(rows.steps(), rows.trajectory)),
+        weight=weights(slice(None), usable),
+        start_weight=weights(first, slice(None)),
         evidence=evidence,
     )
     return everything if usable.all() else everything.take(tensor(usable))

@@ -7,7 +7,7 @@ from torchope.base.runtime import Runtime
 from torchope.base.settings import NO_ORACLE, Settings
 from torchope.features.kernels import Features
 from torchope.features.transitions import Transitions
-from torchope.latent.known import given_posterior, no_posterior, oracle_posterior
+from torchope.latent.known import given_posterior, no_posterior, oracle_posterior, propensity_posterior
 from torchope.latent.learned import Learned
 from torchope.latent.posterior import Posterior
 from torchope.latent.search.identification import Findings
@@ -37,6 +37,10 @@ def find_confounder(
         if oracle is None:
             raise TorchopeError(NO_ORACLE)
         return Confounder(oracle_posterior(oracle, data), oracle.levels, known)
+    if data.evidence.propensity is not None:
+        return Confounder(
+            propensity_posterior(data, features, settings.seed), None, Findings("propensity", [])
+        )
 
     # Lightning takes seconds to load, and only this path trains.
     from torchope.latent.search.learning import learn

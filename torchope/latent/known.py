@@ -1,4 +1,4 @@
-"""Posteriors that need no latent model: an oracle's, the user's own, and none at all."""
+"""Posteriors with no latent model: an oracle's, the user's own, a logged propensity, and none at all."""
 
 from dataclasses import replace
 
@@ -49,7 +49,8 @@ def given_posterior(data: Transitions, features: Features, seed: int) -> Posteri
         )
     belief = data.evidence.posterior[data.row]
     sample, first = data.take(slice(SAMPLE)), belief[:SAMPLE].float()
-    terms = with_state((first - first.mean(0))[:, :4], sample, features)
+    terms = with_state((first - sample.mean(first.double()).float())[:, :4], sample, features)
+    terms = terms * sample.weight[:, None].float()
     (verdict,) = hotelling([terms], terms[:, :0], data.stretches[:SAMPLE])
     return replace(_fitted(belief, data, features, seed), follows_state=verdict.chance < LEVEL)
 
@@ -59,14 +60,23 @@ def no_posterior(data: Transitions, features: Features, seed: int) -> Posterior:
     return _fitted(data.reward.new_ones(1, 1).expand(len(data), 1), data, features, seed)
 
 
+def propensity_posterior(data: Transitions, features: Features, seed: int) -> Posterior:
+    """One level: what the logger saw is weighed away by the chance that it gave each action."""
+    assert data.evidence.propensity is not None
+    plain, chance = no_posterior(data, features, seed), data.evidence.propensity[data.row]
+    tilt = plain.behaviour[data.state, 0, data.action] / chance
+    return replace(plain, propensity=chance[:, None], tilt=tilt)
+
+
 def _fitted(belief: Tensor, data: Transitions, features: Features, seed: int) -> Posterior:
+    mass = belief * data.weight[:, None]
     if isinstance(features, GaussianFeatures):
         chosen = subsample(len(data), SAMPLE, seed, belief.device)
-        levels = [_logistic(data.take(chosen), own, features) for own in belief[chosen].T]
+        levels = [_logistic(data.take(chosen), own, features) for own in mass[chosen].T]
         behaviour = torch.stack(levels, 1)
     else:
-        behaviour = _counted(data, belief)
-    return Posterior(belief.mean(0), behaviour, belief, belief, belief, torch.eye(belief.shape[1]).to(belief))
+        behaviour = _counted(data, mass)
+    return Posterior(mass.mean(0), behaviour, belief, belief, belief, torch.eye(belief.shape[1]).to(belief))
 
 
 def _counted(data: Transitions, belief: Tensor) -> Tensor:

@@ -29,12 +29,12 @@ class Lessons:
 
 @torch.no_grad()
 def log_likelihoods(network: LatentNetwork, rows: Observed) -> Tensor:
-    """Of each row, given those before it."""
+    """Of each row, given those before it, times its weight."""
     found = []
     for part in map(rows.take, rows.pieces()):
         natural = network(part)
         found.append(infer(log_joint(log_views(natural, part)), natural.get("steps"))[2])
-    return torch.cat(found)
+    return torch.cat(found) * rows["weight"]
 
 
 class LatentModule(Steps):
@@ -53,7 +53,7 @@ class LatentModule(Steps):
         self.window = WINDOW if form.chained else 1
         self.whole = None
         if len(lessons.rows) <= WHOLE_BATCH and not (self.deep or form.chained):
-            count = torch.bincount(lessons.training, minlength=len(lessons.rows)).float()
+            count = torch.bincount(lessons.training, minlength=len(lessons.rows)) * lessons.rows["weight"]
             self.whole = Observed(lessons.rows.layout, lessons.rows.columns | {"count": count})
         self.register_buffer("best_score", torch.tensor(-math.inf))
 
@@ -81,7 +81,7 @@ class LatentModule(Steps):
         if self.whole is not None and guide is None:
             weight = rows["count"] * (self.processes / len(lessons.training))
         else:
-            weight = rows["count"].new_full((len(rows),), self.processes / self.batch)
+            weight = rows["weight"] * (self.processes / self.batch)
         natural = self.network(rows)
         fit = negative_log_likelihood(
             log_joint(log_views(natural, rows)), weight, guide, natural.get("steps")

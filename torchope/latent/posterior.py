@@ -27,6 +27,8 @@ class Posterior:
     succession: Tensor | None = None  # [n, K, K]: ξ(u' | u), if the next level depends on this step
     signed_succession: Tensor | None = None  # what goes with `signed`, if that is not q
     propensity: Tensor | None = None  # [n, K]: π_b of each row's action, if it reads more than S and U
+    # [n]: π_b(A | S) over a logged propensity. Rows so weighted show actions free of all that the logger saw.
+    tilt: Tensor | None = None
 
     @property
     def graded(self) -> bool:
@@ -37,11 +39,15 @@ class Posterior:
         """M: how many levels d and V tell apart. They are functions of the node s · M + u."""
         return 1 if self.succession is None else len(self.prior)
 
+    def mass(self, data: Transitions) -> Tensor:
+        """What each row counts for in a model of the outcomes, [n]."""
+        return data.weight if self.tilt is None else data.weight * self.tilt
+
     def at_starts(self, data: Transitions, signed: bool = False) -> Tensor:
-        """The belief in each trajectory's first level, [trajectories, M]."""
+        """The belief in each trajectory's first level, times its weight, [trajectories, M]."""
         if self.succession is None:
-            return self.prior.new_ones(len(data.starts), 1)
-        belief = (self.signed if signed else self.full)[data.openings]
+            return data.start_weight[:, None]
+        belief = (self.signed if signed else self.full)[data.openings] * data.start_weight[:, None]
         return belief / belief.sum(1).mean()
 
 

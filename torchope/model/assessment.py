@@ -57,13 +57,21 @@ def _assess_headline(
     found, errors = main.headline, fitted.errors(main.headline)
     unlogged = None if target.unlogged is None else table.new_tensor(target.unlogged)
     chance = unlogged_chance(data, posterior, table, unlogged)
-    cover = overlap(data, chance, main.ratio, main.values, found, settings.objective == "episode")
+    cover = overlap(
+        data,
+        chance,
+        main.ratio,
+        main.values,
+        found,
+        settings.objective == "episode",
+        posterior.tilt is not None,
+    )
     stakes = found.stakes.index_select(0, fitted.sample) if len(posterior.prior) > 1 else None
     second = second_estimate(fitted.belief, table, settings, main)
     beyond = extrapolation(data, found, errors.standard_error, second)
     errors, slack = errors.widened(beyond.disagreement or 0.0), cover.slack + beyond.slack
     # With E[d] = 1 the weights have mean 1, and follow any offset of the rewards.
-    unit = main.ratio / main.ratio[data.state].mean().clamp_min(1e-300)
+    unit = main.ratio / data.mean(main.ratio[data.state]).clamp_min(1e-300)
     balanced = fitted.belief.balancer.balance(table, unit, settings.weights == "simplex")
     tests = [*checks.overlap_checks(cover), *checks.extrapolation_checks(beyond)]
     tests += _fit_checks(fitted, main, errors, balanced, settings)
@@ -106,6 +114,8 @@ def _fit_checks(
         tests.append(checks.assumptions_check())
     if fitted.persistence:
         tests.append(checks.persistence_check(fitted.persistence))
+    if fitted.memory:
+        tests += checks.memory_checks(fitted.memory)
     return tests
 
 

@@ -44,7 +44,7 @@ def document(
         "logging": {
             "estimate": logging.entry["estimate"],
             "interval": logging.entry["interval"],
-            "mean_reward": fitted.logs._rows.reward.mean(),
+            "mean_reward": np.average(fitted.logs._rows.reward, weights=fitted.logs._rows.weight),
             "endings": int(fitted.data.terminal.sum()),
             "differences": [_difference(fitted, policy, logging) for policy in policies],
         },
@@ -63,7 +63,7 @@ def describe(fitted: Fitted) -> Entry:
             "transitions": len(data),
             "trajectories": len(data.starts),
             "actions": [str(name) for name in logs._rows.actions],
-            "action_shares": torch.bincount(data.action, minlength=data.actions).double() / len(data),
+            "action_shares": total(data.weight, data.action, data.actions) / len(data),
             "notes": logs._notes,
         },
     }
@@ -106,7 +106,7 @@ def _confounder(fitted: Fitted) -> Entry:
     spread = (prior @ (values - prior @ values).square()).sum()
     certainty = float(((belief @ values).var(0).sum() / spread.clamp_min(1e-12)).clamp(max=1))
     names = [str(name) for name in fitted.confounder.levels or [f"level {k + 1}" for k in range(len(prior))]]
-    belief = posterior.signed[rows]
+    belief = posterior.signed[rows] * data.weight[:, None]
     if continuous:
         names, bands = (
             ["low", "middle", "high"],

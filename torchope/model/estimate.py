@@ -100,7 +100,7 @@ def main_estimate(fitted: Fitted, target: Target, settings: Settings, runtime: R
     influence = fitted.confounder.learned.tangent.influence(
         main.headline.stakes, float(main.headline.scores.var()), main.headline.ahead
     )
-    found = main.headline.including(influence)
+    found = main.headline.including(influence, fitted.data.weight)
     if fitted.labelled is None:
         return replace(main, headline=found)
     belief, chance = fitted.labelled

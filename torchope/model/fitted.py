@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchope.base.errors import TorchopeError
 from torchope.base.settings import Settings
+from torchope.diagnostics.memory import Memory, memory
 from torchope.diagnostics.persistence import Persistence, persistence
 from torchope.diagnostics.sensitivity import slopes
 from torchope.estimators.balancing.weights import Balancer
@@ -18,7 +19,7 @@ from torchope.estimators.tails import jumps
 from torchope.estimators.values.kernel import KernelValues
 from torchope.estimators.values.table import TableValues
 from torchope.features.encoding import Encoding, other_features
-from torchope.features.grouping import subsample
+from torchope.features.grouping import subsample, total
 from torchope.features.kernels import Features, GaussianFeatures
 from torchope.features.transitions import Transitions
 from torchope.latent.confounder import Confounder
@@ -71,9 +72,10 @@ class Fitted:
     features: Features
     confounder: Confounder
 
-    @property
+    @cached_property
     def posterior(self) -> Posterior:
-        return self.confounder.posterior
+        own = self.confounder.posterior
+        return self._of_population(own) if self.confounder.learned else own
 
     @cached_property
     def belief(self) -> Belief:
@@ -88,7 +90,7 @@ class Fitted:
 
     @cached_property
     def rival_beliefs(self) -> list[Belief]:
-        return [self._belief(rival.posterior()) for rival in self.confounder.rivals]
+        return [self._belief(self._of_population(rival.posterior())) for rival in self.confounder.rivals]
 
     @cached_property
     def labelled(self) -> tuple[Belief, float] | None:
@@ -105,6 +107,13 @@ class Fitted:
         if len(self.posterior.prior) == 1 or self.posterior.succession is not None:
             return None
         return persistence(self.data, self.posterior, self.features)
+
+    @cached_property
+    def memory(self) -> Memory | None:
+        """What stands in for the latent model's own tests, where propensities were logged."""
+        if self.posterior.tilt is None:
+            return None
+        return memory(self.data, self.posterior, self.features)
 
     @property
     def sample(self) -> Tensor:
@@ -139,8 +148,13 @@ class Fitted:
         labels, prior = self.data.evidence.labels, self.posterior.prior
         if labels is None or self.settings.latent in ("oracle", "given") or labels.isnan().all():
             return prior
-        counts = torch.bincount(labels[~labels.isnan()].long(), minlength=len(self.confounder.levels or ()))
-        return counts.to(prior) / counts.sum()
+        known, given = ~labels.isnan(), self.logs._rows.weight
+        weight = torch.ones_like(labels) if given is None else labels.new_tensor(given)
+        counts = total(weight[known], labels[known].long(), len(self.confounder.levels or ()))
+        return counts / counts.sum()
+
+    def _of_population(self, learned: Posterior) -> Posterior:
+        return replace(learned, prior=self.data.mean(learned.full))
 
     def _belief(self, posterior: Posterior) -> Belief:
         return Belief(posterior, self.data, self.features, self.settings.seed)

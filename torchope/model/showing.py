@@ -13,7 +13,7 @@ Grid = tuple[int, int] | None
 
 
 def for_report(fitted: Fitted, table: Tensor, ratio: Tensor, weights: Tensor) -> dict[str, Any]:
-    rows = torch.bincount(fitted.data.state, minlength=len(ratio))
+    rows = fitted.data.presence
     acting = fitted.posterior.prior @ table if table.shape[1] > 1 else table[:, 0]
     return {
         "histograms": {"ratio": _histogram(ratio[rows > 0], rows[rows > 0]), "weights": _histogram(weights)},
@@ -36,4 +36,4 @@ def on_board(
 def _histogram(values: Tensor, rows: Tensor | None = None) -> dict[str, Any]:
     span, weights = (0.0, max(float(values.max()), 1.0)), None if rows is None else rows.cpu().numpy()
     counts, edges = np.histogram(values.cpu().numpy(), 30, span, weights=weights)
-    return {"edges": edges, "counts": counts}
+    return {"edges": edges, "counts": counts.round().astype(np.int64)}

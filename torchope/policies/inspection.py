@@ -84,6 +84,8 @@ def _identification(rows: Rows) -> Iterator[str]:
     labels = 0 if rows.confounder is None else int((~np.isnan(rows.confounder)).sum())
     if rows.posterior is not None:
         yield "The logs hold a posterior. Add latent=given to use it."
+    elif rows.propensity is not None:
+        yield "The logs hold propensities, so no proxy is needed if what the logger saw is drawn afresh."
     elif 0 < labels < FEW_LABELS and proxies < 2:
         yield f"The confounder is labelled on only {counted(labels, 'row')}. Label more, or add a proxy."
     elif not labels and not proxies:

@@ -33,6 +33,7 @@ class Flow:
     count: Tensor
     ratio: Tensor  # mean ρ
     ratio_square: Tensor  # mean ρ²
+    start_weight: Tensor | None = None  # [trajectories], if they do not count alike
 
     def __len__(self) -> int:
         return len(self.state)
@@ -40,6 +41,15 @@ class Flow:
     @property
     def carry(self) -> Tensor:
         return self.discount * self.alive
+
+    @property
+    def start_shares(self) -> Tensor:
+        weight = self.count.new_ones(len(self.starts)) if self.start_weight is None else self.start_weight
+        return (weight / weight.sum()).to(self.count)
+
+    def start(self, size: int) -> Tensor:
+        """The distribution of S₀ over `size` states."""
+        return total(self.start_shares, self.starts, size)
 
     def take(self, index: Tensor | slice) -> "Flow":
         columns = {name: getattr(self, name) for name in PER_ENTRY}
@@ -65,15 +75,15 @@ class Flow:
 
 
 def flow(data: Transitions, ratio: Tensor, discount: float = 1.0) -> Flow:
-    alive, ones = (~data.terminal).to(ratio.dtype), ratio.new_ones(1).expand_as(ratio)
-    return Flow(data.starts, discount, data.state, data.next_state, alive, ones, ratio, ratio**2)
+    rows = data.state, data.next_state, (~data.terminal).to(ratio), data.weight.to(ratio)
+    return Flow(data.starts, discount, *rows, ratio, ratio**2, data.start_weight)
 
 
 def pooled_flow(data: Transitions, ratio: Tensor, discount: float = 1.0) -> Flow:
     """`flow(...).pooled()`, through a grouping of the rows that all targets share."""
     move, first = data.moves
-    count = torch.bincount(move).to(ratio)
-    mean, square = (total(values, move, len(first)) / count for values in (ratio, ratio**2))
+    count = total(data.weight, move, len(first)).to(ratio)
+    mean, square = (total(data.weight * values, move, len(first)) / count for values in (ratio, ratio**2))
     return replace(flow(data.take(first), mean, discount), count=count, ratio_square=square).pooled()
 
 

@@ -55,7 +55,7 @@ class Nodes:
         if posterior.succession is None:
             return ratio
         ratio = ratio.view(len(data.states), -1)
-        mass = posterior.full * ratio[data.state] * ratios
+        mass = posterior.full * ratio[data.state] * ratios * data.weight[:, None]
         steps = torch.stack(
             [
                 torch.einsum("nu,nuv->uv", mass[part] * carry[part, None], posterior.succession[part])
@@ -72,7 +72,10 @@ class Nodes:
         if self.posterior.memory == 1:
             return ratio
         size = len(self.data.states)
-        shares = total(self.posterior.full, self.data.state, size) + 1e-9 * self.posterior.prior
+        shares = (
+            total(self.posterior.full * self.data.weight[:, None], self.data.state, size)
+            + 1e-9 * self.posterior.prior
+        )
         return (shares * ratio.view(size, -1)).sum(1) / shares.sum(1)
 
 

@@ -62,7 +62,8 @@ class Result:
         truth: The true value, which only a simulated world knows.
         estimates: The other estimators that ran, by name, each with a `value` and an `interval`.
         diagnostics: Figures such as `effective_sample_size`, by name.
-        identification: What told the model about the confounder: oracle, given, labels, proxy, structure
+        identification: What told the model about the confounder: oracle, given, labels, proxy, structure,
+            propensity
             or none.
         bounds: The `strength` that was asked for, and the `interval` that it allows; else None.
     """

@@ -135,6 +135,7 @@ def identification_sentence(document: Document) -> str:
         "labels": f"The confounder was identified by labels: its true value is logged on {labelled}.",
         "proxy": f"The confounder was learned through {'proxies' if names[1:] else 'a proxy'}{views}.",
         "structure": "Only the model's assumed form tells of the confounder: no proxy or label pins it down.",
+        "propensity": "The logged propensities were taken to be right, and to cover all that the logger saw.",
         "none": "The confounder was ignored (latent=none), so these values assume that nothing is hidden.",
     }[document["identification"]]
 

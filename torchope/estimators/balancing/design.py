@@ -1,7 +1,7 @@
 """The rows' features x = E_φ[ψ(S, U)] for the balancing weights, as operators that are never stored whole.
 
 Each action has its own copy of the features, so coefficients are [actions, width], and X, the matrix of all
-the rows' x, has one block for each action.
+the rows' x, has one block for each action. Every sum over rows counts each by its `mass`.
 """
 
 from collections.abc import Callable, Iterator
@@ -32,12 +32,16 @@ class AdditiveDesign:
     ridge: float = 1e-3
 
     @cached_property
+    def mass(self) -> Tensor:
+        return self.posterior.mass(self.data)
+
+    @cached_property
     def _cell(self) -> Tensor:
         return self.data.action * len(self.data.states) + self.data.state
 
     @cached_property
     def _presence(self) -> Tensor:
-        return total(self.posterior.blind, self.data.state, len(self.data.states))
+        return total(self.posterior.blind * self.data.weight[:, None], self.data.state, len(self.data.states))
 
     def _pieces(self) -> Iterator[tuple[slice, Tensor]]:
         blind, basis = self.posterior.blind, self.posterior.basis
@@ -62,7 +66,7 @@ class AdditiveDesign:
 
     def collect(self, weights: Tensor) -> Tensor:
         """XᵀW."""
-        actions = self.data.actions
+        actions, weights = self.data.actions, weights * self.mass
         by_state = total(weights, self._cell, actions * len(self.data.states)).view(actions, -1)
         by_level = weights.new_zeros(actions, self.posterior.basis.shape[1])
         for part, levels in self._pieces():
@@ -71,7 +75,7 @@ class AdditiveDesign:
 
     def solver(self, active: Tensor, ridge: float) -> Solver:
         """Solves (XᵀX + λ)θ = y over the active rows. The states' block is diagonal, and is eliminated."""
-        actions, size = self.data.actions, len(self.data.states)
+        actions, size, active = self.data.actions, len(self.data.states), active * self.mass
         counts = total(active, self._cell, actions * size).view(actions, size, 1)
         sums = active.new_zeros(actions * size, self.posterior.basis.shape[1])
         for part, levels in self._pieces():
@@ -81,7 +85,7 @@ class AdditiveDesign:
         # The Schur complement as a sum of squares: as a difference it would lose the ridge to rounding.
         schur = 2 * ridge * (means.mT @ means + torch.eye(sums.shape[1]).to(sums))
         for part, levels in self._pieces():
-            centred = active[part, None] * (levels - means.flatten(0, 1)[self._cell[part]])
+            centred = active[part, None].sqrt() * (levels - means.flatten(0, 1)[self._cell[part]])
             schur += total(centred[:, :, None] * centred[:, None], self.data.action[part], actions)
 
         def solve(values: Tensor) -> Tensor:
@@ -101,6 +105,10 @@ class ProductDesign:
     features: GaussianFeatures
     # Features that few rows reach would draw huge weights under the paper's 1e-3.
     ridge: float = 1.0
+
+    @cached_property
+    def mass(self) -> Tensor:
+        return self.posterior.mass(self.data)
 
     @property
     def _shape(self) -> tuple[int, int, int]:
@@ -127,7 +135,9 @@ class ProductDesign:
         sums = ratio.new_zeros(self._shape).flatten(0, 1)
         for _, rows, _, states in self._pieces():
             state = self.data.state[rows]
-            mass = (ratio[state, None] * self.posterior.blind[rows])[:, :, None] * target[state]
+            mass = ((ratio[state] * self.data.weight[rows])[:, None] * self.posterior.blind[rows])[
+                :, :, None
+            ] * target[state]
             sums += (mass.mT @ self.posterior.basis).flatten(1).T @ states
         return sums.view(self.data.actions, -1)
 
@@ -140,7 +150,7 @@ class ProductDesign:
 
     def collect(self, weights: Tensor) -> Tensor:
         """XᵀW."""
-        sums = weights.new_zeros(self._shape)
+        sums, weights = weights.new_zeros(self._shape), weights * self.mass
         for action, rows, levels, states in self._pieces():
             sums[action] += (weights[rows, None] * levels).T @ states
         return sums.flatten(1)
@@ -148,9 +158,9 @@ class ProductDesign:
     def solver(self, active: Tensor, ridge: float) -> Solver:
         """Solves (XᵀX + λ)θ = y over the active rows."""
         actions, width = self._shape[0], self._shape[1] * self._shape[2]
-        gram = (ridge * torch.eye(width).to(active)).repeat(actions, 1, 1)
+        gram, root = (ridge * torch.eye(width).to(active)).repeat(actions, 1, 1), (active * self.mass).sqrt()
         for action, rows, levels, states in self._pieces():
-            block = ((active[rows, None] * levels)[:, :, None] * states[:, None]).flatten(1)
+            block = ((root[rows, None] * levels)[:, :, None] * states[:, None]).flatten(1)
             gram[action].addmm_(block.T, block)
         root = torch.linalg.cholesky(gram)
         return lambda values: torch.cholesky_solve(values[..., None], root)[..., 0]

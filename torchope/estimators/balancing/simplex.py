@@ -22,13 +22,15 @@ def simplex_weights(design: Design, goal: Tensor) -> Tensor:
     for stage in (1e4, 1e3, 1e2, 1e1, 1.0):
         for _ in range(MOST_STEPS):
             change, shift, descent = _newton(design, goal, stage * design.ridge, coefficients, scores)
-            length = _search(scores, shift, descent, stage * design.ridge * float(change.square().sum()))
+            length = _search(
+                scores, shift, design.mass, descent, stage * design.ridge * float(change.square().sum())
+            )
             before = scores
             coefficients, scores = coefficients + length * change, scores + length * shift
             if torch.equal(before > 0, scores > 0) or (scores - before).abs().max() < 1e-9:
                 break
     weights = scores.clamp_min(0)
-    return weights / weights.mean()
+    return weights / (design.mass * weights).mean()
 
 
 def _newton(
@@ -37,22 +39,24 @@ def _newton(
     """The step in θ, the step in the scores Xθ + ν, and how fast the objective falls along them."""
     weights, active = scores.clamp_min(0), (scores > 0).to(scores)
     solve = design.solver(active, ridge)
-    gap, missing = goal - design.collect(weights) - ridge * coefficients, len(scores) - weights.sum()
+    gap, missing = goal - design.collect(weights) - ridge * coefficients, len(scores) - design.mass @ weights
     # ν is eliminated through the ridge fit of the constant 1, whose loss is ν's Schur complement.
     constant = solve(design.collect(active))
-    curvature = (active * (1 - design.apply(constant))).square().sum() + ridge * constant.square().sum()
+    curvature = (
+        design.mass @ (active * (1 - design.apply(constant))).square() + ridge * constant.square().sum()
+    )
     offset = (missing - (constant * gap).sum()) / curvature if curvature > 0 else missing
     change = solve(gap) - offset * constant
     return change, design.apply(change) + offset, float((gap * change).sum() + missing * offset)
 
 
-def _search(scores: Tensor, shift: Tensor, descent: float, curvature: float) -> float:
+def _search(scores: Tensor, shift: Tensor, mass: Tensor, descent: float, curvature: float) -> float:
     """The length, at most 1, that minimises the objective along a step."""
-    weights = scores.clamp_min(0)
+    weights, pull = scores.clamp_min(0), mass * shift
 
     def slope(length: float) -> float:
         return (
-            float(((scores + length * shift).clamp_min_(0) - weights) @ shift) + length * curvature - descent
+            float(((scores + length * shift).clamp_min_(0) - weights) @ pull) + length * curvature - descent
         )
 
     if descent <= 0:

@@ -31,7 +31,7 @@ class Balance:
 
     @cached_property
     def weights(self) -> Tensor:
-        """W, [n]."""
+        """W, [n], times what each row counts for."""
         return self.weigh()
 
 
@@ -54,12 +54,15 @@ class Balancer:
         goal = design.goal(target, ratio)
         if simplex:
             weights = simplex_weights(design, goal)
-            paid, gap = weights @ self.reward, goal - design.collect(weights)
+            paid, gap = weights * design.mass @ self.reward, goal - design.collect(weights)
         else:
             coefficients = self.solve(goal)
             paid, gap = (coefficients * self.paid).sum(), design.ridge * coefficients
         imbalance = float(gap.norm()) / rows
-        weigh = (lambda: weights) if simplex else lambda: design.apply(coefficients)
+
+        def weigh() -> Tensor:
+            return design.mass * (weights if simplex else design.apply(coefficients))
+
         return Balance(float(paid) / rows, imbalance, imbalance * self.reward_norm, weigh)
 
 

@@ -54,7 +54,7 @@ def outcome_estimates(
     data: Transitions, blind: Tensor, level: Tensor, target: Tensor, ratio: Tensor, weights: Tensor
 ) -> dict[str, float]:
     means = _mean_rewards(data, level, blind.shape[1])
-    presence = total(blind, data.state, len(ratio)) / len(data)
+    presence = total(blind * data.weight[:, None], data.state, len(ratio)) / len(data)
     direct = ratio @ (presence * (target * means).sum(2)).sum(1)
     residual = data.reward - (blind * means[data.state, :, data.action]).sum(1)
     return {"direct": float(direct), "doubly_robust": float(direct + (weights * residual).mean())}
@@ -67,7 +67,7 @@ def inverse_propensity(logs: Imputed) -> float:
     """
     size, actions = logs.counts.shape
     visits = logs.counts.sum(1)
-    beta = logs.target * visits[:, None] / logs.counts.clip(min=1)
+    beta = logs.target * visits[:, None] / np.where(logs.counts > 0, logs.counts, 1)
     spread = sparse.csr_array((beta.ravel(), (np.arange(beta.size), np.arange(size).repeat(actions))))
     rows = visits.sum()
     arrivals = sparse.diags_array(logs.moves.sum(1) / rows).tocsr()
@@ -105,10 +105,12 @@ def impute(
     pair, shape = node[:rows] * data.actions + data.action, (len(first), data.actions)
     counts, rewards = (
         total(values, pair, len(first) * data.actions).view(shape).cpu().numpy()
-        for values in (torch.ones_like(data.reward), data.reward)
+        for values in (data.weight, data.weight * data.reward)
     )
     places = node[rows:].cpu().numpy(), pair.cpu().numpy()
-    moves = sparse.csr_array((np.ones(rows), places), shape=(len(first), counts.size))
+    moves = sparse.csr_array(
+        (data.weight.contiguous().cpu().numpy(), places), shape=(len(first), counts.size)
+    )
     return Imputed(
         target[codes[first] // levels, codes[first] % levels].cpu().numpy(), counts, rewards, moves
     )
@@ -124,11 +126,17 @@ def _successors(data: Transitions, here: Tensor, prior: Tensor, generator: torch
     follows = (data.row.roll(-1) == data.row + 1) & (data.trajectory.roll(-1) == data.trajectory)
     follows &= (data.state.roll(-1) == data.next_state) & ~data.terminal
     loose = (~follows).nonzero()[:, 0]
-    restart = data.starts[torch.randint(len(data.starts), loose.shape, generator=generator).to(loose.device)]
+    restart = data.starts[_restarts(data.start_weight.cpu(), len(loose), generator).to(loose.device)]
     state = restart.where(data.terminal[loose], data.next_state[loose])
     there = here.roll(-1)
     there[loose] = state * len(prior) + _draw(prior.expand(len(loose), -1), generator)
     return there
+
+
+def _restarts(weight: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    if weight.min() == weight.max() or not count:
+        return torch.randint(len(weight), (count,), generator=generator)
+    return torch.multinomial(weight, count, replacement=True, generator=generator)
 
 
 def _mean_rewards(data: Transitions, level: Tensor, levels: int) -> Tensor:
@@ -137,7 +145,7 @@ def _mean_rewards(data: Transitions, level: Tensor, levels: int) -> Tensor:
     cell = (data.state * levels + level) * data.actions + data.action
     counts, sums = (
         total(values, cell, shape[0] * levels * data.actions).view(shape)
-        for values in (torch.ones_like(data.reward), data.reward)
+        for values in (data.weight, data.weight * data.reward)
     )
-    pooled = (sums.sum(0) / counts.sum(0)).where(counts.sum(0) > 0, data.reward.mean())
+    pooled = (sums.sum(0) / counts.sum(0)).where(counts.sum(0) > 0, data.mean(data.reward))
     return (sums / counts).where(counts > 0, pooled)

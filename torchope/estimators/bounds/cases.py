@@ -1,7 +1,7 @@
 """The logs as a few thousand weighted cases, each a row at one level of the confounder.
 
-A case weighs q(u) π_e / π_b. Equal rows are pooled, which loses nothing. If too many remain they are thinned,
-and an unusual reward is the last to go.
+A case weighs q(u) π_e / π_b, times its row's weight. Equal rows are pooled, which loses nothing. If too many
+remain they are thinned, and an unusual reward is the last to go.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -53,10 +53,16 @@ def cases_of(data: Transitions, posterior: Posterior, target: Tensor, seed: int)
         # A state's other rows speak for the actions that it never shows.
         logged = torch.bincount(rows.state * data.actions + rows.action, minlength=len(target) * data.actions)
         ratio += (target * (logged.view(len(target), 1, -1) == 0)).sum(2)[rows.state]
+    ratio = ratio * posterior.mass(data)[row, None]
+    behaviour = (
+        behaviour if posterior.tilt is None or posterior.propensity is None else posterior.propensity[row]
+    )
     mass = weight[:, None] * posterior.full[row] * ratio
     sums = torch.stack([mass, mass * ratio, mass * ratio * (weight[:, None] - 1)], 2)
     if data.discrete:
-        index, first = group(rows.state, rows.action, rows.next_state, rows.terminal, rows.reward)
+        index, first = group(
+            rows.state, rows.action, rows.next_state, rows.terminal, rows.reward, behaviour[:, 0]
+        )
         row, behaviour, sums = row[first], behaviour[first], total(sums, index, len(first))
     place, level = (sums[..., 0] > 1e-12).nonzero().T
     return Cases(row[place], level, behaviour[place, level], *sums[place, level].T)

@@ -41,7 +41,7 @@ class Residuals:
     region: Tensor
     onward: Tensor  # the next state's region
     start: Tensor  # [regions]: the share of the starts in each
-    starts: int
+    starts: float  # how many evenly weighted ones they are as good as
 
 
 def residuals_of(
@@ -56,10 +56,11 @@ def residuals_of(
     cases = cases_of(data, posterior, target, seed)
     if not len(cases.row):
         return None
-    starts = data.starts[subsample(len(data.starts), 10_000, seed, data.row.device)]
+    drawn = subsample(len(data.starts), 10_000, seed, data.row.device)
+    starts, shares = data.starts[drawn], data.start_weight[drawn] / data.start_weight[drawn].sum()
     if isinstance(features, GaussianFeatures):
         cases = thinned(data, cases, seed)
-        rows, band, start = data.take(cases.row), _bands(posterior)[cases.level], features(starts).mean(0)
+        rows, band, start = data.take(cases.row), _bands(posterior)[cases.level], shares @ features(starts)
         residual = _measured_residuals(rows, cases, band, posterior.basis, features, start, objective)
         regions = min(int(cases.worth(band * 0, 1)) // MEASURED_REGION_ROWS + 1, MOST_REGIONS)
         region, onward, opening = (
@@ -84,8 +85,8 @@ def residuals_of(
         groups[order],
         region[order],
         onward[order],
-        torch.bincount(opening, minlength=regions).double() / len(opening),
-        len(starts),
+        total(shares, opening, regions),
+        1 / float(shares @ shares),
     )
 
 
@@ -106,12 +107,12 @@ def _table_values(data: Transitions, cases: Cases, objective: Objective) -> tupl
     )
     pairs = rows.state.cpu().numpy(), rows.next_state.cpu().numpy()
     steps = sparse.coo_array((carried.cpu().numpy(), pairs), shape=(size, size))
-    start = np.bincount(data.starts.cpu().numpy(), minlength=size) / len(data.starts)
+    start = total(data.start_weight, data.starts, size).cpu().numpy() / len(data.starts)
     blocks = [[sparse.eye_array(size) - steps, cost[:, None]], [start[None], None]]
     system = sparse.block_array(blocks, format="csr")
     solution = _solved(system, np.append(reward, 0.0)).to(carried)
     visits = _solved(system.T, np.append(0 * reward, 1.0))[:-1].to(carried).nan_to_num().clamp_min(0)
-    logged = torch.bincount(data.state, minlength=size) / len(data)
+    logged = data.presence / len(data)
     visits = visits / visits.sum().clamp_min(1e-300) + STRAYING * logged
     return cases.scaled(visits[rows.state]), solution[:-1], centre + float(solution[-1])
 

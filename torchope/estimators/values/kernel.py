@@ -29,7 +29,7 @@ class KernelValues:
         self.one = self.basis.new_zeros(self.carried.shape[1], features.width)
         self.one[: 1 if posterior.graded else None, 0] = 1
         chosen = subsample(len(data), SAMPLE, seed, data.row.device)
-        self.centre = data.reward.mean()
+        self.centre, self.mass = data.mean(data.reward), posterior.mass(data)
         # [A, B · width, 1 + C · width]: the reward, then the next features, which are 0 after an ending.
         self.model = torch.stack(
             [self._regress(chosen[data.action[chosen] == a]) for a in range(data.actions)]
@@ -76,7 +76,7 @@ class KernelValues:
         size = basis.shape[1] * self.features.width
         gram, cross = basis.new_zeros(size, size), basis.new_zeros(size, 1 + self.one.numel())
         for part in rows.split(PIECE):
-            data, belief = self.data.take(part), posterior.full[part]
+            data, belief = self.data.take(part), posterior.full[part] * self.mass[part, None]
             here = self.features(data.state)
             there = self.features(data.next_state) * ~data.terminal[:, None]
             weighted = belief[:, None] * basis.T
@@ -100,7 +100,10 @@ class KernelValues:
             belief = (
                 posterior.full[part] if posterior.follows_state else posterior.prior.expand(len(part), -1)
             )
-            here, weighted = self.features(state), belief[:, None] * self.carried.T
+            here, weighted = (
+                self.features(state),
+                (belief * self.data.weight[part, None])[:, None] * self.carried.T,
+            )
             gram += _products(here, weighted @ self.carried, here)
             acting = (target[state][..., None] * self.basis[:, None]).flatten(2)
             cross += _products(here, weighted @ acting, here)

@@ -27,19 +27,20 @@ class TableValues:
         self.data, self.size, self.memory = data, len(data.states), posterior.memory
         move, first = data.moves
         self.moves, self.cell = data.take(first), data.state[first] * data.actions + data.action[first]
-        self.mass = total(posterior.full, move, len(first))  # [moves, K]
+        belief = posterior.full * posterior.mass(data)[:, None]
+        self.mass = total(belief, move, len(first))  # [moves, K]
         self.rows = self.mass.sum(1, keepdim=True)
         self.counts = self._by_cell(self.mass)  # [m, K, A]
-        centred = (data.reward - data.reward.mean())[:, None]
-        paid = self._by_cell(total(posterior.full * centred, move, len(first)))
-        squares = float((centred.square().T @ posterior.full).sum())
+        centred = (data.reward - data.mean(data.reward))[:, None]
+        paid = self._by_cell(total(belief * centred, move, len(first)))
+        squares = float((centred.square().T @ belief).sum())
         reward, self.reward_spread = _shrunk_rewards(self.counts, paid, squares)
-        self.reward = data.reward.mean() + reward
+        self.reward = data.mean(data.reward) + reward
         # The chance of each level at a node, [m or 1, K], and of the next node's after a move, [moves, M, M].
         self.shares, self.succession = posterior.prior[None], self.mass.new_ones(len(first), 1, 1)
         if posterior.succession is not None:
             pairs = sum(
-                total(posterior.full[part, :, None] * posterior.succession[part], move[part], len(first))
+                total(belief[part, :, None] * posterior.succession[part], move[part], len(first))
                 for part in chunks(len(data))
             )
             self.shares, self.succession = self.shares**0, _with_usual(torch.as_tensor(pairs))

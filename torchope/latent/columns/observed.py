@@ -7,7 +7,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from torchope.features.grouping import chunks, group
+from torchope.features.grouping import chunks, group, total
 from torchope.features.kernels import PIECE, Features
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.plan import Plan
@@ -26,7 +26,8 @@ class Observed:
     # For each part of a row (proxy, action, onward, reward): the sizes of its choices, and how many
     # measurements it has. `columns` holds them under "PART.choices" and "PART.values".
     layout: Layout
-    # Also: state, action, count and, where they apply, entry, cell, arrival, label, successors and copies.
+    # Also: state, action, weight (of one logged row), count (that of all the rows pooled into this one) and,
+    # where they apply, entry, cell, arrival, label, successors and copies.
     columns: dict[str, Tensor]
 
     def __len__(self) -> int:
@@ -60,7 +61,7 @@ class Observed:
             return rows, torch.arange(len(self), device=self["state"].device)
         index, first = group(*(line for column in rows.columns.values() for line in torch.atleast_2d(column)))
         rows = rows.take(first)
-        rows.columns["count"] = torch.bincount(index).float()
+        rows.columns["count"] = total(self["count"].double(), index, len(first)).float()
         return rows, index
 
     def continued(self, next_state: Tensor) -> tuple["Observed", Tensor]:
@@ -81,7 +82,8 @@ def observe(plan: Plan, data: Transitions, features: Features) -> Observed:
     """One row for each transition, in order."""
     layout: Layout = {"action": ((data.actions,), 0)}
     columns = {"state": data.state, "action": data.action, "action.choices": data.action[None]}
-    columns |= {"entry": _entries(data), "count": data.reward.new_ones(1).float().expand(len(data))}
+    weight = data.weight.float()
+    columns |= {"entry": _entries(data), "weight": weight, "count": weight}
     for part, readings in (("proxy", plan.proxies), ("onward", plan.onward), ("reward", plan.reward)):
         if readings:
             layout[part], tensors = _part(readings, data, features)

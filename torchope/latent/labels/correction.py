@@ -51,16 +51,16 @@ def vouched(model: Learned, features: Features) -> Vouched | None:
     known = torch.nn.functional.one_hot(label.clamp_min(0), len(own.prior)).double()
     weight = (picked / chance)[:, None]
     signed = own.full + weight * (known - own.full)
-    behaviour = _behaviour(data, features, own, label, weight[:, 0], model.seed)
+    behaviour = _behaviour(data, features, own, label, weight[:, 0] * data.weight, model.seed)
     found = replace(own, behaviour=behaviour, signed=signed, follows_state=True, propensity=None)
     if own.succession is not None:
         found, weight = _with_pairs(found, data, known, picked, chance)
     full = (weight * known).lerp(own.full, MODEL_SHARE)
-    strays = (known - own.full)[picked].float() @ codes
+    strays = ((known - own.full) * data.weight[:, None])[picked].float() @ codes
     strays = outer(strays, torch.nn.functional.pad(terms[picked], (1, 0), value=1.0))
     stretch = data.stretches[picked].unique_consecutive(return_inverse=True)[1]
     (verdict,) = hotelling([strays], strays[:, :0], stretch)
-    return Vouched(replace(found, prior=full.sum(0) / full.sum(), full=full), verdict.chance)
+    return Vouched(replace(found, prior=data.mean(full) / data.mean(full).sum(), full=full), verdict.chance)
 
 
 def _whole_trajectories(label: Tensor, data: Transitions) -> Tensor:

@@ -26,6 +26,7 @@ def shown(plan: Plan, data: Transitions, features: Features, belief: Tensor) -> 
     leading = standardised(torch.cat([belief[:, :1], steps[0][:, 2:3], states[:, :1]], 1))
     crossed = outer(action, leading)
     parts = [belief, action, states, data.terminal[:, None], crossed, *steps, *proxies[:MOST_TERMS]]
+    parts += [data.weight.log()[:, None]] * bool(data.weight.min() < data.weight.max())
     return standardised(torch.cat(parts, 1).float())
 
 

@@ -46,29 +46,24 @@ class Tangent:
         self.scores = [piece.scores for piece in self.sample]
         self.size = float(rows["count"][self.chosen].sum())
 
-    def influence(
-        self, stakes: Tensor, variance: float, ahead: tuple[Tensor, Tensor] | None = None
-    ) -> Tensor:
+    def influence(self, stakes: Tensor, variance: float, ahead: Tensor | None = None) -> Tensor:
         """Each row's influence, through the fit, on mean(Σ_u stakes · signed posterior).
 
         `variance` is that of the rest of a row's influence, and says how exact the solve must be. In a chain
-        the figure also has lever(u) · Σ_u' ξ(u' | u) worth(u'), with `ahead` those two, each [n, K].
+        the figure also has Σ q(u) ξ(u' | u) ahead(u, u'), with `ahead` [n, K, K]. Both hold the rows'
+        weights, and the influence is that of a row of weight 1.
         """
         direction = self.solve(self.gradient(stakes, ahead), 1e-5 * variance)
         moves = [(score * heads.apply(direction)).sum(1) for heads, score in self._every_row()]
         return torch.cat(moves).double()[self.index]
 
-    def gradient(self, stakes: Tensor, ahead: tuple[Tensor, Tensor] | None) -> Tensor:
+    def gradient(self, stakes: Tensor, ahead: Tensor | None) -> Tensor:
         stakes = total(stakes, self.index, len(self.rows)) / self.size
         mixed = []
         if self.network.plan.signed:
             if ahead is not None:
                 # A transition's successor is the row after it.
-                stakes = (
-                    stakes
-                    + total(ahead[0].sum(1, keepdim=True) * ahead[1], self.index + 1, len(self.rows))
-                    / self.size
-                )
+                stakes = stakes + total(ahead.sum(1), self.index + 1, len(self.rows)) / self.size
             with torch.enable_grad():
                 anchor = torch.cat([piece.anchor for piece in self.sample], 1).double().requires_grad_()
                 signed = signed_posterior(anchor, self.rows["count"][self.chosen])
@@ -86,9 +81,8 @@ class Tangent:
             if ahead is not None:
                 # A transition's successor is the row after it.
                 rows = torch.searchsorted(self.index, part - 1).clamp(max=len(self.index) - 1)
-                lever, worth = ahead[0][rows] * (self.index[rows] == part - 1)[:, None], ahead[1][rows]
-                surprise = worth[:, None] - onward(piece.pairs) @ worth[:, :, None]
-                change = torch.addcmul(change, lever[:, :, None] / self.size, surprise)
+                worth = ahead[rows] * (self.index[rows] == part - 1)[:, None, None]
+                change = change + (worth - (onward(piece.pairs) * worth).sum(2, keepdim=True)) / self.size
             mixed.append(piece.mixed(response(piece.pairs, change).float()))
         return self._collected(mixed)
 

@@ -25,7 +25,7 @@ def game_losses(
     d = ratio(flow.state if moment == "flow" else states)
     if moment == "flow":
         here, there, start = h.split([rows, rows, len(flow.starts)])
-        gain = torch.lerp(start.mean(), there, flow.carry) - here + multiplier
+        gain = torch.lerp(flow.start_shares.to(start) @ start, there, flow.carry) - here + multiplier
         own, scaled, plain = (
             d * flow.ratio * gain.detach() - multiplier.detach(),
             d.detach() * gain,
@@ -47,8 +47,10 @@ def _stationary_moment(flow: Flow, d: Tensor, h: Tensor, multiplier: Tensor) -> 
         h.split(sizes),
         (d * h).split(sizes),
     )
-    scaled = here * torch.lerp(start.mean(), there, flow.carry)
-    return scaled, multiplier * (here - 1) - torch.lerp(restart.mean(), arrival, flow.alive)
+    scaled = here * torch.lerp(flow.start_shares.to(start) @ start, there, flow.carry)
+    return scaled, multiplier * (here - 1) - torch.lerp(
+        flow.start_shares.to(restart) @ restart, arrival, flow.alive
+    )
 
 
 def violation(flow: Flow, ratio: Function, features: Features, moment: str) -> tuple[float, int]:
@@ -58,29 +60,30 @@ def violation(flow: Flow, ratio: Function, features: Features, moment: str) -> t
     """
     here = flow.count * flow.ratio * ratio(flow.state)
     arriving, restarting = here * flow.carry, here * (1 - flow.carry)
+    ended = flow.count * (1 - flow.alive)
     if moment == "flow":
         leaving, left = here, flow.state
     else:
         leaving, left = flow.count * flow.alive * ratio(flow.next_state), flow.next_state
     if isinstance(features, GaussianFeatures):
-        starts = features(flow.starts)
+        starts, shares = features(flow.starts), flow.start_shares
         moments = arriving[:, None] * features(flow.next_state) - leaving[:, None] * features(left)
-        moments += restarting[:, None] * starts.mean(0)
+        moments += restarting[:, None] * (shares @ starts)
         share = restarting.sum().expand(len(starts))
         if moment != "flow":
-            moments -= (1 - flow.alive)[:, None] * (ratio(flow.starts) @ starts / len(starts))
-            share = share - (1 - flow.alive).sum() * ratio(flow.starts)
+            moments -= ended[:, None] * (shares * ratio(flow.starts) @ starts)
+            share = share - ended.sum() * ratio(flow.starts)
         # The starts are a sample too. A table follows their noise, but a smooth d does not and should not.
-        of_starts = starts * (share[:, None] / len(starts))
-        of_starts -= of_starts.mean(0)
+        of_starts = starts * share[:, None]
+        of_starts = shares[:, None] * (of_starts - shares @ of_starts)
         variances, directions = torch.linalg.eigh(moments.T @ moments + of_starts.T @ of_starts)
         sums = moments.sum(0) @ directions
     else:
         size = features.width
-        start = torch.bincount(flow.starts, minlength=size).to(here) / len(flow.starts)
+        start = flow.start(size).to(here)
         sums = total(arriving, flow.next_state, size) - total(leaving, left, size) + restarting.sum() * start
         if moment != "flow":
-            sums -= (1 - flow.alive).sum() * start * ratio(torch.arange(size, device=start.device))
+            sums -= ended.sum() * start * ratio(torch.arange(size, device=start.device))
         same = (left == flow.next_state).to(here)
         variances = total((arriving - same * leaving) ** 2, flow.next_state, size)
         variances += total((1 - same) * leaving**2, left, size) + restarting.square().sum() * start**2

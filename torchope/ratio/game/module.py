@@ -68,7 +68,9 @@ class GameModule(Steps):
         flow = flow.take(self.shard if self.whole else self.draw(len(flow), BATCH, step))
         if self.deep and len(flow.starts) > STARTS:
             window = torch.arange(step * STARTS, (step + 1) * STARTS, device=self.device)
-            flow = replace(flow, starts=flow.starts[window % len(flow.starts)])
+            window %= len(flow.starts)
+            weight = None if flow.start_weight is None else flow.start_weight[window]
+            flow = replace(flow, starts=flow.starts[window], start_weight=weight)
         losses = game_losses(flow, players.ratio, players.critic, players.multiplier, self.moment)
         own, critic = (loss @ flow.count * (self.processes / size) for loss in losses)
         self.latest = {"ratio_loss": own.detach(), "critic_loss": critic.detach()}
@@ -78,9 +80,7 @@ class GameModule(Steps):
     def violation(self) -> tuple[float, int]:
         """On the held-out rows. A d that shrinks to zero would meet any moment, so its scale is taken out."""
         rows, ratio = self.held_out, self.network.ratio
-        scale = (
-            ratio(rows.state) * (rows.ratio if self.moment == "flow" else 1)
-        ).double().mean().abs() + 1e-300
+        scale = _normaliser(rows, ratio(rows.state).double(), self.moment).abs() + 1e-300
         return violation(rows, lambda state: ratio(state).double() / scale, self.features, self.moment)
 
     def review(self, step: int) -> dict[str, float]:
@@ -124,8 +124,13 @@ def game_ratio(
     )
     if start is not None:
         module.least_violation.fill_(module.violation()[0])
-    identity = fingerprint(settings, flow.state, flow.next_state, flow.ratio.float(), players)
+    identity = fingerprint(settings, flow.state, flow.next_state, (flow.count * flow.ratio).float(), players)
     train(module, runtime, f"game for {name}", identity)
     ratio = module.network.everywhere()
-    mean = (ratio[flow.state] * (flow.ratio if settings.moment == "flow" else 1)).mean()
+    mean = _normaliser(flow, ratio[flow.state], settings.moment)
     return base * ratio / mean if mean > 0 else torch.ones_like(ratio)
+
+
+def _normaliser(flow: Flow, ratio: Tensor, moment: str) -> Tensor:
+    """The mean that the moment holds at 1, from d at each entry."""
+    return (flow.count * ratio * (flow.ratio if moment == "flow" else 1)).sum() / flow.count.sum()

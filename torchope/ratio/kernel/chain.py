@@ -44,7 +44,7 @@ def chain_ratio(flow: Flow, size: int) -> Tensor:
     raised = np.where(_thin_traps(moves, endings, taken), np.maximum(outflow + 1, rows), raised)
     raised = np.where(outflow > 0, raised, np.maximum(rows, 1))
     steps = _rejoin(sparse.diags_array(1 / raised) @ moves, 1 - outflow / raised, outflow)
-    start = np.bincount(flow.starts.cpu().numpy(), minlength=steps.shape[0]) / len(flow.starts)
+    start = flow.start(steps.shape[0]).cpu().numpy()
     visits = _visits(steps, start)[:size]
     return torch.as_tensor(visits / raised).to(flow.ratio)
 

@@ -37,7 +37,7 @@ class _Piece:
 def gaussian_ratio(flow: Flow, features: GaussianFeatures, moment: str) -> Tensor:
     """The raw solution at every state."""
     rows, device = float(flow.count.sum()), flow.state.device
-    starts = _start_moments(flow.starts, features)
+    starts = _start_moments(flow, features)
     pieces = (_Piece.of(flow.take(part), features, starts[0]) for part in chunks(len(flow), PIECE))
     slope = sum((_slope(piece, starts, moment) for piece in pieces), starts.new_zeros(())) / rows
     sample = _Piece.of(flow.take(subsample(len(flow), WEIGHTING_ROWS, 0, device)), features, starts[0])
@@ -49,10 +49,11 @@ def gaussian_ratio(flow: Flow, features: GaussianFeatures, moment: str) -> Tenso
     return torch.cat([features(part) @ coefficients for part in states.split(PIECE)])
 
 
-def _start_moments(starts: Tensor, features: GaussianFeatures) -> Tensor:
+def _start_moments(flow: Flow, features: GaussianFeatures) -> Tensor:
     """E[ψ(S₀) ψ(S₀)ᵀ], whose first row is the mean of the features ψ."""
-    values = (features(part) for part in starts.split(PIECE))
-    return sum((value.T @ value for value in values), starts.new_zeros(())) / len(starts)
+    pieces = zip(flow.starts.split(PIECE), flow.start_shares.sqrt().split(PIECE), strict=True)
+    values = (features(part) * root[:, None] for part, root in pieces)
+    return sum((value.T @ value for value in values), flow.count.new_zeros(()))
 
 
 def _slope(piece: _Piece, starts: Tensor, moment: str) -> Tensor:

@@ -32,7 +32,7 @@ class TableMoments:
     @staticmethod
     def of(flow: Flow, size: int) -> "TableMoments":
         share = flow.count / flow.count.sum()
-        start = torch.bincount(flow.starts, minlength=size).to(share) / len(flow.starts)
+        start = flow.start(size)
         there = total(share * flow.alive, flow.next_state, size) + share @ (1 - flow.alive) * start
         restart = total(share * flow.ratio * (1 - flow.carry), flow.state, size)
         return TableMoments(flow, share, start, total(share, flow.state, size), there, restart)

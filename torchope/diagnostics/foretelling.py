@@ -1,0 +1,116 @@
+"""A test of whether something foretells a row's outcomes beyond its state, level and action.
+
+Both sides are first cleared of what those predict, so an error in either prediction counts only to second
+order. Each product then has mean zero, and is judged by Student's test over clusters of rows.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from scipy.special import stdtrit
+from torch import Tensor
+
+from torchope.features.encoding import standardised
+from torchope.features.grouping import group, total
+from torchope.features.kernels import Features, GaussianFeatures, ridge
+from torchope.features.transitions import Transitions
+from torchope.latent.columns.summaries import state_terms
+
+ROWS, MEASURED_ROWS = 100_000, 30_000
+LEVEL = 0.002  # of all of a test's products together
+# Smaller correlations change no estimate. Features fit only roughly, so on measurements they leave more.
+NEGLIGIBLE, MEASURED_NEGLIGIBLE = 0.02, 0.04
+OTHER_ROWS = 4.0  # from other clusters, that a cell needs to predict a row
+MOVES, RIDGE = 6, 0.1
+
+
+@dataclass(frozen=True)
+class Sign:
+    """The correlation that is largest beside what chance would allow it."""
+
+    correlation: float = 0.0
+    threshold: float = NEGLIGIBLE
+
+    def __bool__(self) -> bool:
+        return self.correlation > self.threshold
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """Some rows, with what is known of each before its outcomes."""
+
+    data: Transitions
+    features: Features
+    mass: Tensor  # [n]: what each row counts for
+    cluster: Tensor  # [n], from 0
+    belief: Tensor  # [n, K]: q, or a single 1
+
+    def take(self, rows: Tensor) -> "Setting":
+        cluster = self.cluster[rows].unique_consecutive(return_inverse=True)[1]
+        return Setting(self.data.take(rows), self.features, self.mass[rows], cluster, self.belief[rows])
+
+    def outcomes(self) -> dict[str, Tensor]:
+        """Each [n, a few], with variance 1 or 0."""
+        data = self.data
+        after = state_terms(replace(data, state=data.next_state), self.features)
+        found = {
+            "endings": data.terminal[:, None],
+            "rewards": standardised(data.reward[:, None]).clamp(-5, 5),
+            "moves": after[:, :MOVES],
+        }
+        return {name: standardised(own.double()) for name, own in found.items()}
+
+    def surprises(self, values: Tensor) -> Tensor:
+        """[K, n, J]: `values` less their prediction at each level, times the root of the belief in it."""
+        found = []
+        for belief in self.belief.T:
+            predict = self._by_features if isinstance(self.features, GaussianFeatures) else self._by_cells
+            found.append(belief.sqrt()[:, None] * predict(values, belief * self.mass))
+        return torch.stack(found)
+
+    def sign(self, outcomes: Tensor, terms: Tensor, level: float) -> Sign:
+        """From `surprises` of both. `level` is the chance of a false sign."""
+        clusters = int(self.cluster[-1]) + 1
+        if clusters < 3:
+            return Sign()
+        mass, found = self.mass / self.mass.sum(), [Sign()]
+        critical = -float(stdtrit(clusters - 1, level / (2 * outcomes.shape[2] * terms.shape[2])))
+        squares = terms.square().sum(0)
+        spread = (mass @ squares).sqrt()
+        least = MEASURED_NEGLIGIBLE if isinstance(self.features, GaussianFeatures) else NEGLIGIBLE
+        for outcome in outcomes.unbind(2):
+            sums = total(mass[:, None] * (outcome[..., None] * terms).sum(0), self.cluster, clusters)
+            # Clusters understate the variance where a rare outcome happens to be missing.
+            even = (mass @ outcome.square().sum(0)) * (mass.square() @ squares)
+            error = torch.maximum(clusters * sums.var(0), even).sqrt()
+            # A term that the state all but fixes has nothing to add, and leaves only errors of fit.
+            size, threshold = (own / spread.clamp_min(0.3) for own in (sums.sum(0).abs(), critical * error))
+            found += map(Sign, size.tolist(), threshold.clamp_min(least).tolist())
+        return max(found, key=lambda own: own.correlation / own.threshold)
+
+    def _by_cells(self, values: Tensor, mass: Tensor) -> Tensor:
+        """A row's own cluster is left out: there, what came of it decides which rows follow."""
+        cell = group(self.data.state, self.data.action)[0]
+        own = group(cell, self.cluster)[0]
+        sums = torch.cat([mass[:, None] * values, mass[:, None], mass[:, None] ** 2], 1)
+        others = total(sums, cell, int(cell.max()) + 1)[cell] - total(sums, own, int(own.max()) + 1)[own]
+        weight, square = others[:, -2:-1], others[:, -1:]
+        enough = (weight > 1e-6) & (weight**2 > (OTHER_ROWS - 1e-6) * square)
+        return (values - others[:, :-2] / weight).where(enough, 0.0)
+
+    def _by_features(self, values: Tensor, mass: Tensor) -> Tensor:
+        left = torch.empty_like(values)
+        for action in range(self.data.actions):
+            rows = (self.data.action == action).nonzero()[:, 0]
+            design, root = self.features(self.data.state[rows]), mass[rows, None].sqrt()
+            left[rows] = values[rows] - design @ ridge(root * design, root * values[rows], RIDGE)
+        return left
+
+
+def sampled(data: Transitions, cluster: Tensor) -> Tensor:
+    """Enough rows for a test, in whole clusters from all over the logs."""
+    most = ROWS if data.discrete else MEASURED_ROWS
+    order = torch.randperm(int(cluster[-1]) + 1, generator=torch.Generator().manual_seed(0)).to(
+        cluster.device
+    )
+    return (order[cluster] <= len(order) * most / len(data)).nonzero()[: 2 * most, 0]
