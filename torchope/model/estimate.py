@@ -33,9 +33,13 @@ class Estimated:
 
 
 def estimate(
-    belief: Belief, target: Tensor, settings: Settings, game: tuple[Runtime, str] | None = None
+    belief: Belief,
+    target: Tensor,
+    settings: Settings,
+    game: tuple[Runtime, str] | None = None,
+    ratio: Tensor | None = None,
 ) -> Estimated:
-    """d comes from the kernel path, unless `game` says where to train it and under what name."""
+    """d is given, or trained where `game` says and under its name, or else from the kernel path."""
     data, posterior, objective = belief.data, belief.posterior, Objective(settings.objective, settings.gamma)
     values, ratios = belief.outcomes.solve(target, objective), capped_ratios(data, posterior, target)
     nodes, carry = belief.nodes, objective.carry((~data.terminal).double())
@@ -49,7 +53,7 @@ def estimate(
         return kernel_ratio(rows, nodes.features, settings.moment)
 
     if game is None:
-        ratio = closed_form()
+        ratio = closed_form() if ratio is None else ratio
     else:
         # Lightning takes seconds to load, and the kernel path has no use for it.
         from torchope.ratio.game.module import game_ratio
@@ -104,6 +108,8 @@ def main_estimate(fitted: Fitted, target: Target, settings: Settings, runtime: R
     if fitted.labelled is None:
         return replace(main, headline=found)
     belief, chance = fitted.labelled
-    labels = estimate(belief, fitted.probabilities(target), settings).headline
+    # In a chain, labelled rows are too few for both the values and d: their errors would multiply.
+    ratio = main.at_nodes if fitted.posterior.memory > 1 else None
+    labels = estimate(belief, fitted.probabilities(target), settings, ratio=ratio).headline
     found, share, shift = leaning(found, labels, (fitted.errors(found), fitted.errors(labels)), chance)
     return replace(main, headline=found, label_share=share, label_shift=shift)

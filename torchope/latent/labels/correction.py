@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchope.features.grouping import subsample
+from torchope.features.grouping import subsample, total
 from torchope.features.kernels import PIECE, Features, GaussianFeatures
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.summaries import outer
@@ -26,6 +26,7 @@ LEAST_LABELS = 30
 MODEL_SHARE = 0.03  # of the weight from which the values are fitted
 SHARED, LOCAL = 3.0, 0.5  # prior standard deviations of what the labels add to the logits of π_b
 SAMPLE = 30_000
+TILTS, IMAGINED_PAIRS = 10, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,7 @@ def vouched(model: Learned, features: Features) -> Vouched | None:
     behaviour = _behaviour(data, features, own, label, weight[:, 0] * data.weight, model.seed)
     found = replace(own, behaviour=behaviour, signed=signed, follows_state=True, propensity=None)
     if own.succession is not None:
-        found, weight = _with_pairs(found, data, known, picked, chance)
+        found = _with_pairs(found, data, known, picked, chance)
     full = (weight * known).lerp(own.full, MODEL_SHARE)
     strays = ((known - own.full) * data.weight[:, None])[picked].float() @ codes
     strays = outer(strays, torch.nn.functional.pad(terms[picked], (1, 0), value=1.0))
@@ -70,24 +71,32 @@ def _whole_trajectories(label: Tensor, data: Transitions) -> Tensor:
 
 def _with_pairs(
     posterior: Posterior, data: Transitions, known: Tensor, picked: Tensor, chance: Tensor
-) -> tuple[Posterior, Tensor]:
-    """ξ corrected on the steps with both ends labelled, and each row's weight as one of those."""
+) -> Posterior:
+    """ξ corrected on the steps with both ends labelled.
+
+    Those are too few to fit values to, so the values get the model's ξ, tilted to the corrected totals.
+    """
     assert posterior.succession is not None
     followed = data.follows.roll(-1)
-    both, onward = picked & picked.roll(-1) & followed, chance.roll(-1)
+    rows, onward = (picked & picked.roll(-1) & followed).nonzero()[:, 0], chance.roll(-1)
     # Labels may come in runs.
-    onward = (onward * both.sum() / (onward * picked * followed).sum().clamp_min(1e-9)).clamp(1e-9, 1)
-    weight = torch.where(followed, both / (chance * onward), picked / chance)
-    rows = both.nonzero()[:, 0]
-    level, succession, signed = (
-        known[rows].argmax(1),
-        posterior.succession.clone(),
-        posterior.succession.clone(),
-    )
-    succession[rows, level] = known[rows + 1]
-    share = weight[rows] / posterior.signed[rows, level]
+    onward = (onward * len(rows) / (onward * picked * followed).sum().clamp_min(1e-9)).clamp(1e-9, 1)
+    level, signed = known[rows].argmax(1), posterior.succession.clone()
+    share = 1 / ((chance * onward)[rows] * posterior.signed[rows, level])
     signed[rows, level] += share[:, None] * (known[rows + 1] - signed[rows, level])
-    return replace(posterior, succession=succession, signed_succession=signed), weight[:, None]
+    wanted = torch.einsum("nu,nuv->uv", posterior.signed, signed).clamp_min(0)
+    level, weight = known[picked].argmax(1), 1 / chance[picked, None]
+    steps, tilt = posterior.succession[picked.nonzero()[:, 0], level], torch.ones_like(wanted)
+    imagined = IMAGINED_PAIRS / chance.mean()
+    for _ in range(TILTS):
+        tilted = steps * tilt[level]
+        tilt *= (wanted + imagined) / (
+            total(weight * tilted / tilted.sum(1, keepdim=True), level, len(tilt)) + imagined
+        )
+    succession = posterior.succession * tilt
+    return replace(
+        posterior, succession=succession / succession.sum(2, keepdim=True), signed_succession=signed
+    )
 
 
 def _behaviour(
