@@ -93,6 +93,24 @@ def test_the_other_objectives(shown, objective):
     assert found.gain_shown and found.result.interval[0] < 0 < found.result.interval[1]
 
 
+def test_logged_propensities_and_weights_are_heeded(clinic, frame):
+    """Action 1 costs 3 more in the odd trajectories, which stand for few."""
+    odd = frame.trajectory % 2
+    logs = frame.drop(columns=["proxy_a", "proxy_b"]).assign(
+        reward=frame.reward - 3 * frame.action * odd,
+        chance=np.where(frame.action == frame.u, 0.8, 0.2),
+        stands=np.where(odd, 1, 50),
+    )
+    found = {}
+    for name, columns in {"weighed": {"weight": "stands"}, "plain": {}}.items():
+        read = torchope.Logs.read(logs, columns={"propensity": "chance", **columns})
+        found[name] = torchope.fit(read, ratio="kernel").improve()
+    assert found["weighed"].gain_shown and chances(found["weighed"].policy)[1].tolist() == [1, 1, 1]
+    assert chances(found["plain"].policy)[1].mean() < 0.5
+    counts = pd.crosstab(logs.state, logs.action, logs.stands, aggfunc="sum", normalize="index")
+    assert np.allclose(chances(found["weighed"].imitation), counts)
+
+
 def test_one_long_trajectory_is_cut_in_time(clinic):
     found = clinic.shown(clinic.frame(trajectories=1, horizon=600, states=2)).improve()
     assert found.gain_shown and "first half of each trajectory (300 rows)" in " ".join(repr(found).split())

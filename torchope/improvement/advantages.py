@@ -26,12 +26,13 @@ def level_shares(data: Transitions, posterior: Posterior, features: Features) ->
         return prior.expand(size, -1)
     if isinstance(features, GaussianFeatures):
         rows = subsample(len(data), SAMPLE, 0, prior.device)
-        fitted = ridge(features(data.state[rows]), posterior.full[rows] - prior, RIDGE)
+        root = data.weight[rows, None].sqrt()
+        fitted = ridge(root * features(data.state[rows]), root * (posterior.full[rows] - prior), RIDGE)
         shares = (prior + torch.cat([features(part) @ fitted for part in features.every_state()])).clamp_min(
             0
         )
     else:
-        shares = total(posterior.full, data.state, size)
+        shares = total(posterior.full * data.weight[:, None], data.state, size)
     shares = shares + 1e-3 * prior
     return shares / shares.sum(1, keepdim=True)
 
@@ -68,9 +69,10 @@ def standard_errors(
     With a sure φ, that is the usual error of each level's mean. The less φ varies among an action's rows, the
     less they say of the levels at which it is seldom taken, and the larger the error.
     """
-    beliefs, wanted, usual = posterior.blind @ posterior.basis, shares @ posterior.basis, squares.mean()
+    mass, wanted, usual = posterior.mass(data), shares @ posterior.basis, data.mean(squares)
+    beliefs = mass.sqrt()[:, None] * (posterior.blind @ posterior.basis)
     # A few rows can agree by chance, so half of each one's variance is that of them all.
-    noise = (squares + usual) / 2
+    noise = mass * (squares + usual) / 2
     if not isinstance(features, GaussianFeatures):
         cell, shape = data.state * data.actions + data.action, (len(shares), data.actions)
         gram = spread = IMAGINED_ROWS * torch.eye(beliefs.shape[1]).to(beliefs)

@@ -41,7 +41,7 @@ class Charges:
         """The policy that makes every move that pays, and its charge at each state."""
         policy, charged = torch.zeros_like(self.anchor), self.anchor.new_zeros(len(self.anchor))
         # Actions that differ by rounding alone are no reason to move.
-        least = 1e-9 * advantages[0].abs().max() + 1e-12
+        least = 1e-9 * advantages[0].abs().max()
         for action, mass in enumerate(self.anchor.T):
             gain, charge = self.of_leaving(action, advantages)
             net, best = (gain - charge).masked_fill(~self.open, -torch.inf).max(1, keepdim=True)

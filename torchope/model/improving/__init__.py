@@ -47,7 +47,7 @@ def improve(
     document["improvement"] = {
         **asdict(asked),
         # Two policies that are the same differ by rounding.
-        "shown": low is not None and low > 1e-9 * abs(document["policies"][0]["estimate"]),
+        "shown": low is not None and low > 1e-12 * abs(document["policies"][0]["estimate"]),
         **{name: _size(part) for name, part in parts.items()},
         "cut_in_time": halves.in_time,
         "forbidden": [f"{own.actions[0]}: {own.where}" for own in limits.forbidden],

@@ -15,6 +15,7 @@ from torchope.improvement.network import fitted_network
 from torchope.improvement.search import restricted, search
 from torchope.improvement.tree import fitted_tree
 from torchope.logs.rows import Rows
+from torchope.logs.spelling import column_key
 from torchope.model.fitted import Fitted
 from torchope.model.improving.guide import Guide, action_counts
 from torchope.policies import Target, resolve
@@ -38,6 +39,12 @@ class Limits:
     def of(cls, rows: Rows, forbid: Any, start: Any = None) -> "Limits":
         if len(rows.actions) < 2:
             raise TorchopeError("These logs show one action alone, so they can vouch for no other policy.")
+        for column in rows.own_columns if rows.discrete else ():
+            if column_key(column.name) in ("action", "probability"):
+                raise TorchopeError(
+                    f"A policy's table has its own column {column.name}, so no state column can have that "
+                    "name. Rename it in the logs."
+                )
         forbidden = () if forbid is None else read_forbidden(forbid, rows)
         start = None if start is None else resolve(start, rows, rows.label_names or rows.posterior_levels)
         if start is not None and start.probabilities.shape[1] > 1:
@@ -92,6 +99,4 @@ def sampled_states(guide: Guide) -> np.ndarray:
 def _as_table(rows: Rows, chances: np.ndarray) -> pd.DataFrame:
     state, action = np.divmod(np.arange(chances.size), chances.shape[1])
     table = states_of(rows).iloc[state].reset_index(drop=True)
-    # A table's reader knows a state column by this prefix too.
-    table = table.rename(columns={name: f"state_{name}" for name in ("action", "probability")})
     return table.assign(action=[rows.actions[at] for at in action], probability=chances.ravel().round(12))

@@ -10,6 +10,7 @@ from torchope.base.settings import Settings
 from torchope.diagnostics.overlap import MOST_UNLOGGED, unlogged_chance
 from torchope.estimators.leaning import SURPRISE
 from torchope.estimators.objective import Objective, Values
+from torchope.features.grouping import total
 from torchope.improvement.advantages import advantages, distrusted, level_shares, standard_errors, surprises
 from torchope.improvement.search import Charges, Slopes
 from torchope.model.estimate import estimate
@@ -50,7 +51,7 @@ class Guide:
         belief, data = self.beliefs[0], self.fitted.data
         squares = surprises(data, belief.posterior, self._values(belief, anchor), self._objective)
         errors = standard_errors(data, belief.posterior, belief.features, self._shares[0], squares)
-        errors = distrusted(errors, float(squares.mean()))
+        errors = distrusted(errors, float(data.mean(squares)))
         always = torch.eye(data.actions).to(anchor)[:, None, None].expand(-1, len(anchor), 1, -1)
         unlogged = torch.stack([unlogged_chance(data, belief.posterior, own, None) for own in always], 1)
         return Charges(anchor, errors, free & (unlogged <= MOST_UNLOGGED), caution)
@@ -72,7 +73,8 @@ class Guide:
 
 
 def action_counts(fitted: Fitted) -> Tensor:
-    """[m, A]: the logged steps, those that do not show what came next included."""
+    """[m, A]: the logged steps by their weights, those that do not show what came next included."""
     rows, data = fitted.logs._rows, fitted.data
     cell = torch.as_tensor(rows.state * data.actions + rows.action, device=data.row.device)
-    return torch.bincount(cell, minlength=len(data.states) * data.actions).view(-1, data.actions).double()
+    weight = data.reward.new_ones(len(cell)) if rows.weight is None else data.reward.new_tensor(rows.weight)
+    return total(weight / weight.mean(), cell, len(data.states) * data.actions).view(-1, data.actions)

@@ -76,6 +76,7 @@ def _confounder(fitted: Fitted, data: Transitions, index: Tensor, runtime: Runti
     whole = fitted.confounder
     if whole.learned is not None:
         rows = whole.learned.rows.take(index)
+        rows.columns.update(weight=data.weight.float(), count=data.weight.float())
         learned, *rivals = (replace(own, rows=rows, data=data) for own in (whole.learned, *whole.rivals))
         return replace(whole, posterior=learned.posterior(), learned=learned, rivals=rivals)
     if fitted.settings.latent != "oracle":

@@ -2,7 +2,7 @@
 
 import json
 import platform
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from importlib.metadata import version
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from torchope.studies.benchmarks import (
     coverage,
     departures,
     drift,
+    improving,
     rewards,
     scale,
     speed,
@@ -36,7 +37,9 @@ SUITES: dict[str, Callable[..., list[Figure]]] = {
     "speed": speed.measure,
     "scale": scale.measure,
     "peers": peers.measure,
+    "improve": improving.measure,
 }
+CASES: dict[str, Collection[str]] = {**departures.CASES, "improve": improving.CASES}
 
 
 def run(
@@ -76,10 +79,12 @@ def run(
 
 def _narrowed(suites: Sequence[str], cases: Sequence[str]) -> list[str]:
     """The suites that hold any of `cases`."""
-    if not set(suites) <= set(departures.CASES):
-        raise TorchopeError("cases and kernel are for suite=departures and suite=labels. Choose only those.")
-    offered = [name for suite in suites for name in departures.CASES[suite]]
+    if not set(suites) <= set(CASES):
+        raise TorchopeError(
+            "cases and kernel are for suite=departures, labels and improve. Choose only those."
+        )
+    offered = [name for suite in suites for name in CASES[suite]]
     for name in cases:
         if name not in offered:
             raise TorchopeError(f"There is no case called {name!r}. Choose from: {', '.join(offered)}.")
-    return [suite for suite in suites if not cases or set(cases) & set(departures.CASES[suite])]
+    return [suite for suite in suites if not cases or set(cases) & set(CASES[suite])]
