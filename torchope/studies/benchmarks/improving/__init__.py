@@ -1,5 +1,6 @@
 """How good the policies of `improve` are, and whether what it says of them is true."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from statistics import fmean
@@ -124,17 +125,11 @@ def gains(name: str, records: list[Record], best: float, share: float) -> list[F
 
 
 def honesty(name: str, records: list[Record]) -> list[Figure]:
-    """The width needed is that of normal errors which, in half widths, are as large as these."""
+    """The width needed is that of normal errors which, in their own intervals' widths, are as large as these."""
     finished = [own for own in records if "truth" in own]
-    ends = [(own, *own["interval"]) for own in finished]
-    held = sum(
-        (low is None or low <= own["truth"]) and (high is None or own["truth"] <= high)
-        for own, low, high in ends
-    )
-    errors = [
-        0.0 if None in (low, high) else (own["estimate"] - own["truth"]) / (high - low)
-        for own, low, high in ends
-    ]
+    ends = [(own["truth"], own["estimate"], *_ends(*own["interval"])) for own in finished]
+    held = sum(low <= truth <= high for truth, _, low, high in ends)
+    errors = [(estimate - truth) / (high - low) for truth, estimate, low, high in ends]
     return [
         often(f"{name}: the interval holds the true value", held, len(records), 0.9),
         at_most(f"{name}: width / width needed", quotient(1, 3.92 * root_mean_square(errors)), 1.5),
@@ -158,3 +153,7 @@ def against_peers(name: str, ours: list[Record], peers: list[Record], best: floa
 
 def _share(record: Record, value: float, best: float) -> float:
     return (value - record["imitation"]) / (best - record["imitation"])
+
+
+def _ends(low: float | None, high: float | None) -> tuple[float, float]:
+    return -math.inf if low is None else low, math.inf if high is None else high
