@@ -125,7 +125,7 @@ def gains(name: str, records: list[Record], best: float, share: float) -> list[F
 
 
 def honesty(name: str, records: list[Record]) -> list[Figure]:
-    """The width needed is that of normal errors which, in their own intervals' widths, are as large as these."""
+    """The width needed is that for normal errors as large as these, each in its own interval's widths."""
     finished = [own for own in records if "truth" in own]
     ends = [(own["truth"], own["estimate"], *_ends(*own["interval"])) for own in finished]
     held = sum(low <= truth <= high for truth, _, low, high in ends)
