@@ -91,3 +91,10 @@ def test_the_confounder_and_the_behaviour_policy_are_recovered(learned, clinic):
     order = posterior.behaviour[0, :, 1].argsort()
     assert (posterior.full[:, order].argmax(1) == u).double().mean() > 0.97
     assert (posterior.behaviour[:, order, 1] - torch.tensor([0.2, 0.8])).abs().max() < 0.07
+
+
+def test_terms_summed_by_state_are_those_summed_by_row(clinic):
+    frame = clinic.frame(20).drop(columns="next_state").rename(columns={"state": "state_a"})
+    model = clinic.fit(frame.assign(state_b=frame.step % 2), latent_steps=10)._fitted.confounder.learned
+    many, few = (model.network(model.rows.take(slice(rows)))["action"] for rows in (50, 3))
+    torch.testing.assert_close(many[..., :3], few)

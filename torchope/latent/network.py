@@ -129,7 +129,14 @@ class LatentNetwork(nn.Module):
         return natural
 
     def head(self, head: str, inputs: Inputs) -> Tensor:
-        first, *rest = (term(inputs, term.weight) for term in self.terms(head))
+        terms, parts = self.terms(head), []
+        if self.tables and len(self.states) and self.states.shape[1] < len(inputs["state"]):
+            # With fewer states than rows, the columns' terms are summed once for each state.
+            columns = {f"column{index}": column for index, column in enumerate(self.states)}
+            by_state = [term(columns, term.weight) for term in terms if term.source in columns]
+            terms = [term for term in terms if term.source not in columns]
+            parts += [torch.stack(by_state).sum(0).index_select(0, inputs["state"])] if by_state else []
+        first, *rest = parts + [term(inputs, term.weight) for term in terms]
         return self.by_level(head, sum(rest, first))
 
     def by_level(self, head: str, outputs: Tensor) -> Tensor:

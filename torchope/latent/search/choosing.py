@@ -18,6 +18,8 @@ from torchope.latent.search.remedies import OF_LEVELS, OF_PAST, Remedies, in_ord
 from torchope.latent.search.residuals import Sign, signs
 
 CLEARLY = 2.5  # standard errors
+# A chain costs the square of its levels. Past a few, a sign below this gain a row is left to `misfit`.
+FEW_LEVELS, WORTH_A_LEVEL = 4, 2e-3
 TO_COME = 1 / 3
 MOST_TRIALS, MOST_RIVALS = 24, 3
 
@@ -104,7 +106,8 @@ class _Search:
             yield self._linked(best, sign)
             if sign.name in OF_LEVELS and not best.model.form.chained:
                 yield self._reshaped(best)
-        if any(sign.name in OF_LEVELS + OF_PAST for sign in ordered):
+        costly = best.model.form.chained and len(best.model.network.basis) > FEW_LEVELS
+        if any(sign.name in OF_LEVELS + OF_PAST and sign.gain > costly * WORTH_A_LEVEL for sign in ordered):
             yield self._reshaped(best)
 
     def _linked(self, best: _Trial, sign: Sign) -> _Trial | None:
