@@ -10,8 +10,9 @@ policy: null  # A table, file.py:function, a world's own policy, or a [list] of 
 out: null  # The folder to write (default: one under outputs/)
 overwrite: false  # Replace what a finished run left in that folder
 seed: stored  # Accepted only if it is the checkpoint's
-objective: stored  # average, episode or discounted
+objective: stored  # average, episode, discounted or horizon
 gamma: stored  # The discount, for objective=discounted
+horizon: stored  # The number of steps to sum, for objective=horizon
 ratio:
   name: stored  # How the stationary ratio is found: game or kernel
   moment: stored  # flow, or the paper's stationary

@@ -16,8 +16,9 @@ improve:
 out: null  # The folder to write (default: one under outputs/)
 overwrite: false  # Replace what a finished run left in that folder
 seed: stored  # The seed of everything random. A checkpoint fixes it
-objective: stored  # average, episode or discounted
+objective: stored  # average, episode, discounted or horizon
 gamma: stored  # The discount, for objective=discounted
+horizon: stored  # The number of steps to sum, for objective=horizon
 ratio:
   name: stored  # How the stationary ratio is found when judging: game or kernel
   moment: stored  # flow, or the paper's stationary

@@ -41,6 +41,7 @@ def figures(result):
 def same_verdicts(monkeypatch):
     """Copies pass for further draws, and so would sway the tests that choose a model."""
     monkeypatch.setattr("torchope.latent.known.LEVEL", 2)
+    monkeypatch.setattr("torchope.model.timing.find_clock", lambda *_: None)
 
 
 @pytest.fixture(scope="module")

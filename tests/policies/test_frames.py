@@ -48,7 +48,7 @@ def test_a_frame_has_the_logs_own_names_and_values_and_is_a_copy():
         return acute(states)
 
     target = resolve(spy, LOGS._rows, None)
-    expected = pd.DataFrame(TABLE)[["ward", "pulse", "bed"]]
+    expected = pd.DataFrame(TABLE)[["ward", "pulse", "bed"]].assign(step=0)
     pd.testing.assert_frame_equal(seen[0], expected, check_names=False)
     np.testing.assert_equal(LOGS._rows.states, before)
     assert (target.probabilities[:, 0, 0].tolist(), target.cautions) == (ACUTE, ())
@@ -136,9 +136,6 @@ def test_an_array_function_may_return_a_frame_with_other_headings():
 @pytest.mark.parametrize(
     ("policy", "message"),
     [
-        (answering(lambda states: states["step"]), "cannot depend on the step.*state_step"),
-        (answering(lambda states: states.step), "cannot depend on the step"),
-        (answering(lambda states: states.query("step > 1")), "cannot depend on the step"),
         (answering(lambda states: states["age"]), "test_frames.py: 'age'.*state columns: ward, pulse, bed"),
         (answering(lambda states: states[["pulse", "bed"]]), r"None of the actions .*\(pulse, bed\)"),
         (answering(lambda states: states[["wait", "treat"]][:2]), r"\(4, 2\) is needed"),

@@ -21,6 +21,7 @@ FIT = {
 EVALUATION = {
     "objective": "objective",
     "gamma": "gamma",
+    "horizon": "horizon",
     "ratio": "ratio",
     "ratio.moment": "moment",
     "ratio.steps": "ratio_steps",

@@ -6,7 +6,7 @@ from numbers import Integral, Real
 
 from torchope.base.errors import TorchopeError
 
-MAX_LEVELS = 16
+MAX_LEVELS, MAX_HORIZON = 16, 100_000
 NO_ORACLE = (
     "latent=oracle needs a simulated world. For your own posterior, add posterior_* columns to the logs and "
     "use latent=given."
@@ -23,7 +23,7 @@ LINKS = (
 )
 
 _CHOICES = {
-    "objective": ("average", "episode", "discounted"),
+    "objective": ("average", "episode", "discounted", "horizon"),
     "latent": ("neural", "oracle", "given", "none"),
     "kind": ("auto", "discrete", "continuous"),
     "ratio": ("game", "kernel"),
@@ -37,6 +37,7 @@ class Settings:
     seed: int = 0
     objective: str = "average"
     gamma: float = 0.99
+    horizon: int | None = None
     latent: str = "neural"
     kind: str = "auto"
     levels: int | str = "auto"
@@ -73,6 +74,10 @@ class Settings:
                 f"gamma must be at least 0 and below 1, not {self.gamma!r}. "
                 "For an undiscounted return, use objective=episode."
             )
+        if self.horizon is not None and not _whole(self.horizon, 1, MAX_HORIZON):
+            raise TorchopeError(
+                f"horizon must be a whole number from 1 to {MAX_HORIZON:,}, not {self.horizon!r}."
+            )
         if self.levels != "auto" and not _whole(self.levels, 2, MAX_LEVELS):
             raise TorchopeError(
                 f"levels must be 'auto' or a whole number from 2 to {MAX_LEVELS}, not {self.levels!r}. "
@@ -96,6 +101,13 @@ class Settings:
         for name, value in vars(self).items():
             if hasattr(value, "item"):
                 object.__setattr__(self, name, value.item())
+
+    @property
+    def steps(self) -> int | None:
+        """The horizon, if that is the objective."""
+        if self.objective == "horizon" and self.horizon is None:
+            raise TorchopeError("objective=horizon needs the number of steps. Give it, as in horizon=10.")
+        return self.horizon if self.objective == "horizon" else None
 
 
 @dataclass(frozen=True)
@@ -135,6 +147,13 @@ def check_names(settings: Iterable[str], known: Collection[str], subject: str) -
 
 def idle_gamma(settings: Settings) -> str:
     return f"gamma has no effect on objective={settings.objective}. To discount, set objective=discounted."
+
+
+def idle_horizon(settings: Settings) -> str:
+    return (
+        f"horizon has no effect on objective={settings.objective}. To sum the first steps, set "
+        "objective=horizon. A simulated world's length is env.horizon."
+    )
 
 
 def _whole(value: object, low: int, high: int) -> bool:

@@ -86,7 +86,10 @@ def targets_of(
     policies: list[Any], logs: Logs, world: World | None, settings: Settings, levels: tuple | None
 ) -> list[Target]:
     """The policies laid over the logs, each under a name of its own."""
-    if world:
+    steps = settings.steps
+    if world and steps:
+        targets = [world.over_horizon(policy, logs, steps) for policy in policies]
+    elif world:
         targets = [world.target(policy, logs, settings.objective, settings.gamma) for policy in policies]
     else:
         for policy in policies:

@@ -15,7 +15,7 @@ from torchope.base.hardware import cores
 from torchope.base.launch import is_first_process
 from torchope.base.naming import EVALUATION, SETTINGS
 from torchope.base.paths import checkpoint_file
-from torchope.base.settings import Settings, idle_gamma
+from torchope.base.settings import Settings, idle_gamma, idle_horizon
 from torchope.cli import inputs, parts
 from torchope.cli.composition import resolved
 from torchope.cli.console import say_once
@@ -65,7 +65,7 @@ def trained(config: Config, prepare: Prepare[T]) -> Run[T]:
     if world and settings.latent == "oracle":
         arguments["latent"] = world.oracle(logs)
     say_once(f"{logs._summary()}\n")
-    _mention_idle_gamma(settings, Settings())
+    _mention_idle_keys(settings, Settings())
     own = {"trainer": parts.trainer_of(config), "networks": parts.networks_of(config)}
     with claimed(config, env["name"] if world else inputs.label_of(env["path"])) as folder:
         _share_cores(config["trainer"]["devices"])
@@ -101,7 +101,7 @@ def restored(config: Config, prepare: Prepare[T], label: str) -> Run[T]:
     world = make(**model._world) if model._world and ":" not in str(model._world.get("task")) else None
     prepared = prepare(config, world)(model._logs, settings, model._levels)
     say_once(f"{model._logs._summary()}\n")
-    _mention_idle_gamma(settings, model._settings)
+    _mention_idle_keys(settings, model._settings)
     with claimed(as_used(config, settings), label, keep=checkpoint) as folder:
         model._runtime = replace(model._runtime, folder=folder)
         if (folder / "model.ckpt").resolve() != checkpoint.resolve():
@@ -122,10 +122,12 @@ def _targets(config: Config, world: World | None) -> Callable[[Logs, Settings, t
     return lambda logs, settings, levels: inputs.targets_of(policies, logs, world, settings, levels)
 
 
-def _mention_idle_gamma(settings: Settings, usual: Settings) -> None:
+def _mention_idle_keys(settings: Settings, usual: Settings) -> None:
     # No mistake, since a sweep over objectives gives one gamma to all of them.
     if settings.gamma != usual.gamma and settings.objective != "discounted":
         say_once(f"Note: {idle_gamma(settings)}\n")
+    if settings.horizon != usual.horizon and settings.objective != "horizon":
+        say_once(f"Note: {idle_horizon(settings)}\n")
 
 
 def _finish(model: "torchope.Model", targets: list[Target], settings: Settings, folder: Path) -> None:

@@ -71,7 +71,7 @@ class Setting:
     def sign(self, outcomes: Tensor, terms: Tensor, level: float) -> Sign:
         """From `surprises` of both. `level` is the chance of a false sign."""
         clusters = int(self.cluster[-1]) + 1
-        if clusters < 3:
+        if clusters < 3 or not outcomes.shape[2] * terms.shape[2]:
             return Sign()
         mass, found = self.mass / self.mass.sum(), [Sign()]
         critical = -float(stdtrit(clusters - 1, level / (2 * outcomes.shape[2] * terms.shape[2])))

@@ -1,4 +1,4 @@
-"""The three objectives as one equation.
+"""The objectives without a horizon, as one equation.
 
 A row carries on with probability `carry`, and otherwise restarts at a logged start. The value τ and the
 relative values w, with E[w(S₀)] = 0, make the mean of
@@ -13,6 +13,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchope.base.errors import TorchopeError
+
 # Restarting this rarely changes no figure, but weighs parts that never meet by their starts.
 ALMOST_ONE = 1 - 1e-8
 
@@ -21,6 +23,13 @@ ALMOST_ONE = 1 - 1e-8
 class Objective:
     name: str
     gamma: float
+
+    def __post_init__(self) -> None:
+        if self.name == "horizon":
+            raise TorchopeError(
+                "This needs values that are the same at every step, which objective=horizon lacks. Use "
+                "objective=episode or objective=discounted."
+            )
 
     @property
     def discount(self) -> float:

@@ -85,6 +85,12 @@ class Limits:
             return cls(0.0, 1.0)
         return cls(0.0, 1 / (1 - objective.discount) if objective.discount < 1 else math.inf)
 
+    @classmethod
+    def over(cls, data: Transitions, steps: int) -> "Limits":
+        """Of the sum over a horizon."""
+        step, episode = (cls.of(data, Objective(name, 1.0)) for name in ("average", "episode"))
+        return cls(step.low, min(steps * step.high, episode.high))
+
     @property
     def of_differences(self) -> "Limits":
         return Limits(self.low - self.high, self.high - self.low)

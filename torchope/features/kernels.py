@@ -41,6 +41,18 @@ class GaussianFeatures:
         bumps = gaussian(points * self.relevance, self.centres * self.relevance) @ self.whitening
         return torch.cat([torch.ones_like(bumps[:, :1]), points / points.shape[1] ** 0.5, bumps], 1)
 
+    def apply(self, coefficients: Tensor) -> Tensor:
+        """Some functions at every state, [m, J], from their coefficients, [width, J]."""
+        if self.table is not None:
+            return self.table @ coefficients
+        return torch.cat([self(part) @ coefficients for part in self.every_state()])
+
+    def collect(self, mass: Tensor) -> Tensor:
+        """The sum of the features over a mass at every state."""
+        if self.table is not None:
+            return mass @ self.table
+        return torch.stack([mass[part] @ self(part) for part in self.every_state()]).sum(0)
+
     def every_state(self) -> tuple[Tensor, ...]:
         """All states, in pieces whose features fit in the cache of a processor."""
         return torch.arange(len(self.points), device=self.points.device).split(PIECE)

@@ -64,6 +64,8 @@ class Transitions:
     weight: Tensor  # how much of the population the row stands for, with mean 1
     start_weight: Tensor  # [trajectories], with mean 1
     evidence: Evidence = field(default_factory=Evidence)
+    # [m]: each state's place among the logs' own, if the step has been added as a last column.
+    logged_state: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.state)
@@ -75,6 +77,10 @@ class Transitions:
     def mean(self, values: Tensor) -> Tensor:
         """Over the population, along the first dimension."""
         return self.weight @ values / self.weight.sum()
+
+    def at_states(self, values: Tensor) -> Tensor:
+        """From values at the logs' own states."""
+        return values if self.logged_state is None else values[self.logged_state]
 
     @cached_property
     def presence(self) -> Tensor:

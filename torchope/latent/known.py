@@ -34,7 +34,7 @@ def oracle_posterior(oracle: Oracle, data: Transitions) -> Posterior:
         own if own is None else tensor(own)[data.row] for own in (oracle.pairs, oracle.propensity)
     )
     return Posterior(
-        *(prior, tensor(oracle.behaviour), tensor(oracle.blind)[data.row], full, full, basis),
+        *(prior, data.at_states(tensor(oracle.behaviour)), tensor(oracle.blind)[data.row], full, full, basis),
         follows_state=oracle.by_state is not None or pairs is not None,
         succession=None if pairs is None else onward(pairs),
         propensity=propensity,

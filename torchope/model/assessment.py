@@ -18,6 +18,7 @@ from torchope.model.estimate import Estimated, estimate, main_estimate, missed_m
 from torchope.model.fitted import Fitted
 from torchope.model.others import unadjusted, weighted_estimates
 from torchope.model.showing import Grid, for_report, on_board
+from torchope.model.timing import step_warnings
 from torchope.policies import Target
 from torchope.training.board import Board
 
@@ -38,7 +39,7 @@ class Assessed:
 def assess(fitted: Fitted, target: Target, settings: Settings, runtime: Runtime, grid: Grid) -> Assessed:
     # The headline's tensors of one entry a row are let go before other estimators make their own.
     assessed = _assess_headline(fitted, target, settings, runtime, grid)
-    entry, table = assessed.entry, fitted.probabilities(target)
+    entry, table = assessed.entry, fitted.policy(target, settings)
     plain = {"value": entry["estimate"], "interval": entry["interval"]}
     if settings.latent != "none":
         plain = unadjusted(fitted, target, settings, assessed.slack)
@@ -52,11 +53,10 @@ def assess(fitted: Fitted, target: Target, settings: Settings, runtime: Runtime,
 def _assess_headline(
     fitted: Fitted, target: Target, settings: Settings, runtime: Runtime, grid: Grid
 ) -> Assessed:
-    data, posterior, table = fitted.data, fitted.posterior, fitted.probabilities(target)
     main = main_estimate(fitted, target, settings, runtime)
+    data, posterior, table = fitted.data, fitted.posterior, main.target
     found, errors = main.headline, fitted.errors(main.headline)
-    unlogged = None if target.unlogged is None else table.new_tensor(target.unlogged)
-    chance = unlogged_chance(data, posterior, table, unlogged)
+    chance = unlogged_chance(data, posterior, table, fitted.unlogged(target, settings))
     cover = overlap(
         data,
         chance,
@@ -67,7 +67,7 @@ def _assess_headline(
         posterior.tilt is not None,
     )
     stakes = found.stakes.index_select(0, fitted.sample) if len(posterior.prior) > 1 else None
-    second = second_estimate(fitted.belief, table, settings, main)
+    second = second_estimate(fitted.belief, fitted.policy(target, settings), settings, main)
     beyond = extrapolation(data, found, errors.standard_error, second)
     errors, slack = errors.widened(beyond.disagreement or 0.0), cover.slack + beyond.slack
     # With E[d] = 1 the weights have mean 1, and follow any offset of the rewards.
@@ -81,6 +81,7 @@ def _assess_headline(
             weights = {"weights": found.weights, "balancing_weights": balanced.weights}
             on_board(board, fitted, target.name, main.ratio, weights, grid)
     warnings = [*(("policy", text) for text in target.cautions), *checks.warnings_of(tests).items()]
+    warnings += step_warnings(fitted, settings)
     entry = {
         "name": target.name,
         "estimate": found.value,
@@ -88,7 +89,7 @@ def _assess_headline(
         "standard_error": errors.standard_error,
         "truth": target.truth,
         "truth_error": target.truth_error,
-        "estimates": weighted_estimates(fitted, table, settings, main.ratio, balanced),
+        "estimates": weighted_estimates(fitted, main, settings, balanced),
         "diagnostics": {test.name: test.value for test in tests},
         "checks": [{name: own for name, own in asdict(test).items() if name != "code"} for test in tests],
         "warnings": [{"code": code, "message": text} for code, text in warnings],
@@ -104,7 +105,8 @@ def _fit_checks(
     fitted: Fitted, main: Estimated, errors: Errors, balanced: Balance, settings: Settings
 ) -> list[checks.Check]:
     tests = checks.balance_checks(balanced.imbalance, balanced.bias_bound, float(fitted.data.reward.std()))
-    for held_out in (True, False) if settings.ratio == "game" else (True,):
+    # A horizon's d meets its moments by construction.
+    for held_out in () if settings.steps else (True, False) if settings.ratio == "game" else (True,):
         found = missed_moments(fitted, main, settings, held_out)
         tests.append(checks.violation_check(*found, settings, held_out))
     if fitted.confounder.learned:

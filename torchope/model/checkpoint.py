@@ -13,6 +13,7 @@ from torchope.base.files import replacing
 from torchope.base.paths import checkpoint_file, expanded
 from torchope.base.runtime import Runtime, seeded
 from torchope.base.settings import Settings
+from torchope.features.clock import Clock, clocked
 from torchope.features.encoding import Encoding, features_of
 from torchope.features.transitions import transitions_of
 from torchope.latent.columns.observed import observe
@@ -42,6 +43,7 @@ def save_checkpoint(
         "logs": _converted(
             pack(fitted.logs), np.ndarray, lambda a: torch.from_numpy(np.require(a, None, ["C", "W"]))
         ),
+        "clock": fitted.clock and asdict(fitted.clock),
         "encoding": fitted.encoding and vars(fitted.encoding),
         "levels": fitted.confounder.levels and list(fitted.confounder.levels),
         "findings": asdict(fitted.confounder.findings),
@@ -105,7 +107,8 @@ def _rebuild(contents: dict[str, Any], runtime: Runtime) -> Fitted:
     device = runtime.device
     logs = unpack(_converted(contents.pop("logs"), torch.Tensor, torch.Tensor.numpy))
     contents = _converted(contents, torch.Tensor, lambda tensor: tensor.to(device))
-    settings, data = Settings(**contents["settings"]), transitions_of(logs, device)
+    clock = Clock(**contents["clock"]) if contents.get("clock") else None
+    settings, data = Settings(**contents["settings"]), clocked(transitions_of(logs, device), clock)
     encoding = contents["encoding"] and Encoding(**contents["encoding"])
     features = features_of(data, encoding)
     models: list[Learned] = []
@@ -120,7 +123,13 @@ def _rebuild(contents: dict[str, Any], runtime: Runtime) -> Fitted:
     levels, findings = contents["levels"] and tuple(contents["levels"]), Findings(**contents["findings"])
     learned = models[0] if models else None
     return Fitted(
-        logs, settings, data, encoding, features, Confounder(posterior, levels, findings, learned, models[1:])
+        logs,
+        settings,
+        data,
+        encoding,
+        features,
+        Confounder(posterior, levels, findings, learned, models[1:]),
+        clock,
     )
 
 

@@ -23,7 +23,8 @@ from torchope.results.wording import LOGGING
 
 def logging_policy(fitted: Fitted, settings: Settings) -> Assessed:
     """The policy that made the logs needs no confounder: its own outcomes are what was logged."""
-    found = estimate(fitted.naive, fitted.naive.posterior.behaviour, settings).headline
+    belief = fitted.logger(settings)
+    found = estimate(belief, belief.posterior.behaviour, settings).headline
     errors = fitted.errors(found)
     entry = {"name": LOGGING, "estimate": found.value, "interval": errors.interval(found.value)}
     return Assessed(entry, errors, 0.0, None, [0.0] * (len(fitted.confounder.rivals) + 1))
@@ -37,6 +38,7 @@ def document(
         "format": FORMAT,
         "objective": settings.objective,
         "gamma": settings.gamma if settings.objective == "discounted" else None,
+        "horizon": settings.steps,
         "level": LEVEL,
         "identification": fitted.confounder.findings.identification,
         "policies": [policy.entry for policy in policies],
@@ -135,7 +137,8 @@ def _notes(fitted: Fitted, plan: Plan) -> list[str]:
     if unused := [column.name for index, column in enumerate(rows.proxy_columns) if index not in used]:
         notes.append(f"Left out as constant, or as a copy of another column: {', '.join(unused)}.")
     if not rows.discrete:
-        moved = [rows.state_columns[own.column].name for own in plan.onward if own.source == "next"]
+        names = [*(column.name for column in rows.state_columns), "step"]
+        moved = [names[own.column] for own in plan.onward if own.source == "next"]
         notes.append(f"State columns whose next value tells of it: {', '.join(moved) or 'none'}.")
     if plan.sparse:
         notes.append("The logs are too sparse to model next states, so it is read from proxies and labels.")

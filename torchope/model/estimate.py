@@ -7,6 +7,7 @@ from torch import Tensor
 from torchope.base.runtime import Runtime
 from torchope.base.settings import Settings
 from torchope.estimators.headline import Headline, capped_ratios, headline
+from torchope.estimators.horizon import Schedule, over_horizon
 from torchope.estimators.leaning import leaning
 from torchope.estimators.objective import Objective, Values
 from torchope.features.grouping import held_out_rows, subsample
@@ -15,6 +16,7 @@ from torchope.policies import Target
 from torchope.ratio.game.losses import violation
 from torchope.ratio.kernel.solution import kernel_ratio
 from torchope.ratio.moment import flow, pooled_flow
+from torchope.ratio.nodes import Nodes
 
 CHECKED_ROWS, CHECKED_TABLE_ROWS = 50_000, 200_000
 LEAST_START = 1e-3
@@ -25,6 +27,7 @@ class Estimated:
     ratio: Tensor  # [m]: d at each state
     at_nodes: Tensor  # [m · M]: d itself
     importance: Tensor  # [n]: the ρ that d was fitted to
+    target: Tensor  # π_e; over a horizon, its mean over the steps
     values: Values  # without `taken` and `choices`, which are large
     headline: Headline
     uncorrected: float  # the estimate before the error of q is allowed for
@@ -34,12 +37,23 @@ class Estimated:
 
 def estimate(
     belief: Belief,
-    target: Tensor,
+    target: Tensor | Schedule,
     settings: Settings,
     game: tuple[Runtime, str] | None = None,
-    ratio: Tensor | None = None,
+    ratio: Tensor | Nodes | None = None,
 ) -> Estimated:
-    """d is given, or trained where `game` says and under its name, or else from the kernel path."""
+    """d is given, or trained where `game` says and under its name, or else from the kernel path.
+
+    A horizon has no game. Each step's d follows from the last, by the flow of any nodes that are given.
+    """
+    if settings.steps:
+        walked = ratio if isinstance(ratio, Nodes) else belief.nodes
+        course = over_horizon(walked, belief.outcomes, _schedule(target), settings.steps)
+        found, ratio = course.headline, belief.nodes.at_states(course.ratio)
+        return Estimated(
+            ratio, course.ratio, found.importance, course.target, course.values, found, found.value
+        )
+    assert isinstance(target, Tensor) and not isinstance(ratio, Nodes)
     data, posterior, objective = belief.data, belief.posterior, Objective(settings.objective, settings.gamma)
     values, ratios = belief.outcomes.solve(target, objective), capped_ratios(data, posterior, target)
     nodes, carry = belief.nodes, objective.carry((~data.terminal).double())
@@ -66,7 +80,11 @@ def estimate(
         del rows
     found, ratio = corrected(ratio), nodes.levelled(ratio, ratios, carry)
     values = replace(values, taken=ratio[:0], choices=None)
-    return Estimated(nodes.at_states(ratio), ratio, importance, values, found, found.value)
+    return Estimated(nodes.at_states(ratio), ratio, importance, target, values, found, found.value)
+
+
+def _schedule(target: Tensor | Schedule) -> Schedule:
+    return (lambda _: target) if isinstance(target, Tensor) else target
 
 
 def missed_moments(fitted: Fitted, main: Estimated, settings: Settings, held_out: bool) -> tuple[float, int]:
@@ -84,21 +102,26 @@ def missed_moments(fitted: Fitted, main: Estimated, settings: Settings, held_out
     return violation(rows, lambda state: main.at_nodes[state], nodes.features, settings.moment)
 
 
-def second_estimate(belief: Belief, target: Tensor, settings: Settings, main: Estimated) -> float | None:
+def second_estimate(
+    belief: Belief, target: Tensor | Schedule, settings: Settings, main: Estimated
+) -> float | None:
     """The estimate with the same weights, and values from another kernel."""
     if belief.second_opinion is None:
         return None
-    objective = Objective(settings.objective, settings.gamma)
-    values = belief.second_opinion.solve(target, objective)
-    ratios = capped_ratios(belief.data, belief.posterior, target)
-    found = headline(belief.data, belief.posterior, ratios, main.at_nodes, values, objective)
+    if settings.steps:
+        found = over_horizon(belief.nodes, belief.second_opinion, _schedule(target), settings.steps).headline
+    else:
+        objective = Objective(settings.objective, settings.gamma)
+        values = belief.second_opinion.solve(main.target, objective)
+        ratios = capped_ratios(belief.data, belief.posterior, main.target)
+        found = headline(belief.data, belief.posterior, ratios, main.at_nodes, values, objective)
     return found.value + main.headline.value - main.uncorrected
 
 
 def main_estimate(fitted: Fitted, target: Target, settings: Settings, runtime: Runtime) -> Estimated:
     """Under the fitted belief, and with the error of its fit counted."""
     game = (runtime, target.name) if settings.ratio == "game" else None
-    main = estimate(fitted.belief, fitted.probabilities(target), settings, game)
+    main = estimate(fitted.belief, fitted.policy(target, settings), settings, game)
     if fitted.confounder.learned is None:
         return main
     influence = fitted.confounder.learned.tangent.influence(
@@ -109,7 +132,7 @@ def main_estimate(fitted: Fitted, target: Target, settings: Settings, runtime: R
         return replace(main, headline=found)
     belief, chance = fitted.labelled
     # In a chain, labelled rows are too few for both the values and d: their errors would multiply.
-    ratio = main.at_nodes if fitted.posterior.memory > 1 else None
-    labels = estimate(belief, fitted.probabilities(target), settings, ratio=ratio).headline
+    ratio = None if fitted.posterior.memory == 1 else fitted.belief.nodes if settings.steps else main.at_nodes
+    labels = estimate(belief, fitted.policy(target, settings), settings, ratio=ratio).headline
     found, share, shift = leaning(found, labels, (fitted.errors(found), fitted.errors(labels)), chance)
     return replace(main, headline=found, label_share=share, label_shift=shift)

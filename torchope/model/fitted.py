@@ -12,13 +12,16 @@ from torchope.base.settings import Settings
 from torchope.diagnostics.memory import Memory, memory
 from torchope.diagnostics.persistence import Persistence, persistence
 from torchope.diagnostics.sensitivity import slopes
+from torchope.diagnostics.steps import actions_drift, is_course
 from torchope.estimators.balancing.weights import Balancer
 from torchope.estimators.headline import Headline
+from torchope.estimators.horizon import Schedule
 from torchope.estimators.intervals import Clusters, Errors
 from torchope.estimators.tails import jumps
 from torchope.estimators.values.kernel import KernelValues
 from torchope.estimators.values.table import TableValues
-from torchope.features.encoding import Encoding, other_features
+from torchope.features.clock import Clock, clocked
+from torchope.features.encoding import Encoding, other_features, state_features
 from torchope.features.grouping import subsample, total
 from torchope.features.kernels import Features, GaussianFeatures
 from torchope.features.transitions import Transitions
@@ -71,6 +74,7 @@ class Fitted:
     encoding: Encoding | None
     features: Features
     confounder: Confounder
+    clock: Clock | None = None  # if the step is a last column of the states in `data`
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -128,8 +132,62 @@ class Fitted:
         """Of the stakes on the rows of `sample`."""
         return slopes(stakes, self.posterior.signed.index_select(0, self.sample), self.posterior.prior)
 
+    def policy(self, target: Target, settings: Settings, ignoring: bool = False) -> Tensor | Schedule:
+        """What `estimate` takes: `probabilities`, or those of each step of a horizon if they change."""
+        if not settings.steps:
+            return self.probabilities(target, ignoring)
+        if not target.varies(settings.steps):
+            return self.data.at_states(self._table(target, ignoring))
+        states, latest = np.arange(len(target.probabilities)), [self.data.reward[:0]]
+
+        def schedule(step: int) -> Tensor:
+            table = self.data.at_states(self._table(target.at(step, states), ignoring))
+            if not torch.equal(table, latest[0]):
+                latest[0] = table
+            return latest[0]
+
+        return schedule
+
     def probabilities(self, target: Target, ignoring: bool = False) -> Tensor:
         """[m, K or 1, A]. With the confounder ignored, a target is averaged over the labels' frequencies."""
+        data, steps = self.data, int(self.data.step.max()) + 1
+        if not target.varies(steps):
+            return data.at_states(self._table(target, ignoring))
+        if not (self.clock and data.logged_state is not None and is_course(data, self.clock)):
+            raise TorchopeError(
+                f"The policy {target.name} depends on the step, and these logs are no course that ends at a "
+                "fixed step. Use objective=horizon with horizon=N, or give the state a column for what the "
+                "policy needs to know of the step."
+            )
+        clock, order = data.states[:, -1].long().sort(stable=True)
+        parts = data.logged_state[order].split(torch.bincount(clock).tolist())
+        tables = [
+            self._table(target.at(step, own.cpu().numpy()), ignoring)
+            for step, own in enumerate(parts)
+            if len(own)
+        ]
+        levels = max(own.shape[1] for own in tables)
+        return torch.cat([own.expand(-1, levels, -1) for own in tables])[order.argsort()]
+
+    def unlogged(self, target: Target, settings: Settings) -> Tensor | None:
+        """At each state, the chance of actions that are nowhere in the logs, at the step that has most."""
+        steps, states = settings.steps or int(self.data.step.max()) + 1, np.arange(len(target.probabilities))
+        targets = (target.at(step, states) for step in range(steps)) if target.varies(steps) else [target]
+        most = None
+        for own in targets:
+            if own.unlogged is not None:
+                most = own.unlogged if most is None else np.maximum(most, own.unlogged)
+        return None if most is None else self.data.at_states(self.data.reward.new_tensor(most))
+
+    def logger(self, settings: Settings) -> Belief:
+        """Whose π_b is the logging policy. Over a horizon, it matters at which step that did what."""
+        if not settings.steps or self.clock or not actions_drift(self.data, self.features):
+            return self.naive
+        data, seed = clocked(self.data, Clock(min(settings.steps, int(self.data.step.max())))), settings.seed
+        features = state_features(data, seed)
+        return Belief(no_posterior(data, features, seed), data, features, seed)
+
+    def _table(self, target: Target, ignoring: bool) -> Tensor:
         table = torch.as_tensor(
             np.require(target.probabilities, float, ["C", "W"]), device=self.data.row.device
         )

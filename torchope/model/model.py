@@ -14,10 +14,8 @@ from torchope.base.hardware import processes
 from torchope.base.launch import is_first_process
 from torchope.base.naming import EVALUATION, SETTINGS
 from torchope.base.runtime import Network, Runtime, usual_torch
-from torchope.base.settings import Search, Settings, check_names, idle_gamma
-from torchope.features.encoding import features_of, learn_encoding
+from torchope.base.settings import Search, Settings, check_names, idle_gamma, idle_horizon
 from torchope.features.transitions import Transitions, transitions_of
-from torchope.latent.confounder import find_confounder
 from torchope.logs import Logs
 from torchope.model.assessment import Assessed, assess
 from torchope.model.checkpoint import load_checkpoint, save_checkpoint
@@ -29,6 +27,7 @@ from torchope.model.fitted import Fitted
 from torchope.model.improving import improve
 from torchope.model.improving.choosing import Limits
 from torchope.model.improving.outcome import Improvement
+from torchope.model.timing import fit_in_time
 from torchope.policies import Target, resolve
 from torchope.results import Comparison, Result
 from torchope.training.board import Board
@@ -69,8 +68,8 @@ class Model:
             policy: A table (a file or a data frame), an array [states, actions], a function from states to
                 probabilities, an `nn.Module`, or a function's address such as "rules.py:firm".
             name: What to call it in the result.
-            **settings: Any of objective, gamma, ratio, moment, ratio_steps, weights, baselines and strength,
-                in place of those that the model was fitted with.
+            **settings: Any of objective, gamma, horizon, ratio, moment, ratio_steps, weights, baselines and
+                strength, in place of those that the model was fitted with.
         """
         if isinstance(policy, list | tuple) and policy and all(map(self._is_whole_policy, policy)):
             raise TorchopeError("evaluate takes one policy. For a list of them, use compare.")
@@ -83,6 +82,9 @@ class Model:
     @usual_torch()
     def _compare(self, chosen: Settings, targets: list[Target]) -> Comparison:
         fitted = self._fitted
+        # Every policy is checked before any is trained for.
+        for target in targets:
+            fitted.policy(target, chosen)
         assessed = [assess(fitted, target, chosen, self._runtime, self._grid) for target in targets]
         if chosen not in self._logging:
             self._logging[chosen] = logging_policy(fitted, chosen)
@@ -165,7 +167,7 @@ class Model:
         check_names(settings, EVALUATION.values(), "An evaluation")
         chosen = replace(self._settings, **settings)
         _check_objective(self._data, chosen)
-        _warn_of_idle_gamma(settings, chosen)
+        _warn_of_idle_keys(settings, chosen)
         return chosen
 
     def _is_whole_policy(self, item: Any) -> bool:
@@ -174,7 +176,6 @@ class Model:
         return named or callable(item) or isinstance(item, os.PathLike)
 
     def _targets(self, policies: Sequence[Any] | Mapping[str, Any]) -> list[Target]:
-        """Every policy is checked before any is trained for."""
         if not isinstance(policies, list | tuple | Mapping) or not policies:
             raise TorchopeError("compare takes a list of policies, or a mapping from names to policies.")
         named = policies.items() if isinstance(policies, Mapping) else [(None, policy) for policy in policies]
@@ -184,7 +185,6 @@ class Model:
             name = target.name if name is None else str(name)
             taken = any(name == other.name for other in targets)
             targets.append(replace(target, name=f"{name} ({len(targets) + 1})" if taken else name))
-            self._fitted.probabilities(target)
         return targets
 
 
@@ -213,16 +213,13 @@ def fit(
     check_names(settings, SETTINGS.values(), "A fit")
     oracle = settings["latent"] if isinstance(settings.get("latent"), Oracle) else None
     chosen = Settings(**(settings | {"latent": "oracle"} if oracle else settings))
-    _warn_of_idle_gamma(settings, chosen)
+    _warn_of_idle_keys(settings, chosen)
     runtime = Runtime.of(trainer, folder, progress, networks)
     with usual_torch():
         logs = Logs.read(logs)
         data = transitions_of(logs, runtime.device)
         _check_objective(data, chosen)
-        encoding = learn_encoding(data, chosen.seed)
-        features = features_of(data, encoding)
-        confounder = find_confounder(data, features, chosen, runtime, oracle)
-    return Model(Fitted(logs, chosen, data, encoding, features, confounder), runtime)
+        return Model(fit_in_time(logs, data, chosen, runtime, oracle), runtime)
 
 
 def load(
@@ -242,7 +239,7 @@ def load(
 
 
 def _check_objective(data: Transitions, settings: Settings) -> None:
-    if settings.objective == "episode" and not data.terminal.any():
+    if not settings.steps and settings.objective == "episode" and not data.terminal.any():
         raise TorchopeError(
             "objective=episode needs episodes that end, and no row of these logs is terminal. Mark the "
             "endings in a `terminal` column, or use objective=average or objective=discounted."
@@ -254,9 +251,11 @@ def _check_objective(data: Transitions, settings: Settings) -> None:
         )
 
 
-def _warn_of_idle_gamma(given: Mapping[str, Any], chosen: Settings) -> None:
+def _warn_of_idle_keys(given: Mapping[str, Any], chosen: Settings) -> None:
     if "gamma" in given and "objective" not in given and chosen.objective != "discounted":
         warnings.warn(idle_gamma(chosen), stacklevel=3)
+    if given.get("horizon") and "objective" not in given and chosen.objective != "horizon":
+        warnings.warn(idle_horizon(chosen), stacklevel=3)
 
 
 def _final_figures(comparison: Comparison) -> dict[str, float]:

@@ -14,6 +14,7 @@ from torchope.logs.rows import Rows
 from torchope.logs.spelling import listing
 from torchope.policies.answers import by_heading
 from torchope.policies.rules import Rule, is_network
+from torchope.policies.stepping import STEP, first_step
 from torchope.policies.views import INDEX, View, as_floats, as_frame, coded_text, reordered
 
 _FRAME = re.compile(r"""['"]?((pd|pandas)\.)?DataFrame['"]?( \| None)?""")
@@ -21,13 +22,17 @@ _FRAME = re.compile(r"""['"]?((pd|pandas)\.)?DataFrame['"]?( \| None)?""")
 
 def function_rule(policy: Any, name: str, rows: Rows) -> Rule:
     if _takes_frame(policy.forward if is_network(policy) else policy):
-        frame = as_frame(rows)
-        return Rule(
-            name,
-            lambda points: by_heading(_in_order(policy(frame(points))), rows, strict=True),
-            network=policy,
-            cure=partial(_absent_column, rows),
-        )
+        frame, first = as_frame(rows), first_step(rows)
+        timed = STEP not in [column.name for column in rows.own_columns]
+
+        def ask_at(points: np.ndarray, steps: np.ndarray | int | None) -> Any:
+            states = frame(points)
+            if timed and steps is not None:
+                states[STEP] = first + steps
+            return by_heading(_in_order(policy(states)), rows, strict=True)
+
+        cure = partial(_absent_column, rows)
+        return Rule(name, partial(ask_at, steps=0), policy, cure, ask_at=ask_at if timed else None)
     floats = _as_tensor(policy, rows) if is_network(policy) else as_floats(rows)
     return Rule(
         name,
@@ -86,12 +91,7 @@ def _absent_column(rows: Rows, error: BaseException) -> str | None:
     if not isinstance(error, KeyError | AttributeError | NameError):
         return None
     names = [column.name for column in rows.own_columns]
-    held = f"Its frame holds only the state columns: {listing(names, 30)}."
-    if "'step'" in str(error) and "step" not in names:
-        return (
-            f"A policy cannot depend on the step. {held} To let it, copy the step into a column of the "
-            "state, such as state_step."
-        )
+    held = f"Its frame holds only the step and the state columns: {listing(names, 30)}."
     return f"{held} If it needs another, add that to env.columns.state. Otherwise mend that code."
 
 

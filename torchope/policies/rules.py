@@ -6,20 +6,23 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchope.base.errors import TorchopeError
+from torchope.logs.distributions import TOLERANCE
 from torchope.logs.rows import Rows
 from torchope.logs.spelling import shown
 from torchope.policies.answers import shares
 from torchope.policies.arrays import checked
 from torchope.policies.sampling import expected
-from torchope.policies.target import Target
+from torchope.policies.target import Stepping, Target
 
 BATCH = 16_384
+PROBES = 2**17  # pairs of a state and a step, at which a policy is asked whether it changes
 
 # What to do about an error in the user's code, if its cause can be told.
 Cure = Callable[[BaseException], str | None]
@@ -33,24 +36,66 @@ class Rule:
     cure: Cure | None = None
     notes: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()
+    # `ask` at a step since the start, or at one for each state, or with none given.
+    ask_at: Callable[[np.ndarray, np.ndarray | int | None], Any] | None = None
 
 
 def from_rule(rule: Rule, rows: Rows, levels: tuple | None, once: bool) -> Target:
-    def batch(points: np.ndarray) -> np.ndarray:
-        with users_code(f"Called with states of shape {points.shape}, the policy {rule.name}", rule.cure):
-            answer = rule.ask(points)
-        return shares(answer, len(points), rule.name, rows, levels)
-
     def ask(states: np.ndarray) -> np.ndarray:
-        starts = range(0, len(states), BATCH)
-        return np.concatenate([batch(rows.own_states()[states[at : at + BATCH]]) for at in starts])
+        parts = (rows.own_states()[states[at : at + BATCH]] for at in range(0, len(states), BATCH))
+        return np.concatenate([_answers(rule, rule.ask, points, rows, levels) for points in parts])
 
     with _evaluating(rule.network):
         table = ask(np.arange(len(rows.states)))
         target = checked(table, rule.name, rows)
         if not once and (found := expected(ask, table, rows.state, rule.name)):
             target = replace(checked(found[0], rule.name, rows), cautions=(found[1],))
-    return replace(target, notes=rule.notes, cautions=rule.cautions + target.cautions)
+    stepping = _stepping(rule, rows, levels, steady=not target.cautions)
+    return replace(target, notes=rule.notes, cautions=rule.cautions + target.cautions, stepping=stepping)
+
+
+def _answers(
+    rule: Rule, ask: Callable[[np.ndarray], Any], points: np.ndarray, rows: Rows, levels: tuple | None
+) -> np.ndarray:
+    with users_code(f"Called with states of shape {points.shape}, the policy {rule.name}", rule.cure):
+        answer = ask(points)
+    return shares(answer, len(points), rule.name, rows, levels)
+
+
+def _stepping(rule: Rule, rows: Rows, levels: tuple | None, steady: bool) -> Stepping | None:
+    """A rule is `steady` if the same question always gets the same answer."""
+    if (ask_at := rule.ask_at) is None:
+        return None
+
+    def answers(states: np.ndarray, steps: np.ndarray | int | None) -> np.ndarray:
+        with _evaluating(rule.network):
+            return _answers(
+                rule, lambda points: ask_at(points, steps), rows.own_states()[states], rows, levels
+            )
+
+    @cache
+    def varies(steps: int) -> bool:
+        pairs = len(rows.states) * steps
+        probes = (
+            np.arange(pairs) if pairs <= PROBES else np.random.default_rng(0).integers(pairs, size=PROBES)
+        )
+        batches = (np.divmod(own, steps) for own in np.array_split(probes, -(-len(probes) // BATCH)))
+        if steady:
+            gaps = (np.abs(answers(states, step) - answers(states, 0)).max() for states, step in batches)
+            return any(not gap <= TOLERANCE for gap in gaps)
+        # Draws differ anyway, so what tells is whether it can do without the step.
+        try:
+            answers(next(batches)[0], None)
+        except TorchopeError:
+            return steps > 1
+        return False
+
+    def at(step: int, states: np.ndarray) -> Target:
+        fixed = replace(rule, ask=lambda points: ask_at(points, step), ask_at=None)
+        chosen = replace(rows, states=rows.states[states], state=np.arange(len(states)))
+        return from_rule(fixed, chosen, levels, once=steady)
+
+    return Stepping(varies, at)
 
 
 @contextmanager

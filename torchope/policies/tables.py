@@ -12,15 +12,57 @@ from torchope.logs.columns.encoding import categorise
 from torchope.logs.distributions import check_groups
 from torchope.logs.formats.sources import load
 from torchope.logs.rows import Rows
-from torchope.logs.spelling import counted, folded, listing, shown
+from torchope.logs.spelling import column_key, counted, folded, listing, shown
 from torchope.logs.table import Table
 from torchope.policies.headings import Headings, headings, recogniser
 from torchope.policies.layout import acted, action_names, finished, named_levels, positions, state_name
-from torchope.policies.target import Target
+from torchope.policies.stepping import STEP, first_step
+from torchope.policies.target import Stepping, Target
 
 
 def from_table(source: Any, name: str, rows: Rows, levels: tuple | None) -> Target:
     table = load(source, recogniser(rows))
+    states = {column_key(column.name) for column in rows.own_columns}
+    named = [own for own in table.names if column_key(own) == STEP and STEP not in states]
+    if named and _has_several_steps(table, named[0], rows):
+        return _by_step(table, named[0], name, rows, levels)
+    return _laid_out(table, name, rows, levels)
+
+
+def _has_several_steps(table: Table, column: str, rows: Rows) -> bool:
+    """For some state. Otherwise the column tells nothing apart, and is ignored as any other is."""
+    rest = replace(table.aside(), frame=table.frame.drop(columns=column))
+    situation = _situations(rest, headings(rest, rows), rows)[0]
+    return bool((table.column(column).groupby(situation).nunique(dropna=False) > 1).any())
+
+
+def _by_step(table: Table, column: str, name: str, rows: Rows, levels: tuple | None) -> Target:
+    """Each step has a table of its own. Lines with an empty step serve for all that are not listed."""
+    steps, first = numbers(table, parse(table, column)), first_step(rows)
+    if (odd := (steps < first) | (steps % 1 > 0)).any():
+        raise table.fault(odd, column, f"Steps are whole numbers, and in these logs they count from {first}.")
+    lines = table.frame.drop(columns=column).groupby(np.nan_to_num(steps - first, nan=-1).astype(np.int64))
+    targets = {}
+    for step, frame in lines:
+        source = table.source if step < 0 else f"{table.source} at step {step + first}"
+        targets[step] = _laid_out(replace(table, frame=frame, source=source), name, rows, levels)
+
+    def whole(step: int) -> Target:
+        if step not in targets and -1 not in targets:
+            raise TorchopeError(
+                f"{table.source} does not say what to do at step {step + first}. Add its rows, or rows with "
+                "an empty step, which serve for every step that is not listed."
+            )
+        return targets[step if step in targets else -1]
+
+    def varies(count: int) -> bool:
+        reached = [whole(step).probabilities for step in range(count)]
+        return any(own.shape != reached[0].shape or (own != reached[0]).any() for own in reached)
+
+    return replace(whole(0), stepping=Stepping(varies, lambda step, states: whole(step).at(step, states)))
+
+
+def _laid_out(table: Table, name: str, rows: Rows, levels: tuple | None) -> Target:
     heads = headings(table, rows)
     situation, of_state = _situations(table, heads, rows)
     action, width = _actions(table, heads.action, rows)

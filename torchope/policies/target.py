@@ -1,8 +1,17 @@
 """A policy, laid out over the logged states and actions."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Stepping:
+    """For a policy that may read the step. Steps count from each trajectory's first, as 0."""
+
+    varies: Callable[[int], bool]  # whether the policy changes within so many steps
+    at: Callable[[int, np.ndarray], "Target"]  # the policy at one step, in these of the logged states
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,3 +26,15 @@ class Target:
     truth_error: float | None = None
     notes: tuple[str, ...] = ()  # how it was read
     cautions: tuple[str, ...] = ()  # why it may not be the policy that was meant: each is a warning
+    stepping: Stepping | None = None  # if it may read the step. The fields above are then the first step's
+
+    def varies(self, steps: int) -> bool:
+        """Whether it changes within so many steps."""
+        return self.stepping is not None and self.stepping.varies(steps)
+
+    def at(self, step: int, states: np.ndarray) -> "Target":
+        """At one step since the start, and in these of the logged states."""
+        if self.stepping is not None:
+            return self.stepping.at(step, states)
+        unlogged = None if self.unlogged is None else self.unlogged[states]
+        return replace(self, probabilities=self.probabilities[states], unlogged=unlogged)

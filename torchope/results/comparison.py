@@ -49,7 +49,16 @@ class Comparison:
     @classmethod
     def _from_dict(cls, document: Mapping[str, Any]) -> "Comparison":
         whole = plain(document)
-        known = ("level", "objective", "gamma", "identification", "logging", "confounder", "bounding")
+        known = (
+            "level",
+            "objective",
+            "gamma",
+            "horizon",
+            "identification",
+            "logging",
+            "confounder",
+            "bounding",
+        )
         context = {key: whole[key] for key in known if key in whole}
         policies = tuple(Result._from_dict(entry, **context) for entry in whole["policies"])
         return cls(policies, tuple(_difference(entry) for entry in whole.get("differences", ())), whole)

@@ -59,6 +59,8 @@ def listed(names: Sequence[str], word: str = "and") -> str:
 
 def quantity(document: Document) -> str:
     """What the values measure."""
+    if document["objective"] == "horizon":
+        return "first reward" if document["horizon"] == 1 else f"return over {document['horizon']:,} steps"
     if document["objective"] == "discounted":
         gamma = document.get("gamma")
         return "discounted return" if gamma is None else f"discounted return (gamma {gamma:g})"

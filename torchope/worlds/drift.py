@@ -150,6 +150,9 @@ class Drift(MeasuredWorld):
         def values(objective: str, gamma: float) -> tuple[float, float]:
             if objective == "average":
                 return mean_and_error(settled)
+            if objective == "horizon":
+                steps = int(gamma)
+                return mean_and_error(early[:steps].sum(0) + max(steps - SETTLING, 0) * settled)
             return mean_and_error(
                 gamma ** np.arange(SETTLING) @ early + gamma**SETTLING / (1 - gamma) * settled
             )

@@ -168,6 +168,8 @@ def _value(
     """From each episode's rewards. Episodes that were cut short leave it unknown, unless discounted away."""
     if objective == "discounted" and (ended or gamma**LONGEST < 1e-4):
         return mean_and_error(np.array([gamma ** np.arange(len(reward)) @ reward for reward in rewards]))
+    if objective == "horizon" and (ended or gamma <= LONGEST):
+        return mean_and_error(np.array([reward[: int(gamma)].sum() for reward in rewards]))
     if not ended:
         return None
     returns, lengths = np.array([(reward.sum(), len(reward)) for reward in rewards]).T

@@ -26,7 +26,7 @@ from torchope.worlds.world import BuiltInWorld
 
 # From states [n, k] and confounders [n] to probabilities [n, A].
 Rule = Callable[[np.ndarray, np.ndarray], np.ndarray]
-# From an objective and gamma to a value and its standard error, or to None if the simulation cannot tell.
+# From an objective and its gamma or horizon to a value and its standard error, or None if that is unknown.
 Values = Callable[[str, float], tuple[float, float] | None]
 
 
@@ -61,19 +61,27 @@ class MeasuredWorld(BuiltInWorld):
         self, policy: Any, logs: Logs, objective: str = Settings.objective, gamma: float = Settings.gamma
     ) -> Target:
         self._check_objective(objective, endings=self.endings)
+        return self._valued(policy, logs, lambda values: values(objective, gamma), self.horizon)
+
+    def over_horizon(self, policy: Any, logs: Logs, steps: int) -> Target:
+        return self._valued(policy, logs, lambda values: values("horizon", steps), steps)
+
+    def _valued(
+        self, policy: Any, logs: Logs, value: Callable[[Values], tuple[float, float] | None], steps: int
+    ) -> Target:
         rows = logs._rows
         if any(column.categories is not None for column in rows.state_columns):
             raise foreign_logs()
         actions = world_indices(rows.action_column, range(self._actions))
         if isinstance(policy, str) and policy in self.policies():
             target = logged_target(policy, self.policies()[policy](rows.states)[:, None], actions, np.ones(1))
-            truth = _own_values(self._essentials(), policy)(objective, gamma)
+            truth = value(_own_values(self._essentials(), policy))
         else:
             target = self._resolved(policy, logs, self._levels)
             is_function = is_code(policy) or (isinstance(policy, str) and re.search(r":\w+$|\.json$", policy))
-            if not is_function or len(actions) < self._actions:
+            if not is_function or len(actions) < self._actions or target.varies(steps):
                 return target
-            truth = self._measure(self._rule(policy, rows), _truth_generator())(objective, gamma)
+            truth = value(self._measure(self._rule(policy, rows), _truth_generator()))
         return target if truth is None else replace(target, truth=truth[0], truth_error=truth[1])
 
     def _rule(self, policy: Any, rows: Rows) -> Rule:

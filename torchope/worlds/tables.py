@@ -3,6 +3,7 @@
 A policy is an array [S, K, A], or [S, 1, A] if it ignores the confounder.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,6 +62,15 @@ class Tables:
         return float(
             self.start @ np.linalg.solve(np.eye(len(reward)) - discount * self.chain(policy), reward)
         )
+
+    def total(self, policies: Iterable[np.ndarray]) -> float:
+        """The sum of the rewards over as many steps as there are policies, one for each."""
+        mass, value, known = self.start, 0.0, None
+        for policy in policies:
+            if policy is not known:
+                known, reward, chain = policy, (policy * self.reward).sum(2).ravel(), self.chain(policy)
+            mass, value = mass @ chain, value + float(mass @ reward)
+        return value
 
 
 def mixed_succession(prior: np.ndarray, markov: np.ndarray, alpha: float) -> np.ndarray:

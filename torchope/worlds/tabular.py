@@ -91,17 +91,31 @@ class TabularWorld(BuiltInWorld):
     def target(
         self, policy: Any, logs: Logs, objective: str = Settings.objective, gamma: float = Settings.gamma
     ) -> Target:
-        tables = self.tables
-        self._check_objective(objective, endings=bool(tables.ending.any()))
+        self._check_objective(objective, endings=bool(self.tables.ending.any()))
+        target, table = self._laid_out(policy, logs)
+        if table is None or target.varies(self.horizon):
+            return target
+        return replace(target, truth=self.tables.value(table, objective, gamma))
+
+    def over_horizon(self, policy: Any, logs: Logs, steps: int) -> Target:
+        target, table = self._laid_out(policy, logs)
+        if not target.varies(steps):
+            return target if table is None else replace(target, truth=self.tables.total([table] * steps))
         states, actions = self.indices(logs)
-        table: np.ndarray | None
+        if (len(states), len(actions)) != self.tables.behaviour.shape[::2]:
+            return target
+        own = (
+            target.at(step, states.argsort()).probabilities[:, :, actions.argsort()] for step in range(steps)
+        )
+        return replace(target, truth=self.tables.total(own))
+
+    def _laid_out(self, policy: Any, logs: Logs) -> tuple[Target, np.ndarray | None]:
+        """At the logged states, and over the whole world if it can be told there."""
+        states, actions = self.indices(logs)
         if own := self.offered(policy):
-            name, table = own
-            target = logged_target(name, table[states], actions, tables.prior)
-        else:
-            target = self._resolved(policy, logs, tables.levels)
-            table = self._everywhere(policy, target, states, actions)
-        return target if table is None else replace(target, truth=tables.value(table, objective, gamma))
+            return logged_target(own[0], own[1][states], actions, self.tables.prior), own[1]
+        target = self._resolved(policy, logs, self.tables.levels)
+        return target, self._everywhere(policy, target, states, actions)
 
     def _everywhere(
         self, policy: Any, target: Target, states: np.ndarray, actions: np.ndarray

@@ -103,6 +103,10 @@ class World(ABC):
         target = resolve(self.policies()[policy], logs._rows, logs._rows.label_names)
         return replace(target, name=policy, truth=self.truth(policy, objective, gamma))
 
+    def over_horizon(self, policy: Any, logs: Logs, steps: int) -> Target:
+        """As `target`, with the true sum of the first `steps` rewards if that is known."""
+        return replace(self.target(policy, logs), truth=None, truth_error=None)
+
     def oracle(self, logs: Logs) -> Oracle:
         """What the simulator knows of each row's confounder."""
         raise TorchopeError(f"env={self.name} has no oracle. Use latent=neural, with labelled rows.")
@@ -161,6 +165,8 @@ class BuiltInWorld(World):
         return int(found[1])
 
     def _check_objective(self, objective: str, *, endings: bool) -> None:
+        if objective == "horizon":
+            raise TorchopeError("For a fixed horizon, ask the world's over_horizon(policy, logs, steps).")
         if objective == "episode" and not endings:
             raise TorchopeError(
                 f"objective=episode needs episodes that end, and none does in env={self.name} as it is set. "

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchope.estimators.objective import Objective, Values
-from torchope.features.grouping import subsample
+from torchope.features.grouping import chunks, subsample
 from torchope.features.kernels import PIECE, GaussianFeatures
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior
@@ -37,17 +37,17 @@ class KernelValues:
         levels = posterior.at_starts(data) @ self.carried[: posterior.memory] / len(data.starts)
         pieces = zip(levels.split(PIECE), data.starts.split(PIECE), strict=True)
         self.start = torch.stack([own.T @ features(part) for own, part in pieces]).sum(0).flatten()
+        self.final = torch.zeros_like(self.start)  # the coefficients of V after a horizon's last step
+        # Constants go free: the levels of a trait lie as far apart as restarts are rare.
+        self.ridge = torch.diag(
+            1e-2 * RIDGE * (torch.arange(len(self.start)) % features.width > 0) + 1e-14
+        ).to(self.start)
+        self._latest: tuple[Tensor, tuple[Tensor, Tensor, Tensor]] | None = None
 
     def solve(self, target: Tensor, objective: Objective) -> Values:
-        basis, carried, one = self.basis, self.carried[: self.posterior.memory], self.one.flatten()
-        gram, cross = self._projection(target)
-        # The model predicts departures from the mean reward and from a step that goes nowhere.
-        predicted = cross @ self.model.flatten(0, 1)
-        reward, onward = predicted[:, 0] + self.centre * gram @ one, predicted[:, 1:] + gram
+        one, (gram, reward, onward) = self.one.flatten(), self._equations(target)
         system = gram.new_zeros(len(one) + 1, len(one) + 1)
-        # Constants go free: the levels of a trait lie as far apart as restarts are rare.
-        ridge = 1e-2 * RIDGE * (torch.arange(len(one), device=one.device) % self.features.width > 0) + 1e-14
-        system[:-1, :-1] = gram - objective.carry(onward) + torch.diag(ridge)
+        system[:-1, :-1] = gram - objective.carry(onward) + self.ridge
         system[:-1, -1], system[-1, :-1] = objective.cost(onward @ one, gram @ one), self.start
         solution = torch.linalg.solve(system, torch.cat([reward, reward.new_zeros(1)]))
         weights, value = solution[:-1], float(solution[-1])
@@ -55,21 +55,40 @@ class KernelValues:
         # R + carry · w(S') − τ · cost is linear in the reward and the next features, of which 1 is `alive`.
         ended, going = (objective.cost(gram.new_tensor(alive)) for alive in (0.0, 1.0))
         slope = objective.carry(weights) - value * (going - ended) * one
+        return self._values(target, value, weights, slope, self.centre - value * ended)[0]
+
+    def earlier(self, later: Tensor, target: Tensor) -> Tensor:
+        """The coefficients of V one step before those of `later`."""
+        if self._latest is None or self._latest[0] is not target:
+            self._latest = target, self._equations(target)
+        gram, reward, onward = self._latest[1]
+        return torch.linalg.solve(gram + self.ridge, reward + onward @ later)
+
+    def at_step(self, now: Tensor, later: Tensor, target: Tensor) -> tuple[Values, Tensor]:
+        """The values of one step of a horizon, and the next step's V at every node."""
+        return self._values(target, 0.0, now, later, self.centre)
+
+    def _equations(self, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """With ψ the features of w: Σ ψψᵀ, and Σ ψ times the target's mean reward, and its mean next ψ."""
+        gram, cross = self._projection(target)
+        # The model predicts departures from the mean reward and from a step that goes nowhere.
+        predicted = cross @ self.model.flatten(0, 1)
+        return gram, predicted[:, 0] + self.centre * gram @ self.one.flatten(), predicted[:, 1:] + gram
+
+    def _values(
+        self, target: Tensor, value: float, weights: Tensor, slope: Tensor, constant: Tensor
+    ) -> tuple[Values, Tensor]:
+        """Q is the mean of R + slope · ψ', with `constant` for the mean reward. Also gives slope · ψ."""
+        basis, carried = self.basis, self.carried[: self.posterior.memory]
         change = (self.model[..., 0] + self.model[..., 1:] @ slope).view(-1, self.features.width)
-        weights, slope = (carried @ own.view_as(self.one) for own in (weights, slope))
-        relative, expected = (
-            gram.new_empty(len(target), len(carried)),
-            gram.new_empty(len(target), len(basis)),
-        )
-        q = gram.new_empty(len(target), self.data.actions, basis.shape[1])
-        still = torch.empty_like(relative)
-        for part in self.features.every_state():
-            design = self.features(part)
-            relative[part], still[part] = design @ weights.T, design @ slope.T + self.centre - value * ended
-            q[part] = (design @ change.T).view(len(part), self.data.actions, -1)
-            expected[part] = (target[part] * (q[part] @ basis.T).mT).sum(2) + still[part]
+        parts = [*(carried @ own.view_as(self.one) for own in (weights, slope)), change]
+        relative, ahead, q = self.features.apply(torch.cat(parts).T).split([len(own) for own in parts], 1)
+        q, still = q.unflatten(1, (self.data.actions, -1)), ahead + constant
+        means = [(target[part] * (q[part] @ basis.T).mT).sum(2) for part in chunks(len(target), PIECE)]
         taken = q[self.data.state, self.data.action] @ basis.T + still[self.data.state]
-        return Values(value, relative.flatten(), expected, taken, choices=q)
+        return Values(
+            value, relative.flatten().clone(), torch.cat(means) + still, taken, choices=q
+        ), ahead.flatten()
 
     def _regress(self, rows: Tensor) -> Tensor:
         basis, carried, posterior = self.basis, self.carried, self.posterior

@@ -4,6 +4,9 @@ A cell (s, u, a) with few rows leans on coarser ones: its reward on a model that
 next state on those of (s, a), then of s. The counts know no target, so many policies share them.
 """
 
+from collections.abc import Iterable
+from functools import cached_property
+
 import numpy as np
 import torch
 from scipy import sparse
@@ -25,7 +28,7 @@ DIRECT_STATES = 2_000
 class TableValues:
     def __init__(self, data: Transitions, posterior: Posterior) -> None:
         self.data, self.size, self.memory = data, len(data.states), posterior.memory
-        move, first = data.moves
+        self.posterior, (move, first) = posterior, data.moves
         self.moves, self.cell = data.take(first), data.state[first] * data.actions + data.action[first]
         belief = posterior.full * posterior.mass(data)[:, None]
         self.mass = total(belief, move, len(first))  # [moves, K]
@@ -47,6 +50,7 @@ class TableValues:
         elif posterior.follows_state:
             self.shares = _with_usual(self.counts.sum(2))
         self.start = total(posterior.at_starts(data), data.starts, self.size) / len(data.starts)  # [m, M]
+        self.final = torch.zeros_like(self.start)  # V after a horizon's last step
 
     def solve(self, target: Tensor, objective: Objective) -> Values:
         moves, nodes = self.moves, self.size * self.memory
@@ -67,18 +71,56 @@ class TableValues:
         going = alive.new_ones(())
         unknown = objective.carry(going) * solution[nodes:-1] - value * objective.cost(going)
         q = self.reward + self._shrunk_means(onward, unknown[:, None])
-        taken = q.mT.flatten(0, 1).index_select(0, self.data.state * self.data.actions + self.data.action)
         visits = visits[:nodes].clamp_min(0).view_as(relative)
         visits = visits / visits.sum().clamp_min(1e-300)
         guesswork = self._guesswork(visits[:, :, None] * acting, onward @ self.start.sum(0))
-        return Values(value, relative.flatten(), (target * q).sum(2), taken, visits.sum(1), guesswork, q.mT)
+        return Values(
+            value, relative.flatten(), (target * q).sum(2), self._taken(q), visits.sum(1), guesswork, q.mT
+        )
+
+    def earlier(self, later: Tensor, target: Tensor) -> Tensor:
+        """V one step before `later`, both [m, M]."""
+        return self._by_node((self.shares[:, :, None] * target * self._before(later)).sum(2))
+
+    def at_step(self, now: Tensor, later: Tensor, target: Tensor) -> tuple[Values, Tensor]:
+        """The values of one step of a horizon, and the next step's V at every node."""
+        q = self._before(later)
+        return Values(0.0, now.flatten(), (target * q).sum(2), self._taken(q), choices=q.mT), later.flatten()
+
+    def visited(self, targets: Iterable[Tensor], relative: Tensor) -> tuple[Tensor, float]:
+        """The share of a horizon's steps at each state, and the guesswork in their sum."""
+        mass, whole, moves = self.start, torch.zeros_like(self.counts), self.moves
+        unknown = self.counts.sum((1, 2))[:, None] == 0
+        for target in targets:
+            acting = mass[:, :, None] * self.shares[:, :, None] * target
+            chance = self._by_node(self._move_chances(acting)) * ~moves.terminal[:, None]
+            moved = total((chance[:, None] @ self.succession)[:, 0], moves.next_state, self.size)
+            mass, whole = moved + (mass * unknown).sum(0) * self._restart, whole + acting
+        onward = self._onward(relative.view_as(self.start)) @ self.start.sum(0)
+        return whole.sum((1, 2)) / whole.sum(), self._guesswork(whole, onward)
+
+    @cached_property
+    def _restart(self) -> Tensor:
+        """Where flow that no row accounts for rejoins each level, [m, M]."""
+        return (self.start + 1e-12) / (self.start + 1e-12).sum(0) if self.memory > 1 else self.start
+
+    def _onward(self, later: Tensor) -> Tensor:
+        return (self.succession @ later[self.moves.next_state, :, None])[..., 0] * ~self.moves.terminal[
+            :, None
+        ]
+
+    def _before(self, later: Tensor) -> Tensor:
+        """Q one step before V = `later`."""
+        return self.reward + self._shrunk_means(self._onward(later), (self._restart * later).sum(0)[:, None])
+
+    def _taken(self, q: Tensor) -> Tensor:
+        return q.mT.flatten(0, 1).index_select(0, self.data.state * self.data.actions + self.data.action)
 
     def _steps(self, chance: Tensor, lost: Tensor) -> sparse.csr_array:
         """Flow that no row accounts for is no ending. It rejoins its level's starts, by a node of its own."""
         levels = torch.arange(self.memory, device=chance.device)
         nodes = torch.arange(lost.numel(), device=chance.device).view_as(lost)
         hubs = lost.numel() + levels
-        starts = (self.start + 1e-12) / (self.start + 1e-12).sum(0) if self.memory > 1 else self.start
         entries = [
             (
                 chance[:, :, None] * self.succession,
@@ -86,7 +128,7 @@ class TableValues:
                 nodes[self.moves.next_state, None],
             ),
             (lost, nodes, hubs),
-            (starts, hubs, nodes),
+            (self._restart, hubs, nodes),
         ]
         columns = zip(*(torch.broadcast_tensors(*entry) for entry in entries), strict=True)
         values, *pairs = (torch.cat([own.flatten() for own in column]).cpu().numpy() for column in columns)

@@ -4,7 +4,7 @@ from torchope.base.settings import Settings
 from torchope.estimators.objective import Objective
 from torchope.estimators.tails import Limits
 from torchope.model.assessment import Assessed, Entry
-from torchope.model.deciding.bounding import add_bounds
+from torchope.model.deciding.bounding import add_bounds, omit_bounds
 from torchope.model.deciding.limiting import keep_within
 from torchope.model.deciding.ranking import count_labels, rule_out
 from torchope.model.deciding.scale import Scale
@@ -22,10 +22,16 @@ def complete(
     scale: Scale,
 ) -> Entry:
     """The document, changed in place."""
-    limits = Limits.of(fitted.data, Objective(settings.objective, settings.gamma))
+    data, steps = fitted.data, settings.steps
+    limits = (
+        Limits.over(data, steps) if steps else Limits.of(data, Objective(settings.objective, settings.gamma))
+    )
     errors = [own.errors for own in (*assessed, logging)]
     keep_within(document, limits, errors)
-    add_bounds(document, fitted, settings, targets, errors, limits, scale)
+    if steps:
+        omit_bounds(document, settings, limits)
+    else:
+        add_bounds(document, fitted, settings, targets, errors, limits, scale)
     rule_out(document, errors)
     count_labels(document, errors)
     return document

@@ -143,6 +143,25 @@ def add_bounds(
     document["bounding"] = asdict(scale) | about
 
 
+def omit_bounds(document: Entry, settings: Settings, limits: Limits) -> None:
+    """For a horizon. Where bounds would have been the interval, nothing narrows that."""
+    blind = _nothing_to_learn_from(document)
+    message = (
+        "There are no bounds for objective=horizon. For a course whose last rows are endings, "
+        "objective=episode has them, and so has objective=discounted."
+    ) + " These logs hold nothing to learn the confounder from, so the interval is unbounded." * blind
+    for policy in document["policies"]:
+        policy["bounds"] = None
+        if blind:
+            policy["interval"] = [limits.low, limits.high]
+        if blind or settings.strength is not None:
+            policy["warnings"] = [*policy["warnings"], {"code": "bounds", "message": message}]
+    for pair, first, second in pairs(document):
+        pair["bounds"] = None
+        if blind:
+            restate(document, pair, first, second, [limits.of_differences.low, limits.of_differences.high])
+
+
 def _nothing_to_learn_from(document: Entry) -> bool:
     """No proxy or label tells of the confounder, and nothing else has pinned it down."""
     doubted = any(warning["code"] == "identification" for warning in document["policies"][0]["warnings"])

@@ -13,6 +13,7 @@ from torchope.model.improving.departures import departures
 from torchope.model.improving.guide import Guide
 from torchope.model.improving.halves import Halves
 from torchope.model.improving.outcome import Improvement, Judgement, file_names
+from torchope.model.timing import without_step
 from torchope.policies import Target
 from torchope.results import Comparison
 from torchope.results.improvement import IMITATION, IMPROVED, START, TREE
@@ -35,7 +36,11 @@ def improve(
             "improve chooses a policy on half of the logs and judges it on the rest, and no episode ends in "
             "one of them. Bring more episodes, or use objective=discounted."
         )
-    choosing = Guide(halves.choosing, settings)
+    # The policy reads no step, so it is chosen on a model without one. It is still judged with the step.
+    if steps := settings.steps:
+        settings = replace(settings, objective="discounted", gamma=1 - 1 / steps)
+    choosing, judging = (Guide(without_step(own), settings) for own in parts.values())
+    fitted = without_step(fitted)
     policies = chosen_policies(choosing, imitation_of(fitted), limits, asked)
     # What is judged is the very table or network that the user gets.
     targets = [replace(target(policy), name=name) for name, policy in policies.items()]
@@ -51,7 +56,7 @@ def improve(
         **{name: _size(part) for name, part in parts.items()},
         "cut_in_time": halves.in_time,
         "forbidden": [f"{own.actions[0]}: {own.where}" for own in limits.forbidden],
-        "departures": departures(choosing, Guide(halves.judging, settings), *tables),
+        "departures": departures(choosing, judging, *tables),
         "files": list(file_names(policies[IMPROVED], policies.get(TREE))),
         "rules": policies[TREE].rules() if TREE in policies else [],
     }

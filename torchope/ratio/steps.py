@@ -1,0 +1,51 @@
+"""d_t for a fixed horizon: how often the target is in s at step t, over how often all the rows are.
+
+The flow moment becomes a recursion with nothing to solve for. For every h,
+
+    E[ d_0(S) h(S) ] = E[ h(S₀) ],    E[ d_t+1(S) h(S) ] = E[ d_t(S) ρ h(S') ],
+
+with h = 0 after an ending. The mean of d_t ρ is the chance that an episode lasts until step t.
+"""
+
+import torch
+from torch import Tensor
+
+from torchope.features.grouping import total
+from torchope.features.kernels import Features, GaussianFeatures
+from torchope.features.transitions import Transitions
+from torchope.ratio.kernel.chain import LEAST_MEAN_RATIO
+
+RIDGE = 0.1
+
+
+class StepRatios:
+    """Over the nodes of a walk. A step's `mass` is the target's chance of being at each."""
+
+    def __init__(self, walk: Transitions, features: Features) -> None:
+        self.walk, self.features = walk, features
+        self.size = len(features.points) if isinstance(features, GaussianFeatures) else features.width
+        self.start = total(walk.start_weight, walk.starts, self.size) / len(walk.starts)
+        self.rows = total(walk.weight, walk.state, self.size)
+        if isinstance(features, GaussianFeatures):
+            gram = RIDGE * torch.diag((torch.arange(features.width) > 0).to(self.rows))
+            for part in features.every_state():
+                design = features(part) * self.rows[part, None].sqrt()
+                gram.addmm_(design.T, design)
+            self.root = torch.linalg.cholesky(gram)
+
+    def step(self, mass: Tensor, importance: Tensor) -> tuple[Tensor, Tensor]:
+        """d at this step, and the next step's mass. `importance` is each row's ρ."""
+        walk, leaving = self.walk, self.walk.weight * importance
+        outflow = total(leaving, walk.state, self.size)
+        if isinstance(self.features, GaussianFeatures):
+            coefficients = torch.cholesky_solve(self.features.collect(mass)[:, None], self.root)
+            ratio = self.features.apply(coefficients)[:, 0].clamp_min(0)
+            whole = ratio @ outflow
+            ratio = ratio * (mass.sum() / whole if whole > 0 else 0)
+        else:
+            ratio = (mass / outflow.maximum(LEAST_MEAN_RATIO * self.rows)).where(self.rows > 0, 0.0)
+        onward = total(ratio[walk.state] * leaving * ~walk.terminal, walk.next_state, self.size)
+        # Signed posteriors can leave a table's state with negative flow, which no chain has.
+        kept = onward if isinstance(self.features, GaussianFeatures) else onward.clamp_min(0)
+        going = onward.sum().clamp(0, float(mass.sum()))
+        return len(walk) * ratio, kept * (going / kept.sum() if going > 0 else 0)
