@@ -17,13 +17,16 @@ def guide_of(world, **settings):
     return Guide(model._fitted, model._settings)
 
 
-@pytest.mark.parametrize("objective", ["average", "episode", "discounted"])
+@pytest.mark.parametrize("objective", ["average", "episode", "discounted", "horizon"])
 @pytest.mark.parametrize("form", [{}, {"lasts": 0.8, "follows_dose": 1.0}, {"follows_state": 2.0}])
 def test_the_slopes_are_those_of_the_estimated_value(objective, form):
-    guide = guide_of(make("clinic", trajectories=1500, discharge=0.2, **form), objective=objective, gamma=0.8)
-    policy, turn = torch.full((8, 3), 1 / 3).double(), torch.tensor([-1.0, 0, 1]).double()
+    world = make("clinic", trajectories=1500, discharge=0.2, **form)
+    settings = {"discounted": {"gamma": 0.8}, "horizon": {"horizon": 2}}.get(objective, {})
+    guide = guide_of(world, objective=objective, **settings)
+    size, turn = len(guide.situations), torch.tensor([-1.0, 0, 1]).double()
+    policy = torch.full((size, 3), 1 / 3).double()
     slopes = guide.slopes(policy)
-    steps = 1e-4 * torch.eye(8)[:, :, None] * turn
+    steps = 1e-4 * torch.eye(size)[:, :, None] * turn
     wanted = [(guide.value(policy + step) - guide.value(policy - step)) / 2e-4 for step in steps]
     found = slopes.visits * (slopes.advantages[0] @ turn)
     assert found.tolist() == pytest.approx(wanted, abs=0.08 * max(wanted))

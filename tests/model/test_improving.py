@@ -111,6 +111,50 @@ def test_logged_propensities_and_weights_are_heeded(clinic, frame):
     assert np.allclose(chances(found["weighed"].imitation), counts)
 
 
+def saving_logs(clinic, measured=False):
+    """Action 0 earns 1 at once. Action 1 earns 3 a step later, and so is wasted on the last step."""
+    frame = clinic.frame(trajectories=400, horizon=6).drop(columns=["next_state", "terminal"])
+    saved = frame.action.groupby(frame.trajectory).shift(fill_value=0)
+    frame = frame.assign(state=saved, reward=frame.reward + 1 - 2 * frame.action + 3 * saved)
+    return frame.assign(state=frame.state + 0.01 * np.sin(frame.index)) if measured else frame
+
+
+def test_over_a_horizon_the_policy_reads_the_step(clinic, tmp_path):
+    model = clinic.shown(saving_logs(clinic), objective="horizon", horizon=3)
+    found = model.improve(leaves=2)
+    saves = found.policy.query("action == 1 and (step > 0 or state == 0)")
+    assert saves.probability.tolist() == (saves.step < 2).tolist()
+    assert found.gain_shown and found.result.interval[0] < 4 < found.result.interval[1]
+    assert repr(found.tree) == "Where step <= 1: 1\nWhere step > 1: 0"
+    document = found.result.to_dict()
+    parts = sum(own["gain"] for own in document["improvement"]["departures"])
+    assert parts == pytest.approx(document["differences"][0]["estimate"], rel=0.05)
+    model.improve(horizon=60).save(tmp_path)
+    assert model._estimate(tmp_path / "policy.csv", horizon=60) == pytest.approx(3 * 59 + 1 - 60, rel=0.05)
+
+
+def test_so_does_a_network(clinic):
+    found = clinic.shown(saving_logs(clinic, measured=True)).improve(objective="horizon", horizon=3)
+    assert found.policy(pd.DataFrame({"state": 0.0, "step": [0, 1, 2]}))[1].round().tolist() == [1, 1, 0]
+
+
+def test_outcomes_that_depend_on_the_step(clinic):
+    """Action 1 earns 1, but loses 2 on the second of three steps."""
+    frame = clinic.frame(trajectories=1200, horizon=3, states=2)
+    reward = (
+        frame.reward
+        - 3 * frame.action * (frame.step == 1)
+        - frame.action * (frame.step == 0) * frame.state * 2
+    )
+    model = clinic.shown(frame.assign(reward=reward, terminal=frame.step == 2))
+    assert model._fitted.clock
+    timed = model.improve(objective="horizon", horizon=3)
+    assert timed.policy.query("action == 1 and step > 0").probability.tolist() == [0, 0, 1, 1]
+    steady = model.improve(objective="episode")
+    assert "step" not in steady.policy and steady.gain_shown
+    assert timed.result.estimate > steady.result.estimate + 0.5
+
+
 def test_one_long_trajectory_is_cut_in_time(clinic):
     found = clinic.shown(clinic.frame(trajectories=1, horizon=600, states=2)).improve()
     assert found.gain_shown and "first half of each trajectory (300 rows)" in " ".join(repr(found).split())

@@ -53,7 +53,7 @@ def over_horizon(
         alive.new_zeros(()),
         None,
     )
-    for step, (target, values, later) in enumerate(_forwards(outcomes, schedule, steps)):
+    for step, (target, values, later) in enumerate(forwards(outcomes, schedule, steps)):
         if target is not known:
             known, ratios = target, capped_ratios(data, posterior, target)
             walked = ratios if nodes.posterior is posterior else capped_ratios(data, nodes.posterior, target)
@@ -77,7 +77,7 @@ def over_horizon(
     return Course(found, ratio, target, first)
 
 
-def _forwards(
+def forwards(
     outcomes: TableValues | KernelValues, schedule: Schedule, steps: int
 ) -> Iterator[tuple[Tensor, Values, Tensor]]:
     """Each step's target and values, and V of the step after at every node."""

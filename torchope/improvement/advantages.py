@@ -47,9 +47,11 @@ def advantages(values: Values, posterior: Posterior, shares: Tensor, ratio: Tens
     return ((values.choices - values.choices.mean(1, keepdim=True)) @ levels[:, :, None])[..., 0]
 
 
-def surprises(data: Transitions, posterior: Posterior, values: Values, objective: Objective) -> Tensor:
-    """Each row's squared departure from its Q, [n]."""
-    relative, found = values.relative.view(len(data.states), -1), []
+def surprises(
+    data: Transitions, posterior: Posterior, values: Values, later: Tensor, objective: Objective
+) -> Tensor:
+    """Each row's squared departure from its Q, [n]. `later` is the next step's V at every node."""
+    relative, found = later.view(len(data.states), -1), []
     for part in chunks(len(data)):
         alive, worth = (~data.terminal[part, None]).double(), relative[data.next_state[part]]
         if posterior.succession is not None:

@@ -133,5 +133,7 @@ def _splits(
 
 def _round(low: float, high: float) -> float:
     """The shortest number from `low` up to below `high`."""
+    if high == low + 1 and low.is_integer():
+        return low
     shorter = (float(f"{(low + high) / 2:.{digits}g}") for digits in range(1, 18))
     return next((own for own in shorter if low <= own < high), low)

@@ -1,16 +1,14 @@
 """Fitting with the step in the state where the logs ask for that, and what a result says of steps."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 from torchope.base.runtime import Runtime
 from torchope.base.settings import Settings
 from torchope.diagnostics.steps import find_clock, is_course
 from torchope.features.clock import Clock, clocked
 from torchope.features.encoding import features_of, learn_encoding
-from torchope.features.grouping import total
-from torchope.features.transitions import Transitions, transitions_of
-from torchope.latent.confounder import Confounder, find_confounder
+from torchope.features.transitions import Transitions
+from torchope.latent.confounder import find_confounder
 from torchope.logs import Logs
 from torchope.model.fitted import Fitted
 from torchope.results.wording import listed
@@ -38,20 +36,6 @@ def fit_in_time(
     features = features_of(data, encoding)
     confounder = find_confounder(data, features, settings, runtime, oracle)
     return Fitted(logs, settings, data, encoding, features, confounder, clock)
-
-
-def without_step(fitted: Fitted) -> Fitted:
-    """The same beliefs in each row's level, on the logs' own states, with all steps pooled."""
-    timed, posterior, seed = fitted.data, fitted.posterior, fitted.settings.seed
-    if timed.logged_state is None:
-        return fitted
-    data = transitions_of(fitted.logs, timed.row.device)
-    mass = total(posterior.full * timed.weight[:, None], timed.state, len(timed.states))[..., None] + 1e-12
-    taken = total(mass * posterior.behaviour, timed.logged_state, len(data.states)) + 1e-300
-    posterior = replace(posterior, behaviour=taken / taken.sum(2, keepdim=True))
-    encoding = learn_encoding(data, seed)
-    confounder = Confounder(posterior, fitted.confounder.levels, fitted.confounder.findings)
-    return Fitted(fitted.logs, fitted.settings, data, encoding, features_of(data, encoding), confounder)
 
 
 def step_warnings(fitted: Fitted, settings: Settings) -> Iterator[tuple[str, str]]:

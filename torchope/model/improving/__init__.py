@@ -13,7 +13,6 @@ from torchope.model.improving.departures import departures
 from torchope.model.improving.guide import Guide
 from torchope.model.improving.halves import Halves
 from torchope.model.improving.outcome import Improvement, Judgement, file_names
-from torchope.model.timing import without_step
 from torchope.policies import Target
 from torchope.results import Comparison
 from torchope.results.improvement import IMITATION, IMPROVED, START, TREE
@@ -36,17 +35,13 @@ def improve(
             "improve chooses a policy on half of the logs and judges it on the rest, and no episode ends in "
             "one of them. Bring more episodes, or use objective=discounted."
         )
-    # The policy reads no step, so it is chosen on a model without one. It is still judged with the step.
-    if steps := settings.steps:
-        settings = replace(settings, objective="discounted", gamma=1 - 1 / steps)
-    choosing, judging = (Guide(without_step(own), settings) for own in parts.values())
-    fitted = without_step(fitted)
-    policies = chosen_policies(choosing, imitation_of(fitted), limits, asked)
+    choosing, judging = (Guide(own, settings) for own in parts.values())
+    policies = chosen_policies(choosing, imitation_of(fitted, settings), limits, asked)
     # What is judged is the very table or network that the user gets.
     targets = [replace(target(policy), name=name) for name, policy in policies.items()]
     targets += [] if limits.start is None else [replace(limits.start, name=START)]
     document = compare(halves.judging, targets).to_dict()
-    tables = (fitted.probabilities(own)[:, 0] for own in targets[:2])
+    tables = map(choosing.situations.laid_out, targets[:2])
     low = document["differences"][0]["interval"][0]
     document["logs"] |= _size(fitted) | {"transitions": len(fitted.data)}
     document["improvement"] = {

@@ -1,15 +1,14 @@
 """The policies that `improve` offers, in the forms in which they are judged and saved."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
 from torchope.base.errors import TorchopeError
-from torchope.base.settings import Search
+from torchope.base.settings import Search, Settings
 from torchope.features.grouping import subsample
 from torchope.improvement.network import fitted_network
 from torchope.improvement.search import restricted, search
@@ -17,11 +16,12 @@ from torchope.improvement.tree import fitted_tree
 from torchope.logs.rows import Rows
 from torchope.logs.spelling import column_key
 from torchope.model.fitted import Fitted
-from torchope.model.improving.guide import Guide, action_counts
+from torchope.model.improving.guide import Guide
+from torchope.model.improving.situations import Situations, states_of
 from torchope.policies import Target, resolve
 from torchope.policies.learned.conditions import Clause, allowed
 from torchope.policies.learned.forbidding import read_forbidden
-from torchope.policies.views import as_frame
+from torchope.policies.stepping import STEP
 from torchope.results.improvement import IMITATION, IMPROVED, TREE
 
 SAMPLE = 50_000
@@ -55,48 +55,58 @@ class Limits:
         return cls(forbidden, allowed(forbidden, states_of(rows), rows.actions), start)
 
 
-def states_of(rows: Rows) -> pd.DataFrame:
-    return as_frame(rows)(rows.own_states())
-
-
-def imitation_of(fitted: Fitted) -> Tensor:
-    """The logged actions' frequencies at each state, [m, A]. They are smoothed where counts cannot serve."""
-    counts, smooth = action_counts(fitted), fitted.naive.posterior.behaviour[:, 0]
-    rows = counts.sum(1, keepdim=True)
-    return (counts / rows).where(rows > 0, smooth) if fitted.data.discrete else smooth
+def imitation_of(fitted: Fitted, settings: Settings) -> Tensor:
+    """The logged actions' frequencies at each of the logs' states, or where counts cannot serve a fit."""
+    rows, data = fitted.logs._rows, fitted.data
+    smooth = (data.presence[:, None] + 1e-9) * fitted.naive.posterior.behaviour[:, 0]
+    found = Situations.of(fitted, settings).gather(smooth).cpu().numpy()
+    if rows.discrete:
+        counts = np.bincount(rows.state * data.actions + rows.action, rows.weight, found.size).reshape(
+            found.shape
+        )
+        found = np.where(counts.any(1, keepdims=True), counts, found)
+    found = np.where(found.any(1, keepdims=True), found, 1.0)
+    return data.reward.new_tensor(found / found.sum(1, keepdims=True))
 
 
 def chosen_policies(guide: Guide, imitation: Tensor, limits: Limits, asked: Search) -> dict[str, Any]:
     """By name: tables where the states are categories, and otherwise networks."""
-    rows, seed = guide.fitted.logs._rows, guide.settings.seed
-    free = torch.as_tensor(limits.free, device=imitation.device)
-    start = [] if limits.start is None else [imitation.new_tensor(limits.start.probabilities[:, 0])]
-    charges = guide.charges(restricted(free, *start, imitation), free, asked.caution)
+    situations, steady = guide.situations, replace(guide.situations, steps=1, phases=1)
+    free = torch.as_tensor(limits.free, device=imitation.device).repeat(situations.phases, 1)
+    start = [] if limits.start is None else [situations.laid_out(limits.start)]
+    anchor = restricted(free, *start, imitation.repeat(situations.phases, 1))
+    charges = guide.charges(anchor, free, asked.caution)
     policy, slopes = search(guide.value, guide.slopes, charges)
-    seen = sampled_states(guide)
-    states = states_of(rows).iloc[seen]
-
-    def form(table: Tensor, forbidden: tuple[Clause, ...]) -> Any:
-        if rows.discrete:
-            return _as_table(rows, table.cpu().numpy())
-        return fitted_network(rows, states, table.cpu().numpy()[seen], seed, forbidden)
-
-    found = {IMPROVED: form(policy, limits.forbidden), IMITATION: form(imitation, ())}
+    first, *later = policy.chunk(situations.phases)
+    improved = (steady, first) if all(map(first.equal, later)) else (situations, policy)
+    found = {IMPROVED: _formed(*improved, limits.forbidden), IMITATION: _formed(steady, imitation, ())}
     if asked.leaves:
+        rows, seen = situations.rows, sampled(situations)
         scores, visits = (
             own.cpu().numpy()[seen] for own in (charges.scores(slopes.advantages), slopes.visits)
         )
-        found[TREE] = fitted_tree(rows, states, scores, visits, asked.leaves, limits.forbidden)
+        found[TREE] = fitted_tree(
+            rows, states_of(rows).iloc[seen], scores, visits, asked.leaves, limits.forbidden
+        )
     return found
 
 
-def sampled_states(guide: Guide) -> np.ndarray:
-    """Those in which this half acted, or enough of them."""
-    acted = guide.rows.nonzero()[:, 0]
-    return acted[subsample(len(acted), SAMPLE, guide.settings.seed, acted.device)].cpu().numpy()
+def sampled(situations: Situations) -> np.ndarray:
+    """Those in which their half of the logs acted, or enough of them."""
+    acted = situations.presence.nonzero()[:, 0]
+    return acted[subsample(len(acted), SAMPLE, situations.fitted.settings.seed, acted.device)].cpu().numpy()
 
 
-def _as_table(rows: Rows, chances: np.ndarray) -> pd.DataFrame:
+def _formed(situations: Situations, policy: Tensor, forbidden: tuple[Clause, ...]) -> Any:
+    rows, fitted, chances = situations.rows, situations.fitted, policy.cpu().numpy()
+    states = states_of(rows)
+    if not fitted.logs._rows.discrete:
+        seen = sampled(situations)
+        return fitted_network(rows, states.iloc[seen], chances[seen], fitted.settings.seed, forbidden)
+    if situations.phases > 1:
+        steps = states[STEP].astype("Int64")
+        # Rows with an empty step serve for every step that is not listed.
+        states[STEP] = steps.mask(steps == steps.min()) if situations.steps > situations.phases else steps
     state, action = np.divmod(np.arange(chances.size), chances.shape[1])
-    table = states_of(rows).iloc[state].reset_index(drop=True)
+    table = states.iloc[state].reset_index(drop=True)
     return table.assign(action=[rows.actions[at] for at in action], probability=chances.ravel().round(12))

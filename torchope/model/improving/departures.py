@@ -10,8 +10,9 @@ import numpy as np
 from torch import Tensor
 
 from torchope.improvement.tree import explained, regions, tightened
-from torchope.model.improving.choosing import sampled_states, states_of
+from torchope.model.improving.choosing import sampled
 from torchope.model.improving.guide import Guide
+from torchope.model.improving.situations import states_of
 from torchope.policies.learned.conditions import Clause, Condition
 
 LISTED_STATES, REGIONS = 12, 6
@@ -20,18 +21,16 @@ NOTICED = 1e-9  # the least change of probability that counts
 
 def departures(choosing: Guide, judging: Guide, policy: Tensor, imitation: Tensor) -> list[dict[str, Any]]:
     """For each state if few change, and otherwise for a few regions. The largest gain comes first."""
-    rows, change = choosing.fitted.logs._rows, (policy - imitation).cpu().numpy()
+    rows, change = choosing.situations.rows, (policy - imitation).cpu().numpy()
     states, changed = states_of(rows), abs(change).sum(1) > NOTICED
     if not changed.any():
         return []
-    if rows.discrete and changed.sum() <= LISTED_STATES:
+    if choosing.fitted.logs._rows.discrete and changed.sum() <= LISTED_STATES:
         records = states[changed].to_dict("records")
         places = [tuple(Condition(name, "=", value) for name, value in own.items()) for own in records]
     else:
-        seen = sampled_states(choosing)
-        places = regions(
-            rows, states.iloc[seen], change[seen], choosing.rows.cpu().numpy()[seen], REGIONS, explained
-        )
+        seen, presence = sampled(choosing.situations), choosing.situations.presence.cpu().numpy()
+        places = regions(rows, states.iloc[seen], change[seen], presence[seen], REGIONS, explained)
     slopes = judging.slopes(policy, imitation)
     visits, found = slopes.visits.cpu().numpy(), []
     gains = visits * (change * slopes.advantages[0].cpu().numpy()).sum(1)

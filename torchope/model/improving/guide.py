@@ -1,5 +1,6 @@
 """What one half of the logs says of any policy of the state: its value, its slopes and their errors."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,21 +9,28 @@ from torch import Tensor
 
 from torchope.base.settings import Settings
 from torchope.diagnostics.overlap import MOST_UNLOGGED, unlogged_chance
+from torchope.estimators.headline import capped_ratios
+from torchope.estimators.horizon import forwards
 from torchope.estimators.leaning import SURPRISE
 from torchope.estimators.objective import Objective, Values
-from torchope.features.grouping import total
 from torchope.improvement.advantages import advantages, distrusted, level_shares, standard_errors, surprises
 from torchope.improvement.search import Charges, Slopes
 from torchope.model.estimate import estimate
 from torchope.model.fitted import Belief, Fitted
+from torchope.model.improving.situations import Situations
+from torchope.ratio.steps import StepRatios
 
 
 @dataclass(frozen=True, eq=False)
 class Guide:
-    """Policies are [m, A]."""
+    """Policies are [situations, A]. An objective without a horizon has one step, which stands for all."""
 
     fitted: Fitted
     settings: Settings
+
+    @cached_property
+    def situations(self) -> Situations:
+        return Situations.of(self.fitted, self.settings)
 
     @cached_property
     def beliefs(self) -> list[Belief]:
@@ -32,33 +40,82 @@ class Guide:
         return [first, *self.fitted.rival_beliefs]
 
     def value(self, policy: Tensor) -> float:
-        return self._values(self.beliefs[0], policy).value
+        outcomes, tables = self.beliefs[0].outcomes, self.situations.by_phase(policy)
+        if not self.settings.steps:
+            return outcomes.solve(tables[0], self._objective).value
+        worth = outcomes.final
+        for step in reversed(range(self.settings.steps)):
+            worth = outcomes.earlier(worth, tables[self.situations.phase(step)])
+        return float((outcomes.start * worth).sum())
 
     def slopes(self, policy: Tensor, following: Tensor | None = None) -> Slopes:
         """Where `policy` goes, and each action's worth there if it acts afterwards, or `following` does."""
-        visits, found = [], []
-        for belief, shares in zip(self.beliefs, self._shares, strict=True):
-            estimated = estimate(belief, policy[:, None], self.settings)
-            values = self._values(belief, policy if following is None else following)
-            found.append(advantages(values, belief.posterior, shares, estimated.at_nodes))
-            steps = self.rows * estimated.ratio.clamp_min(1e-12)
-            visits.append(steps / steps.sum() / estimated.headline.cost)
-        return Slopes(visits[0], torch.stack(found))
+        found = [
+            self._slopes(belief, shares, policy, policy if following is None else following)
+            for belief, shares in zip(self.beliefs, self._shares, strict=True)
+        ]
+        return Slopes(found[0][0], torch.stack([own for _, own in found]))
 
     def charges(self, anchor: Tensor, free: Tensor, caution: float) -> Charges:
         if not caution:
             return Charges(anchor, torch.zeros_like(anchor), free, caution)
-        belief, data = self.beliefs[0], self.fitted.data
-        squares = surprises(data, belief.posterior, self._values(belief, anchor), self._objective)
+        belief, data, situations = self.beliefs[0], self.fitted.data, self.situations
+        squares, steps = torch.zeros_like(data.reward), torch.zeros_like(data.reward)
+        for step, (values, later) in enumerate(self._values(belief, anchor)):
+            speaks = situations.evidence(step)[data.state].sign() + 1e-9
+            squares += speaks * surprises(data, belief.posterior, values, later, self._objective)
+            steps += speaks
+        squares /= steps
         errors = standard_errors(data, belief.posterior, belief.features, self._shares[0], squares)
-        errors = distrusted(errors, float(data.mean(squares)))
-        always = torch.eye(data.actions).to(anchor)[:, None, None].expand(-1, len(anchor), 1, -1)
+        # The cells of a table err independently, and a kernel's neighbours together.
+        errors = situations.mean(errors**2, 2).sqrt() if data.discrete else situations.mean(errors)
+        always = torch.eye(data.actions).to(anchor)[:, None, None].expand(-1, len(data.states), 1, -1)
         unlogged = torch.stack([unlogged_chance(data, belief.posterior, own, None) for own in always], 1)
-        return Charges(anchor, errors, free & (unlogged <= MOST_UNLOGGED), caution)
+        logged = (situations.mean(unlogged) <= MOST_UNLOGGED) & (situations.presence > 0)[:, None]
+        return Charges(anchor, distrusted(errors, float(data.mean(squares))), free & logged, caution)
 
-    @cached_property
-    def rows(self) -> Tensor:
-        return action_counts(self.fitted).sum(1)
+    def _slopes(
+        self, belief: Belief, shares: Tensor, policy: Tensor, following: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        situations = self.situations
+        sums = policy.new_zeros(situations.phases, len(policy) // situations.phases, 1 + policy.shape[1])
+        steps = zip(self._ratios(belief, policy), self._values(belief, following), strict=True)
+        for step, (ratio, (values, _)) in enumerate(steps):
+            visits = belief.data.presence * belief.nodes.at_states(ratio).clamp_min(0)
+            # A situation that this policy never reaches may be reached by the next.
+            visits = (visits + 1e-12 * (situations.evidence(step) + 1e-6))[:, None] / len(belief.data)
+            worth = advantages(values, belief.posterior, shares, ratio)
+            sums[situations.phase(step)] += situations.gather(torch.cat([visits, visits * worth], 1))
+        sums = sums.flatten(0, 1)
+        return sums[:, 0], sums[:, 1:] / sums[:, :1].clamp_min(1e-300)
+
+    def _values(self, belief: Belief, policy: Tensor) -> Iterator[tuple[Values, Tensor]]:
+        """At each step, with the next step's V."""
+        tables, phase = self.situations.by_phase(policy), self.situations.phase
+        if steps := self.settings.steps:
+            yield from (own[1:] for own in forwards(belief.outcomes, lambda step: tables[phase(step)], steps))
+        else:
+            values = belief.outcomes.solve(tables[0], self._objective)
+            yield values, values.relative
+
+    def _ratios(self, belief: Belief, policy: Tensor) -> Iterator[Tensor]:
+        """Each step's d at every node, scaled so that its mean is the steps that it counts for."""
+        tables, nodes = self.situations.by_phase(policy), belief.nodes
+        if not self.settings.steps:
+            found = estimate(belief, tables[0], self.settings)
+            usual = belief.data.mean(found.ratio[belief.data.state]).clamp_min(1e-300)
+            yield found.at_nodes / usual / found.headline.cost
+            return
+        flow, known = StepRatios(nodes.walk, nodes.features), None
+        mass = flow.start
+        for step in range(self.settings.steps):
+            if (table := tables[self.situations.phase(step)]) is not known:
+                known, importance = (
+                    table,
+                    nodes.importance(capped_ratios(belief.data, belief.posterior, table)),
+                )
+            ratio, mass = flow.step(mass, importance)
+            yield ratio
 
     @cached_property
     def _shares(self) -> list[Tensor]:
@@ -66,15 +123,5 @@ class Guide:
 
     @property
     def _objective(self) -> Objective:
-        return Objective(self.settings.objective, self.settings.gamma)
-
-    def _values(self, belief: Belief, policy: Tensor) -> Values:
-        return belief.outcomes.solve(policy[:, None], self._objective)
-
-
-def action_counts(fitted: Fitted) -> Tensor:
-    """[m, A]: the logged steps by their weights, those that do not show what came next included."""
-    rows, data = fitted.logs._rows, fitted.data
-    cell = torch.as_tensor(rows.state * data.actions + rows.action, device=data.row.device)
-    weight = data.reward.new_ones(len(cell)) if rows.weight is None else data.reward.new_tensor(rows.weight)
-    return total(weight / weight.mean(), cell, len(data.states) * data.actions).view(-1, data.actions)
+        """A step of a horizon carries on as an episode's does."""
+        return Objective("episode" if self.settings.steps else self.settings.objective, self.settings.gamma)

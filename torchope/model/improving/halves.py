@@ -52,18 +52,17 @@ def judged_rows(rows: Rows, seed: int) -> tuple[np.ndarray, bool]:
 
 
 def _part(fitted: Fitted, kept: np.ndarray, runtime: Runtime) -> Fitted:
-    """Its states and actions are still those of all the logs."""
-    logs, device = fitted.logs, fitted.data.row.device
+    """Its states, steps and starts are still those that all the logs give its rows."""
+    logs, whole, device = fitted.logs, fitted.data, fitted.data.row.device
     logs = Logs(_some_rows(logs._rows, kept), logs._notes, logs._source, logs._doubts)
-    data = transitions_of(logs, device)
-    index = torch.as_tensor(kept, device=device)[fitted.data.row].nonzero()[:, 0]
-    if fitted.clock:
-        whole = fitted.data
-        starts = whole.starts[torch.as_tensor(np.unique(fitted.logs._rows.trajectory[kept]), device=device)]
-        states = {name: getattr(whole, name) for name in ("states", "state_sizes", "logged_state")}
-        data = replace(
-            data, state=whole.state[index], next_state=whole.next_state[index], starts=starts, **states
-        )
+    index = torch.as_tensor(kept, device=device)[whole.row].nonzero()[:, 0]
+    trajectories = torch.as_tensor(np.unique(fitted.logs._rows.trajectory[kept]), device=device)
+    data = replace(
+        transitions_of(logs, device),
+        **{name: getattr(whole, name) for name in ("states", "state_sizes", "logged_state")},
+        **{name: getattr(whole, name)[index] for name in ("state", "next_state", "step")},
+        starts=whole.starts[trajectories],
+    )
     return replace(fitted, logs=logs, data=data, confounder=_confounder(fitted, data, index, runtime))
 
 
