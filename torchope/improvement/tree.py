@@ -12,6 +12,7 @@ from torchope.policies.learned.forms import Tree
 from torchope.policies.views import holds_text
 
 LEAST_GAIN = 1e-3  # of what a region for each state would gain: a split must earn its line
+LEAST_SHARE = 0.01  # of the weight, in a region
 
 # From regions' weighted sums of scores, [..., A], and their weights, to what each region is worth.
 Worth = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -120,6 +121,7 @@ def _splits(
         sums = np.stack([np.bincount(codes, own) for own in weighted.T], 1)
         sums = sums if text else sums.cumsum(0)[:-1]
         gains = total(sums) + total(whole - sums) - total(whole)
+        gains[np.minimum(sums[:, -1], whole[-1] - sums[:, -1]) < LEAST_SHARE] = -np.inf
         at = int(gains.argmax())
         if text:
             sides = Condition(name, "=", values[at]), Condition(name, "!=", values[at])

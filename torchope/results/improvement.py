@@ -34,7 +34,7 @@ def sentences(document: Document) -> list[str]:
     if START in pairs:
         found.append(f"Over the policy that it started from, the gain is {gap(START)}.")
     if TREE in pairs:
-        found.append(f"Following the tree in its place would cost {gap(TREE)}.")
+        found.append(f"Following the tree in its place would cost {gap(TREE)}; below 0, it gains.")
     if not about["departures"]:
         found.append("The policy is the imitation: the logs vouch for no departure from it.")
     part = (
