@@ -173,7 +173,8 @@ def test_a_network_and_a_tree_go_back_in_as_they_are(clinic, tmp_path):
     for name, policy in (("policy.json", found.policy), ("tree.json", found.tree)):
         assert policy(states)[1].round().tolist() == [1, 0, 0, 0] and policy(states)[1][3] == 0
         assert np.allclose(read_learned(tmp_path / name)(states), policy(states))
-        assert model._estimate(tmp_path / name) == pytest.approx(model._estimate(policy))
+        stored, own = model._targets([tmp_path / name, policy])
+        assert np.allclose(stored.probabilities, own.probabilities)
     assert found.gain_shown and "What changes" in (tmp_path / "report.html").read_text()
     assert torchope.Comparison.read(tmp_path).policies[2].name == "tree"
     stored = json.loads((tmp_path / "policy.json").read_text())
