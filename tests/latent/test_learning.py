@@ -81,3 +81,28 @@ def test_sparse_logs_lean_on_the_proxies(clinic):
 def test_a_measured_state(clinic):
     model = clinic.fit(clinic.frame(states=None), latent_steps=200)
     assert_right(model.evaluate(clinic.policy), clinic.truth, 0.08)
+
+
+def test_sparse_logs_with_a_confounder_that_lasts(clinic):
+    frame = clinic.frame(300, states=200, sticky=0.8)
+    frame["state"] = np.random.default_rng(1).integers(200, size=len(frame))
+    model = clinic.fit(frame.drop(columns="next_state"), latent_steps=100, levels=2)
+    assert model._posterior.signed_succession is not None
+    low, high = model.evaluate(clinic.policy).interval
+    assert low < 0.8 - 2 * frame.u.mean() < high < low + 2
+
+
+def test_a_graded_label(clinic):
+    frame = graded(clinic.frame(200), lambda random, size: random.normal(size=size))
+    u = np.random.default_rng(1).normal(size=len(frame))
+    frame = frame.drop(columns="proxy_b").assign(confounder=np.where(frame.step % 4 == 0, u, np.nan))
+    result = clinic.fit(frame, latent_steps=100).evaluate(clinic.policy)
+    assert result.identification == "labels" and "label_share" in result.diagnostics
+    assert_right(result, 0.8, 0.07)
+
+
+def test_a_chain_with_gaps_and_endings(clinic):
+    frame = clinic.frame(400, ending=0.1, sticky=0.8).sample(frac=0.85, random_state=0).sort_index()
+    model = clinic.fit(frame, latent_steps=100, levels=2)
+    assert "lasts" in model._about["confounder"]["links"]
+    assert_right(model.evaluate(clinic.policy), 0.8 - 2 * frame.u.mean(), 0.1)

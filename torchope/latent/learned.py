@@ -51,7 +51,9 @@ class Learned:
         if "signed" in whole:
             whole["signed"] = signed_posterior(whole["signed"].T, rows["count"])
         if "signed" in whole and form.chained:
-            whole["signed_succession"] = whole["signed"][:, None]
+            # A row that was never logged has no proxies, so only the chain speaks for it.
+            logged = rows["count"][:, None, None] > 0
+            whole["signed_succession"] = whole["signed"][:, None].where(logged, whole["succession"])
         if len(rows) != len(index):
             whole = {name: own[index + name.endswith("succession")] for name, own in whole.items()}
         full = whole["full"]
