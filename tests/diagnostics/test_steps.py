@@ -1,5 +1,7 @@
 """Outcomes that depend on the step are noticed, and allowed for by every objective."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -46,8 +48,13 @@ def test_that_course_is_misjudged_without_the_step(course, monkeypatch):
     world, logs, frame = course
     monkeypatch.setattr("torchope.model.timing.find_clock", lambda *_: None)
     target = world.over_horizon(DOSE, logs, 4)
-    result = fit(frame, latent="given", ratio="kernel", objective="episode").evaluate(target)
+    model = fit(frame, latent="given", ratio="kernel", objective="episode")
+    result = model.evaluate(target)
     assert not result.interval[0] < target.truth < result.interval[1]
+    # So was a model of format 1, which must say so.
+    monkeypatch.undo()
+    model._fitted = replace(model._fitted, timed=False)
+    assert "Train again" in model.evaluate(target).warnings[0].message
 
 
 def test_a_policy_may_read_the_step_of_a_course(course):

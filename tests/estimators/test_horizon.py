@@ -88,6 +88,8 @@ def test_a_policy_that_reads_the_step_as_a_function_or_a_table(ward):
         model.evaluate(table.dropna(), horizon=5)
     with pytest.raises(TorchopeError, match=r"depends on the step.*objective=horizon"):
         model.evaluate(switching, objective="average")
+    with pytest.raises(TorchopeError, match="depends on the step"):
+        model.evaluate(table.assign(step=table.step + 500), objective="average")
 
 
 @pytest.mark.parametrize("states", [3, None])

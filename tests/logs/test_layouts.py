@@ -88,6 +88,8 @@ def test_done_at_a_time_limit_is_warned_of_and_each_answer_is_taken(clean):
         assert re.search(
             r"\(endings\).*time limit.* 6 steps.*terminal=done.*timeout=done", str(Logs.read(source))
         )
+    with pytest.raises(TorchopeError, match=r"needs episodes that end.*terminal=done"):
+        fit(with_done(walk(ending=0)), objective="episode")
     course = Logs.read(with_done(walk(ending=0)))._rows
     assert not course.terminal.any() and (course.next_state >= 0).all()
     assert Logs.read(frame, columns={"terminal": "done"})._rows.terminal.sum() == 60

@@ -44,6 +44,7 @@ def save_checkpoint(
             pack(fitted.logs), np.ndarray, lambda a: torch.from_numpy(np.require(a, None, ["C", "W"]))
         ),
         "clock": fitted.clock and asdict(fitted.clock),
+        "timed": fitted.timed,
         "encoding": fitted.encoding and vars(fitted.encoding),
         "levels": fitted.confounder.levels and list(fitted.confounder.levels),
         "findings": asdict(fitted.confounder.findings),
@@ -130,6 +131,7 @@ def _rebuild(contents: dict[str, Any], runtime: Runtime) -> Fitted:
         features,
         Confounder(posterior, levels, findings, learned, models[1:]),
         clock,
+        contents.get("timed", True),
     )
 
 

@@ -34,6 +34,7 @@ from torchope.policies import Target
 from torchope.ratio.nodes import Nodes
 
 SAMPLE = 50_000
+FAR = 10_000  # steps, over which a policy must stay the same for an objective with no end
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +76,7 @@ class Fitted:
     features: Features
     confounder: Confounder
     clock: Clock | None = None  # if the step is a last column of the states in `data`
+    timed: bool = True  # whether the fit looked for dependence on the step, as those of format 1 did not
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -151,9 +153,11 @@ class Fitted:
     def probabilities(self, target: Target, ignoring: bool = False) -> Tensor:
         """[m, K or 1, A]. With the confounder ignored, a target is averaged over the labels' frequencies."""
         data, steps = self.data, int(self.data.step.max()) + 1
-        if not target.varies(steps):
+        course = self.clock is not None and is_course(data, self.clock)
+        # Unless a course ends, the objective runs on past the logs.
+        if not target.varies(steps if course else max(steps, FAR)):
             return data.at_states(self._table(target, ignoring))
-        if not (self.clock and data.logged_state is not None and is_course(data, self.clock)):
+        if not (course and data.logged_state is not None):
             raise TorchopeError(
                 f"The policy {target.name} depends on the step, and these logs are no course that ends at a "
                 "fixed step. Use objective=horizon with horizon=N, or give the state a column for what the "

@@ -10,4 +10,5 @@ def from_format_1(contents: dict[str, Any]) -> dict[str, Any]:
         links = ["reward_follows_move"] * (plan.pop("linked") and bool(plan["reward"]))
         form = {"continuous": plan.pop("continuous"), "levels": plan.pop("levels"), "links": links}
         plan |= {"form": form, "copied": []}
-    return contents | {"networks": [{"plan": plan, "weights": weights} for weights in contents["networks"]]}
+    networks = [{"plan": plan, "weights": weights} for weights in contents["networks"]]
+    return contents | {"networks": networks, "timed": False}

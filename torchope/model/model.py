@@ -124,7 +124,7 @@ class Model:
         def compare(part: Fitted, targets: list[Target]) -> Comparison:
             return Model(part, self._runtime)._compare(chosen, targets)
 
-        _check_objective(self._data, chosen)
+        _check_objective(self._logs, self._data, chosen)
         return improve(self._fitted, chosen, self._runtime, asked, limits, target, compare)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -166,7 +166,7 @@ class Model:
     def _changed(self, settings: dict[str, Any]) -> Settings:
         check_names(settings, EVALUATION.values(), "An evaluation")
         chosen = replace(self._settings, **settings)
-        _check_objective(self._data, chosen)
+        _check_objective(self._logs, self._data, chosen)
         _warn_of_idle_keys(settings, chosen)
         return chosen
 
@@ -218,7 +218,7 @@ def fit(
     with usual_torch():
         logs = Logs.read(logs)
         data = transitions_of(logs, runtime.device)
-        _check_objective(data, chosen)
+        _check_objective(logs, data, chosen)
         return Model(fit_in_time(logs, data, chosen, runtime, oracle), runtime)
 
 
@@ -238,11 +238,12 @@ def load(
     return model
 
 
-def _check_objective(data: Transitions, settings: Settings) -> None:
+def _check_objective(logs: Logs, data: Transitions, settings: Settings) -> None:
     if not settings.steps and settings.objective == "episode" and not data.terminal.any():
         raise TorchopeError(
             "objective=episode needs episodes that end, and no row of these logs is terminal. Mark the "
             "endings in a `terminal` column, or use objective=average or objective=discounted."
+            + "".join(f" {text}" for text in logs._doubts)
         )
     if settings.baselines and not (data.discrete and settings.objective == "average"):
         raise TorchopeError(

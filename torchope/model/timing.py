@@ -42,6 +42,12 @@ def step_warnings(fitted: Fitted, settings: Settings) -> Iterator[tuple[str, str
     data, clock = fitted.data, fitted.clock
     if clock:
         yield "step", _clock_message(data, clock)
+    elif not fitted.timed and find_clock(data, fitted.features):
+        yield (
+            "step",
+            "Outcomes depend on the step, beyond what the state explains, and this model is from before that "
+            "was allowed for. The estimate may be far outside its interval. Train again.",
+        )
     shown = int(data.step.max()) + 1
     if settings.steps and settings.steps > shown and int(data.terminal.sum()) < len(data.starts):
         lacking = " Last rows with no next state and no ending are left out: give them one." * (

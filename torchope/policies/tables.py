@@ -56,7 +56,7 @@ def _by_step(table: Table, column: str, name: str, rows: Rows, levels: tuple | N
         return targets[step if step in targets else -1]
 
     def varies(count: int) -> bool:
-        reached = [whole(step).probabilities for step in range(count)]
+        reached = [own.probabilities for own in dict.fromkeys(map(whole, range(count)))]
         return any(own.shape != reached[0].shape or (own != reached[0]).any() for own in reached)
 
     return replace(whole(0), stepping=Stepping(varies, lambda step, states: whole(step).at(step, states)))

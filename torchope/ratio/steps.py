@@ -15,7 +15,8 @@ from torchope.features.kernels import Features, GaussianFeatures
 from torchope.features.transitions import Transitions
 from torchope.ratio.kernel.chain import LEAST_MEAN_RATIO
 
-RIDGE = 0.1
+# With less, a lone far row of high ρ hands its weight back to itself, and that grows from step to step.
+RIDGE = 10.0
 
 
 class StepRatios:
