@@ -75,11 +75,14 @@ def _parts(plan: Plan, layout: Layout, sizes: dict[str, int], common: Tensor) ->
         if part == "onward" and plan.moves:
             yield part, "cell", SUCCESSOR * torch.outer(every, shares), ""
             continue
-        levels = torch.tensor([1, 1, 0.2, 0.2]) if plan.form.continuous and part == "action" else every
+        levels, own = every, local
+        if plan.form.continuous and part == "action":
+            # Where its sway levels off depends on the state, and a wrong shape there biases q.
+            levels, own = torch.ones_like(every), common if plan.sparse else torch.tensor([1, 1, 0.3, 0.3])
         for source in ["shared"] if part in ("proxy", "action") else ["shared", "action"]:
             yield part, source, SHARED * torch.outer(levels, shares), ""
         for source in {"proxy": [], "action": by_state}.get(part, by_cell):
-            yield part, source, LOCAL * torch.outer(local, shares), ""
+            yield part, source, LOCAL * torch.outer(own, shares), ""
         for source, spread in _of_link(plan, sizes) if part == "proxy" else ():
             yield (
                 part,

@@ -4,7 +4,7 @@ from typing import Any
 
 
 def from_format_1(contents: dict[str, Any]) -> dict[str, Any]:
-    """Its latent model is today's with at most one link, and the weights are the same, name for name."""
+    """Its latent model is today's with at most one link, and the weights have the same names."""
     plan = dict(contents["plan"] or {})
     if plan:
         links = ["reward_follows_move"] * (plan.pop("linked") and bool(plan["reward"]))

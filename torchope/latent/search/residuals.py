@@ -52,7 +52,8 @@ def signs(model: Learned, features: Features, sample: Tensor) -> list[Sign]:
         if block.shape[1] and (name == "lasts" or name not in freed) and plan.can_tell(name)
     }
     stretch = model.data.stretches[sample].unique_consecutive(return_inverse=True)[1]
-    verdicts = hotelling(list(blocks.values()), found["scores"], stretch)
+    weight = model.data.weight[sample, None].float()
+    verdicts = hotelling([weight * block for block in blocks.values()], weight * found["scores"], stretch)
     failed = [
         Sign(name, verdict.gain)
         for name, verdict in zip(blocks, verdicts, strict=True)
