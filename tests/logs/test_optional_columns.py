@@ -95,7 +95,7 @@ def test_gaps_in_next_states_agree_with_the_next_rows(gappy):
 
 def test_policies_see_only_the_users_columns(gappy):
     def named(states: pd.DataFrame):
-        assert list(states) == ["state_x", "state_y"]
+        assert list(states) == ["state_x", "state_y", "step"]
         return 10 * (states.state_x > 2)
 
     for policy in (named, lambda states: 10 * (states @ [1, 0] > 2)):

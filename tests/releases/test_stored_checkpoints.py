@@ -1,4 +1,4 @@
-"""Checkpoints as format 1 wrote them. Later releases must open these, so they are never written again."""
+"""Checkpoints as each format wrote them. Later releases must open these, so they are never written again."""
 
 import json
 from pathlib import Path
@@ -8,6 +8,7 @@ import pytest
 import torchope
 
 FOLDER = Path(__file__).parent / "format1"
+SECOND = Path(__file__).parent / "format2"
 
 
 @pytest.mark.parametrize(("name", "stored"), json.loads((FOLDER / "contents.json").read_text()).items())
@@ -20,3 +21,12 @@ def test_a_format_1_checkpoint_opens_whole(clinic, name, stored):
     result = model.evaluate(clinic.policy)
     assert result.identification == stored["identification"]
     assert result.estimate == pytest.approx(stored["estimate"], abs=0.02)
+
+
+@pytest.mark.parametrize(("name", "stored"), json.loads((SECOND / "contents.json").read_text()).items())
+def test_a_format_2_checkpoint_opens_whole(clinic, name, stored):
+    model = torchope.load(SECOND / f"{name}.ckpt")
+    assert len(model._logs) == stored["rows"]
+    assert model._posterior.full[:3].amax(1).tolist() == pytest.approx(stored["belief"], abs=1e-4)
+    assert model._about["confounder"]["links"] == stored["links"]
+    assert model.evaluate(clinic.policy).estimate == pytest.approx(stored["estimate"], abs=0.02)
