@@ -9,7 +9,7 @@ import torch
 from torchope.base.launch import LAUNCHED
 from torchope.training.steps import Steps
 
-SHORT = ("env.trajectories=20", "latent.steps=30", "ratio.steps=30")
+SHORT = ("env.trajectories=20", "latent.steps=30", "latent.levels=2", "ratio.steps=30")
 QUICK = ("train", "env=ward", "env.trajectories=10", "policy=treat", "latent=none", "ratio=kernel")
 
 

@@ -104,10 +104,11 @@ class _Search:
         ordered = in_order(best.signs)
         for sign in ordered:
             yield self._linked(best, sign)
-            if sign.name in OF_LEVELS and not best.model.form.chained:
+            if sign.name in OF_LEVELS and not (best.model.form.chained or self.refutes(sign, best)):
                 yield self._reshaped(best)
         costly = best.model.form.chained and len(best.model.network.basis) > FEW_LEVELS
-        if any(sign.name in OF_LEVELS + OF_PAST and sign.gain > costly * WORTH_A_LEVEL for sign in ordered):
+        left = [sign for sign in ordered if sign.name in OF_LEVELS + OF_PAST and not self.refutes(sign, best)]
+        if any(sign.gain > costly * WORTH_A_LEVEL for sign in left):
             yield self._reshaped(best)
 
     def _linked(self, best: _Trial, sign: Sign) -> _Trial | None:
@@ -158,11 +159,8 @@ class _Search:
         """Without the links that it no longer needs. The other weights stay as they are."""
         form = best.model.form
         for link in form.links:
-            if link in self.fitter.plan.form or (form.trait and link == "lasts"):
-                continue
-            if (
-                simpler := best.model.form.without(link)
-            ) not in self.reached and simpler.chained == form.chained:
+            simpler, fixed = best.model.form.without(link), link in self.fitter.plan.form
+            if not fixed and simpler not in self.reached and simpler.chained == form.chained:
                 trial = self._judged(self.fitter.untrained(simpler, best.model))
                 best = best if best.beats(trial) else trial
         form = best.model.form
