@@ -26,6 +26,7 @@ class GameModule(Steps):
     """The game as a Lightning module. `estimate` turns d into a figure to log."""
 
     least_violation: Tensor
+    to_beat = math.inf  # the violation of a d that is there already
 
     def __init__(
         self,
@@ -88,7 +89,8 @@ class GameModule(Steps):
         players = self.network
         value, critics = self.violation()
         self.least_violation = self.least_violation.clamp(max=value)
-        if value <= self.least_violation + 2 * (2 / critics) ** 0.5 or value <= 1:
+        chance = 2 * (2 / critics) ** 0.5
+        if (value <= self.least_violation + chance or value <= 1) and value + chance < self.to_beat:
             self.keep(players)
         estimate = {"estimate": self.estimate(players.everywhere())} if self.estimate else {}
         return {"held_out_violation": value} | estimate
@@ -123,7 +125,8 @@ def game_ratio(
         estimate=shown and (lambda ratio: shown(ratio * base)),
     )
     if start is not None:
-        module.least_violation.fill_(module.violation()[0])
+        # Held-out rows cannot show overfitting at rare states, so the start stands unless clearly beaten.
+        module.to_beat = module.violation()[0]
     identity = fingerprint(settings, flow.state, flow.next_state, (flow.count * flow.ratio).float(), players)
     train(module, runtime, f"game for {name}", identity)
     ratio = module.network.everywhere()
