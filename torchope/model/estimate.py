@@ -11,7 +11,8 @@ from torchope.estimators.horizon import Schedule, over_horizon
 from torchope.estimators.leaning import leaning
 from torchope.estimators.objective import Objective, Values
 from torchope.features.grouping import held_out_rows, subsample
-from torchope.model.fitted import Belief, Fitted
+from torchope.model.belief import Belief
+from torchope.model.fitted import Fitted
 from torchope.policies import Target
 from torchope.ratio.game.losses import violation
 from torchope.ratio.kernel.solution import kernel_ratio

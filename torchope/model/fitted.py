@@ -13,58 +13,25 @@ from torchope.diagnostics.memory import Memory, memory
 from torchope.diagnostics.persistence import Persistence, persistence
 from torchope.diagnostics.sensitivity import slopes
 from torchope.diagnostics.steps import actions_drift, is_course
-from torchope.estimators.balancing.weights import Balancer
 from torchope.estimators.headline import Headline
 from torchope.estimators.horizon import Schedule
 from torchope.estimators.intervals import Clusters, Errors
 from torchope.estimators.tails import jumps
-from torchope.estimators.values.kernel import KernelValues
-from torchope.estimators.values.table import TableValues
 from torchope.features.clock import Clock, clocked
-from torchope.features.encoding import Encoding, other_features, state_features
+from torchope.features.encoding import Encoding, state_features
 from torchope.features.grouping import subsample, total
-from torchope.features.kernels import Features, GaussianFeatures
+from torchope.features.kernels import Features
 from torchope.features.transitions import Transitions
 from torchope.latent.confounder import Confounder
 from torchope.latent.known import no_posterior
 from torchope.latent.labels.correction import vouched
 from torchope.latent.posterior import Posterior
 from torchope.logs import Logs
+from torchope.model.belief import Belief
 from torchope.policies import Target
-from torchope.ratio.nodes import Nodes
 
 SAMPLE = 50_000
 FAR = 10_000  # steps, over which a policy must stay the same for an objective with no end
-
-
-@dataclass(frozen=True, eq=False)
-class Belief:
-    """A posterior, with the model of outcomes that follows from it."""
-
-    posterior: Posterior
-    data: Transitions
-    features: Features
-    seed: int
-
-    @cached_property
-    def outcomes(self) -> TableValues | KernelValues:
-        if isinstance(self.features, GaussianFeatures):
-            return KernelValues(self.data, self.posterior, self.features, self.seed)
-        return TableValues(self.data, self.posterior)
-
-    @cached_property
-    def nodes(self) -> Nodes:
-        return Nodes.of(self.data, self.posterior, self.features, self.seed)
-
-    @cached_property
-    def second_opinion(self) -> KernelValues | None:
-        if isinstance(self.features, GaussianFeatures):
-            return KernelValues(self.data, self.posterior, other_features(self.features), self.seed)
-        return None
-
-    @cached_property
-    def balancer(self) -> Balancer:
-        return Balancer(self.data, self.posterior, self.features)
 
 
 @dataclass(frozen=True, eq=False)

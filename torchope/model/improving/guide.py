@@ -15,8 +15,9 @@ from torchope.estimators.leaning import SURPRISE
 from torchope.estimators.objective import Objective, Values
 from torchope.improvement.advantages import advantages, distrusted, level_shares, standard_errors, surprises
 from torchope.improvement.search import Charges, Slopes
+from torchope.model.belief import Belief
 from torchope.model.estimate import estimate
-from torchope.model.fitted import Belief, Fitted
+from torchope.model.fitted import Fitted
 from torchope.model.improving.situations import Situations
 from torchope.ratio.steps import StepRatios
 
