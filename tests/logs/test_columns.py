@@ -56,7 +56,7 @@ def test_the_user_overrules_the_kinds_and_the_summary_says_what_was_taken():
         ({"columns": {"action": "state", "proxy": "state"}}, "mapped twice"),
         ({"columns": ["state"]}, "must map roles"),
         ({"categories": "state", "measurements": "state"}, "both"),
-        ({"measurements": "action"}, "cannot be made a measurement"),
+        ({"measurements": "reward"}, "cannot be made a measurement"),
     ],
 )
 def test_a_wrong_option_is_named(options, message):
@@ -107,9 +107,13 @@ def test_only_columns_that_could_be_a_policy_are_kept():
 @pytest.mark.parametrize(
     ("size", "columns", "message"),
     [
-        (300, {"action": np.arange(300)}, "300 distinct values in 300 rows, like an identifier"),
-        (4004, {"action": np.arange(4004) % 1001}, "limit is 1,000 actions"),
-        (20_000, {"action": np.arange(20_000).astype(str)}, "20,000 distinct values"),
+        (
+            300,
+            {"action": np.char.add("a", np.arange(300).astype(str))},
+            "300 distinct values in 300 rows, like an identifier",
+        ),
+        (4004, {"action": np.char.add("a", (np.arange(4004) % 1001).astype(str))}, "limit is 1,000 actions"),
+        (20_000, {"action": np.char.add("a", np.arange(20_000).astype(str))}, "20,000 distinct values"),
         (2000, {"state": np.arange(2000)}, "categories must recur"),
         (200_001, {"state": np.arange(200_001)}, "limit for categories is 200,000"),
         (10_001, {"state": np.arange(10_001), "state_x": np.full(10_001, 0.5)}, "is 10,000"),

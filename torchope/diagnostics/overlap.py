@@ -8,9 +8,11 @@ from torch import Tensor
 
 from torchope.estimators.headline import Headline
 from torchope.estimators.objective import Values
-from torchope.features.grouping import subsample
+from torchope.features.grouping import subsample, total
+from torchope.features.kernels import Features, GaussianFeatures, ridge
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior
+from torchope.logs import doses
 
 MOST_UNLOGGED = 0.01
 LEAST_ROWS, LEAST_ROW_SHARE = 100.0, 0.005
@@ -19,6 +21,7 @@ LARGEST_WEIGHT = 0.05
 NEVER = 1e-3  # a propensity below this is as good as none
 RULED_OUT = 0.05  # as is one at a level that is this small a share of the state's, and rests on few rows
 HOPELESS_SHARE, HOPELESS_ROWS = 0.2, 20.0
+DOSE_ROWS = 50_000
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,37 @@ class Overlap:
         if self.unlogged_share > HOPELESS_SHARE or self.effective_sample_size < HOPELESS_ROWS or endless:
             return math.inf
         return self.reach if self.thin or self.unlogged_share > MOST_UNLOGGED else 0.0
+
+
+class UsualDoses:
+    """How far doses ever lay from their state's mean. A strict logger varies them by less than a cell."""
+
+    def __init__(self, data: Transitions, features: Features) -> None:
+        assert data.terms is not None and data.dose is not None
+        measured = [place for place, axis in enumerate(data.terms.grid) if axis.knots]
+        points = data.dose.new_tensor(doses.points(data.terms.grid))
+        dose = data.dose.clamp(points.amin(0), points.amax(0))[:, measured]
+        centre, spread = dose.mean(0), dose.std(0).clamp_min(1e-300)
+        points, dose = (points[:, measured] - centre) / spread, (dose - centre) / spread
+        rows = subsample(len(data), DOSE_ROWS, 0, dose.device)
+        if isinstance(features, GaussianFeatures):
+            means = features.apply(ridge(features(data.state[rows]), dose[rows], 0.1))
+        else:
+            sums = total(torch.nn.functional.pad(dose, (0, 1), value=1.0), data.state, features.width)
+            means = sums[:, :-1] / sums[:, -1:].clamp_min(1)
+        left = (dose - means[data.state])[rows]
+        # Along each column, and along the directions in which the columns go together.
+        axes = torch.cat(
+            [torch.eye(len(measured)).to(left), torch.linalg.eigh(left.T @ left).eigenvectors], 1
+        )
+        self.points, self.means = points @ axes, means @ axes
+        low, high = (left @ axes).quantile(left.new_tensor([NEVER / 10, 1 - NEVER / 10]), 0)
+        self.low, self.high = low - doses.NEAR, high + doses.NEAR
+
+    def strays(self, target: Tensor) -> Tensor:
+        """1 at each state where the target's mean dose lies further out, and else 0."""
+        left = target.mean(1) @ self.points - self.means
+        return ((left < self.low) | (left > self.high)).any(1).double()
 
 
 def unlogged_chance(

@@ -39,7 +39,7 @@ def actions_drift(data: Transitions, features: Features) -> bool:
     """Whether the logging policy depends on the step."""
     setting = _setting(data, features, None)
     actions = contrasts(data.actions).to(data.reward)[setting.data.action]
-    setting = replace(setting, data=replace(setting.data, action=setting.data.action * 0, actions=1))
+    setting = replace(setting, data=setting.data.without_actions())
     return data.actions > 1 and _depends(setting, setting.surprises(actions), _terms(setting), LEVEL)
 
 

@@ -12,12 +12,15 @@ Where the confounder lasts, d and w read u too, and w(S', u') is averaged over Œ
 same chances in every state, the first term takes those in place of q.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchope.estimators.objective import Objective, Values
+from torchope.estimators.roughness import roughness
+from torchope.estimators.values.sharing import SharedValues
 from torchope.features.grouping import chunks
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior, expectation, level_ratios
@@ -98,6 +101,7 @@ class Tally:
         signed = posterior.signed_succession
         self.succession = posterior.succession if signed is None else signed
         self.stakes = data.reward.new_zeros(posterior.full.shape)
+        self.missed = None if data.dose is None else torch.zeros_like(data.reward)  # d œÅ times the residual
         self.ahead = None if posterior.succession is None else torch.zeros_like(posterior.succession)
 
     def add(
@@ -111,13 +115,17 @@ class Tally:
             by_level = torch.bincount(data.state, here[:, 0], minlength=len(gap)) @ gap / len(data)
             self.stakes.addr_(data.weight, by_level - by_level @ posterior.prior)
             gap = gap @ posterior.prior[:, None]
+        added = values.shortfall(here, here * ratios) if isinstance(values, SharedValues) else None
         for part in chunks(len(data)):
-            worth, lever = later[data.next_state[part]], here[part] * ratios[part]
+            worth, plain = later[data.next_state[part]], here[part] * ratios[part]
+            lever = plain if added is None else plain + added[part]
             if self.succession is not None and self.ahead is not None:
                 self.ahead[part].addcmul_((lever * carry[part, None])[:, :, None], worth[:, None])
                 worth = (self.succession[part] @ worth[:, :, None])[..., 0]
             misses = paid[part, None] + carry[part, None] * worth - values.taken[part]
             self.stakes[part] += here[part] * gap[data.state[part]] + lever * misses
+            if self.missed is not None:
+                self.missed[part] += expectation(posterior.full[part], plain * misses)
 
     def close(
         self,
@@ -143,4 +151,6 @@ class Tally:
         correction, start = scores.mean(), start_scores.mean()
         scores, start_scores = scores - correction * data.weight, start_scores - start * data.start_weight
         value += float(correction + start)
+        if self.missed is not None:
+            guesswork = math.hypot(guesswork, roughness(data, self.missed, weights))
         return Headline(value, scores, start_scores, stakes, importance, weights, guesswork, cost, ahead)

@@ -51,6 +51,16 @@ def state_features(data: Transitions, seed: int = 0) -> Features:
     return features_of(data, learn_encoding(data, seed))
 
 
+def as_gaussian(features: Features, data: Transitions) -> GaussianFeatures:
+    """For a regression over discrete states: exact for the commonest, and by their columns for the rest."""
+    if isinstance(features, GaussianFeatures):
+        return features
+    assert features.points is not None
+    centres = features.points[data.presence.argsort(descending=True, stable=True)[: 2 * CENTRES]]
+    scale = REACH / centres.double().var(0, correction=0).sum().clamp_min(1e-6).sqrt()
+    return nystrom(features.points, scale.expand(centres.shape[1]), centres).tabulated()
+
+
 def other_features(features: GaussianFeatures) -> GaussianFeatures:
     """A second opinion's: a narrower kernel that trusts the relevances less."""
     # Across very many coordinates a flat kernel would be a spike at each centre, so it is flattened less.

@@ -22,7 +22,7 @@ def relevance(data: Transitions, points: Tensor, centres: Tensor, seed: int) -> 
     data = data.take(subsample(len(data), ROWS, seed, points.device))
     here, there = points[data.state].double(), points[data.next_state].double()
     reward = (data.reward - data.reward.mean()) / data.reward.std().clamp_min(1e-300)
-    choice = torch.nn.functional.one_hot(data.action, data.actions).double()
+    choice = data.action_terms * (1 if data.terms is None else data.terms.variances.sqrt() / 2)
     ending = data.terminal.double() / data.terminal.double().std().clamp_min(0.1)
     direct = torch.cat([reward[:, None].clamp(-5, 5), choice, ending[:, None]], 1)
     variance = here.var(0)

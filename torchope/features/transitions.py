@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchope.base.errors import TorchopeError
-from torchope.features.grouping import group, total
-from torchope.logs import Logs
+from torchope.features.actions import ActionTerms, action_terms
+from torchope.features.grouping import CHUNK, group, total
+from torchope.logs import Logs, doses
 from torchope.logs.rows import Column, since_start
 
 MIN_ROWS = 10
@@ -66,6 +67,8 @@ class Transitions:
     evidence: Evidence = field(default_factory=Evidence)
     # [m]: each state's place among the logs' own, if the step has been added as a last column.
     logged_state: Tensor | None = None
+    terms: ActionTerms | None = None  # if the action has several parts, or a measurement
+    dose: Tensor | None = None  # [n, parts], if it has a measurement. `action` is then the dose's cell
 
     def __len__(self) -> int:
         return len(self.state)
@@ -86,6 +89,17 @@ class Transitions:
     def presence(self) -> Tensor:
         """The weight of the rows at each state, [m]."""
         return total(self.weight, self.state, len(self.states))
+
+    @cached_property
+    def action_terms(self) -> Tensor:
+        """Functions of each row's action that span the constant, [n, r]: `terms`, or else indicators."""
+        if self.terms is None:
+            return torch.nn.functional.one_hot(self.action, self.actions).double()
+        if self.dose is None:
+            return self.terms.coefficients[self.action]
+        return torch.cat(
+            [self.terms.weights(own) @ self.terms.coefficients for own in self.dose.split(CHUNK)]
+        )
 
     @cached_property
     def moves(self) -> tuple[Tensor, Tensor]:
@@ -116,7 +130,12 @@ class Transitions:
         return (self.position % min(max(len(self) // 300, 5), 256) == 0).cumsum(0) - 1
 
     def take(self, index: Tensor | slice) -> "Transitions":
-        return replace(self, **{name: getattr(self, name)[index] for name in PER_ROW})
+        dose = None if self.dose is None else self.dose[index]
+        return replace(self, dose=dose, **{name: getattr(self, name)[index] for name in PER_ROW})
+
+    def without_actions(self) -> "Transitions":
+        """As if there were only one: to do as the logs did."""
+        return replace(self, action=self.action * 0, actions=1, terms=None, dose=None)
 
 
 def transitions_of(logs: Logs, device: torch.device | str = "cpu") -> Transitions:
@@ -139,6 +158,9 @@ def transitions_of(logs: Logs, device: torch.device | str = "cpu") -> Transition
         scaled = rows.weight[at] / rows.weight.max()
         return tensor(scaled / scaled[counted].mean())
 
+    propensity = rows.propensity
+    if propensity is not None and rows.action_grid:
+        propensity = propensity * doses.volumes(rows.action_grid)[rows.action]
     evidence = Evidence(
         proxies=tensor(rows.proxies),
         proxy_columns=rows.proxy_columns,
@@ -147,7 +169,7 @@ def transitions_of(logs: Logs, device: torch.device | str = "cpu") -> Transition
         posterior=None if rows.posterior is None else tensor(rows.posterior),
         posterior_levels=rows.posterior_levels,
         follows=tensor(rows.follows),
-        propensity=None if rows.propensity is None else tensor(rows.propensity),
+        propensity=None if propensity is None else tensor(propensity),
     )
     everything = Transitions(
         states=tensor(rows.states),
@@ -168,5 +190,7 @@ def transitions_of(logs: Logs, device: torch.device | str = "cpu") -> Transition
         weight=weights(slice(None), usable),
         start_weight=weights(first, slice(None)),
         evidence=evidence,
+        terms=(terms := action_terms(rows, device)),
+        dose=None if rows.dose is None or terms is None else tensor(rows.dose),
     )
     return everything if usable.all() else everything.take(tensor(usable))

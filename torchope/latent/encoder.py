@@ -40,5 +40,6 @@ class Trunk(nn.Module):
         hidden = self.first(self.points.index_select(0, state) * self.scale)
         inputs = {"deep_state": self.state(hidden)}
         if action is not None and self.joint is not None and self.action is not None:
-            inputs["deep_cell"] = nn.functional.silu(self.joint(hidden) + 0.3 * self.action(action))
+            code = action @ self.action.weight if action.is_floating_point() else self.action(action)
+            inputs["deep_cell"] = nn.functional.silu(self.joint(hidden) + 0.3 * code)
         return inputs

@@ -70,6 +70,7 @@ def _parts(plan: Plan, layout: Layout, sizes: dict[str, int], common: Tensor) ->
     every = torch.tensor([1, 1, 0.01, 0]) if plan.form.continuous else torch.ones_like(common)
     local, by_state = common if plan.sparse else every, _of_state(sizes)
     by_cell = [*by_state, "cell"] if "state" in sizes else ["deep_cell"]
+    by_action = "action_terms" if "action_terms" in sizes else "action"
     for part, (choices, measurements) in layout.items():
         shares = torch.tensor([1.0] * (sum(choices) + measurements) + [SCALE_SHARE] * measurements)
         if part == "onward" and plan.moves:
@@ -79,7 +80,7 @@ def _parts(plan: Plan, layout: Layout, sizes: dict[str, int], common: Tensor) ->
         if plan.form.continuous and part == "action":
             # Where its sway levels off depends on the state, and a wrong shape there biases q.
             levels, own = torch.ones_like(every), common if plan.sparse else torch.tensor([1, 1, 0.3, 0.3])
-        for source in ["shared"] if part in ("proxy", "action") else ["shared", "action"]:
+        for source in ["shared"] if part in ("proxy", "action") else ["shared", by_action]:
             yield part, source, SHARED * torch.outer(levels, shares), ""
         for source in {"proxy": [], "action": by_state}.get(part, by_cell):
             yield part, source, LOCAL * torch.outer(own, shares), ""
@@ -109,7 +110,7 @@ def _between_parts(plan: Plan, layout: Layout, sizes: dict[str, int], common: Te
         owners = output_owners(plan, layout)
         free = owners != (-1 if plan.form.all_sway or plan.form.calm is None else plan.form.calm)
         # A policy that also explores levels off, in a reading and with the confounder's own sway.
-        functions = common.clamp_min(INTERPLAY)[:, None].expand(-1, sizes["action"])
+        functions = common.clamp_min(INTERPLAY)[:, None].expand(-1, layout["action"][0][0])
         for source in ("readings", "bounded_readings") if layout["proxy"][1] else ("readings",):
             yield "action", source, LOCAL * free[:, None, None] * functions, "proxies_sway"
         # Log scales depend on nothing.

@@ -80,10 +80,15 @@ class Learned:
         if plan.signed and not unseen:
             found["signed"] = anchor_of(views).double().T
         if "proxies_sway" in plan.form:
-            found["propensity"] = views["action"][0].double().exp().T
+            found["propensity"] = self._chances(natural["action"])[torch.arange(len(rows)), :, rows["action"]]
         return found
 
     def _behaviour(self) -> Tensor:
         states = torch.arange(len(self.data.states), device=self.data.row.device).split(PIECE)
         logits = (self.network.head("action", self.network.state_inputs(part)) for part in states)
-        return torch.cat([own.double().softmax(1).permute(2, 0, 1) for own in logits])
+        return torch.cat([self._chances(own) for own in logits])
+
+    def _chances(self, outputs: Tensor) -> Tensor:
+        """π_b, [n, K, A], from its head's outputs."""
+        menu = self.rows.menu
+        return (outputs.double().softmax(1) if menu is None else menu.chances(outputs)).permute(2, 0, 1)

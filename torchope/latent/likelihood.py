@@ -36,6 +36,8 @@ def log_views(natural: Natural, rows: Observed) -> dict[str, list[Tensor]]:
         views["label"] = [IMPOSSIBLE * ((rows["label"] >= 0) & (rows["label"] != level))]
     for part, (sizes, measurements) in rows.layout.items():
         *logits, location, log_scale = natural[part].split([*sizes, measurements, measurements], 1)
+        if part == "action" and rows.menu is not None:
+            logits[0] = rows.menu.logits(logits[0])
         if part == "onward" and "successors" in rows.columns:
             slots = torch.arange(sizes[0], device=level.device)[:, None]
             logits[0] = logits[0] + IMPOSSIBLE * (slots >= rows["successors"])

@@ -1,7 +1,7 @@
 """Training the latent network by marginal likelihood."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -54,7 +54,7 @@ class LatentModule(Steps):
         self.whole = None
         if len(lessons.rows) <= WHOLE_BATCH and not (self.deep or form.chained):
             count = torch.bincount(lessons.training, minlength=len(lessons.rows)) * lessons.rows["weight"]
-            self.whole = Observed(lessons.rows.layout, lessons.rows.columns | {"count": count})
+            self.whole = replace(lessons.rows, columns=lessons.rows.columns | {"count": count})
         self.register_buffer("best_score", torch.tensor(-math.inf))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:

@@ -47,10 +47,11 @@ class LatentNetwork(nn.Module):
         self.register_buffer("log_weights", log_weights.float()[:, None, None], persistent=False)
         self.trunk = None
         sizes = {"shared": 1, "action": data.actions, "entry": data.actions}
+        (width,), _ = self.layout["action"]
+        if rows.menu is not None:
+            sizes["action_terms"] = width
         if encoder is not None or not self.tables:
-            self.trunk = Trunk(
-                features, data.actions, not self.tables and bool(plan.onward or plan.reward), encoder
-            )
+            self.trunk = Trunk(features, width, not self.tables and bool(plan.onward or plan.reward), encoder)
             sizes |= {
                 "deep_state": LAST_WIDTH,
                 "deep_cell": LAST_WIDTH,
@@ -89,7 +90,10 @@ class LatentNetwork(nn.Module):
         return list(self.heads[head])  # type: ignore[call-overload]
 
     def inputs(self, rows: Observed) -> Inputs:
-        inputs = self.state_inputs(rows["state"], rows["action"]) | {"action": rows["action"]}
+        inputs = {"action": rows["action"]}
+        if rows.menu is not None:
+            inputs["action_terms"] = rows["action_terms"].T
+        inputs |= self.state_inputs(rows["state"], inputs.get("action_terms", rows["action"]))
         if "readings" in self.sources:
             inputs["readings"] = _readings(rows) - self.usual_readings
             inputs["bounded_readings"] = (2 * inputs["readings"]).tanh()

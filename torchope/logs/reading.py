@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchope.base.errors import TorchopeError
-from torchope.logs import limits
+from torchope.logs import doses, limits
 from torchope.logs.columns.actions import idle_rows, read_actions
 from torchope.logs.columns.cells import check_unmerged, numbers, parse
 from torchope.logs.columns.closing import Steps, fold_closing_rows
@@ -92,8 +92,9 @@ def _rows(steps: Steps, mapped: Roles, chosen: dict[str, str], ignored: list[str
     action, propensity = actions.action[order.index], None
     weight = read_weights(table, roles["weight"][0], order) if roles["weight"] else None
     for name in roles["propensity"]:
-        propensity = read_propensities(table, name)[order.index]
-        check_propensities(table, name, propensity, action, actions.column, weight)
+        propensity = read_propensities(table, name, bool(actions.grid))[order.index]
+        chance = propensity * doses.volumes(actions.grid)[action] if actions.grid else propensity
+        check_propensities(table, name, chance, action, actions.column, weight)
     return Rows(
         states=states.points,
         state_columns=states.columns,
@@ -119,6 +120,8 @@ def _rows(steps: Steps, mapped: Roles, chosen: dict[str, str], ignored: list[str
         propensity=propensity,
         action_parts=actions.parts,
         action_codes=actions.codes,
+        action_grid=actions.grid,
+        dose=None if actions.dose is None else actions.dose[order.index],
     )
 
 

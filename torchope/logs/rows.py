@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from torchope.logs.doses import Grid
+
 ROLES = (
     "trajectory",
     "step",
@@ -62,6 +64,9 @@ class Rows:
     # If the action has several columns: those, and each action's position in each of them, [actions, parts].
     action_parts: tuple[Column, ...] = ()
     action_codes: np.ndarray | None = None
+    # If any part is a measurement, a lone one too, the actions are the cells of a grid, with no codes.
+    action_grid: Grid = ()
+    dose: np.ndarray | None = None  # [n, parts] float64: amounts, and the positions of categories
 
     @property
     def actions(self) -> tuple[int | float | str, ...]:
@@ -80,6 +85,14 @@ class Rows:
     def own_states(self) -> np.ndarray:
         """[m, own columns], with any gaps filled."""
         return self.states[:, : len(self.own_columns)]
+
+    def action_values(self) -> tuple[tuple[Column, ...], np.ndarray]:
+        """The action's columns as they were logged, and their values, [n, columns]."""
+        if self.dose is not None:
+            return self.action_parts, self.dose
+        if self.action_codes is None:
+            return (self.action_column,), self.action[:, None]
+        return self.action_parts, self.action_codes[self.action]
 
     def steps(self) -> np.ndarray:
         """Each row's step. Where none is stored they count from 0, and a gap is one missing step."""

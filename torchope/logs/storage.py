@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from torchope.logs.doses import Axis
 from torchope.logs.logs import Logs
 from torchope.logs.rows import Column, Rows
 
@@ -26,6 +27,7 @@ def unpack(packed: dict[str, Any]) -> Logs:
         rows[name] = tuple(_column(column) for column in rows.get(name, ()))
     for name in ("action_column", "confounder_column"):
         rows[name] = rows[name] and _column(rows[name])
+    rows["action_grid"] = tuple(Axis(*map(tuple, axis)) for axis in rows.get("action_grid", ()))
     rows["posterior_levels"] = tuple(rows["posterior_levels"])
     rows["listed_order"] = tuple(rows.get("listed_order", ()))
     return Logs(Rows(**rows), tuple(packed["notes"]), packed["source"], tuple(packed.get("doubts", ())))
@@ -40,11 +42,9 @@ def to_frame(logs: Logs) -> pd.DataFrame:
     names = _names("state", rows.state_columns)
     for name, column, values in zip(names, rows.state_columns, rows.states.T, strict=True):
         table[name] = _decoded(values[rows.state], column)
-    if rows.action_codes is None:
-        table["action"] = _decoded(rows.action, rows.action_column)
-    else:
-        parts = zip(_names("action", rows.action_parts), rows.action_parts, rows.action_codes.T, strict=True)
-        table |= {name: _decoded(codes[rows.action], column) for name, column, codes in parts}
+    parts, values = rows.action_values()
+    heads = _names("action", parts) if len(parts) > 1 else ["action"]
+    table |= {name: _decoded(own, part) for name, part, own in zip(heads, parts, values.T, strict=True)}
     table["reward"] = rows.reward
     for name, column, values in zip(names, rows.state_columns, rows.states.T, strict=True):
         table[f"next_{name}"] = _decoded(np.append(values, np.nan)[rows.next_state], column)
@@ -65,6 +65,8 @@ def to_frame(logs: Logs) -> pd.DataFrame:
 def _packed(value: Any) -> Any:
     if isinstance(value, Column):
         return {"name": value.name, "categories": _packed(value.categories), "added": value.added}
+    if isinstance(value, Axis):
+        return _packed((value.atoms, value.knots))
     if isinstance(value, tuple):
         return [_packed(item) for item in value]
     return value.item() if isinstance(value, np.generic) else value

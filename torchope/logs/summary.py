@@ -11,7 +11,11 @@ MOST_COLUMNS = 6
 def describe(rows: Rows, notes: tuple[str, ...], source: str) -> str:
     entries = [
         *_columns("state", rows.own_columns, rows.own_states()),
-        ("action", _column(rows.action_column, rows.action)),
+        *(
+            [("action", _column(rows.action_column, rows.action))]
+            if rows.dose is None
+            else _columns("action", rows.action_parts, rows.dose)
+        ),
         ("reward", f"mean {rows.reward.mean():.4g}, {_span(rows.reward)}"),
         ("next state", _next_states(rows)),
         *_columns("proxy", rows.proxy_columns, rows.proxies),

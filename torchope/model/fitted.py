@@ -10,6 +10,7 @@ from torch import Tensor
 from torchope.base.errors import TorchopeError
 from torchope.base.settings import Settings
 from torchope.diagnostics.memory import Memory, memory
+from torchope.diagnostics.overlap import UsualDoses
 from torchope.diagnostics.persistence import Persistence, persistence
 from torchope.diagnostics.sensitivity import slopes
 from torchope.diagnostics.steps import actions_drift, is_course
@@ -28,6 +29,7 @@ from torchope.latent.labels.correction import vouched
 from torchope.latent.posterior import Posterior
 from torchope.logs import Logs
 from torchope.model.belief import Belief
+from torchope.model.dosing import DoseBelief
 from torchope.policies import Target
 
 SAMPLE = 50_000
@@ -144,18 +146,24 @@ class Fitted:
         """At each state, the chance of actions that are nowhere in the logs, at the step that has most."""
         steps, states = settings.steps or int(self.data.step.max()) + 1, np.arange(len(target.probabilities))
         targets = (target.at(step, states) for step in range(steps)) if target.varies(steps) else [target]
-        most = None
+        data, most = self.data, self.data.reward.new_zeros(len(self.data.states))
         for own in targets:
             if own.unlogged is not None:
-                most = own.unlogged if most is None else np.maximum(most, own.unlogged)
-        return None if most is None else self.data.at_states(self.data.reward.new_tensor(most))
+                most = most.maximum(data.at_states(most.new_tensor(own.unlogged)))
+            if data.dose is not None:
+                most = most.maximum(self._usual_doses.strays(data.at_states(self._table(own, ignoring=True))))
+        return most if most.any() else None
 
     def logger(self, settings: Settings) -> Belief:
         """Whose π_b is the logging policy. Over a horizon, it matters at which step that did what."""
-        if not settings.steps or self.clock or not actions_drift(self.data, self.features):
+        data, features, seed = self.data, self.features, settings.seed
+        if settings.steps and not self.clock and actions_drift(data, features):
+            data = clocked(data, Clock(min(settings.steps, int(data.step.max()))))
+            features = state_features(data, seed)
+        elif data.dose is None:
             return self.naive
-        data, seed = clocked(self.data, Clock(min(settings.steps, int(self.data.step.max())))), settings.seed
-        features = state_features(data, seed)
+        # The chances of cells would stand for doses more blurred than the logged ones.
+        data = data if data.dose is None else data.without_actions()
         return Belief(no_posterior(data, features, seed), data, features, seed)
 
     def _table(self, target: Target, ignoring: bool) -> Tensor:
@@ -173,6 +181,10 @@ class Fitted:
         return (self._frequencies @ table)[:, None] if ignoring or self.settings.latent == "none" else table
 
     @cached_property
+    def _usual_doses(self) -> UsualDoses:
+        return UsualDoses(self.data, self.features)
+
+    @cached_property
     def _frequencies(self) -> Tensor:
         labels, prior = self.data.evidence.labels, self.posterior.prior
         if labels is None or self.settings.latent in ("oracle", "given") or labels.isnan().all():
@@ -186,4 +198,6 @@ class Fitted:
         return replace(learned, prior=self.data.mean(learned.full))
 
     def _belief(self, posterior: Posterior) -> Belief:
-        return Belief(posterior, self.data, self.features, self.settings.seed)
+        return (Belief if self.data.dose is None else DoseBelief)(
+            posterior, self.data, self.features, self.settings.seed
+        )

@@ -10,6 +10,7 @@ from torchope.base.errors import TorchopeError
 from torchope.logs.rows import Rows
 from torchope.logs.spelling import listing
 from torchope.policies.arrays import as_array, as_numbers, shaped
+from torchope.policies.doses import as_doses, dose_shares, laid_out
 from torchope.policies.layout import action_names, positions
 
 
@@ -23,6 +24,11 @@ class Named:
 
 def shares(answer: Any, count: int, name: str, rows: Rows, levels: tuple | None) -> np.ndarray:
     """[count, L, A + 1]. The last column is for actions that are nowhere in the logs."""
+    if rows.dose is not None:
+        if not isinstance(answer, Named):
+            return dose_shares(answer, count, name, rows)[:, None]
+        amounts = as_doses(answer.actions, len(answer.actions), name, rows)
+        return (as_numbers(as_array(answer.table, name), name) @ laid_out(amounts, rows))[:, None]
     if not isinstance(answer, Named):
         table = shaped(as_array(answer, name), count, name, rows, levels)
         return np.concatenate([table, np.zeros((*table.shape[:2], 1))], axis=2)
@@ -45,6 +51,8 @@ def shares(answer: Any, count: int, name: str, rows: Rows, levels: tuple | None)
 
 def by_heading(answer: Any, rows: Rows, strict: bool) -> Any:
     """A mapping or a frame as `Named`. Unless `strict`, a frame must name exactly the logged actions."""
+    if rows.dose is not None:
+        return answer
     parts = [part.name for part in rows.action_parts]
     if parts and set(parts) == set(answer if isinstance(answer, Mapping) else getattr(answer, "columns", ())):
         chosen = np.broadcast_arrays(*(np.asarray(answer[part]) for part in parts))

@@ -9,6 +9,7 @@ from torchope.base.errors import TorchopeError
 from torchope.logs.distributions import normalised
 from torchope.logs.rows import Rows
 from torchope.logs.spelling import listing, shown
+from torchope.policies.doses import dose_shares
 from torchope.policies.layout import acted, finished, named_levels, positions, state_name
 from torchope.policies.target import Target
 from torchope.policies.views import reordered
@@ -21,6 +22,9 @@ def from_array(policy: Any, name: str, rows: Rows, levels: tuple | None) -> Targ
             "Give a function, or put the probabilities in the logs and use policy=columns:PREFIX."
         )
     array = as_array(policy, name)
+    if rows.dose is not None:
+        table = dose_shares(_logged_part(array, rows), len(rows.states), name, rows)[:, None]
+        return replace(checked(table, name, rows), cautions=reordered(name, rows))
     table = shaped(_logged_part(array, rows), len(rows.states), name, rows, levels)
     # A row of zeros is a way to say nothing of a state in which nobody acts.
     table[~acted(rows) & ~table.any((1, 2))] = 1 / table.shape[2]
@@ -95,6 +99,8 @@ def _certain(chosen: np.ndarray, name: str, actions: tuple) -> np.ndarray:
         raise TorchopeError(
             f"The policy {name} gave one value a state, but {shown(unknown[0])} is not a logged action "
             f"({listing(actions)}). Give logged actions, or a probability for each of them."
+            + " If the action is an amount, name its column in env.measurements."
+            * (len(actions) > 2 and not isinstance(actions[-1], str))
         )
     return np.eye(len(actions))[[place[str(value)] for value in values]]
 

@@ -15,6 +15,11 @@ BATCH = 512
 
 
 def from_columns(prefix: str, rows: Rows) -> Target:
+    if rows.dose is not None:
+        raise TorchopeError(
+            "policy=columns: reads a probability for each action, and this one is a measurement. Give the "
+            "policy as a function of the state."
+        )
     prefix = prefix.removesuffix("*")
     name = shown(prefix.rstrip("_") or "columns")
     logged, others = _family(prefix, rows)

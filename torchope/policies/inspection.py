@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from torchope.logs import doses
 from torchope.logs.logs import Logs
 from torchope.logs.rows import ROLES, Rows
 from torchope.logs.spelling import counted, listing, shown
@@ -51,7 +52,9 @@ def _variety(rows: Rows) -> Iterator[str]:
     actions = rows.actions
     if len(actions) == 1:
         yield "Only one action was ever logged, so the logs say nothing of any other."
-    elif rare := [actions[place] for place in np.flatnonzero(np.bincount(rows.action) < FEW_VISITS)]:
+    elif rows.dose is None and (
+        rare := [actions[at] for at in np.flatnonzero(np.bincount(rows.action) < FEW_VISITS)]
+    ):
         yield (
             f"Actions logged fewer than {FEW_VISITS} times: {listing(rare)}. Check their spelling, "
             "or group them."
@@ -64,7 +67,7 @@ def _variety(rows: Rows) -> Iterator[str]:
 
 
 def _sparseness(rows: Rows) -> Iterator[str]:
-    for column in (*rows.own_columns, *rows.proxy_columns):
+    for column in (*rows.own_columns, *rows.proxy_columns, *(rows.action_parts or [rows.action_column])):
         values = column.categories or ()
         if len(values) > MANY_NUMBERS and not isinstance(values[-1], str):
             name = shown(column.name)
@@ -129,6 +132,14 @@ def _verdict(target: Target, rows: Rows) -> str:
         unlogged = unlogged + (1 - unlogged) * (table * ~seen).sum(1)
     share, agreement = visits @ unlogged / visits.sum(), table[rows.state, rows.action].mean()
     text = f"{shown(target.name)}: takes the logged action with probability {agreement:.2f} on average."
+    if rows.dose is not None:
+        own, logged = visits @ table @ doses.points(rows.action_grid) / visits.sum(), rows.dose.mean(0)
+        means = [
+            f"{shown(part.name)} {own[at]:.4g} on average, where the logs have {logged[at]:.4g}"
+            for at, part in enumerate(rows.action_parts)
+            if part.categories is None
+        ]
+        text = f"{shown(target.name)}: sets {'; '.join(means)}."
     if share > 0:
         amount = f"{share:.1%}" if share >= 0.001 else "under 0.1%"
         text += f" At the logged states, {amount} of its choices are actions never logged there."

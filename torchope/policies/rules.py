@@ -18,6 +18,7 @@ from torchope.logs.rows import Rows
 from torchope.logs.spelling import shown
 from torchope.policies.answers import shares
 from torchope.policies.arrays import checked
+from torchope.policies.doses import as_doses, as_random, drawn_doses
 from torchope.policies.sampling import expected
 from torchope.policies.target import Stepping, Target
 
@@ -41,17 +42,35 @@ class Rule:
 
 
 def from_rule(rule: Rule, rows: Rows, levels: tuple | None, once: bool) -> Target:
+    drawn = False  # whether it answers with a distribution of doses, whose draws are averaged already
+
+    def noted(points: np.ndarray) -> Any:
+        nonlocal drawn
+        answer = rule.ask(points)
+        drawn = rows.dose is not None and as_random(answer) is not None
+        return answer
+
     def ask(states: np.ndarray) -> np.ndarray:
         parts = (rows.own_states()[states[at : at + BATCH]] for at in range(0, len(states), BATCH))
-        return np.concatenate([_answers(rule, rule.ask, points, rows, levels) for points in parts])
+        return np.concatenate([_answers(rule, noted, points, rows, levels) for points in parts])
 
     with _evaluating(rule.network):
         table = ask(np.arange(len(rows.states)))
         target = checked(table, rule.name, rows)
-        if not once and (found := expected(ask, table, rows.state, rule.name)):
+        if not (once or drawn) and (found := expected(ask, table, rows.state, rule.name)):
             target = replace(checked(found[0], rule.name, rows), cautions=(found[1],))
-    stepping = _stepping(rule, rows, levels, steady=not target.cautions)
+    stepping = _stepping(rule, rows, levels, steady=not (target.cautions or drawn))
     return replace(target, notes=rule.notes, cautions=rule.cautions + target.cautions, stepping=stepping)
+
+
+def doses_of(rule: Rule, points: np.ndarray, rows: Rows) -> np.ndarray:
+    """One dose in each state, [n, parts], as a simulation needs."""
+    with _evaluating(rule.network):
+        with users_code(f"Called with states of shape {points.shape}, the policy {rule.name}", rule.cure):
+            answer = rule.ask(points)
+        if random := as_random(answer):
+            return drawn_doses(random, 1, len(points), rule.name, rows)[0]
+        return as_doses(answer, len(points), rule.name, rows)
 
 
 def _answers(

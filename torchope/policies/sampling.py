@@ -28,7 +28,7 @@ def expected(ask: Ask, first: np.ndarray, logged: np.ndarray, name: str) -> tupl
     visits = np.bincount(logged, minlength=len(first))[: len(first)]
     pool = np.arange(len(first)).repeat(visits.clip(1))
     generator = np.random.default_rng(0)
-    with _seeded():
+    with seeded():
         try:
             states = _varying(ask, first, pool, generator)
         except TorchopeError:
@@ -53,7 +53,7 @@ def _varying(
 ) -> np.ndarray | None:
     """The states of a call whose answers are not the first ones."""
     # Noise in probabilities shows at once, but a rare departure from a sure action does not.
-    for _ in range(TRIALS if (first.max(2) == 1).any() else 2):
+    for _ in range(TRIALS if (first[..., :-1] == 0).any() else 2):
         # Never as many as in the first call, for which a fixed table would pass.
         states = np.resize(generator.choice(pool, PROBED), 2 * PROBED + (len(first) == 2 * PROBED))
         if _differ(ask(states), first[states]):
@@ -93,7 +93,7 @@ def _differ(one: np.ndarray, other: np.ndarray) -> bool:
 
 
 @contextmanager
-def _seeded() -> Iterator[None]:
+def seeded() -> Iterator[None]:
     """The shared generators give the same draws in every run and process, and are then put back."""
     with ExitStack() as stack:
         stack.callback(random.setstate, random.getstate())

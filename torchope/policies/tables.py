@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from torchope.base.errors import TorchopeError
 from torchope.logs.columns.cells import numbers, parse, require
@@ -14,6 +15,7 @@ from torchope.logs.formats.sources import load
 from torchope.logs.rows import Rows
 from torchope.logs.spelling import column_key, counted, folded, listing, shown
 from torchope.logs.table import Table
+from torchope.policies.doses import laid_out
 from torchope.policies.headings import Headings, headings, recogniser
 from torchope.policies.layout import acted, action_names, finished, named_levels, positions, state_name
 from torchope.policies.stepping import STEP, first_step
@@ -65,20 +67,19 @@ def _by_step(table: Table, column: str, name: str, rows: Rows, levels: tuple | N
 def _laid_out(table: Table, name: str, rows: Rows, levels: tuple | None) -> Target:
     heads = headings(table, rows)
     situation, of_state = _situations(table, heads, rows)
-    action, width = _actions(table, heads.action, rows)
+    action, cells = (_actions if rows.dose is None else _doses)(table, heads.action, rows)
     line, level, named = _levels(table, heads.confounder, name, levels)
     reached = situation[line] >= 0
     line, level = line[reached], level[reached]
     # A group is one distribution over actions; `groups` is that of each state and level.
     group = situation[line] * len(named) + level
     groups = of_state[:, None] * len(named) + np.arange(len(named))
-    _check_repeats(table, heads, line, group * width + action[line] if heads.probability else group)
+    _check_repeats(table, heads, line, group * cells.shape[0] + action[line] if heads.probability else group)
     _check_cover(table, rows, np.isin(groups, group), named, situation < 0)
     shares = _probabilities(table, heads.probability)[line]
     _check_sums(table, rows, shares, group, groups, named)
-    logged = len(rows.actions)
-    cell = group * (logged + 1) + action[line].clip(max=logged)
-    mass = np.bincount(cell, shares, (groups.max() + 1) * (logged + 1)).reshape(-1, logged + 1)[groups]
+    chosen = sparse.csr_array((shares, (group, action[line])), shape=(groups.max() + 1, cells.shape[0]))
+    mass = (chosen @ cells).toarray()[groups]
     if unreached := int((situation < 0).sum()):
         table.note(f"Ignored {counted(unreached, 'row')} about states that are not in the logs.")
     return replace(finished(name, mass[..., :-1], mass[..., -1]), notes=tuple(table.notes))
@@ -105,8 +106,25 @@ def _situations(table: Table, heads: Headings, rows: Rows) -> tuple[np.ndarray, 
     return situation, of_state
 
 
-def _actions(table: Table, names: list[str], rows: Rows) -> tuple[np.ndarray, int]:
-    """Each line's action. Those that were never logged are numbered after the others."""
+def _doses(table: Table, names: list[str], rows: Rows) -> tuple[np.ndarray, sparse.csr_array]:
+    """As `_actions`, for a measured one."""
+    if len(names) != len(rows.action_parts):
+        wanted = listing([part.name for part in rows.action_parts])
+        raise TorchopeError(f"{table.source} needs a column for each part of the action: {wanted}.")
+    columns = []
+    for name, part in zip(names, rows.action_parts, strict=True):
+        if part.categories is None:
+            columns.append(require(table, name, numbers(table, parse(table, name)), "an action"))
+        else:
+            codes, values = _values(table, name, "an action")
+            place = positions(values, part.categories)
+            columns.append(np.where(place < 0, -1 - np.arange(len(place)), place)[codes])
+    distinct, action = np.unique(np.stack(columns, 1).astype(float), axis=0, return_inverse=True)
+    return action, sparse.csr_array(laid_out(distinct, rows))
+
+
+def _actions(table: Table, names: list[str], rows: Rows) -> tuple[np.ndarray, sparse.csr_array]:
+    """Each line's action, and each of those among the logged ones, with a last column for all others."""
     name, logged = names[0], rows.actions
     codes, values = _values(table, name, "an action")
     if len(names) > 1:
@@ -127,8 +145,7 @@ def _actions(table: Table, names: list[str], rows: Rows) -> tuple[np.ndarray, in
             raise table.fault(codes == at, name, cure)
     if unlogged := [values[at] for at in np.flatnonzero(place < 0)]:
         table.note(f"Actions that are nowhere in the logs: {listing(unlogged)}.")
-    place[place < 0] = len(logged) + np.arange((place < 0).sum())
-    return place[codes], len(logged) + len(values)
+    return codes, sparse.eye_array(len(logged) + 1, format="csr")[np.where(place < 0, len(logged), place)]
 
 
 def _skeleton(value: Any) -> Any:

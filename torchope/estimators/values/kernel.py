@@ -4,12 +4,18 @@ For each action, a ridge regression weighted by q predicts the reward and the ne
 state's features times a basis of U. It knows no target, so many policies share it. With w linear in the same
 features, a target's fixed point is then one small solve. Where the confounder lasts, w and the next features
 are multiplied by that basis too.
+
+The combinations of an action's parts lean on one regression that they share, and doses have only that one.
 """
+
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchope.estimators.objective import Objective, Values
+from torchope.estimators.values.sharing import Products, SharedValues
 from torchope.features.grouping import chunks, subsample
 from torchope.features.kernels import PIECE, GaussianFeatures
 from torchope.features.transitions import Transitions
@@ -17,6 +23,7 @@ from torchope.latent.posterior import Posterior
 
 SAMPLE, PROJECTED = 200_000, 60_000
 RIDGE = 0.3
+LEANING = 10.0  # the ridge of what a combination of parts adds to the shared regression
 
 
 class KernelValues:
@@ -31,9 +38,7 @@ class KernelValues:
         chosen = subsample(len(data), SAMPLE, seed, data.row.device)
         self.centre, self.mass = data.mean(data.reward), posterior.mass(data)
         # [A, B · width, 1 + C · width]: the reward, then the next features, which are 0 after an ending.
-        self.model = torch.stack(
-            [self._regress(chosen[data.action[chosen] == a]) for a in range(data.actions)]
-        )
+        self.model, self.shortfall = self._fit(chosen)
         levels = posterior.at_starts(data) @ self.carried[: posterior.memory] / len(data.starts)
         pieces = zip(levels.split(PIECE), data.starts.split(PIECE), strict=True)
         self.start = torch.stack([own.T @ features(part) for own, part in pieces]).sum(0).flatten()
@@ -85,30 +90,63 @@ class KernelValues:
         relative, ahead, q = self.features.apply(torch.cat(parts).T).split([len(own) for own in parts], 1)
         q, still = q.unflatten(1, (self.data.actions, -1)), ahead + constant
         means = [(target[part] * (q[part] @ basis.T).mT).sum(2) for part in chunks(len(target), PIECE)]
-        taken = q[self.data.state, self.data.action] @ basis.T + still[self.data.state]
-        return Values(
-            value, relative.flatten().clone(), torch.cat(means) + still, taken, choices=q
-        ), ahead.flatten()
+        taken = self._taken(q) @ basis.T + still[self.data.state]
+        found = Values(value, relative.flatten().clone(), torch.cat(means) + still, taken, choices=q)
+        if self.shortfall is not None:
+            found = SharedValues(**vars(found), shortfall=partial(self.shortfall, target))
+        return found, ahead.flatten()
 
-    def _regress(self, rows: Tensor) -> Tensor:
+    def _taken(self, q: Tensor) -> Tensor:
+        """From [m, A, B] to each row's own action, or its very dose."""
+        data = self.data
+        if data.dose is None or data.terms is None:
+            return q[data.state, data.action]
+        pieces = zip(data.dose.split(PIECE), data.state.split(PIECE), strict=True)
+        return torch.cat([(data.terms.weights(dose)[:, None] @ q[state])[:, 0] for dose, state in pieces])
+
+    def _fit(self, rows: Tensor) -> tuple[Tensor, Callable[[Tensor, Tensor, Tensor], Tensor] | None]:
+        """The model, and for doses `Products.shortfall`."""
+        data, shared = self.data, None
+        if data.terms is not None:
+            products = Products(data, self.posterior, self.features)
+            gram, cross = self._moments(rows, products)
+            root = torch.linalg.cholesky(gram + RIDGE * torch.eye(len(gram)).to(gram))
+            shared = products.by_action(torch.cholesky_solve(cross, root))
+            if data.dose is not None:
+                share = len(rows) / len(data)
+                return shared, partial(
+                    products.shortfall, lambda gap: share * torch.cholesky_solve(gap, root)
+                )
+        models = []
+        for action in range(data.actions):
+            gram, cross = self._moments(rows[data.action[rows] == action])
+            gram.diagonal().add_(RIDGE if shared is None else LEANING)
+            models.append(
+                torch.linalg.solve(gram, cross if shared is None else cross + LEANING * shared[action])
+            )
+        return torch.stack(models), None
+
+    def _moments(self, rows: Tensor, products: Products | None = None) -> tuple[Tensor, Tensor]:
+        """Of a regression on the state's features, or on their `products` with the action's terms."""
         basis, carried, posterior = self.basis, self.carried, self.posterior
-        size = basis.shape[1] * self.features.width
+        size = basis.shape[1] * (self.features.width if products is None else len(products.kept))
         gram, cross = basis.new_zeros(size, size), basis.new_zeros(size, 1 + self.one.numel())
         for part in rows.split(PIECE):
             data, belief = self.data.take(part), posterior.full[part] * self.mass[part, None]
             here = self.features(data.state)
             there = self.features(data.next_state) * ~data.terminal[:, None]
             weighted = belief[:, None] * basis.T
-            square = _products(here, weighted @ basis, here)
+            inputs = here if products is None else products(data, here)
+            square = _products(inputs, weighted @ basis, inputs)
             if posterior.succession is None:
-                moved = _products(here, weighted @ carried, there - here)
+                moved = _products(inputs, weighted @ carried, there - here)
             else:
-                moved = _products(here, weighted @ posterior.succession[part] @ carried, there) - square
-            paid = (weighted.sum(2).T * (data.reward - self.centre)) @ here
+                moved = _products(inputs, weighted @ posterior.succession[part] @ carried, there)
+                moved -= square if products is None else _products(inputs, weighted @ basis, here)
+            paid = (weighted.sum(2).T * (data.reward - self.centre)) @ inputs
             gram += square
             cross += torch.cat([paid.view(-1, 1), moved], 1)
-        gram.diagonal().add_(RIDGE)
-        return torch.linalg.solve(gram, cross)
+        return gram, cross
 
     def _projection(self, target: Tensor) -> tuple[Tensor, Tensor]:
         """With ψ the features of w: Σ ψψᵀ, and Σ ψ (the target's mean of the regression's inputs)ᵀ."""
@@ -133,5 +171,8 @@ def _products(left: Tensor, weights: Tensor, right: Tensor) -> Tensor:
     """The matrix whose block (i, j) is Σ weights[:, i, j] · left rightᵀ."""
     blocks = left.new_zeros(weights.shape[1], left.shape[1], weights.shape[2], right.shape[1])
     for first, second in weights.any(0).nonzero().tolist():
-        blocks[first, :, second] = (left * weights[:, first, second, None]).T @ right
+        own = weights[:, first, second]
+        # A target's weight on one action is zero at most states, if it is sure of itself.
+        rows = own.nonzero()[:, 0] if 2 * own.count_nonzero() < len(own) else slice(None)
+        blocks[first, :, second] = (left[rows] * own[rows, None]).T @ right[rows]
     return blocks.flatten(2).flatten(0, 1)

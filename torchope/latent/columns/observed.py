@@ -10,6 +10,7 @@ from torch import Tensor
 from torchope.features.grouping import chunks, group, total
 from torchope.features.kernels import PIECE, Features
 from torchope.features.transitions import Transitions
+from torchope.latent.columns.menu import Menu, menu_of
 from torchope.latent.columns.plan import Plan
 from torchope.latent.columns.readings import Reading, copies, label_levels, read
 
@@ -27,8 +28,11 @@ class Observed:
     # measurements it has. `columns` holds them under "PART.choices" and "PART.values".
     layout: Layout
     # Also: state, action, weight (of one logged row), count (that of all the rows pooled into this one) and,
-    # where they apply, entry, cell, arrival, label, successors and copies.
+    # where they apply, entry, cell, arrival, label, successors, copies and action_terms.
     columns: dict[str, Tensor]
+    menu: Menu | None = (
+        None  # if the action's choice is among these, and its head gives weights of their terms
+    )
 
     def __len__(self) -> int:
         return len(self.columns["state"])
@@ -82,7 +86,10 @@ def observe(plan: Plan, data: Transitions, features: Features) -> Observed:
     """One row for each transition, in order."""
     layout: Layout = {"action": ((data.actions,), 0)}
     columns = {"state": data.state, "action": data.action, "action.choices": data.action[None]}
-    weight = data.weight.float()
+    menu, weight = None, data.weight.float()
+    if data.terms is not None:
+        menu, option, columns["action_terms"] = menu_of(data)
+        layout["action"], columns["action.choices"] = ((menu.terms.shape[1],), 0), option[None]
     columns |= {"entry": _entries(data), "weight": weight, "count": weight}
     for part, readings in (("proxy", plan.proxies), ("onward", plan.onward), ("reward", plan.reward)):
         if readings:
@@ -101,7 +108,7 @@ def observe(plan: Plan, data: Transitions, features: Features) -> Observed:
         layout["onward"], columns["onward.choices"] = ((int(slot.max()) + 1,), 0), slot[None]
     if plan.reward:
         columns["arrival"] = (2 * data.next_state + data.terminal).int()
-    return Observed(layout, columns)
+    return Observed(layout, columns, menu)
 
 
 def _entries(data: Transitions) -> Tensor:

@@ -111,12 +111,12 @@ def _trend_design(source: str, column: int, data: Transitions, features: Feature
     ones = torch.ones_like(data.reward[:, None])
     if source != "next" or not isinstance(features, GaussianFeatures):
         return ones
-    choice = torch.nn.functional.one_hot(data.action, data.actions)[:, 1:]
+    choice = data.action_terms[:, 1:]
     # The column's own coordinate, and the most relevant of the rest.
     relevance = features.relevance.clone()
     relevance[data.state_sizes[:column].count(0)] = torch.inf
     used = relevance.argsort(descending=True, stable=True)[:TREND_COORDINATES].sort().values
-    return torch.cat([ones, features.points[data.state[:, None], used].double(), choice.double()], 1)
+    return torch.cat([ones, features.points[data.state[:, None], used].double(), choice], 1)
 
 
 def copies(reading: Reading, data: Transitions) -> Tensor:

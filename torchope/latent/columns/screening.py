@@ -145,8 +145,7 @@ def reward_follows(data: Transitions, features: GaussianFeatures, onward: list[R
     data = data.take(slice(5_000))
     columns = [reading.column for reading in onward if reading.source == "next"]
     arrival = standardised(torch.cat([data.states[data.next_state][:, columns], data.terminal[:, None]], 1))
-    choice = torch.nn.functional.one_hot(data.action, data.actions).double()
-    design = torch.cat([features(data.state), choice], 1)
+    design = torch.cat([features(data.state), data.action_terms], 1)
     return _unexplained(arrival, standardised(data.reward), design) < EXACT
 
 

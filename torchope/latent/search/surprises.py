@@ -53,6 +53,8 @@ def _factors(slopes: Slopes, part: str) -> list[Tensor]:
         return []
     sizes, measurements = slopes.rows.layout[part]
     *logits, locations, _ = slopes.by_level[part].split([*sizes, measurements, measurements], 1)
+    if part == "action" and slopes.rows.menu is not None:
+        return [logits[0][:, :DEGREE]]
     return [contrasts(own.shape[1]).to(own).T @ own for own in logits] + list(
         locations.clamp(-8, 8).split(1, 1)
     )[:measurements]

@@ -1,13 +1,27 @@
-"""The action, from one column or from several. The combinations that occur are its categories."""
+"""The action, from one column or from several. The combinations that occur are its categories.
 
+Numbers with too many values for that are a measurement, and the categories are then the cells of a grid.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
+import pandas as pd
 
 from torchope.base.errors import TorchopeError
-from torchope.logs import limits
-from torchope.logs.columns.cells import absent, parse, require
-from torchope.logs.columns.encoding import CATEGORY, categorise, combinations, count_early
+from torchope.logs import doses, limits
+from torchope.logs.columns.cells import NOT_A_NUMBER, absent, numbers, parse, require
+from torchope.logs.columns.encoding import (
+    CATEGORY,
+    MEASUREMENT,
+    categorise,
+    combinations,
+    count_early,
+    is_amount,
+)
+from torchope.logs.columns.grid import MOST_STEPS, as_column, grid_of
 from torchope.logs.rows import Column, combined
 from torchope.logs.spelling import listing
 from torchope.logs.table import Table
@@ -22,12 +36,26 @@ class Actions:
     action: np.ndarray
     parts: tuple[Column, ...] = ()
     codes: np.ndarray | None = None
+    grid: doses.Grid = ()
+    dose: np.ndarray | None = None
+
+    @classmethod
+    def measured(cls, parts: Sequence[Column], dose: np.ndarray) -> "Actions":
+        """From [n, parts], in which a category is its position."""
+        grid = grid_of(parts, dose)
+        if (count := prod(len(axis.points) for axis in grid)) > limits.MAX_ACTIONS:
+            raise TorchopeError(
+                f"The action in {listing([part.name for part in parts])} needs a grid of {count:,} cells, "
+                f"and the limit is {limits.MAX_ACTIONS:,}. Name fewer columns with env.columns.action."
+            )
+        return cls(as_column(parts, grid), doses.cells(grid, dose), tuple(parts), None, grid, dose)
 
 
 def idle_rows(table: Table, names: list[str], kinds: dict[str, str]) -> np.ndarray:
     """Those with no part of an action."""
     for name in names:
-        count_early(table, name, lambda count: _check_count(table, names, count))
+        if kinds.get(name) == CATEGORY or not is_amount(table, name):
+            count_early(table, name, lambda count: _check_count(table, names, count))
     return np.all([absent(table, name, kinds.get(name) == CATEGORY) for name in names], axis=0)
 
 
@@ -36,12 +64,18 @@ def require_actions(table: Table, names: list[str], lacking: np.ndarray) -> None
 
 
 def read_actions(table: Table, names: list[str], kinds: dict[str, str]) -> Actions:
-    parts, codes = [], []
+    parts, values, measured = [], [], _measurements(table, names, kinds)
     for name in names:
         cells = parse(table, name, literal=kinds.get(name) == CATEGORY)
-        part, (own,) = categorise(table, [cells], lambda count: _check_count(table, names, count))
+        if name in measured:
+            part, own = Column(name), numbers(table, cells, NOT_A_NUMBER)
+        else:
+            part, (own,) = categorise(table, [cells], lambda count: _check_count(table, names, count))
         parts.append(part)
-        codes.append(require(table, name, own, "an action", names=True).astype(np.int64))
+        values.append(require(table, name, own, "an action", names=name not in measured))
+    if measured:
+        return Actions.measured(parts, np.stack(values, 1))
+    codes = [own.astype(np.int64) for own in values]
     if len(parts) == 1:
         return Actions(parts[0], codes[0])
     found, action = combinations(codes, parts, lambda _, count: _check_count(table, names, count))
@@ -52,11 +86,34 @@ def read_actions(table: Table, names: list[str], kinds: dict[str, str]) -> Actio
     return Actions(Column(combined(names), tuple(named)), action, tuple(parts), found)
 
 
+def _measurements(table: Table, names: list[str], kinds: dict[str, str]) -> set[str]:
+    """Those that the user names, and the amounts with most values until the rest can be categories."""
+    found = {name for name in names if kinds.get(name) == MEASUREMENT}
+    codes = {
+        name: pd.factorize(parse(table.aside(), name).array, use_na_sentinel=False)[0]
+        for name in names
+        if name not in found
+    }
+    amounts = [name for name in codes if name not in kinds and is_amount(table, name)]
+    for name in sorted(amounts, key=lambda name: -codes[name].max()):
+        if found:
+            # Beside a measurement every category has a grid of its own.
+            many = codes[name].max() >= MOST_STEPS
+        else:
+            many = _too_many(table, len(pd.DataFrame(codes).drop_duplicates()))
+        found |= {name} if many else set()
+    return found
+
+
+def _too_many(table: Table, count: int) -> bool:
+    return count > limits.MAX_ACTIONS or count > max(MANY_ACTIONS, len(table) / 2)
+
+
 def _check_count(table: Table, names: list[str], count: int) -> None:
-    if count > limits.MAX_ACTIONS or count > max(MANY_ACTIONS, len(table) / 2):
+    if _too_many(table, count):
         raise TorchopeError(
             f"The action in {listing(names)} has {count:,} distinct values in {len(table):,} rows, "
-            f"like an identifier or a measurement. The limit is {limits.MAX_ACTIONS:,} actions, which "
-            "must recur. Name another column with env.columns.action, or group the amounts into a few "
-            "levels."
+            f"like an identifier. The limit is {limits.MAX_ACTIONS:,} actions, which must recur. Name "
+            "another column with env.columns.action. For amounts, write plain numbers, and leave the column "
+            "out of env.categories."
         )

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,13 @@ def encode(
         cure = f"{NOT_A_NUMBER} If the column holds names, add env.categories={shown(names[0])}."
         return Column(names[0]), [numbers(table, cells, cure) for cells in parts]
     return categorise(table, parts, limit)
+
+
+def is_amount(table: Table, name: str) -> bool:
+    """Whether a column holds numbers, by its first cells. A few words among many are mistakes."""
+    first = replace(table.aside(), frame=table.frame[[name]].head(SLOW_TO_PARSE // 10))
+    cells = parse(first, name)
+    return cells.values is None or len(cells.texts) <= len(cells.values) // FEW_NAMES
 
 
 def count_early(table: Table, name: str, limit: Limit) -> None:

@@ -34,8 +34,13 @@ def read_weights(table: Table, name: str, order: Order) -> np.ndarray:
     return weight
 
 
-def read_propensities(table: Table, name: str) -> np.ndarray:
+def read_propensities(table: Table, name: str, densities: bool = False) -> np.ndarray:
     chance = require(table, name, numbers(table, parse(table, name)), "the chance of its action")
+    if densities:
+        if (chance <= 0).any():
+            cure = "For a measured action, give the density at the amount taken, and not its logarithm."
+            raise table.fault(chance <= 0, name, cure)
+        return chance
     if (impossible := (chance <= 0) | (chance > 1 + ROUNDING)).any():
         cure = "A propensity is the chance of the action that was taken: above 0, and at most 1."
         if chance.min() < 0 and chance.max() <= 0:

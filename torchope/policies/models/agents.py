@@ -1,6 +1,7 @@
 """The agents of Stable-Baselines3 and of d3rlpy."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,9 @@ import numpy as np
 from torchope.base.errors import TorchopeError
 from torchope.logs.rows import Rows
 from torchope.policies.answers import Named
+from torchope.policies.doses import Random
 from torchope.policies.models.matching import WRAP, actions_of, check_width, columns_of
-from torchope.policies.rules import Rule
+from torchope.policies.rules import BATCH, Rule
 from torchope.policies.views import View, as_floats, coded_text, reordered
 
 _GREEDY = "It takes its greedy action."
@@ -17,16 +19,33 @@ _GREEDY = "It takes its greedy action."
 
 def stable_baselines_rule(model: Any, name: str, rows: Rows) -> Rule:
     network, space = getattr(model, "policy", model), model.action_space
-    _check_kind(name, discrete=type(space).__name__ == "Discrete", remembers=hasattr(network, "lstm_actor"))
-    actions, guessed = actions_of(range(space.n), name, rows)
+    kind = type(space).__name__
+    _check_kind(name, rows, kind == "Discrete", kind == "Box", remembers=hasattr(network, "lstm_actor"))
+    actions, guessed = actions_of(range(getattr(space, "n", 0)), name, rows)
     view, (scaler, lost) = _observations(model.observation_space, name, rows), _scaler(model, name)
-    stochastic = hasattr(network, "get_distribution")
+    stochastic = hasattr(network, "get_distribution") or hasattr(
+        getattr(network, "actor", None), "action_dist"
+    )
 
-    def ask(points: np.ndarray) -> Named:
-        seen = scaler.normalize_obs(view(points)) if scaler else view(points)
+    def seen(points: np.ndarray) -> Any:
+        return scaler.normalize_obs(view(points)) if scaler else view(points)
+
+    def draw(points: np.ndarray, draws: int) -> np.ndarray:
+        # Only `predict` squashes and clips as the environment would get it.
+        parts = np.array_split(np.tile(points, (draws, 1)), draws * len(points) // BATCH + 1)
+        drawn = [network.predict(seen(part), deterministic=not stochastic)[0] for part in parts]
+        return np.concatenate(drawn).reshape(draws, len(points), -1)
+
+    def ask(points: np.ndarray) -> Named | Random | np.ndarray:
+        if kind == "Box":
+            # An error in the model must show here, where it is explained.
+            first = draw(points, 1)[0]
+            return Random(partial(draw, points)) if stochastic else first
         if stochastic:
-            return Named(actions, network.get_distribution(network.obs_to_tensor(seen)[0]).distribution)
-        return _sure(network.predict(seen, deterministic=True)[0], actions)
+            return Named(
+                actions, network.get_distribution(network.obs_to_tensor(seen(points))[0]).distribution
+            )
+        return _sure(network.predict(seen(points), deterministic=True)[0], actions)
 
     note = "It draws from its distribution over actions." if stochastic else _GREEDY
     order = () if hasattr(model.observation_space, "keys") else reordered(name, rows)
@@ -35,7 +54,7 @@ def stable_baselines_rule(model: Any, name: str, rows: Rows) -> Rule:
 
 def d3rlpy_rule(model: Any, name: str, rows: Rows) -> Rule:
     discrete = model.get_action_type().name == "DISCRETE"
-    _check_kind(name, discrete=discrete, remembers=hasattr(model, "as_stateful_wrapper"))
+    _check_kind(name, rows, discrete, not discrete, remembers=hasattr(model, "as_stateful_wrapper"))
     if model.action_size is None:
         raise TorchopeError(f"The policy {name} has no network yet. Fit it or load it first.")
     actions, guessed = actions_of(range(model.action_size), name, rows)
@@ -47,21 +66,27 @@ def d3rlpy_rule(model: Any, name: str, rows: Rows) -> Rule:
     check_width(int(ends[-1]), name, rows)
     floats = as_floats(rows)
 
-    def ask(points: np.ndarray) -> Named:
+    def ask(points: np.ndarray) -> Named | np.ndarray:
         parts = np.split(floats(points).astype(np.float32), ends[:-1], axis=1)
         seen = [part.reshape(-1, *own) for part, own in zip(parts, shapes, strict=True)]
-        return _sure(model.predict(seen if several else seen[0]), actions)
+        chosen = model.predict(seen if several else seen[0])
+        return _sure(chosen, actions) if discrete else chosen
 
     return Rule(name, ask, None, _cure, (_GREEDY,), coded_text(name, rows) + reordered(name, rows) + guessed)
 
 
-def _check_kind(name: str, *, discrete: bool, remembers: bool) -> None:
+def _check_kind(name: str, rows: Rows, discrete: bool, amounts: bool, *, remembers: bool) -> None:
     if remembers:
         raise TorchopeError(
             f"The policy {name} remembers earlier steps, and a policy here reads only the state. "
             "Use a model without memory, with what it must recall in the state."
         )
-    if not discrete:
+    if rows.dose is not None and not amounts:
+        raise TorchopeError(
+            f"The policy {name} does not choose amounts, and the logged action is a measurement. To turn its "
+            f"answers into those, {WRAP}."
+        )
+    if rows.dose is None and not discrete:
         raise TorchopeError(
             f"The policy {name} does not choose one of a list of actions. To turn its answers into the "
             f"logged actions, {WRAP}."

@@ -1,4 +1,4 @@
-"""scikit-learn's classifiers and pipelines, and others with its interface."""
+"""scikit-learn's classifiers, regressors and pipelines, and others with its interface."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -18,6 +18,10 @@ from torchope.policies.views import View, as_floats, as_frame, coded_text, holds
 
 def classifier_rule(model: Any, name: str, rows: Rows) -> Rule:
     classes = getattr(model, "classes_", None)
+    order = () if hasattr(model, "feature_names_in_") else reordered(name, rows)
+    if classes is None and rows.dose is not None:
+        view, coded = _view(model, name, rows)
+        return Rule(name, lambda points: model.predict(view(points)), cure=_cure, cautions=coded + order)
     if classes is None or any(np.ndim(label) for label in classes):
         raise TorchopeError(
             f"The policy {name} is not a fitted classifier of one action. Fit it first, or {WRAP}."
@@ -26,7 +30,6 @@ def classifier_rule(model: Any, name: str, rows: Rows) -> Rule:
     actions, guessed = actions_of(classes, name, rows)
     method = "predict_proba" if hasattr(model, "predict_proba") else "predict"
     view, coded = _view(model, name, rows)
-    order = () if hasattr(model, "feature_names_in_") else reordered(name, rows)
 
     def ask(points: np.ndarray) -> Named:
         answer = getattr(model, method)(view(points))
@@ -35,10 +38,11 @@ def classifier_rule(model: Any, name: str, rows: Rows) -> Rule:
             answer = positions(chosen.tolist(), classes)[index, None] == np.arange(len(classes))
         return Named(actions, answer)
 
-    cure = f"Check that it was fitted on columns and values like the state's, or {WRAP}."
-    return Rule(
-        name, ask, cure=lambda error: cure, notes=(f"It acts by {method}.",), cautions=coded + order + guessed
-    )
+    return Rule(name, ask, cure=_cure, notes=(f"It acts by {method}.",), cautions=coded + order + guessed)
+
+
+def _cure(error: BaseException) -> str:
+    return f"Check that it was fitted on columns and values like the state's, or {WRAP}."
 
 
 def _view(model: Any, name: str, rows: Rows) -> tuple[View, tuple[str, ...]]:

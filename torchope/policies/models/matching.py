@@ -15,6 +15,8 @@ WRAP = "wrap the model in a function of a pandas.DataFrame"
 def actions_of(own: Sequence[Any], name: str, rows: Rows) -> tuple[list, tuple[str, ...]]:
     """The model's actions under the logs' names, and a caution if those had to be guessed."""
     own, logged = list(own), rows.actions
+    if rows.dose is not None:
+        return own, ()
     place = positions(own, logged)
     if own == list(range(len(logged))) and (place < 0).all() and holds_text(rows.action_column):
         return list(logged), (

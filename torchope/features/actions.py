@@ -1,0 +1,83 @@
+"""Functions of an action that has several parts or a measurement, through which actions share their rows.
+
+They are the eigenfunctions of a kernel on actions: smooth along a dose, and mostly a sum over the parts.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchope.logs import doses
+from torchope.logs.rows import Rows
+
+INTERPLAY = 0.2  # the variance of two parts' joint effect, beside that of one's own
+LENGTH = 2.0  # standard deviations of a dose, over which its effect is smooth
+OWN = 0.05  # the variance of what a pile does beyond the doses next to it
+EVEN = 0.3  # the share of the eigenfunctions' weight that is spread evenly over the actions
+MOST_TERMS = 32  # of the functions of a measured action, for each combination of its categories
+
+
+@dataclass(frozen=True, eq=False)
+class ActionTerms:
+    """The first is the constant. The others have a mean square of about 1, and fall in their variance."""
+
+    coefficients: Tensor  # [A, r]: chances of the actions, times these, are the terms' means
+    variances: Tensor  # [r]: a priori, of each term's effect
+    grid: doses.Grid  # empty if every part is a category
+
+    def weights(self, dose: Tensor) -> Tensor:
+        """The basis at each dose, [n, A]."""
+        return torch.as_tensor(doses.weights(self.grid, dose.cpu().numpy())).to(dose)
+
+    def finer(self, dose: Tensor, split: int) -> list[Tensor]:
+        """For each measured part, the rows' cells along it when each is cut into `split`."""
+        columns = zip(self.grid, dose.T.cpu().numpy(), strict=True)
+        return [
+            torch.as_tensor(axis.cells(own, split), device=dose.device) for axis, own in columns if axis.knots
+        ]
+
+
+def action_terms(rows: Rows, device: torch.device | str) -> ActionTerms | None:
+    """None for a single column of categories, which have nothing in common."""
+    if not rows.action_parts or len(rows.actions) < 2:
+        return None
+    grid = rows.action_grid
+    points = doses.points(grid) if rows.action_codes is None else rows.action_codes
+    even = 1 + _uneven(len(points)) / 20
+    share = (1 - EVEN) * np.bincount(rows.action, minlength=len(points)) / len(rows.action)
+    share += EVEN * even / even.sum()
+    kernel, most = np.ones((len(points), len(points))), MOST_TERMS
+    for axis, values in zip(grid or [None] * points.shape[1], points.T, strict=True):
+        measured = axis is not None and axis.knots
+        own = _smooth(values, share, axis.atoms) if axis and measured else values[:, None] == values
+        kernel *= 1 + INTERPLAY * _centred(own, share)
+        most *= 1 if measured else len(set(values))
+    root = share**0.5
+    variances, vectors = np.linalg.eigh(root[:, None] * _centred(kernel / INTERPLAY, share) * root)
+    kept = np.arange(len(points) - 1, 0, -1)[: most - 1]
+    # A checkpoint's weights need the same signs on every machine, and `even` has broken any ties.
+    signs = np.sign(_uneven(len(points)) @ vectors[:, kept])
+    functions = np.column_stack([np.ones(len(points)), signs * vectors[:, kept] / root[:, None]])
+    coefficients = np.linalg.solve(doses.weights(grid, points), functions) if grid else functions
+    tensors = (torch.as_tensor(own, device=device) for own in (coefficients, np.append(1, variances[kept])))
+    return ActionTerms(next(tensors), next(tensors).clamp_min(1e-12), grid)
+
+
+def _smooth(values: np.ndarray, share: np.ndarray, piles: tuple[float, ...]) -> np.ndarray:
+    """A line, a Matérn kernel of order 5/2, and a step at each pile."""
+    centred = values - share @ values
+    points = centred / (share @ centred**2) ** 0.5
+    apart = 5**0.5 * np.abs(points[:, None] - points) / LENGTH
+    piled = np.isin(values, piles) & (apart == 0)
+    return np.outer(points, points) / 2 + 2 * (1 + apart + apart**2 / 3) * np.exp(-apart) + OWN * piled
+
+
+def _centred(kernel: np.ndarray, share: np.ndarray) -> np.ndarray:
+    means = kernel @ share
+    return kernel - means[:, None] - means + share @ means
+
+
+def _uneven(size: int) -> np.ndarray:
+    return np.sin(np.arange(1, size + 1) ** 2)

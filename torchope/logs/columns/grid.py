@@ -1,0 +1,54 @@
+"""Choosing the grid of a measured action from the logged doses."""
+
+from collections.abc import Sequence
+from itertools import product
+from math import prod
+
+import numpy as np
+
+from torchope.logs.doses import Axis, Grid
+from torchope.logs.rows import Column, combined
+
+MOST_STEPS, MOST_CELLS = 24, 64
+PILE_SHARE, PILE_FACTOR = 0.01, 4  # of the rows, and of those at a usual value, that make a pile
+OUTLYING = 1e-3  # the share of doses at each end that may be slips, and do not stretch the range
+EVENNESS = 0.4  # knots lie between the doses' quantiles, at 0, and even steps, at 1
+
+
+def grid_of(parts: Sequence[Column], doses: np.ndarray) -> Grid:
+    """Finer with more rows, and coarser with more columns. `doses` is [n, parts]."""
+    measured = sum(part.categories is None for part in parts)
+    rows = len(doses) / prod(len(part.categories) for part in parts if part.categories)
+    most = min(MOST_STEPS, MOST_CELLS ** (1 / measured))
+    steps = max(2, round(min(most, max(3, rows ** (1 / (2.5 + 1.5 * measured))))))
+    return tuple(
+        _axis(values, steps) if part.categories is None else Axis(tuple(range(len(part.categories))))
+        for part, values in zip(parts, doses.T, strict=True)
+    )
+
+
+def as_column(parts: Sequence[Column], grid: Grid) -> Column:
+    """The cells as categories."""
+    names = (part.categories or axis.names() for part, axis in zip(parts, grid, strict=True))
+    return Column(combined(part.name for part in parts), tuple(map(combined, product(*names))))
+
+
+def _axis(values: np.ndarray, steps: int) -> Axis:
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) <= max(steps, 4):
+        # Straight lines between so few values fit them all.
+        ends = distinct.tolist()
+        return Axis((), (ends[0], *ends, ends[-1])) if len(ends) > 1 else Axis(tuple(ends))
+    least = max(PILE_SHARE * len(values), PILE_FACTOR * np.median(counts))
+    piles = tuple(float(distinct[end]) for end in (0, -1) if counts[end] >= least and steps > 3)
+    values = np.sort(values[~np.isin(values, piles)])
+    slips = int(OUTLYING * len(values))
+    values = values[slips : -slips or None] if values[slips] < values[-1 - slips] else values
+    distinct, counts = np.unique(values, return_counts=True)
+    rank = counts.cumsum() - counts / 2
+    place = sum(
+        share * (own - own[0]) / np.ptp(own) for share, own in ((EVENNESS, distinct), (1 - EVENNESS, rank))
+    )
+    degree, steps = min(2, steps - 1), steps - (len(piles) == 2)
+    inner = np.interp(np.linspace(0, 1, steps - degree + 1)[1:-1], place, distinct).tolist()
+    return Axis(piles, (*[float(distinct[0])] * (degree + 1), *inner, *[float(distinct[-1])] * (degree + 1)))
