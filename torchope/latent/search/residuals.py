@@ -5,6 +5,7 @@ mean of a product of two surprises, or of a surprise and something earlier, is z
 the missing term that would join the two.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -51,6 +52,9 @@ def signs(model: Learned, features: Features, sample: Tensor) -> list[Sign]:
         for name, block in _blocks(found, rows["entry"] >= 0, model.data.take(sample), features).items()
         if block.shape[1] and (name == "lasts" or name not in freed) and plan.can_tell(name)
     }
+    if plan.sparse and not plan.reward and _saturated(model):
+        # Only outcomes could show it. The action's thin table is shrunk, which would pass for a sign.
+        blocks.pop("proxies_share_errors", None)
     stretch = model.data.stretches[sample].unique_consecutive(return_inverse=True)[1]
     weight = model.data.weight[sample, None].float()
     verdicts = hotelling([weight * block for block in blocks.values()], weight * found["scores"], stretch)
@@ -60,6 +64,12 @@ def signs(model: Learned, features: Features, sample: Tensor) -> list[Sign]:
         if verdict.chance < LEVEL / len(blocks) and verdict.gain > NEGLIGIBLE
     ]
     return sorted(failed, key=lambda sign: -sign.gain)
+
+
+def _saturated(model: Learned) -> bool:
+    """Whether the levels can explain any table of the proxies' readings, as two can of two yes-or-no ones."""
+    sizes, measurements = model.rows.layout.get("proxy", ((), 0))
+    return not measurements and math.prod(sizes) <= model.form.levels * (1 + sum(sizes) - len(sizes))
 
 
 def _blocks(
