@@ -68,7 +68,7 @@ def test_with_nothing_to_learn_from_the_interval_is_the_bounds(clinic):
     assert ignoring.interval[1] < 0.56 < result.interval[1]
     assert difference.interval == difference.bounds.interval and not difference.distinguishable
     assert "each interval is the bounds at strength 4" in words(comparison)[:150]
-    assert "95% interval" not in words(comparison) and "nothing to learn" not in words(ignoring)
+    assert "95% interval" not in words(comparison) and "too little to learn" not in words(ignoring)
     assumed = model.evaluate(clinic.policy)
     assert assumed.bounds.strength >= 2 and f"strength {assumed.bounds.strength:g}" in words(assumed)[:150]
 

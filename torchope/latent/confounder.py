@@ -20,7 +20,7 @@ class Confounder:
     levels: tuple | None  # their names, if they have any
     findings: Findings
     learned: Learned | None = None
-    rivals: list[Learned] = field(default_factory=list)  # other models that fit about as well
+    rivals: list[Learned] = field(default_factory=list)  # other forms that fit about as well
 
 
 def find_confounder(

@@ -13,8 +13,8 @@ from torchope.diagnostics.overlap import overlap, unlogged_chance
 from torchope.diagnostics.rewards import reward_checks
 from torchope.estimators.balancing.weights import Balance
 from torchope.estimators.intervals import Errors
-from torchope.model.doubts import doubted
-from torchope.model.estimate import Estimated, estimate, main_estimate, missed_moments, second_estimate
+from torchope.model.doubts import Rival, doubted, rivals_of, spanning
+from torchope.model.estimate import Estimated, main_estimate, missed_moments, second_estimate
 from torchope.model.fitted import Fitted
 from torchope.model.others import unadjusted, weighted_estimates
 from torchope.model.showing import Grid, for_report, on_board
@@ -33,7 +33,7 @@ class Assessed:
     errors: Errors
     slack: float  # for poor overlap
     stakes: Tensor | None  # on the rows of `Fitted.sample`
-    rivals: list[float]  # the shifts of the estimate under the rival models, and last the labels'
+    rivals: list[Rival]  # the other models, and last the labels
 
 
 def assess(fitted: Fitted, target: Target, settings: Settings, runtime: Runtime, grid: Grid) -> Assessed:
@@ -44,10 +44,10 @@ def assess(fitted: Fitted, target: Target, settings: Settings, runtime: Runtime,
     if settings.latent != "none":
         plain = unadjusted(fitted, target, settings, assessed.slack)
     entry = entry | {"estimates": entry["estimates"] | {"unadjusted": plain}}
-    rivals = [estimate(b, table, settings).headline.value - entry["estimate"] for b in fitted.rival_beliefs]
-    return replace(
-        assessed, entry=doubted(entry, fitted, rivals, *assessed.rivals), rivals=rivals + assessed.rivals
-    )
+    models = rivals_of(fitted, table, settings, entry["estimate"])
+    rivals = models + assessed.rivals
+    entry["interval"] = spanning(entry["estimate"], assessed.errors, assessed.slack, rivals)
+    return replace(assessed, entry=doubted(entry, fitted, models), rivals=rivals)
 
 
 def _assess_headline(
@@ -98,7 +98,7 @@ def _assess_headline(
     }
     if main.label_share is not None:
         entry["diagnostics"]["label_share"] = main.label_share
-    return Assessed(entry, errors, slack, stakes, [main.label_shift])
+    return Assessed(entry, errors, slack, stakes, [Rival(main.label_shift, errors)])
 
 
 def _fit_checks(

@@ -15,6 +15,7 @@ from torchope.features.grouping import total
 from torchope.latent.columns.plan import Plan
 from torchope.latent.search.words import found as in_words
 from torchope.model.assessment import Assessed, Entry
+from torchope.model.doubts import Rival, spanning
 from torchope.model.estimate import estimate
 from torchope.model.fitted import Fitted
 from torchope.results.document import FORMAT
@@ -27,7 +28,8 @@ def logging_policy(fitted: Fitted, settings: Settings) -> Assessed:
     found = estimate(belief, belief.posterior.behaviour, settings).headline
     errors = fitted.errors(found)
     entry = {"name": LOGGING, "estimate": found.value, "interval": errors.interval(found.value)}
-    return Assessed(entry, errors, 0.0, None, [0.0] * (len(fitted.confounder.rivals) + 1))
+    others = len(fitted.confounder.rivals) + len(fitted.confounder.findings.mixings)
+    return Assessed(entry, errors, 0.0, None, [Rival(0.0, errors)] * (others + 1))
 
 
 def document(
@@ -84,9 +86,9 @@ def versions() -> dict[str, str]:
 
 def _difference(fitted: Fitted, first: Assessed, second: Assessed) -> Entry:
     value = first.entry["estimate"] - second.entry["estimate"]
-    low, high = (first.errors - second.errors).interval(value, first.slack + second.slack)
-    shifts = [0.0, *(one - other for one, other in zip(first.rivals, second.rivals, strict=True))]
-    low, high, reversing = low + min(shifts), high + max(shifts), None
+    rivals = [one - other for one, other in zip(first.rivals, second.rivals, strict=True)]
+    low, high = spanning(value, first.errors - second.errors, first.slack + second.slack, rivals)
+    reversing = None
     if first.stakes is not None:
         stakes = first.stakes if second.stakes is None else first.stakes - second.stakes
         reversing = sensitivity.reversing_error(value, *fitted.slopes(stakes))

@@ -1,28 +1,70 @@
 """The warnings that come of the logs and the latent model, and the interval that takes in its rivals."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
+from torch import Tensor
+
+from torchope.base.settings import Settings
+from torchope.estimators.horizon import Schedule
+from torchope.estimators.intervals import Errors
+from torchope.latent.search.rivals import remixed
 from torchope.latent.search.words import unexplained
+from torchope.model.belief import Belief
+from torchope.model.estimate import estimate
 from torchope.model.fitted import Fitted
 
 # Labels mend a wrong model of the proxies, but not these.
 BEYOND_LABELS = ("history", "lasts", "follows_action")
 
 
-def doubted(entry: dict[str, Any], fitted: Fitted, rivals: list[float], by_labels: float) -> dict[str, Any]:
-    """`rivals` and `by_labels` are shifts of the estimate."""
+@dataclass(frozen=True, eq=False)
+class Rival:
+    """A figure under another model, or as the labels have it."""
+
+    shift: float
+    errors: Errors
+
+    def __sub__(self, other: "Rival") -> "Rival":
+        return Rival(self.shift - other.shift, self.errors - other.errors)
+
+
+def rival_beliefs(fitted: Fitted) -> Iterator[Belief]:
+    """Of other forms, and then of other mixings. Those are many, so they are not kept."""
+    yield from fitted.rival_beliefs
+    if learned := fitted.confounder.learned:
+        for posterior in remixed(
+            learned, fitted.posterior, fitted.features, fitted.confounder.findings.mixings
+        ):
+            yield Belief(posterior, fitted.data, fitted.features, fitted.settings.seed)
+
+
+def rivals_of(fitted: Fitted, target: Tensor | Schedule, settings: Settings, value: float) -> list[Rival]:
+    found = (estimate(belief, target, settings).headline for belief in rival_beliefs(fitted))
+    return [Rival(own.value - value, fitted.errors(own)) for own in found]
+
+
+def spanning(value: float, errors: Errors, slack: float, rivals: list[Rival]) -> list[float]:
+    """The interval that holds the fitted model's and every rival's. None is taken to be surer than that."""
+    ends = [errors.interval(value, slack)]
+    for rival in rivals:
+        ends += [own.interval(value + rival.shift, slack) for own in (errors, rival.errors)]
+    return [min(low for low, _ in ends), max(high for _, high in ends)]
+
+
+def doubted(entry: dict[str, Any], fitted: Fitted, rivals: list[Rival]) -> dict[str, Any]:
     findings, warnings = fitted.confounder.findings, entry["warnings"]
     left = [name for name in findings.left if name in BEYOND_LABELS or fitted.labelled is None]
     if any(warning["code"] == "persistence" for warning in warnings):
         left = [name for name in left if name != "lasts"]
     doubts = {"identification": findings.doubt, "misfit": unexplained(left) if left else None}
-    value, (low, high), span = entry["estimate"], entry["interval"], ""
+    values, span = [entry["estimate"] + shift for shift in (0, *(own.shift for own in rivals))], ""
     if rivals:
-        ends = [value + min(0, *rivals), value + max(0, *rivals)]
+        ends = [min(values), max(values)]
         entry = entry | {"sensitivity": entry["sensitivity"] | {"model_range": ends}}
         span = f" Models that fit about equally well give from {ends[0]:.4g} to {ends[1]:.4g}."
     return entry | {
-        "interval": [low + min(0, by_labels, *rivals), high + max(0, by_labels, *rivals)],
         "warnings": [
             *({"code": "endings", "message": text} for text in fitted.logs._doubts),
             *({"code": code, "message": text + span} for code, text in doubts.items() if text),

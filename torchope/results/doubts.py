@@ -10,7 +10,7 @@ def opening(document: Document) -> str | None:
     if not about.get("as_interval"):
         return None
     return (
-        "These logs hold nothing to learn the confounder from, so each interval is the bounds at "
+        "These logs hold too little to learn the confounder from, so each interval is the bounds at "
         f"strength {about['strength']:g}: it holds if nothing hidden multiplies or divides an action's odds "
         "by more than that. The logs cannot check that figure; give your own with sensitivity.strength. "
         "Each estimate is only a guess within its bounds."

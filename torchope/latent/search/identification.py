@@ -1,10 +1,12 @@
-"""Whether the logs pin the confounder down, by counting the views of it that are independent given U.
+"""Whether the logs pin the confounder down, from what the fitted model's views of it can tell apart.
 
 Labels do it alone. Otherwise every two levels need three views that read differently at them: two proxies and
 the rest of the row, or one proxy, the reward and the next state. Proxies that share errors are one view.
-Where the confounder lasts, the rows before and after are two more.
+Where the confounder lasts, the rows before and after are two more. Beyond two levels, the views must also
+vary in enough directions for their joint table to hold as many numbers as the model has unknowns.
 """
 
+import math
 from dataclasses import dataclass, field
 
 import torch
@@ -13,6 +15,7 @@ from torch import Tensor
 from torchope.latent.columns.plan import Plan
 from torchope.latent.learned import Learned
 from torchope.latent.likelihood import infer, log_joint, log_views
+from torchope.latent.search.rivals import Mixing, can_be_remixed, rival_mixings
 from torchope.latent.uncertainty.slopes import anchor_of
 
 LEAST_LABELS = 5  # at every level
@@ -33,6 +36,8 @@ class Findings:
     doubt: str | None = None  # why the confounder is not identified, and what would help
     unfinished: float = 0.0  # the log likelihood a row that more training would gain
     left: dict[str, float] = field(default_factory=dict)  # the gain a row of each `Sign` that remains
+    mixings: list[Mixing] = field(default_factory=list)  # under a doubt, those that give the rival models
+    unseen: bool = False  # under a doubt, the rivals cannot span all that the proxies leave open
 
 
 def examine(model: Learned, sample: Tensor) -> Findings:
@@ -48,7 +53,10 @@ def examine(model: Learned, sample: Tensor) -> Findings:
     # A level with no label at all may have the wrong name.
     doubt = None if pinned and (labels or not plan.labelled) else _doubt(names, plan)
     source = "labels" if plan.labelled else "proxy" if plan.proxies else "structure"
-    return Findings(source, names, doubt, unfinished)
+    if doubt is None:
+        return Findings(source, names, None, unfinished)
+    seen = can_be_remixed(model.form) and _rank(model, views.get("proxy", []), belief, 0) == len(belief)
+    return Findings(source, names, doubt, unfinished, {}, rival_mixings(model, sample), not (seen or pinned))
 
 
 @torch.no_grad()
@@ -84,14 +92,37 @@ def _pinned(model: Learned, views: Views, belief: Tensor) -> tuple[list[int], bo
     reward, onward, action = (tells(views.get(part, []), cells) for part in ("reward", "onward", "action"))
     proxies = sum(by_proxy, torch.zeros_like(first))
     proxies = proxies.clamp(max=1) if "proxies_share_errors" in form else proxies
-    outcomes = reward & onward & (plan.anchored or "reward_follows_move" not in form)
+    separate = plan.anchored or "reward_follows_move" not in form
+    outcomes = reward & onward & separate
     pinned = (proxies > 1) | ((proxies > 0) & (outcomes | ("lasts" in form)))
     pinned |= form.trait & (reward | onward | action)
     pinned &= all(map(plan.can_tell, form.links))
     if len(levels) > 2:
         # Levels at which the same is done are one level as far as confounding goes.
         pinned |= ~action & pinned.any()
+        pinned &= form.chained or _enough_numbers(model, views, belief, separate, cells)
     return [place for place, own in enumerate(by_proxy) if own.any()], bool(pinned.all())
+
+
+def _enough_numbers(model: Learned, views: Views, belief: Tensor, separate: bool, cells: int) -> bool:
+    """Two yes-or-no proxies and one outcome tell every two of three levels apart, and yet fail this."""
+    by_proxy: dict[int, list[Tensor]] = {}
+    for owner, own in zip(model.network.plan.owners, views.get("proxy", []), strict=True):
+        by_proxy.setdefault(0 if "proxies_share_errors" in model.form else owner, []).append(own)
+    moving, reward = views["action"] + views.get("onward", []), views.get("reward", [])
+    ranks = [_rank(model, own, belief, 0) for own in by_proxy.values()]
+    ranks += [
+        _rank(model, own, belief, cells) for own in ([moving, reward] if separate else [moving + reward])
+    ]
+    return math.prod(ranks) >= max(ranks) * (1 + sum(ranks) - len(ranks))
+
+
+def _rank(model: Learned, factors: list[Tensor], belief: Tensor, weights: int) -> int:
+    """How many levels a view could tell from every mixture of the others."""
+    prior = belief.mean(1, keepdim=True).clamp_min(1e-9)
+    scaled = sum(factors, prior.log().expand_as(belief)).softmax(0) / prior.sqrt()
+    explained = torch.linalg.eigvalsh(scaled.double().cov(correction=0))
+    return 1 + int((explained > LEAST_DIVERGENCE / 4 + weights / len(model.data)).sum())
 
 
 def at_the_edge(model: Learned, sample: Tensor) -> bool:

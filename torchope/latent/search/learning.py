@@ -11,7 +11,6 @@ from torchope.latent.learned import Learned
 from torchope.latent.search.choosing import choose
 from torchope.latent.search.fitting import Fitter
 from torchope.latent.search.identification import Findings, at_the_edge, examine
-from torchope.latent.search.rivals import unidentified_rivals
 
 
 def learn(
@@ -27,6 +26,5 @@ def learn(
     if model.network.plan.sparse and not model.network.plan.signed:
         left["outcomes"] = 0.0
     findings = replace(examine(model, fitter.searched), left=left)
-    rivals = [] if findings.doubt is None else unidentified_rivals(fitter, model)
     # Where labels correct the estimate, they and not other models say how far off it may be.
-    return model, rivals + choice.rivals * (findings.identification != "labels"), findings
+    return model, choice.rivals * (findings.identification != "labels"), findings

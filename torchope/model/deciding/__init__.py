@@ -29,7 +29,7 @@ def complete(
     errors = [own.errors for own in (*assessed, logging)]
     keep_within(document, limits, errors)
     if steps:
-        omit_bounds(document, settings, limits)
+        omit_bounds(document, fitted, settings, limits)
     else:
         add_bounds(document, fitted, settings, targets, errors, limits, scale)
     rule_out(document, errors)

@@ -100,7 +100,7 @@ def add_bounds(
     scale: Scale,
 ) -> None:
     """`errors` are the policies', and then the logging policy's."""
-    blind, policies = _nothing_to_learn_from(document), document["policies"]
+    blind, policies = _nothing_to_learn_from(fitted), document["policies"]
     strength = settings.strength
     if blind and strength is None:
         strength = _assumed(scale)
@@ -143,9 +143,9 @@ def add_bounds(
     document["bounding"] = asdict(scale) | about
 
 
-def omit_bounds(document: Entry, settings: Settings, limits: Limits) -> None:
+def omit_bounds(document: Entry, fitted: Fitted, settings: Settings, limits: Limits) -> None:
     """For a horizon. Where bounds would have been the interval, nothing narrows that."""
-    blind = _nothing_to_learn_from(document)
+    blind = _nothing_to_learn_from(fitted)
     message = (
         "There are no bounds for objective=horizon. For a course whose last rows are endings, "
         "objective=episode has them, and so has objective=discounted."
@@ -162,11 +162,10 @@ def omit_bounds(document: Entry, settings: Settings, limits: Limits) -> None:
             restate(document, pair, first, second, [limits.of_differences.low, limits.of_differences.high])
 
 
-def _nothing_to_learn_from(document: Entry) -> bool:
-    """No proxy or label tells of the confounder, and nothing else has pinned it down."""
-    doubted = any(warning["code"] == "identification" for warning in document["policies"][0]["warnings"])
-    confounder = document["confounder"] or {}
-    return doubted and not confounder.get("views") and document["identification"] != "labels"
+def _nothing_to_learn_from(fitted: Fitted) -> bool:
+    """The confounder is not pinned down, and the proxies do not even narrow it down to the rival models."""
+    found = fitted.confounder.findings
+    return found.doubt is not None and (found.unseen or not found.views) and found.identification != "labels"
 
 
 def _assumed(scale: Scale) -> float:

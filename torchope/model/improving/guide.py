@@ -16,6 +16,7 @@ from torchope.estimators.objective import Objective, Values
 from torchope.improvement.advantages import advantages, distrusted, level_shares, standard_errors, surprises
 from torchope.improvement.search import Charges, Slopes
 from torchope.model.belief import Belief
+from torchope.model.doubts import rival_beliefs
 from torchope.model.estimate import estimate
 from torchope.model.fitted import Fitted
 from torchope.model.improving.situations import Situations
@@ -38,7 +39,7 @@ class Guide:
         """The fitted model's, unless labels refute it, and then its rivals'."""
         labelled = self.fitted.labelled
         first = labelled[0] if labelled and labelled[1] < SURPRISE else self.fitted.belief
-        return [first, *self.fitted.rival_beliefs]
+        return [first, *rival_beliefs(self.fitted)]
 
     def value(self, policy: Tensor) -> float:
         outcomes, tables = self.beliefs[0].outcomes, self.situations.by_phase(policy)

@@ -1,6 +1,10 @@
-"""Whether bounds with no proxy hold the truth at a world's true strength, and what they cost."""
+"""Whether bounds with no proxy hold the truth at a world's true strength, and what they cost.
+
+Also whether one proxy, which pins nothing down, gives an interval that holds and is narrower than they are.
+"""
 
 from collections.abc import Sequence
+from dataclasses import asdict
 from statistics import fmean
 
 import numpy as np
@@ -15,7 +19,9 @@ from torchope.model.deciding.bounding import add_bounds
 from torchope.model.deciding.scale import Scale
 from torchope.studies.benchmarks.cases import DRIFT, WARD, Case
 from torchope.studies.benchmarks.clocks import warm_up
-from torchope.studies.benchmarks.figures import Figure, noted, often, share_of
+from torchope.studies.benchmarks.figures import Figure, below, noted, often, share_of
+from torchope.studies.benchmarks.quests import LAKE, SPARSE, QuestCase
+from torchope.studies.benchmarks.trials import Outcome
 from torchope.studies.store import Record, Store, timed
 
 _WARD = WARD.changed(trajectories=50, confounding=0.4).using(latent="none", ratio="kernel")
@@ -31,6 +37,12 @@ LONGER, LONGER_SEEDS = (
     12,
 )  # times the trajectories, and runs to average, for bounds with no sampling error
 TIMED = (WARD, DRIFT)
+_LAKE = LAKE.changed(proxies=1)
+ONE_PROXY = [
+    (_LAKE, 40),
+    (_LAKE.changed(accuracy=0.6), 20),
+    (SPARSE.changed(proxies=1), 20),
+]
 
 
 def measure(store: Store, seeds: int | None) -> list[Figure]:
@@ -47,7 +59,36 @@ def measure(store: Store, seeds: int | None) -> list[Figure]:
         figures.append(
             share_of(f"{case}: share of the time in bounds", record["bounds"], record["all"], 0.1, " s")
         )
+    return figures + measure_one_proxy(store, seeds)
+
+
+def measure_one_proxy(store: Store, seeds: int | None) -> list[Figure]:
+    figures = []
+    for case, count in ONE_PROXY:
+        runs = store.pooled([case.job(unidentified, seed) for seed in range(seeds or count)])
+        outcomes, rival = [Outcome(**run["outcome"]) for run in runs], fmean(run["bounds"] for run in runs)
+        warned = sum("identification" in one.warnings for one in outcomes)
+        name = f"{case}: width / that of bounds with no proxy at strength {runs[0]['strength']:.2g}"
+        figures += [
+            often(f"{case}: warns of `identification`", warned, len(runs), 0.9),
+            often(f"{case}: covered", sum(one.covered for one in outcomes), len(runs), 0.9),
+            share_of(name, fmean(one.width for one in outcomes), rival, 1, judge=below),
+        ]
     return figures
+
+
+def unidentified(case: QuestCase, seed: int) -> Record:
+    logs, target = case.drawn(seed)
+    behaviour = case.world.rules.behaviour
+    strength = _strength(behaviour, behaviour.mean(1))
+    bounds = case.using(latent="none").fit(logs, seed).evaluate(target, strength=strength).bounds
+    assert bounds is not None
+    outcome = asdict(Outcome.of(case.fit(logs, seed).evaluate(target)))
+    return {
+        "outcome": outcome,
+        "strength": strength,
+        "bounds": float(np.ptp(np.array(bounds.interval, float))),
+    }
 
 
 def judged(case: Case, runs: list[Record], limits: Sequence[Sequence[float]]) -> list[Figure]:
@@ -70,7 +111,12 @@ def judged(case: Case, runs: list[Record], limits: Sequence[Sequence[float]]) ->
 
 def true_strength(case: Case, logs: Logs) -> float:
     oracle = case.world.oracle(logs)
-    return float(np.exp(abs(logit(oracle.behaviour) - logit(oracle.prior @ oracle.behaviour)[:, None]).max()))
+    return _strength(oracle.behaviour, oracle.prior @ oracle.behaviour)
+
+
+def _strength(behaviour: np.ndarray, usual: np.ndarray) -> float:
+    by_level = behaviour.swapaxes(0, 1)[:, usual > 0]
+    return float(np.exp(abs(logit(by_level) - logit(usual[usual > 0])).max()))
 
 
 def bounded(case: Case, seed: int) -> Record:
