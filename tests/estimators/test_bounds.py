@@ -11,8 +11,10 @@ from scipy import stats
 import torchope
 from torchope.estimators.bounds import cases
 from torchope.estimators.bounds.residuals import residuals_of
+from torchope.estimators.bounds.steps import Steps
 from torchope.estimators.bounds.worst import shifts
 from torchope.estimators.objective import Objective
+from torchope.model.deciding.bounding import policy_residuals
 from torchope.worlds import make
 
 TARGET = np.array([[0.3, 0.7], [0.8, 0.2]])
@@ -75,6 +77,50 @@ def test_bounds_match_a_search_over_every_extreme_confounder(objective):
         corners = product(*(extremes(cell, strength) for cell in OUTCOMES))
         values = [value_of(own, start, objective) for own in corners]
         assert (down, up) == pytest.approx((plain - min(values), max(values) - plain), rel=2e-3)
+
+
+@pytest.mark.parametrize("tables", [[TARGET] * 4, [TARGET, 1 - TARGET, np.eye(2), TARGET]])
+def test_a_horizons_bounds_match_backward_induction_over_every_extreme_confounder(tables):
+    frame, schedule = tiny_logs(), [torch.as_tensor(table)[:, None] for table in tables]
+    start = frame.state.value_counts(normalize=True).sort_index().to_numpy()
+
+    def extreme(strength, choose):
+        values = np.zeros(2)
+        for table in reversed(tables):
+            worth = {
+                cell: [paid + values[onward] * (not ends) for paid, onward, ends, _ in own]
+                for cell, own in OUTCOMES.items()
+            }
+            means = [choose(corner @ worth[cell] for corner in extremes(cell, strength)) for cell in OUTCOMES]
+            values = (table * np.reshape(means, (2, 2))).sum(1)
+        return start @ values
+
+    fitted, steps = torchope.fit(frame, latent="none")._fitted, Steps(schedule.__getitem__, 4)
+    found = shifts(
+        residuals_of(fitted.data, fitted.posterior, fitted.features, steps.target, steps, 0), [3.0]
+    )
+    plain = extreme(1.0, min)
+    assert found.plain[:, 0].tolist() == pytest.approx(
+        [plain - extreme(3.0, min), extreme(3.0, max) - plain], rel=2e-3
+    )
+    assert (found.margin > 0).all() and (found.margin < found.plain / 10).all()
+
+
+@pytest.mark.parametrize("settings", [{}, {"objective": "horizon", "horizon": 3}])
+def test_all_of_a_doses_outcomes_are_open_to_the_adversary(settings):
+    """Half of the doses are 0, where a category would leave only half open."""
+    random, size = np.random.default_rng(0), 4000
+    state, dose = random.normal(size=size), random.random(size) * random.integers(2, size=size)
+    logs = {"state": state, "action": dose, "reward": state + dose + random.normal(size=size)}
+    model = torchope.fit(
+        logs | {"trajectory": np.arange(size) // 20}, latent="none", ratio="kernel", **settings
+    )
+    (target,) = model._targets([lambda states: np.zeros(len(states))])
+    found = shifts(policy_residuals(model._fitted, model._settings, target, blind=False), [3.0])
+    # The next state's noise counts too, at every step that has a later one.
+    spread = 1 + 2 * 2**0.5 if settings else 2**0.5
+    exact = spread * (1 - 1 / 3) * 4 * stats.norm.pdf(stats.norm.ppf(1 / 4))
+    assert found.plain.flatten().tolist() == pytest.approx([exact] * 2, rel=0.1)
 
 
 @pytest.mark.parametrize("kind", ["discrete", "measured", "sparse", "thinned"])

@@ -117,20 +117,23 @@ def test_the_logging_value_follows_a_logger_that_changes_with_the_step():
     assert found["policies"][0]["estimate"] == pytest.approx(1, abs=0.01)
 
 
-def test_there_are_no_bounds_and_the_result_says_so(ward, codes, tmp_path):
+def test_the_bounds_widen_the_interval_and_the_report_names_the_horizon(ward, codes, tmp_path):
     world, logs, model = ward
     comparison = model.compare(
         [world.target(name, logs) for name in ("treat", "wait")], horizon=3, strength=2
     )
     comparison.save(tmp_path)
-    assert all(own.to_dict()["bounds"] is None and "bounds" in codes(own) for own in comparison.policies)
+    for own in comparison.policies:
+        assert own.bounds.interval[0] < own.interval[0] < own.interval[1] < own.bounds.interval[1]
+        assert "bounds" not in codes(own)
     assert "over 3 steps" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
-def test_with_nothing_to_learn_from_the_interval_is_unbounded(clinic):
+def test_with_nothing_to_learn_from_the_interval_is_the_bounds(clinic):
     frame = clinic.frame(60, 5).drop(columns=["proxy_a", "proxy_b"])
-    result = clinic.fit(frame, horizon=3, latent_steps=10, **KERNEL).evaluate(clinic.policy)
-    assert result.interval == (None, None)
+    result = clinic.fit(frame, horizon=3, latent_steps=10, **KERNEL).evaluate(clinic.policy, strength=4)
+    low, high = result.interval
+    assert result.interval == result.bounds.interval and low < 3 * clinic.truth < high
 
 
 def test_the_horizon_must_be_given_and_whole(model):

@@ -57,6 +57,8 @@ def cases_of(data: Transitions, posterior: Posterior, target: Tensor, seed: int)
     behaviour = (
         behaviour if posterior.tilt is None or posterior.propensity is None else posterior.propensity[row]
     )
+    # A dose has a density and no chance of its own, so all of its outcomes are open to the adversary.
+    behaviour = behaviour * (data.dose is None)
     mass = weight[:, None] * posterior.full[row] * ratio
     sums = torch.stack([mass, mass * ratio, mass * ratio * (weight[:, None] - 1)], 2)
     if data.discrete:
@@ -68,16 +70,17 @@ def cases_of(data: Transitions, posterior: Posterior, target: Tensor, seed: int)
     return Cases(row[place], level, behaviour[place, level], *sums[place, level].T)
 
 
-def thinned(data: Transitions, cases: Cases, seed: int) -> Cases:
+def thinned(data: Transitions, cases: Cases, seed: int, most: float) -> tuple[Cases, Tensor]:
+    """And their places among `cases`."""
     size = cases.mass * _interest(data.reward)[cases.row]
     if data.discrete:
         # An adversary may steer towards states that the target seldom sees.
         state = data.state[cases.row]
         size = size / total(cases.mass, state, len(data.states))[state].sqrt()
-    kept, weight = _thinned(size, MOST_CASES, seed)
+    kept, weight = _thinned(size, int(min(most, MOST_CASES)), seed)
     own = cases.take(kept)
     thinning = weight * (own.thinning + (weight - 1) * own.mass.square())
-    return Cases(own.row, own.level, own.behaviour, weight * own.mass, weight * own.noise, thinning)
+    return Cases(own.row, own.level, own.behaviour, weight * own.mass, weight * own.noise, thinning), kept
 
 
 def _interest(reward: Tensor) -> Tensor:

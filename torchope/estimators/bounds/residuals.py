@@ -6,6 +6,8 @@ Cases are compared within groups: a region's level and action, or more of the re
 to show a spread. Pooling can only widen the spread, and so the bounds.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +17,7 @@ from scipy.sparse.linalg import gmres
 from torch import Tensor
 
 from torchope.estimators.bounds.cases import Cases, cases_of, thinned
+from torchope.estimators.bounds.steps import Steps
 from torchope.estimators.objective import Objective
 from torchope.features.grouping import group, subsample, total
 from torchope.features.kernels import Features, GaussianFeatures
@@ -31,10 +34,10 @@ RIDGE = 0.3
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
-    """One entry a case, in order of `group`, but for the last two. A region's mass is 1, or 0 if unlogged."""
+    """One entry a case, in order of `group`, but for the starts. A region's mass is 1, or 0 if unlogged."""
 
     cases: Cases
-    residual: Tensor
+    residual: Tensor  # [1 or a horizon's steps, cases]
     carry: Tensor
     cost: Tensor
     group: Tensor
@@ -42,6 +45,7 @@ class Residuals:
     onward: Tensor  # the next state's region
     start: Tensor  # [regions]: the share of the starts in each
     starts: float  # how many evenly weighted ones they are as good as
+    factors: list[Tensor] | None  # for each step of a horizon: what it multiplies the masses by
 
 
 def residuals_of(
@@ -49,7 +53,7 @@ def residuals_of(
     posterior: Posterior,
     features: Features,
     target: Tensor,
-    objective: Objective,
+    objective: Objective | Steps,
     seed: int,
 ) -> Residuals | None:
     """None if the target takes no logged action."""
@@ -58,28 +62,34 @@ def residuals_of(
         return None
     drawn = subsample(len(data.starts), 10_000, seed, data.row.device)
     starts, shares = data.starts[drawn], data.start_weight[drawn] / data.start_weight[drawn].sum()
+    most = objective.most_cases if isinstance(objective, Steps) else math.inf
     if isinstance(features, GaussianFeatures):
-        cases = thinned(data, cases, seed)
+        cases = thinned(data, cases, seed, most)[0]
         rows, band, start = data.take(cases.row), _bands(posterior)[cases.level], shares @ features(starts)
-        residual = _measured_residuals(rows, cases, band, posterior.basis, features, start, objective)
+        weight = cases.mass * cases.mass.sum() / (cases.noise + cases.thinning).sum()
+        surprise = _measured_surprises(rows, cases, weight, features, start, objective)
+        residual = _measured_residuals(rows, weight, band, posterior.basis[cases.level], features, surprise)
         regions = min(int(cases.worth(band * 0, 1)) // MEASURED_REGION_ROWS + 1, MOST_REGIONS)
         region, onward, opening = (
             _nearest(features, own, regions) for own in (rows.state, rows.next_state, starts)
         )
     else:
-        cases, values, value = _table_values(data, cases, objective)
-        cases = thinned(data, cases, seed)
+        cases, values, surprise = _table_surprises(data, cases, objective, seed, most)
         rows, band = data.take(cases.row), _bands(posterior)[cases.level]
-        residual = _table_residuals(rows, cases, values, value, objective)
+        # What a level and an action add at every state is no spread, even where thin cells are pooled.
+        residual = _centred(surprise, cases.mass, group(cases.level, rows.action)[0])
         of_state = _alike(cases.worth(rows.state, len(values)), values)
         regions, region, onward = int(of_state.max()) + 1, of_state[rows.state], of_state[rows.next_state]
         opening = of_state[starts]
     groups = _groups(cases, region, band, rows.action)
     alive, order = (~rows.terminal).double(), groups.argsort(stable=True)
     carry = objective.carry(alive) * _staying(cases.worth(region, regions))[region]
+    cases, factors = cases.shares(region, regions).take(order), None
+    if isinstance(objective, Steps):
+        carry, factors = alive, list(objective.factors(rows.take(order), cases, range(objective.count)))
     return Residuals(
-        cases.shares(region, regions).take(order),
-        residual[order],
+        cases,
+        residual[order].T.contiguous(),
         carry[order],
         objective.cost(alive)[order],
         groups[order],
@@ -87,12 +97,49 @@ def residuals_of(
         onward[order],
         total(shares, opening, regions),
         1 / float(shares @ shares),
+        factors,
     )
 
 
 def _staying(worth: Tensor) -> Tensor:
     """A few rows that lead only to one another would hold the chain for ever, so they leak to a start."""
     return (1 - 0.1 / (1 + worth)).where(worth < ENOUGH, 1.0)
+
+
+def _table_surprises(
+    data: Transitions, cases: Cases, objective: Objective | Steps, seed: int, most: float
+) -> tuple[Cases, Tensor, Tensor]:
+    """The cases weighted by the target's visits and thinned, each state's value, and [cases, 1 or steps]."""
+    if isinstance(objective, Objective):
+        cases, values, value = _table_values(data, cases, objective)
+        cases = thinned(data, cases, seed, most)[0]
+        rows = data.take(cases.row)
+        alive = (~rows.terminal).double()
+        surprise = rows.reward + objective.carry(alive) * values[rows.next_state] - values[rows.state]
+        return cases, values, (surprise - value * objective.cost(alive))[:, None]
+    rows, size = data.take(cases.row), len(data.states)
+    cases = cases.shares(rows.state, size)
+
+    def regression(factor: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+        mass = cases.scaled(factor).shares(rows.state, size).mass
+
+        def means(outcome: Tensor) -> tuple[Tensor, Tensor]:
+            own = total(mass * outcome, rows.state, size)
+            return own[rows.state], own[rows.next_state]
+
+        return means
+
+    visits = here = total(data.start_weight, data.starts, size)
+    for _ in range(objective.count - 1):
+        here = total(here[rows.state] * cases.mass * ~rows.terminal, rows.next_state, size)
+        visits = visits + here
+    few, kept = thinned(data, cases.scaled(_straying(data, visits)[rows.state]), seed, most)
+    surprise, first = objective.surprises(rows, cases, regression, kept)
+    return few, total(cases.mass * first, rows.state, size), surprise
+
+
+def _straying(data: Transitions, visits: Tensor) -> Tensor:
+    return visits / visits.sum().clamp_min(1e-300) + STRAYING * data.presence / len(data)
 
 
 def _table_values(data: Transitions, cases: Cases, objective: Objective) -> tuple[Cases, Tensor, float]:
@@ -112,9 +159,7 @@ def _table_values(data: Transitions, cases: Cases, objective: Objective) -> tupl
     system = sparse.block_array(blocks, format="csr")
     solution = _solved(system, np.append(reward, 0.0)).to(carried)
     visits = _solved(system.T, np.append(0 * reward, 1.0))[:-1].to(carried).nan_to_num().clamp_min(0)
-    logged = data.presence / len(data)
-    visits = visits / visits.sum().clamp_min(1e-300) + STRAYING * logged
-    return cases.scaled(visits[rows.state]), solution[:-1], centre + float(solution[-1])
+    return cases.scaled(_straying(data, visits)[rows.state]), solution[:-1], centre + float(solution[-1])
 
 
 def _solved(system: sparse.sparray, goal: np.ndarray) -> Tensor:
@@ -123,54 +168,63 @@ def _solved(system: sparse.sparray, goal: np.ndarray) -> Tensor:
     return torch.as_tensor(gmres(system, goal, rtol=1e-5, restart=60, maxiter=8)[0])
 
 
-def _table_residuals(
-    rows: Transitions, cases: Cases, values: Tensor, value: float, objective: Objective
-) -> Tensor:
-    alive = (~rows.terminal).double()
-    surprise = rows.reward + objective.carry(alive) * values[rows.next_state] - values[rows.state]
-    surprise -= value * objective.cost(alive)
-    # What a level and an action add at every state is no spread, even where thin cells are pooled.
-    kind, first = group(cases.level, rows.action)
-    return surprise - _means(surprise, cases.mass, kind, len(first))
-
-
-def _measured_residuals(
+def _measured_surprises(
     rows: Transitions,
     cases: Cases,
-    band: Tensor,
-    basis: Tensor,
+    weight: Tensor,
     features: GaussianFeatures,
     start: Tensor,
-    objective: Objective,
+    objective: Objective | Steps,
 ) -> Tensor:
-    """By least-squares temporal differences, and then a regression for each action and band of levels."""
+    """[cases, 1 or steps], by least-squares temporal differences or by a regression at each step."""
     alive, width = (~rows.terminal).double(), features.width
-    weight = cases.mass * cases.mass.sum() / (cases.noise + cases.thinning).sum()
-    here, centre = features(rows.state), rows.reward.mean() * (objective.name == "average")
-    change = here - objective.carry(alive)[:, None] * features(rows.next_state)
-    change = torch.cat([change, objective.cost(alive)[:, None]], 1)
+    here, there = features(rows.state), features(rows.next_state)
+
+    def regression(factor: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+        weighted = (here * (weight * factor)[:, None]).T
+        gram = weighted @ here
+        gram.diagonal()[1:] += RIDGE
+        fit = torch.linalg.solve_ex(gram, weighted)[0]
+        return lambda outcome: (here @ (own := fit @ outcome), there @ own)
+
+    if isinstance(objective, Steps):
+        return objective.surprises(rows, cases, regression, slice(None))[0]
+    centre = rows.reward.mean() * (objective.name == "average")
+    change = torch.cat([here - objective.carry(alive)[:, None] * there, objective.cost(alive)[:, None]], 1)
     weighted, system = (here * weight[:, None]).T, here.new_zeros(width + 1, width + 1)
     system[:-1], system[-1, :-1] = weighted @ change, start
     system.diagonal()[1:-1] += RIDGE
     goal = torch.cat([weighted @ (rows.reward - centre), centre.new_zeros(1)])
-    surprise = rows.reward - centre - change @ torch.linalg.solve_ex(system, goal)[0]
+    return (rows.reward - centre - change @ torch.linalg.solve_ex(system, goal)[0])[:, None]
 
+
+def _measured_residuals(
+    rows: Transitions,
+    weight: Tensor,
+    band: Tensor,
+    basis: Tensor,
+    features: GaussianFeatures,
+    surprise: Tensor,
+) -> Tensor:
+    """What is left after a regression for each action and band of levels. `basis` is at each case's level."""
     kind, first = group(band, rows.action)
-    surprise -= _means(surprise, weight, kind, len(first))
+    surprise = _centred(surprise, weight, kind)
     for own in (kind == index for index in range(len(first))):
-        root = weight[own].sqrt()
-        design = torch.cat([here[own], basis[cases.level[own]]], 1) * root[:, None]
+        root = weight[own, None].sqrt()
+        design = torch.cat([features(rows.state[own]), basis[own]], 1) * root
         gram = design.T @ design
         gram.diagonal().add_(RIDGE)
         whitened = torch.linalg.solve_triangular(torch.linalg.cholesky(gram), design.T, upper=False)
         fitted = whitened.T @ (whitened @ (root * surprise[own])) / root
         # A fit draws near its own rows, by as much as their leverage.
-        surprise[own] = (surprise[own] - fitted) / (1 - whitened.square().sum(0)).clamp_min(0.01).sqrt()
+        spare = (1 - whitened.square().sum(0)).clamp_min(0.01)
+        surprise[own] = (surprise[own] - fitted) / spare[:, None].sqrt()
     return surprise
 
 
-def _means(values: Tensor, weight: Tensor, index: Tensor, size: int) -> Tensor:
-    return (total(weight * values, index, size) / total(weight, index, size))[index]
+def _centred(values: Tensor, weight: Tensor, index: Tensor) -> Tensor:
+    size, weight = int(index.max()) + 1, weight[:, None]
+    return values - (total(weight * values, index, size) / total(weight, index, size))[index]
 
 
 def _bands(posterior: Posterior) -> Tensor:

@@ -7,10 +7,12 @@ the shift Δ of the value and δ of the relative values solve, in every region,
     δ = Σ mass · (carry · δ' − Δ · cost) + Σ tilt · (residual + carry · δ' − Δ · cost)
 
 Policy iteration alternates the worst tilt with that linear solve, for all strengths and both sides at once.
+Over a horizon δ' is the next step's, nothing costs, and one pass backwards is exact.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import torch
 from scipy.special import ndtri
@@ -30,11 +32,37 @@ class Shifts:
     margin: Tensor  # the sampling error that an interval at Γ = 1 does not hold already
 
 
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """The solution at one step, or at all alike. Each tensor has a row for every strength and side."""
+
+    found: Residuals  # with this step's masses
+    residual: Tensor
+    now: Tensor  # δ with Δ last
+    later: Tensor  # the same, after the step
+    tilt: Tensor
+    visits: Tensor  # the slopes of Δ in each region's equation
+
+
 def shifts(found: Residuals, strengths: Sequence[float], tolerance: float = TOLERANCE) -> Shifts:
     # The first row is Γ = 1. Upward rows see the outcomes negated, so that every row seeks the lowest.
     strength = found.residual.new_tensor([1.0, *strengths, *strengths])[:, None]
-    residual = found.residual.repeat(len(strength), 1)
-    residual[1 + len(strengths) :] *= -1
+    sign = torch.ones_like(strength)
+    sign[1 + len(strengths) :] = -1
+    stages: Iterable[Stage]
+    if found.factors is None:
+        stages = [stage := _settled(found, sign * found.residual, strength, tolerance)]
+        shift, opening = stage.now[:, -1], stage.visits[:, -1:] * stage.now[:, :-1]
+    else:
+        solutions = _backwards(found, sign, strength)
+        stages, shift = _forwards(found, sign, strength, solutions), solutions[0][:, :-1] @ found.start
+        opening = solutions[0][:, :-1] - shift[:, None]
+    margin = _margin(found, stages, opening.square() @ found.start / found.starts, strength)
+    ends = (own[1:].nan_to_num(torch.inf, torch.inf).clamp_min(0) for own in (-shift, margin))
+    return Shifts(*(own.view(2, -1) for own in ends))
+
+
+def _settled(found: Residuals, residual: Tensor, strength: Tensor, tolerance: float) -> Stage:
     solution = residual.new_zeros(len(strength), len(found.start) + 1)
     tilt, visits = torch.zeros_like(residual), torch.zeros_like(solution)
     moving = torch.arange(len(strength), device=strength.device)
@@ -46,9 +74,36 @@ def shifts(found: Residuals, strengths: Sequence[float], tolerance: float = TOLE
         moving = moving[(after - before[:, -1]).abs() > tolerance * after.abs()]
         if not len(moving):
             break
-    margin = _margin(found, residual, solution, tilt, visits, strength)
-    ends = (own[1:].nan_to_num(torch.inf, torch.inf).clamp_min(0) for own in (-solution[:, -1], margin))
-    return Shifts(*(own.view(2, -1) for own in ends))
+    return Stage(found, residual, solution, solution, tilt, visits)
+
+
+def _at_step(
+    found: Residuals, step: int, sign: Tensor, strength: Tensor, later: Tensor
+) -> tuple[Residuals, Tensor, Tensor]:
+    """A step's cases, their residuals, and the worst tilt."""
+    assert found.factors is not None
+    own = replace(found, cases=found.cases.scaled(found.factors[step]).shares(found.region, len(found.start)))
+    residual = sign * found.residual[step]
+    return own, residual, _tilt(own, _outcomes(own, residual, later), strength)
+
+
+def _backwards(found: Residuals, sign: Tensor, strength: Tensor) -> list[Tensor]:
+    """δ at each step, and after the last."""
+    solutions = [sign.new_zeros(len(sign), len(found.start) + 1)]
+    for step in reversed(range(len(found.residual))):
+        own, residual, tilt = _at_step(found, step, sign, strength, later := solutions[-1])
+        gains = tilt * residual + (own.cases.mass + tilt) * found.carry * later.index_select(1, found.onward)
+        solutions.append(_sums(gains, found.region, later.shape[1]))
+    return solutions[::-1]
+
+
+def _forwards(found: Residuals, sign: Tensor, strength: Tensor, solutions: list[Tensor]) -> Iterator[Stage]:
+    visits = found.start.expand(len(sign), -1)
+    for step, (now, later) in enumerate(pairwise(solutions)):
+        own, residual, tilt = _at_step(found, step, sign, strength, later)
+        yield Stage(own, residual, now, later, tilt, visits)
+        moved = visits.index_select(1, found.region) * (own.cases.mass + tilt) * found.carry
+        visits = _sums(moved, found.onward, len(found.start))
 
 
 def _outcomes(found: Residuals, residual: Tensor, solution: Tensor) -> Tensor:
@@ -86,13 +141,35 @@ def _solve(found: Residuals, residual: Tensor, tilt: Tensor) -> tuple[Tensor, Te
     return solution[..., 0], torch.linalg.lu_solve(factors, pivots, last, adjoint=True)[..., 0]
 
 
-def _margin(
-    found: Residuals, residual: Tensor, solution: Tensor, tilt: Tensor, visits: Tensor, strength: Tensor
-) -> Tensor:
-    """From each case's influence on the bound, in which the edge of the worst share has no part."""
+def _margin(found: Residuals, stages: Iterable[Stage], starting: Tensor, strength: Tensor) -> Tensor:
+    """`starting` is the variance that comes of which starts were logged."""
     cases, groups = found.cases, int(found.group[-1]) + 1
-    outcome, visited = _outcomes(found, residual, solution), visits.index_select(1, found.region)
-    mass = _sums(cases.mass[None], found.group, groups)
+    # A case serves every step, so its influences add up before they are squared.
+    influences = sum(_influences(stage, strength) * (stage.found.cases.mass / cases.mass) for stage in stages)
+    spread, usual, own = torch.as_tensor(influences)
+    # The second term is the error in π_b, which sets the share that is free.
+    sampling = (
+        spread.square() + (usual * cases.behaviour).square() / (1.001 - cases.behaviour)
+    ) @ cases.noise
+    thinning = own.square() @ cases.thinning
+    error = (sampling.maximum(sampling[0]) + thinning + starting).sqrt() - sampling[0].sqrt()
+    # The worst share of few rows is milder than the worst share of all that there could be.
+    worth = cases.worth(found.group, groups)[found.group].clamp_min(1)
+    optimism = strength[:, 0].sqrt() * (usual.abs() @ (cases.mass / worth))
+    return float(ndtri((1 + LEVEL) / 2)) * error + optimism
+
+
+def _influences(stage: Stage, strength: Tensor) -> Tensor:
+    """Each case's on the bound, its group's mean loss, and its own on the shift: [3, rows, cases].
+
+    The edge of the worst share has no part in them.
+    """
+    found, tilt = stage.found, stage.tilt
+    cases, groups = found.cases, int(found.group[-1]) + 1
+    outcome, mass = (
+        _outcomes(found, stage.residual, stage.later),
+        _sums(cases.mass[None], found.group, groups),
+    )
 
     def mean(values: Tensor) -> Tensor:
         return (_sums(cases.mass * values, found.group, groups) / mass).index_select(1, found.group)
@@ -102,17 +179,6 @@ def _margin(
     edge = outcome.new_zeros(len(outcome), groups)
     edge.scatter_reduce_(1, found.group.expand_as(outcome), among_worst, "amax", include_self=False)
     loss = tilt / cases.mass * (outcome - edge.index_select(1, found.group))
-    usual, scores = mean(loss), outcome + loss
-    # The second term is the error in π_b, which sets the share that is free.
-    squares = (scores - mean(scores)).square() + (usual * cases.behaviour).square() / (
-        1.001 - cases.behaviour
-    )
-    sampling = (visited.square() * squares) @ cases.noise
-    own = scores - residual - solution.index_select(1, found.region)
-    thinning = (visited * own).square() @ cases.thinning
-    starting = visits[:, -1].square() * (solution[:, :-1].square() @ found.start) / found.starts
-    error = (sampling.maximum(sampling[0]) + thinning + starting).sqrt() - sampling[0].sqrt()
-    # The worst share of few rows is milder than the worst share of all that there could be.
-    worth = cases.worth(found.group, groups)[found.group].clamp_min(1)
-    optimism = strength[:, 0].sqrt() * ((visited * usual).abs() @ (cases.mass / worth))
-    return float(ndtri((1 + LEVEL) / 2)) * error + optimism
+    scores = outcome + loss
+    own = scores - stage.residual - stage.now.index_select(1, found.region)
+    return torch.stack([scores - mean(scores), mean(loss), own]) * stage.visits.index_select(1, found.region)

@@ -4,7 +4,7 @@ from torchope.base.settings import Settings
 from torchope.estimators.objective import Objective
 from torchope.estimators.tails import Limits
 from torchope.model.assessment import Assessed, Entry
-from torchope.model.deciding.bounding import add_bounds, omit_bounds
+from torchope.model.deciding.bounding import add_bounds
 from torchope.model.deciding.limiting import keep_within
 from torchope.model.deciding.ranking import count_labels, rule_out
 from torchope.model.deciding.scale import Scale
@@ -28,10 +28,7 @@ def complete(
     )
     errors = [own.errors for own in (*assessed, logging)]
     keep_within(document, limits, errors)
-    if steps:
-        omit_bounds(document, fitted, settings, limits)
-    else:
-        add_bounds(document, fitted, settings, targets, errors, limits, scale)
+    add_bounds(document, fitted, settings, targets, errors, limits, scale)
     rule_out(document, errors)
     count_labels(document, errors)
     return document

@@ -9,9 +9,11 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 
 import numpy as np
+from torch import Tensor
 
 from torchope.base.settings import Settings
 from torchope.estimators.bounds.residuals import Residuals, residuals_of
+from torchope.estimators.bounds.steps import Steps
 from torchope.estimators.bounds.worst import shifts
 from torchope.estimators.intervals import Errors
 from torchope.estimators.objective import Objective
@@ -104,14 +106,9 @@ def add_bounds(
     strength = settings.strength
     if blind and strength is None:
         strength = _assumed(scale)
-    posterior, objective = (
-        (fitted.naive if blind else fitted.belief).posterior,
-        Objective(settings.objective, settings.gamma),
-    )
-    tables = (fitted.probabilities(target, ignoring=blind) for target in targets)
     widenings = [
-        Widening(residuals_of(fitted.data, posterior, fitted.features, table, objective, settings.seed), own)
-        for table, own in zip(tables, errors, strict=False)
+        Widening(policy_residuals(fitted, settings, target, blind), own)
+        for target, own in zip(targets, errors, strict=False)
     ] + [Widening(None, None)]
     bases = [
         (entry.get("estimates", {}).get("unadjusted", entry) if blind else entry)["interval"]
@@ -143,23 +140,19 @@ def add_bounds(
     document["bounding"] = asdict(scale) | about
 
 
-def omit_bounds(document: Entry, fitted: Fitted, settings: Settings, limits: Limits) -> None:
-    """For a horizon. Where bounds would have been the interval, nothing narrows that."""
-    blind = _nothing_to_learn_from(fitted)
-    message = (
-        "There are no bounds for objective=horizon. For a course whose last rows are endings, "
-        "objective=episode has them, and so has objective=discounted."
-    ) + " These logs hold nothing to learn the confounder from, so the interval is unbounded." * blind
-    for policy in document["policies"]:
-        policy["bounds"] = None
-        if blind:
-            policy["interval"] = [limits.low, limits.high]
-        if blind or settings.strength is not None:
-            policy["warnings"] = [*policy["warnings"], {"code": "bounds", "message": message}]
-    for pair, first, second in pairs(document):
-        pair["bounds"] = None
-        if blind:
-            restate(document, pair, first, second, [limits.of_differences.low, limits.of_differences.high])
+def policy_residuals(fitted: Fitted, settings: Settings, target: Target, blind: bool) -> Residuals | None:
+    posterior, policy = (
+        (fitted.naive if blind else fitted.belief).posterior,
+        fitted.policy(target, settings, blind),
+    )
+    objective: Objective | Steps
+    if settings.steps:
+        objective = Steps((lambda _: policy) if isinstance(policy, Tensor) else policy, settings.steps)
+        table = objective.target
+    else:
+        assert isinstance(policy, Tensor)
+        objective, table = Objective(settings.objective, settings.gamma), policy
+    return residuals_of(fitted.data, posterior, fitted.features, table, objective, settings.seed)
 
 
 def _nothing_to_learn_from(fitted: Fitted) -> bool:

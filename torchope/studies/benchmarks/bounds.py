@@ -4,19 +4,19 @@ Also whether one proxy, which pins nothing down, gives an interval that holds an
 """
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from statistics import fmean
+from typing import Any
 
 import numpy as np
 from scipy.special import logit
 
 from torchope import Logs
-from torchope.estimators.bounds.residuals import residuals_of
 from torchope.estimators.bounds.worst import shifts
-from torchope.estimators.objective import Objective
 from torchope.estimators.tails import Limits
-from torchope.model.deciding.bounding import add_bounds
+from torchope.model.deciding.bounding import add_bounds, policy_residuals
 from torchope.model.deciding.scale import Scale
+from torchope.policies import Target
 from torchope.studies.benchmarks.cases import DRIFT, WARD, Case
 from torchope.studies.benchmarks.clocks import warm_up
 from torchope.studies.benchmarks.figures import Figure, below, noted, often, share_of
@@ -24,12 +24,20 @@ from torchope.studies.benchmarks.quests import LAKE, SPARSE, QuestCase
 from torchope.studies.benchmarks.trials import Outcome
 from torchope.studies.store import Record, Store, timed
 
+
+@dataclass(frozen=True)
+class Timed(Case):
+    def target(self, policy: Any, logs: Logs) -> Target:
+        return self.world.over_horizon(policy, logs, self.settings["horizon"])
+
+
 _WARD = WARD.changed(trajectories=50, confounding=0.4).using(latent="none", ratio="kernel")
 PLAN = [
     (_WARD, 200),
     (_WARD.changed(confounding=1.0), 200),
     (_WARD.using(objective="discounted", gamma=0.9), 200),
     (_WARD.changed(trajectories=500, discharge=0.2).using(objective="episode"), 200),
+    (Timed(**vars(_WARD)).using(objective="horizon", horizon=10), 200),
     (DRIFT.changed(trajectories=30, confounding=0.4).using(latent="none", ratio="kernel"), 40),
 ]
 LONGER, LONGER_SEEDS = (
@@ -133,8 +141,7 @@ def bare(case: Case, seed: int) -> Record:
     """The bounds with no allowance for sampling error."""
     logs, target = case.drawn(seed)
     model = case.fit(logs, seed)
-    own, objective = model._fitted, Objective(model._settings.objective, model._settings.gamma)
-    found = residuals_of(own.data, own.posterior, own.features, own.probabilities(target), objective, seed)
+    found = policy_residuals(model._fitted, model._settings, target, blind=False)
     assert found is not None
     down, up = shifts(found, [true_strength(case, logs)]).plain[:, 0].tolist()
     value = model._estimate(target)
