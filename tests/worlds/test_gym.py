@@ -69,7 +69,7 @@ def test_another_task_needs_only_numbers_and_has_no_value_for_episodes_that_neve
     [
         ({"task": "Acrobot-v1"}, "needs env.gains as a list"),
         ({"gains": [1, 2]}, "env.gains needs 4 numbers"),
-        ({"task": "Pendulum-v1", "gains": [0, 0, 1], "kick": [0, 1]}, "discrete actions"),
+        ({"task": "CliffWalking-v1", "gains": [1], "kick": [1]}, "discrete actions"),
         ({"task": "Nothing-v0", "gains": [1], "kick": [1]}, "cannot make"),
         ({"task": "module:Task-v0"}, "registered id"),
     ],
@@ -110,3 +110,16 @@ def seeming_length(world, name):
 def test_ignoring_the_gust_flatters_the_loose_controller():
     world = make("gym", trajectories=5)
     assert seeming_length(world, "loose") > 1.2 * world.target("loose", world.simulate(0), "episode").truth
+
+
+def test_the_pendulum_takes_a_torque_and_has_a_long_run_average(monkeypatch):
+    for name, value in {"TRUTH_STEPS": 1, "COPIES": 20, "LONGEST": 100, "SETTLING": 50}.items():
+        monkeypatch.setattr(gym, name, value)
+    world = make("gym", task="Pendulum-v1", kick=[0, 0], trajectories=8, horizon=40)
+    logs = world.simulate(0)
+    rows = logs._rows
+    before, after = rows.states[rows.state], rows.states[rows.next_state]
+    speed = before[:, 2] + 0.05 * (15 * before[:, 1] + 3 * rows.dose[:, 0])
+    np.testing.assert_allclose(after[:, 2], speed.clip(-8, 8), atol=1e-5)
+    # The firm controller brings it to rest at the bottom.
+    assert world.target("firm", logs).truth == pytest.approx(-(np.pi**2), abs=1)

@@ -21,7 +21,7 @@ LARGEST_WEIGHT = 0.05
 NEVER = 1e-3  # a propensity below this is as good as none
 RULED_OUT = 0.05  # as is one at a level that is this small a share of the state's, and rests on few rows
 HOPELESS_SHARE, HOPELESS_ROWS = 0.2, 20.0
-DOSE_ROWS = 50_000
+DOSE_ROWS, FEWEST_ROWS = 50_000, 3
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,9 @@ def unlogged_chance(
         # In the tails of a continuous confounder some action always vanishes, and the basis bridges that.
         behaviour = (posterior.prior @ behaviour)[:, None]
     missing = behaviour < NEVER
-    if data.discrete:
+    if data.dose is not None:
+        missing = _never_given(data, behaviour)
+    elif data.discrete:
         cells = torch.bincount(data.state * data.actions + data.action, minlength=len(target) * data.actions)
         cells = cells.view(len(target), 1, -1)
         rare = missing | (behaviour < RULED_OUT * (posterior.prior @ posterior.behaviour)[:, None])
@@ -96,6 +98,19 @@ def unlogged_chance(
     chance = (target * missing).sum(2)
     chance = chance @ posterior.prior if chance.shape[1] > 1 else chance[:, 0]
     return chance if unlogged is None else unlogged + (1 - unlogged) * chance
+
+
+def _never_given(data: Transitions, behaviour: Tensor) -> Tensor:
+    """A dose's weights spill into the cells beside it, so a cell is not missing merely for being small."""
+    rows = torch.bincount(data.action, minlength=data.actions).double()
+    usual = rows / len(data)
+    missing = (behaviour < (RULED_OUT * usual).clamp(max=NEVER)) | (rows < FEWEST_ROWS)
+    if data.discrete:
+        cells = torch.bincount(data.state * data.actions + data.action, minlength=behaviour[:, 0].numel())
+        cells = cells.view(len(behaviour), 1, -1)
+        visits = cells.sum(2, keepdim=True)
+        missing = missing | (cells == 0) & ((visits * usual >= FEWEST_ROWS) | (visits < data.actions))
+    return missing
 
 
 def overlap(

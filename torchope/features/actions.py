@@ -12,11 +12,13 @@ from torch import Tensor
 from torchope.logs import doses
 from torchope.logs.rows import Rows
 
-INTERPLAY = 0.2  # the variance of two parts' joint effect, beside that of one's own
+# The variance of two parts' joint effect, beside that of one's own. Combinations of categories have further
+# weights of their own for theirs.
+DOSES_INTERPLAY, INTERPLAY = 0.2, 0.02
 LENGTH = 2.0  # standard deviations of a dose, over which its effect is smooth
 OWN = 0.05  # the variance of what a pile does beyond the doses next to it
 EVEN = 0.3  # the share of the eigenfunctions' weight that is spread evenly over the actions
-MOST_TERMS = 32  # of the functions of a measured action, for each combination of its categories
+MOST_TERMS = 24  # of the functions of a measured action, for each combination of its categories
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +51,14 @@ def action_terms(rows: Rows, device: torch.device | str) -> ActionTerms | None:
     share = (1 - EVEN) * np.bincount(rows.action, minlength=len(points)) / len(rows.action)
     share += EVEN * even / even.sum()
     kernel, most = np.ones((len(points), len(points))), MOST_TERMS
+    interplay = DOSES_INTERPLAY if grid else INTERPLAY
     for axis, values in zip(grid or [None] * points.shape[1], points.T, strict=True):
         measured = axis is not None and axis.knots
         own = _smooth(values, share, axis.atoms) if axis and measured else values[:, None] == values
-        kernel *= 1 + INTERPLAY * _centred(own, share)
+        kernel *= 1 + interplay * _centred(own, share)
         most *= 1 if measured else len(set(values))
     root = share**0.5
-    variances, vectors = np.linalg.eigh(root[:, None] * _centred(kernel / INTERPLAY, share) * root)
+    variances, vectors = np.linalg.eigh(root[:, None] * _centred(kernel / interplay, share) * root)
     kept = np.arange(len(points) - 1, 0, -1)[: most - 1]
     # A checkpoint's weights need the same signs on every machine, and `even` has broken any ties.
     signs = np.sign(_uneven(len(points)) @ vectors[:, kept])

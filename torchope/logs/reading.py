@@ -72,7 +72,8 @@ def _steps(table: Table, roles: Roles, mapped: Roles, chosen: dict[str, str]) ->
 
 def _rows(steps: Steps, mapped: Roles, chosen: dict[str, str], ignored: list[str]) -> Rows:
     table, roles, order = steps.table, steps.roles, steps.order
-    actions = read_actions(table, roles["action"], chosen)
+    actions = read_actions(table, roles["action"], chosen, order.index)
+    action, column, grid = actions["action"], actions["action_column"], actions.get("action_grid", ())
     terminal, unknown = settle(table, roles, mapped, order, steps.marks)
     states = read_states(table, roles, chosen, order, unknown)
     proxy_columns, proxies = read_proxies(table, roles["proxy"], chosen)
@@ -81,27 +82,24 @@ def _rows(steps: Steps, mapped: Roles, chosen: dict[str, str], ignored: list[str
         label_column, labels = read_labels(table, name, chosen.get(name))
     levels, posterior = read_posterior(table, roles["posterior"]) if roles["posterior"] else ((), None)
     named = (label_column.categories if label_column else None) or ()
-    limits.check_cells(
-        len(states.points), len(actions.column.categories or ()), max(2, len(levels), len(named))
-    )
+    limits.check_cells(len(states.points), len(column.categories or ()), max(2, len(levels), len(named)))
 
     def ordered(values: np.ndarray) -> np.ndarray:
         # Never a view, which would change with the caller's own arrays.
         return values.copy() if isinstance(order.index, slice) else values[order.index]
 
-    action, propensity = actions.action[order.index], None
+    propensity = None
     weight = read_weights(table, roles["weight"][0], order) if roles["weight"] else None
     for name in roles["propensity"]:
-        propensity = read_propensities(table, name, bool(actions.grid))[order.index]
-        chance = propensity * doses.volumes(actions.grid)[action] if actions.grid else propensity
-        check_propensities(table, name, chance, action, actions.column, weight)
+        propensity = read_propensities(table, name, bool(grid))[order.index]
+        chance = propensity * doses.volumes(grid)[action] if grid else propensity
+        check_propensities(table, name, chance, action, column, weight)
     return Rows(
         states=states.points,
         state_columns=states.columns,
         state=states.state,
         next_state=states.next_state,
-        action=action,
-        action_column=actions.column,
+        **actions,
         reward=steps.reward,
         trajectory=order.trajectory,
         follows=order.follows,
@@ -112,16 +110,10 @@ def _rows(steps: Steps, mapped: Roles, chosen: dict[str, str], ignored: list[str
         confounder_column=label_column,
         posterior=None if posterior is None else posterior[order.index],
         posterior_levels=levels,
-        extras={
-            name: ordered(values) for name, values in read_extras(table, ignored, actions.column).items()
-        },
+        extras={name: ordered(values) for name, values in read_extras(table, ignored, column).items()},
         step=order.step,
         weight=weight,
         propensity=propensity,
-        action_parts=actions.parts,
-        action_codes=actions.codes,
-        action_grid=actions.grid,
-        dose=None if actions.dose is None else actions.dose[order.index],
     )
 
 

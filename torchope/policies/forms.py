@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from torchope.policies.arrays import from_array
 from torchope.policies.functions import function_rule
 from torchope.policies.loading import check_file, imported
 from torchope.policies.models import adapter, is_code
-from torchope.policies.rules import Rule, from_rule
+from torchope.policies.rules import Rule, doses_of, from_rule
 from torchope.policies.target import Target
 
 COLUMNS = "columns:"
@@ -38,6 +38,13 @@ def resolve(policy: Any, rows: Rows, levels: tuple | None, *, once: bool = False
     if policy.probabilities.shape[::2] != shape:
         raise TorchopeError(f"The policy {policy.name} was laid out for other logs. Give the policy itself.")
     return policy
+
+
+def dosing(policy: Any, rows: Rows) -> Callable[[np.ndarray], np.ndarray]:
+    """For a simulation: from any states to one dose in each. The policy must be code."""
+    rule = _recognised(policy, rows, None)
+    assert isinstance(rule, Rule)
+    return lambda points: doses_of(rule, points, rows)
 
 
 def _recognised(policy: Any, rows: Rows, levels: tuple | None) -> Target | Rule:

@@ -5,6 +5,7 @@ from typing import Any
 
 from torchope.base.errors import TorchopeError
 from torchope.worlds.clinic.world import Clinic
+from torchope.worlds.dose import Dose
 from torchope.worlds.drift import Drift
 from torchope.worlds.gridworld import GridWorld
 from torchope.worlds.gym import Gym
@@ -14,10 +15,10 @@ from torchope.worlds.tabular import TabularWorld as TabularWorld
 from torchope.worlds.ward import Ward
 from torchope.worlds.world import Oracle, World
 
-__all__ = ["Clinic", "Drift", "GridWorld", "Gym", "ModelWin", "Oracle", "Ward", "World", "make"]
+__all__ = ["Clinic", "Dose", "Drift", "GridWorld", "Gym", "ModelWin", "Oracle", "Ward", "World", "make"]
 
 WORLDS: dict[str, type[World]] = {
-    world.name: world for world in (ModelWin, GridWorld, Ward, Clinic, Drift, Gym)
+    world.name: world for world in (ModelWin, GridWorld, Ward, Clinic, Drift, Dose, Gym)
 }
 
 

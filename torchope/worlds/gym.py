@@ -12,18 +12,24 @@ import numpy as np
 
 from torchope.base.errors import TorchopeError
 from torchope.logs import Logs
-from torchope.worlds.measured import MeasuredWorld, Rule, Values, mean_and_error
-from torchope.worlds.steering import Steering, choose
+from torchope.worlds.measured import MeasuredWorld, Rule, Values, mean_and_error, settling
+from torchope.worlds.steering import Dosing, Steering, choose
 from torchope.worlds.world import STICKINESS, generator, is_number, require_number
 
-PRESETS = {"CartPole-v1": {"gains": (0.0, 0.0, 6.0, 1.0), "kick": (0.0, 0.0, 0.0, 0.25)}}
+PRESETS: dict[str, dict[str, tuple[float, ...]]] = {
+    "CartPole-v1": {"gains": (0.0, 0.0, 6.0, 1.0), "kick": (0.0, 0.0, 0.0, 0.25)},
+    "Pendulum-v1": {"gains": (0.0, 0.0, -0.6), "kick": (0.0, 0.4)},
+}
 # Each controller's share of the gains.
 FIRMNESS, LOGGING_FIRMNESS = {"firm": 1.0, "loose": 0.25}, 0.5
 PULL = 1.0
+# As shares of half the range of an action that is an amount: a controller's reach, and the logger's noise.
+REACH, TREMOR = 0.5, 0.45
 KICK_NOISE, GAUGE_NOISE = 0.5, 0.8
 COPIES = 200  # of the task, stepped together so that a policy is called on batches
 # The simulation for true values: whole episodes until it has this many steps, none longer than LONGEST.
 TRUTH_STEPS, LONGEST = 100_000, 1000
+SETTLING = 200  # steps, after which such a task is taken to have forgotten its start, if it never ends
 
 
 class Episode(NamedTuple):
@@ -64,24 +70,38 @@ class Gym(MeasuredWorld):
         return ("left", "right")
 
     @cached_property
+    def _space(self) -> Any:
+        return self._open().action_space
+
+    @property
     def _actions(self) -> int:
-        return int(self._open().action_space.n)
+        return int(getattr(self._space, "n", 0))
 
-    def _controller(self, firmness: float) -> Steering:
-        return Steering(self._actions, tuple(firmness * gain for gain in self.gains or ()))
+    def _controller(self, firmness: float) -> Steering | Dosing:
+        gains = tuple(firmness * gain for gain in self.gains or ())
+        if self._actions:
+            return Steering(self._actions, gains)
+        low, high = float(self._space.low[0]), float(self._space.high[0])
+        return Dosing(((low + high) / 2,), (REACH * (high - low) / 2,), (gains,))
 
-    def policies(self) -> dict[str, Steering]:
+    def policies(self) -> dict[str, Steering | Dosing]:
         return {name: self._controller(firmness) for name, firmness in FIRMNESS.items()}
 
     def _behaviour(self, states: np.ndarray, confounder: np.ndarray) -> np.ndarray:
         return self._controller(LOGGING_FIRMNESS)(states, PULL * self.confounding * confounder)
+
+    def _logger(self, random: np.random.Generator) -> Rule:
+        if self._actions:
+            return self._behaviour
+        tremor = TREMOR * float(self._space.high[0] - self._space.low[0]) / 2
+        return lambda states, gust: random.normal(self._behaviour(states, gust), tremor)
 
     def simulate(self, seed: int) -> Logs:
         random = generator(seed)
         tasks = self._copies(min(COPIES, self.trajectories), random)
         episodes: list[Episode] = []
         while left := self.trajectories - len(episodes):
-            episodes += self._play(tasks[:left], self._behaviour, self.horizon, random)
+            episodes += self._play(tasks[:left], self._logger(random), self.horizon, random)
         paths, gusts, actions, rewards, ended = zip(*episodes, strict=True)
         cut = [path[-1:] for path, over in zip(paths, ended, strict=True) if not over]
         states, gust = np.concatenate([path[:-1] for path in paths] + cut), np.concatenate(gusts)
@@ -104,6 +124,9 @@ class Gym(MeasuredWorld):
             episodes = self._play(tasks, rule, LONGEST, random)
             rewards += [episode.reward for episode in episodes]
             ended &= all(episode.ended for episode in episodes)
+        if not (self._actions or ended) and all(len(reward) == LONGEST for reward in rewards):
+            endless = settling(np.stack(rewards, 1), SETTLING)
+            return lambda objective, gamma: None if objective == "episode" else endless(objective, gamma)
         return lambda objective, gamma: _value(rewards, ended, objective, gamma)
 
     def _play(self, tasks: list, rule: Rule, horizon: int, random: np.random.Generator) -> list[Episode]:
@@ -115,7 +138,8 @@ class Gym(MeasuredWorld):
         for _ in range(horizon):
             if not len(live := np.flatnonzero(~over)):
                 break
-            actions = choose(rule(states[live], gust[live]), random)
+            answer, space = rule(states[live], gust[live]), self._space
+            actions = choose(answer, random) if self._actions else answer.clip(space.low, space.high)
             kicks = np.outer(random.normal(gust[live], KICK_NOISE), self.kick or ())
             for copy, action, kick in zip(live.tolist(), actions.tolist(), kicks, strict=True):
                 tasks[copy].state = tasks[copy].state + kick
@@ -144,10 +168,13 @@ class Gym(MeasuredWorld):
             raise TorchopeError(f"Gymnasium cannot make env.task={self.task}: {error}") from None
         seen, _ = task.reset(seed=0)
         discrete = isinstance(task.action_space, gymnasium.spaces.Discrete) and task.action_space.start == 0
-        if not discrete or np.ndim(seen) != 1 or np.ndim(getattr(task, "state", 0)) != 1:
+        amount = isinstance(task.action_space, gymnasium.spaces.Box) and task.action_space.shape == (1,)
+        amount = amount and task.action_space.is_bounded()
+        if not (discrete or amount) or np.ndim(seen) != 1 or np.ndim(getattr(task, "state", 0)) != 1:
             raise TorchopeError(
-                f"env.task={self.task} cannot be confounded. Choose one with discrete actions, a vector of "
-                "observations and a vector `state` for gusts to push, such as MountainCar-v0 or Acrobot-v1."
+                f"env.task={self.task} cannot be confounded. Choose one with discrete actions or one "
+                "bounded amount, a vector of observations and a vector `state` for gusts to push, such as "
+                "MountainCar-v0 or Pendulum-v1."
             )
         for key, size in (("gains", len(seen)), ("kick", len(task.state))):
             if len(getattr(self, key)) != size:

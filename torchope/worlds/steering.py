@@ -1,6 +1,7 @@
-"""Linear feedback policies, which lean from the first action to the last as a signal grows."""
+"""Linear feedback policies, which lean towards the last action, or raise a dose, as a signal grows."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,6 +15,12 @@ def {name}(states):
     scores = np.outer(signal, np.linspace(-1, 1, {actions}))
     weights = np.exp(scores - scores.max(axis=1, keepdims=True))
     return {greed!r} * weights / weights.sum(axis=1, keepdims=True) + {exploration!r} / {actions}
+'''
+DOSING = '''\
+def {name}(states):
+    """From states [n, columns] to amounts [n, columns of the action]."""
+    signal = states @ np.array({gains!r}).T
+    return np.array({middle!r}) + np.array({reach!r}) * np.tanh(signal)
 '''
 
 
@@ -41,6 +48,24 @@ class Steering:
             greed=1 - EXPLORATION,
             exploration=EXPLORATION,
         )
+
+
+@dataclass(frozen=True)
+class Dosing:
+    """Each field has an entry for each column of the action."""
+
+    middle: tuple[float, ...]
+    reach: tuple[float, ...]
+    gains: tuple[tuple[float, ...], ...]
+    actions: ClassVar[int] = 0
+
+    def __call__(self, states: np.ndarray, pull: np.ndarray | float = 0.0) -> np.ndarray:
+        """Amounts [n, columns]."""
+        signal = states @ np.array(self.gains).T + np.reshape(pull, (-1, 1))
+        return np.array(self.middle) + np.array(self.reach) * np.tanh(signal)
+
+    def source(self, name: str) -> str:
+        return DOSING.format(name=name, **vars(self))
 
 
 def choose(probabilities: np.ndarray, random: np.random.Generator) -> np.ndarray:

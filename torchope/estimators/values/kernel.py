@@ -109,8 +109,10 @@ class KernelValues:
         data, shared = self.data, None
         if data.terms is not None:
             products = Products(data, self.posterior, self.features)
-            gram, cross = self._moments(rows, products)
-            root = torch.linalg.cholesky(gram + RIDGE * torch.eye(len(gram)).to(gram))
+            halves = [self._moments(half, products) for half in rows.tensor_split(2)]
+            gram, cross = (first + second for first, second in zip(*halves, strict=True))
+            scale = torch.cat([data.reward.std().clamp_min(1e-100)[None], torch.ones_like(cross[0, 1:])])
+            root = torch.linalg.cholesky(gram + products.ridge(halves, RIDGE, scale))
             shared = products.by_action(torch.cholesky_solve(cross, root))
             if data.dose is not None:
                 share = len(rows) / len(data)

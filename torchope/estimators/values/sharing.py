@@ -17,6 +17,7 @@ from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior
 
 PRODUCTS = 300  # beside the state's own features
+RIDGES = (0.1, 0.5, 2.5, 12.0, 60.0, 300.0)  # for the products in which both the action and the state vary
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,23 @@ class Products:
         """The inputs, [n, P], from the features of the rows' states."""
         width = self.features.width
         return (rows.action_terms * self.spread)[:, self.kept // width] * here[:, self.kept % width]
+
+    def ridge(self, halves: list[tuple[Tensor, Tensor]], usual: float, scale: Tensor) -> Tensor:
+        """The one with which each half of the rows best predicts the other, from their `_moments`.
+
+        `scale` is each outcome's. With too little, the values run wild where the target leaves the logs.
+        """
+        width = self.features.width
+        mixed = ((self.kept >= width) & (self.kept % width > 0)).repeat(self.posterior.basis.shape[1])
+
+        def loss(ridge: Tensor) -> float:
+            misses = 0.0
+            for (gram, cross), (square, goal) in (halves, halves[::-1]):
+                weights = torch.cholesky_solve(cross, torch.linalg.cholesky(gram + ridge))
+                misses += float((weights * (square @ weights - 2 * goal)).sum(0) @ scale**-2)
+            return misses
+
+        return min((torch.diag(usual + mixed * scale.new_tensor(own - usual)) for own in RIDGES), key=loss)
 
     def by_action(self, weights: Tensor) -> Tensor:
         """From [B · P, J] to the weights of each action's own features, [A, B · width, J]."""

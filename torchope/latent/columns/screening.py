@@ -12,6 +12,7 @@ from torchope.features.grouping import group
 from torchope.features.kernels import Features, GaussianFeatures, nystrom, ridge
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.readings import Reading, as_numbers, copies, describe, label_levels, raw_values
+from torchope.latent.columns.summaries import outer
 from torchope.latent.form import Form, level_basis
 
 MOST_NEXT_COLUMNS = 16
@@ -19,6 +20,8 @@ MOST_SUCCESSORS = 64
 SIGNIFICANT = 4.5  # standard errors
 LEAST_ROWS = 30  # that can show one column to follow from another
 SCANNED = 200_000
+FEW_COLUMNS = 4  # from which another may be found to follow
+BENT = 0.25  # the share of the misses of fixed slopes that changing ones may leave
 EXACT = 2e-3  # the unexplained share of variance below which one column follows from others
 
 
@@ -108,7 +111,9 @@ def telling_columns(
     for index in sorted(range(len(readings)), key=lambda index: -strengths[index]):
         useful = strengths[index] > bar and own[index].var(0).sum() > 1e-4 * numbers[index].var(0).sum()
         if useful and len(kept) < MOST_NEXT_COLUMNS and not _repeats(readings[index], kept, data):
-            kept.append(readings[index])
+            earlier = [numbers[readings.index(other)][:, :1] for other in kept if other.trend]
+            if not (readings[index].trend and _bent_copy(numbers[index][:, 0], earlier, data, features)):
+                kept.append(readings[index])
     return kept
 
 
@@ -140,12 +145,39 @@ def _repeats(reading: Reading, kept: list[Reading], data: Transitions) -> bool:
     )
 
 
+def _bent_copy(values: Tensor, earlier: list[Tensor], data: Transitions, features: GaussianFeatures) -> bool:
+    """Whether a next value follows from others by slopes that change with the state, as an angle's sine does.
+
+    The model's slopes between columns do not change, so it would spend levels on explaining that.
+    """
+    if not earlier or len(earlier) > FEW_COLUMNS:
+        return False
+    data, values, others = data.take(slice(8_000)), values[:8_000], torch.cat(earlier, 1)[:8_000]
+    known = torch.cat([features(data.state), data.action_terms], 1)
+    straight = torch.cat([known, others], 1)
+    bent = torch.cat([straight, _bends(others, data, features)], 1)
+    left = [
+        (values[1::2] - own[1::2] @ ridge(own[::2], values[::2], 1e-4)).abs().mean()
+        for own in (straight, bent)
+    ]
+    return bool(left[1] < BENT * left[0])
+
+
+def _bends(columns: Tensor, data: Transitions, features: GaussianFeatures) -> Tensor:
+    """Products of some columns, the action and the state."""
+    points = features.points[data.state][:, features.relevance.argsort(descending=True)[: 2 * FEW_COLUMNS]]
+    action = data.action_terms[:, :FEW_COLUMNS]
+    return torch.cat([outer(torch.cat([columns, action], 1), points.double()), outer(columns, action)], 1)
+
+
 def reward_follows(data: Transitions, features: GaussianFeatures, onward: list[Reading]) -> bool:
     """Whether the reward is a function of the action and the two states."""
     data = data.take(slice(5_000))
     columns = [reading.column for reading in onward if reading.source == "next"]
     arrival = standardised(torch.cat([data.states[data.next_state][:, columns], data.terminal[:, None]], 1))
-    design = torch.cat([features(data.state), data.action_terms], 1)
+    design = torch.cat(
+        [features(data.state), data.action_terms, _bends(arrival[:, :FEW_COLUMNS], data, features)], 1
+    )
     return _unexplained(arrival, standardised(data.reward), design) < EXACT
 
 

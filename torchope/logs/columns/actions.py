@@ -3,15 +3,13 @@
 Numbers with too many values for that are a measurement, and the categories are then the cells of a grid.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from math import prod
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchope.base.errors import TorchopeError
-from torchope.logs import doses, limits
+from torchope.logs import limits
 from torchope.logs.columns.cells import NOT_A_NUMBER, absent, numbers, parse, require
 from torchope.logs.columns.encoding import (
     CATEGORY,
@@ -21,34 +19,13 @@ from torchope.logs.columns.encoding import (
     count_early,
     is_amount,
 )
-from torchope.logs.columns.grid import MOST_STEPS, as_column, grid_of
+from torchope.logs.columns.grid import MOST_STEPS, measured_actions
 from torchope.logs.rows import Column, combined
 from torchope.logs.spelling import listing
 from torchope.logs.table import Table
 
 # With more actions than this, most of them logged once, the column is no choice among alternatives.
 MANY_ACTIONS = 100
-
-
-@dataclass(frozen=True, eq=False)
-class Actions:
-    column: Column
-    action: np.ndarray
-    parts: tuple[Column, ...] = ()
-    codes: np.ndarray | None = None
-    grid: doses.Grid = ()
-    dose: np.ndarray | None = None
-
-    @classmethod
-    def measured(cls, parts: Sequence[Column], dose: np.ndarray) -> "Actions":
-        """From [n, parts], in which a category is its position."""
-        grid = grid_of(parts, dose)
-        if (count := prod(len(axis.points) for axis in grid)) > limits.MAX_ACTIONS:
-            raise TorchopeError(
-                f"The action in {listing([part.name for part in parts])} needs a grid of {count:,} cells, "
-                f"and the limit is {limits.MAX_ACTIONS:,}. Name fewer columns with env.columns.action."
-            )
-        return cls(as_column(parts, grid), doses.cells(grid, dose), tuple(parts), None, grid, dose)
 
 
 def idle_rows(table: Table, names: list[str], kinds: dict[str, str]) -> np.ndarray:
@@ -63,7 +40,10 @@ def require_actions(table: Table, names: list[str], lacking: np.ndarray) -> None
     require(table, names[0], np.where(lacking, np.nan, 0), "an action", names=True)
 
 
-def read_actions(table: Table, names: list[str], kinds: dict[str, str]) -> Actions:
+def read_actions(
+    table: Table, names: list[str], kinds: dict[str, str], order: np.ndarray | slice
+) -> dict[str, Any]:
+    """The fields of `Rows` that hold it, for the rows in this order."""
     parts, values, measured = [], [], _measurements(table, names, kinds)
     for name in names:
         cells = parse(table, name, literal=kinds.get(name) == CATEGORY)
@@ -74,16 +54,22 @@ def read_actions(table: Table, names: list[str], kinds: dict[str, str]) -> Actio
         parts.append(part)
         values.append(require(table, name, own, "an action", names=name not in measured))
     if measured:
-        return Actions.measured(parts, np.stack(values, 1))
+        return measured_actions(parts, np.stack(values, 1)[order])
     codes = [own.astype(np.int64) for own in values]
     if len(parts) == 1:
-        return Actions(parts[0], codes[0])
+        return {"action": codes[0][order], "action_column": parts[0]}
     found, action = combinations(codes, parts, lambda _, count: _check_count(table, names, count))
     named = [
         combined((part.categories or ())[code] for part, code in zip(parts, own, strict=True))
         for own in found
     ]
-    return Actions(Column(combined(names), tuple(named)), action, tuple(parts), found)
+    column = Column(combined(names), tuple(named))
+    return {
+        "action": action[order],
+        "action_column": column,
+        "action_parts": tuple(parts),
+        "action_codes": found,
+    }
 
 
 def _measurements(table: Table, names: list[str], kinds: dict[str, str]) -> set[str]:

@@ -3,11 +3,15 @@
 from collections.abc import Sequence
 from itertools import product
 from math import prod
+from typing import Any
 
 import numpy as np
 
-from torchope.logs.doses import Axis, Grid
+from torchope.base.errors import TorchopeError
+from torchope.logs.doses import Axis, Grid, cells
+from torchope.logs.limits import MAX_ACTIONS
 from torchope.logs.rows import Column, combined
+from torchope.logs.spelling import listing
 
 MOST_STEPS, MOST_CELLS = 24, 64
 PILE_SHARE, PILE_FACTOR = 0.01, 4  # of the rows, and of those at a usual value, that make a pile
@@ -15,7 +19,19 @@ OUTLYING = 1e-3  # the share of doses at each end that may be slips, and do not 
 EVENNESS = 0.4  # knots lie between the doses' quantiles, at 0, and even steps, at 1
 
 
-def grid_of(parts: Sequence[Column], doses: np.ndarray) -> Grid:
+def measured_actions(parts: Sequence[Column], dose: np.ndarray) -> dict[str, Any]:
+    """The fields of `Rows` that hold an action, from [n, parts], in which a category is its position."""
+    grid = _grid(parts, dose)
+    if (count := prod(len(axis.points) for axis in grid)) > MAX_ACTIONS:
+        raise TorchopeError(
+            f"The action in {listing([part.name for part in parts])} needs a grid of {count:,} cells, and "
+            f"the limit is {MAX_ACTIONS:,}. Name fewer columns with env.columns.action."
+        )
+    found = {"action": cells(grid, dose), "action_column": _as_column(parts, grid)}
+    return found | {"action_parts": tuple(parts), "action_grid": grid, "dose": dose}
+
+
+def _grid(parts: Sequence[Column], doses: np.ndarray) -> Grid:
     """Finer with more rows, and coarser with more columns. `doses` is [n, parts]."""
     measured = sum(part.categories is None for part in parts)
     rows = len(doses) / prod(len(part.categories) for part in parts if part.categories)
@@ -27,7 +43,7 @@ def grid_of(parts: Sequence[Column], doses: np.ndarray) -> Grid:
     )
 
 
-def as_column(parts: Sequence[Column], grid: Grid) -> Column:
+def _as_column(parts: Sequence[Column], grid: Grid) -> Column:
     """The cells as categories."""
     names = (part.categories or axis.names() for part, axis in zip(parts, grid, strict=True))
     return Column(combined(part.name for part in parts), tuple(map(combined, product(*names))))
