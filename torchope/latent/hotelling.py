@@ -10,6 +10,7 @@ from torchope.features.grouping import total
 from torchope.features.kernels import ridge
 
 ABSORBED = 0.02  # of a term's variance. Less is left only in directions that the model can already move in
+RIDGE = 1e-3
 IMAGINED_ROWS = 20  # so that a term that few rows reach cannot decide
 
 
@@ -21,15 +22,23 @@ class Verdict:
 
 def hotelling(blocks: list[Tensor], scores: Tensor, stretch: Tensor) -> list[Verdict]:
     """Each block, [n, J], has mean zero under the model. `scores`, [n, P], are those of its weights."""
-    terms, scores = _unit(torch.cat(blocks, 1)), _unit(scores)
-    terms = (terms - scores @ ridge(scores, terms, 1e-3 * len(scores))).double()
-    count = int(stretch[-1]) + 1
-    return [_verdict(own, total(own, stretch, count)) for own in terms.split([b.shape[1] for b in blocks], 1)]
+    count, rows, widths = int(stretch[-1]) + 1, len(scores), [block.shape[1] for block in blocks]
+    terms = torch.cat(blocks, 1)
+    # Only sums and products are needed, so no row is scaled or projected.
+    gram, cross = (scores.T @ scores).double() / rows, (scores.T @ terms).double() / rows
+    unit, score_sums = _unit(gram), total(scores, stretch, count).double()
+    inverse = unit * torch.linalg.inv(unit * gram * unit[:, None] + RIDGE * torch.eye(len(gram)).to(gram))
+    inverse, verdicts = unit[:, None] * inverse, []
+    for block, shared in zip(blocks, cross.split(widths, 1), strict=True):
+        square, slopes = (block.T @ block).double() / rows, inverse @ shared
+        left = square + slopes.T @ (gram @ slopes - shared) - shared.T @ slopes
+        sums, scale = total(block, stretch, count).double() - score_sums @ slopes, _unit(square)
+        verdicts.append(_verdict(scale * left * scale[:, None], sums * scale, rows))
+    return verdicts
 
 
-def _verdict(terms: Tensor, sums: Tensor) -> Verdict:
-    rows, clusters = len(terms), len(sums)
-    sizes, directions = torch.linalg.eigh(terms.T @ terms / rows)
+def _verdict(square: Tensor, sums: Tensor, rows: int) -> Verdict:
+    clusters, (sizes, directions) = len(sums), torch.linalg.eigh(square)
     # Stretches can vouch for only so many directions.
     kept = (sizes > ABSORBED) & (torch.arange(len(sizes), 0, -1, device=sizes.device) <= clusters // 3)
     if not (freedom := int(kept.sum())):
@@ -41,6 +50,7 @@ def _verdict(terms: Tensor, sums: Tensor) -> Verdict:
     return Verdict(float(chance), (float(whole @ whole) - freedom * rows) / (2 * rows) / rows)
 
 
-def _unit(columns: Tensor) -> Tensor:
-    size = columns.square().mean(0).sqrt()
-    return columns * (1 / size).where(size > 1e-6, 0.0)
+def _unit(square: Tensor) -> Tensor:
+    """What gives each column a mean square of 1."""
+    size = square.diagonal().sqrt()
+    return (1 / size).where(size > 1e-6, 0.0)

@@ -19,11 +19,15 @@ from torchope.latent.module import LatentModule, Lessons
 from torchope.latent.network import LatentNetwork
 from torchope.latent.search.anchors import first_guess
 from torchope.latent.search.calm import calmest
+from torchope.latent.uncertainty.scoring import can_settle, settle
 from torchope.logs.limits import check_cells
 from torchope.training.steps import train
 
 TABLE_STEPS, TRUNK_STEPS = 400, 600
 WARM_SHARE = 0.6  # of the steps, for a network that starts from a trained one
+SETTLED_SHARE = 0.35  # of the steps, where scoring follows them
+PASSES, STEPS_A_PASS = 16, 20
+ENOUGH = (0.5, 4.0)  # log posterior, for the model and for a trial
 SEARCHED_ROWS, STOPPING_ROWS = 100_000, 10_000
 
 
@@ -69,19 +73,23 @@ class Fitter:
         name = (
             f"latent trial ({form})" if trial else f"latent model ({form})" if self.names else "latent model"
         )
-        self.train(model, name, 1.0 if start is None else WARM_SHARE, trial, guided=start is None)
+        share, training = 1.0 if start is None else WARM_SHARE, self._split(model.network, trial)[1]
+        rows = self.rows if len(training) == len(self.rows) else self.rows.take(training)
+        settles = can_settle(model.network, len(rows))
+        if settles and not self.settings.latent_steps:
+            share = SETTLED_SHARE if start is None else 0
+        if share:
+            self.train(model, name, share, trial, guided=start is None)
+        if settles:
+            passes = min(PASSES, (self.settings.latent_steps or TABLE_STEPS) // STEPS_A_PASS)
+            settle(model.network, rows if form.chained else rows.pooled[0], passes, ENOUGH[trial])
         return model
 
     def train(
         self, model: Learned, name: str, share: float, trial: bool = False, guided: bool = False
     ) -> None:
         network, seed = model.network, self.settings.seed
-        if trial:
-            held, training = self.judging, self.searched[~torch.isin(self.searched, self.judging)]
-        else:
-            # Tables have their prior to keep them from memorising, and only a trunk needs stopping.
-            kept = self._ranks >= min(0.1, STOPPING_ROWS / len(self.data)) * (network.trunk is not None)
-            held, training = (~kept).nonzero()[:, 0], kept.nonzero()[:, 0]
+        held, training = self._split(network, trial)
         rows, index = (self.rows, None) if model.form.chained else self.rows.pooled
         lessons = Lessons(
             rows, training if index is None else index[training], self.rows.take(held) or None, rough=trial
@@ -97,6 +105,14 @@ class Fitter:
         self.names.append(name)
         identity = fingerprint(self.names, network, self.settings, self.data.states, *rows.columns.values())
         train(LatentModule(network, lessons, steps, seed), self.runtime, name, identity)
+
+    def _split(self, network: LatentNetwork, trial: bool) -> tuple[Tensor, Tensor]:
+        """The transitions that are held out, and those that are trained on."""
+        if trial:
+            return self.judging, self.searched[~torch.isin(self.searched, self.judging)]
+        # Tables have their prior to keep them from memorising, and only a trunk needs stopping.
+        kept = self._ranks >= min(0.1, STOPPING_ROWS / len(self.data)) * (network.trunk is not None)
+        return (~kept).nonzero()[:, 0], kept.nonzero()[:, 0]
 
     @cached_property
     def _ranks(self) -> Tensor:

@@ -29,7 +29,7 @@ class Information:
     dense: bool
 
 
-def information(heads: Heads, scores: Tensor, count: Tensor) -> Information:
+def information(heads: Heads, scores: Tensor, count: Tensor, damping: Tensor | float = 0.0) -> Information:
     """`scores`, [n, P], are in the heads' outputs, and each stands for `count` rows."""
     dense, tables = len(heads.precision) <= DENSE_WEIGHTS, heads.network.trunk is None
     if dense and not tables:
@@ -42,7 +42,7 @@ def information(heads: Heads, scores: Tensor, count: Tensor) -> Information:
     diagonal = heads.collect(scores.square(), power=2)
     # In a cell where an outcome is rare, squared scores vanish faster than the curvature, which is the pull.
     # The last term outweighs the rounding of single precision.
-    precision = heads.precision + pull * tables + 1e-5 * diagonal
+    precision = heads.precision + damping + pull * tables + 1e-5 * diagonal
     if dense:
         root = torch.linalg.cholesky((_gram(heads, scores) + torch.diag(precision)) / rows)
         return Information(

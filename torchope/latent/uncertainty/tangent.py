@@ -117,12 +117,15 @@ class Tangent:
     @cached_property
     def information(self) -> Information:
         """As if the rows were independent."""
+        return self.damped(0.0)
+
+    def damped(self, damping: Tensor | float) -> Information:
         inputs = {
             name: torch.cat([p.heads.inputs[name] for p in self.sample])
             for name in self.sample[0].heads.inputs
         }
         return information(
-            Heads(self.network, inputs), torch.cat(self.scores), self.rows["count"][self.chosen]
+            Heads(self.network, inputs), torch.cat(self.scores), self.rows["count"][self.chosen], damping
         )
 
     def _collected(self, mixed: list[Tensor]) -> Tensor:

@@ -1,0 +1,100 @@
+"""The last of a training: steps of Fisher scoring over all the rows, to the mode of the heads' weights.
+
+Minibatches leave the weights furthest from the mode where the logs say least, which is where an estimate is
+most sensitive. BFGS corrects the information as it goes, for a chain's dependence and the distance gone.
+"""
+
+import torch
+from torch import Tensor
+
+from torchope.latent.columns.observed import Observed
+from torchope.latent.likelihood import log_joint, log_views, negative_log_likelihood
+from torchope.latent.network import LatentNetwork
+from torchope.latent.terms import flat
+from torchope.latent.uncertainty.information import DENSE_WEIGHTS
+from torchope.latent.uncertainty.tangent import Tangent
+
+MOST_ROWS = 1_000_000
+DAMPING = 10.0  # rows' worth of information, as that of a rare outcome grows fast along a step
+NOISE_DAMPING = 0.02  # a row. Many mixtures of normals give one noise, and they lie along a curve
+FLATTEST = 0.3
+
+
+def can_settle(network: LatentNetwork, rows: int) -> bool:
+    return network.trunk is None and len(network.precision) <= DENSE_WEIGHTS and rows <= MOST_ROWS
+
+
+@torch.no_grad()
+def settle(network: LatentNetwork, rows: Observed, passes: int, enough: float) -> None:
+    """Stops after `passes` over the rows, or after a step that promised less log posterior than `enough`."""
+    weights, (loss, gradient) = network.weights(), _descent(network, rows)
+    inverse, length = None, 1.0
+    for _ in range(passes):
+        inverse = inverse or _Inverse(network, rows)
+        direction = inverse(gradient)
+        step = -length * direction
+        _assign(network, weights + step)
+        new_loss, new_gradient = _descent(network, rows)
+        if not new_loss < loss:
+            length /= 3
+            continue
+        inverse.learn(step, new_gradient - gradient, -length * gradient)
+        # A gain far beyond what chance gives has left the place where the information was found.
+        inverse = inverse if loss - new_loss < len(weights) else None
+        promised = float(direction @ gradient) / 2
+        weights, loss, gradient, length = weights + step, new_loss, new_gradient, 1.0
+        if promised < enough:
+            break
+    _assign(network, weights)
+
+
+class _Inverse:
+    """Of the loss's curvature: the information at the present weights, corrected by BFGS."""
+
+    def __init__(self, network: LatentNetwork, rows: Observed) -> None:
+        tangent = Tangent(network, rows, torch.arange(len(rows), device=rows["state"].device), 0)
+        damping = [
+            torch.full_like(term.weight, DAMPING + NOISE_DAMPING * tangent.size * head.endswith("_noise"))
+            for head in network.heads
+            for term in network.terms(head)
+        ]
+        self.solve, self.rows = tangent.damped(flat(damping)).solve, float(rows["count"].sum())
+        self.taken: list[tuple[Tensor, Tensor]] = []
+
+    def __call__(self, gradient: Tensor) -> Tensor:
+        shares = []
+        for step, change in reversed(self.taken):
+            shares.append(step @ gradient / (step @ change))
+            gradient = gradient - shares[-1] * change
+        direction = self.solve(gradient / self.rows, 0.0)
+        for (step, change), share in zip(self.taken, reversed(shares), strict=True):
+            direction = direction + step * (share - change @ direction / (step @ change))
+        return direction
+
+    def learn(self, step: Tensor, change: Tensor, expected: Tensor) -> None:
+        """From a gradient's `change`. By Powell's rule, one far below `expected` is only partly believed."""
+        ratio = float(step @ change / (step @ expected))
+        self.taken.append((step, expected.lerp(change, (1 - FLATTEST) / (1 - min(ratio, FLATTEST)))))
+
+
+def _descent(network: LatentNetwork, rows: Observed) -> tuple[float, Tensor]:
+    """The negative log posterior, and its gradient."""
+    loss, gradient = float(network.penalty()), network.weights() * network.precision
+    for part in map(rows.take, rows.pieces()):
+        with torch.enable_grad():
+            natural = network(part)
+            joint, count = log_joint(log_views(natural, part)).double(), part["count"].double()
+            own = negative_log_likelihood(joint, count, steps=natural.get("steps"))
+            gradient += flat(list(torch.autograd.grad(own, _weights(network))))
+        loss += float(own)
+    return loss, gradient
+
+
+def _weights(network: LatentNetwork) -> list[Tensor]:
+    return [term.weight for head in network.heads for term in network.terms(head)]
+
+
+def _assign(network: LatentNetwork, values: Tensor) -> None:
+    weights = _weights(network)
+    for weight, own in zip(weights, values.split([weight.numel() for weight in weights]), strict=True):
+        weight.copy_(own.view_as(weight))
