@@ -109,11 +109,13 @@ def test_one_proxy_with_one_outcome_reports_the_range_over_rival_models(clinic, 
     assert torchope.load(tmp_path).evaluate(clinic.policy).to_dict() == result.to_dict()
 
 
-def test_tables_stopped_early_on_long_logs_warn(ward, codes):
+@pytest.mark.parametrize(("steps", "warned"), [(19, True), (100, False)])
+def test_tables_stopped_early_on_long_logs_warn_or_are_right(steps, warned, ward, codes):
     logged = ward()
-    model = torchope.fit(logged.logs, ratio="kernel", latent_steps=100, **PAPER)
+    model = torchope.fit(logged.logs, ratio="kernel", latent_steps=steps, **PAPER)
     result = model.evaluate(logged.world.target("wait", logged.logs))
-    assert "convergence" in codes(result)
+    assert ("convergence" in codes(result)) == warned
+    assert warned or result.interval[0] < result.truth < result.interval[1]
 
 
 @pytest.mark.parametrize(("steps", "warned"), [(100, True), (None, False)])

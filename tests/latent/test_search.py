@@ -7,7 +7,14 @@ import torch
 
 import torchope
 from torchope.latent.hotelling import hotelling
+from torchope.latent.likelihood import log_joint, log_views, negative_log_likelihood
+from torchope.latent.module import log_likelihoods
+from torchope.latent.uncertainty.scoring import settle
 from torchope.worlds import make
+
+FIXED = dict.fromkeys(
+    ("follows_state", "follows_action", "proxies_read_state", "proxies_sway", "proxies_share_errors"), False
+)
 
 
 @cache
@@ -90,3 +97,40 @@ def test_the_score_test_holds_its_level_where_rows_of_a_stretch_go_together():
         for own in (terms, terms + 0.4)
     ]
     assert 0.02 < (chances[0] < 0.1).double().mean() < 0.16 and (chances[1] < 0.1).double().mean() > 0.95
+
+
+def test_a_handful_of_events_is_no_sign():
+    generator, stretch = torch.Generator().manual_seed(0), torch.arange(20_000) // 100
+    marks = torch.rand(20_000, 6 * 20, generator=generator)
+    surprise = (torch.rand(20_000, 1, generator=generator) < 2e-4).float() - 2e-4
+    blocks = list((surprise * marks).split(6, 1))
+    assert min(verdict.chance for verdict in hotelling(blocks, marks[:, :0], stretch)) > 0.01
+    many = (torch.rand(20_000, 1, generator=generator) < 1e-2).float() - 2e-4
+    assert hotelling([many * marks[:, :6]], marks[:, :0], stretch)[0].chance < 1e-6
+
+
+@pytest.mark.parametrize("keys", [{}, {"lasts": 0.8}])
+def test_scoring_reaches_the_mode_that_minibatches_miss(keys):
+    logs, _ = simulated(**keys)
+    model = torchope.fit(
+        logs, levels=2, lasts=bool(keys), latent_steps=19, **FIXED
+    )._fitted.confounder.learned
+
+    def lost():
+        return float(model.network.penalty().detach() - log_likelihoods(model.network, model.rows).sum())
+
+    rough = lost()
+    settle(model.network, model.rows, 20, 0.5)
+    settled = lost()
+    optimiser = torch.optim.LBFGS(model.network.parameters(), max_iter=20, line_search_fn="strong_wolfe")
+
+    def loss():
+        optimiser.zero_grad()
+        natural = model.network(model.rows)
+        joint = log_joint(log_views(natural, model.rows))
+        value = negative_log_likelihood(joint, model.rows["count"], steps=natural.get("steps"))
+        (value := value + model.network.penalty()).backward()
+        return value
+
+    optimiser.step(loss)
+    assert rough - settled > 100 and settled - lost() < 2

@@ -7,10 +7,11 @@ from scipy.special import betaincc
 from torch import Tensor
 
 from torchope.features.grouping import total
-from torchope.features.kernels import ridge
 
 ABSORBED = 0.02  # of a term's variance. Less is left only in directions that the model can already move in
 RIDGE = 1e-3
+PRIOR = 1.0  # the most precision that a weight has before the logs
+EVENTS = 3.0  # imagined rows on which a term is 1
 IMAGINED_ROWS = 20  # so that a term that few rows reach cannot decide
 
 
@@ -26,26 +27,28 @@ def hotelling(blocks: list[Tensor], scores: Tensor, stretch: Tensor) -> list[Ver
     terms = torch.cat(blocks, 1)
     # Only sums and products are needed, so no row is scaled or projected.
     gram, cross = (scores.T @ scores).double() / rows, (scores.T @ terms).double() / rows
-    unit, score_sums = _unit(gram), total(scores, stretch, count).double()
-    inverse = unit * torch.linalg.inv(unit * gram * unit[:, None] + RIDGE * torch.eye(len(gram)).to(gram))
-    inverse, verdicts = unit[:, None] * inverse, []
+    inverse = torch.linalg.inv(gram + torch.diag(RIDGE * gram.diagonal() + PRIOR / rows))
+    score_sums, verdicts = total(scores, stretch, count).double(), []
     for block, shared in zip(blocks, cross.split(widths, 1), strict=True):
         square, slopes = (block.T @ block).double() / rows, inverse @ shared
         left = square + slopes.T @ (gram @ slopes - shared) - shared.T @ slopes
         sums, scale = total(block, stretch, count).double() - score_sums @ slopes, _unit(square)
-        verdicts.append(_verdict(scale * left * scale[:, None], sums * scale, rows))
+        # For an outcome that is seldom seen, the prior's pull and the events that did not occur count too.
+        unseen = PRIOR * (slopes * scale).T @ (slopes * scale) + EVENTS * torch.diag(scale**2)
+        verdicts.append(_verdict(scale * left * scale[:, None] + unseen / rows, sums * scale, unseen, rows))
     return verdicts
 
 
-def _verdict(square: Tensor, sums: Tensor, rows: int) -> Verdict:
+def _verdict(square: Tensor, sums: Tensor, unseen: Tensor, rows: int) -> Verdict:
     clusters, (sizes, directions) = len(sums), torch.linalg.eigh(square)
     # Stretches can vouch for only so many directions.
     kept = (sizes > ABSORBED) & (torch.arange(len(sizes), 0, -1, device=sizes.device) <= clusters // 3)
     if not (freedom := int(kept.sum())):
         return Verdict(1.0, 0.0)
-    sums = sums @ (directions[:, kept] / sizes[kept].sqrt())
-    whole = sums.sum(0)
-    statistic = float(whole @ ridge(sums, torch.ones_like(sums[:, 0]), IMAGINED_ROWS))
+    axes = directions[:, kept] / sizes[kept].sqrt()
+    sums, whole = sums @ axes, sums.sum(0) @ axes
+    variance = sums.T @ sums + axes.T @ unseen @ axes + IMAGINED_ROWS * torch.eye(freedom).to(sums)
+    statistic = float(whole @ torch.linalg.solve(variance, whole))
     chance = betaincc(freedom / 2, (clusters - freedom) / 2, statistic / clusters)
     return Verdict(float(chance), (float(whole @ whole) - freedom * rows) / (2 * rows) / rows)
 
