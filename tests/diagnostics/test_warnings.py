@@ -128,3 +128,12 @@ def test_a_trunk_stopped_early_warns_though_its_posterior_looks_certain(steps, w
     failed = [check["name"] for check in result.to_dict()["checks"] if not check["passed"]]
     assert ("training_correction" in failed) == ("convergence" in codes(result)) == warned
     assert (abs(result.estimate - result.truth) > 3 * result.to_dict()["standard_error"]) == warned
+
+
+def test_a_trunk_stopped_too_late_to_warn_widens_the_interval_enough():
+    world = make("drift", trajectories=100)
+    logs = world.simulate(0)
+    model = torchope.fit(logs, ratio="kernel", latent_steps=150, **PAPER)
+    result = model.evaluate(world.target("push", logs))
+    assert abs(result.estimate - result.truth) > 2.2 * result.to_dict()["standard_error"]
+    assert result.interval[0] < result.truth < result.interval[1]

@@ -98,6 +98,9 @@ def _assess_headline(
     }
     if main.label_share is not None:
         entry["diagnostics"]["label_share"] = main.label_share
+    if (learned := fitted.confounder.learned) and learned.network.trunk is not None:
+        # Only the last layers are corrected for unfinished training, and those below may hide as much again.
+        errors = errors.widened(found.shift / 2)
     return Assessed(entry, errors, slack, stakes, [Rival(main.label_shift, errors)])
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from torchope.studies.benchmarks import bounds, rewards
+from torchope.studies.benchmarks import bounds, coverage, quests, rewards
 from torchope.studies.benchmarks.cases import WARD
 from torchope.studies.benchmarks.trials import Outcome, Sample
 
@@ -43,3 +43,20 @@ def test_a_world_without_confounding_has_strength_1():
     plain, swayed = (WARD.changed(trajectories=5, confounding=own) for own in (0.0, 1.0))
     assert bounds.true_strength(plain, plain.drawn(0)[0]) == pytest.approx(1)
     assert 6 < bounds.true_strength(swayed, swayed.drawn(0)[0]) < np.exp(3.6)
+
+
+@pytest.mark.parametrize(("error", "met"), [(0.3, True), (0.4, False)])
+def test_opposite_biases_of_two_policies_do_not_cancel(error, met):
+    run = [
+        Outcome(name, 0, {"headline": own}, own - 1, own + 1, [])
+        for name, own in (("a", error), ("b", -error))
+    ]
+    assert coverage.bias(Sample(WARD, [run] * 3, [])).met == met
+
+
+@pytest.mark.parametrize("world", [quests.Lake(), quests.Sparse(states=20)])
+def test_a_quests_logs_win_as_often_as_its_tables_say(world):
+    rules, rows = world.rules, world.simulate(0)._rows
+    moves = np.einsum("ska,skat->st", rules.behaviour, rules.outcome) / rules.outcome.shape[1]
+    wins = rules.start @ np.linalg.solve(np.eye(len(moves)) - moves[:, :-2], moves[:, -1])
+    assert rows.reward.sum() / world.trajectories == pytest.approx(wins, abs=0.025)

@@ -1,10 +1,13 @@
 """Whether warnings fire on planted faults, keep quiet on healthy logs, and come with every large miss."""
 
+from dataclasses import dataclass
 from importlib.util import find_spec
+from typing import Any
 
+from torchope import Logs, Model, fit
 from torchope.studies.benchmarks import accuracy, coverage, drift
 from torchope.studies.benchmarks.cases import DRIFT, PAPER_GRIDWORLD, WARD, Case
-from torchope.studies.benchmarks.figures import Figure, often, seldom
+from torchope.studies.benchmarks.figures import Figure, noted, often, quotient, seldom
 from torchope.studies.benchmarks.trials import Sample, refusals, samples
 from torchope.studies.store import Store
 
@@ -18,6 +21,54 @@ FAULTS = (
     ("convergence", DRIFT.using(latent_steps=100, ratio="kernel")),
 )
 GYM = Case("gym", settings={"objective": "episode"})
+
+SHORT_SEEDS = 2
+
+
+@dataclass(frozen=True)
+class Stopped(Case):
+    """A callback ends the latent model's training or each game part of the way, as a timer would."""
+
+    training: str = "latent"
+    share: float = 0.5
+
+    def _departures(self) -> list[str]:
+        return [*super()._departures(), f"{self.training}_stopped={self.share}"]
+
+    def fit(self, logs: Logs, seed: int) -> Model:
+        from lightning.pytorch.callbacks import LambdaCallback
+
+        def watch(trainer: Any, module: Any, outputs: Any, stretch: range, index: int) -> None:
+            meant = hasattr(module, "lessons") == (self.training == "latent")
+            trainer.should_stop = meant and stretch.stop >= self.share * module.steps
+
+        callback = LambdaCallback(on_train_batch_end=watch)
+        return fit(logs, seed=seed, trainer={"callbacks": callback}, **self.settings)
+
+
+def short_plan() -> list[tuple[Case, int]]:
+    """Training cut short in each way, on both kinds of state."""
+    cases: list[Case] = []
+    for case in (WARD.changed(trajectories=200), DRIFT.changed(trajectories=100)):
+        kernel, shown = case.using(ratio="kernel"), case.using(latent="oracle")
+        cases += [kernel.using(latent_steps=steps) for steps in (3, 50, 100, 150)]
+        cases += [shown.using(ratio_steps=steps) for steps in (1, 10, 50)]
+        cases += [Stopped(**vars(kernel), share=share) for share in (0.01, 0.1, 0.2, 0.5)]
+        cases += [Stopped(**vars(case), training="game", share=0.01)]
+    return [(case, SHORT_SEEDS) for case in cases]
+
+
+def measure_short(store: Store, seeds: int | None) -> list[Figure]:
+    """Off is beyond the interval by a quarter of its width, which an honest one is 3 times in 1,000."""
+    found = samples(store, short_plan(), seeds)
+    outcomes = [outcome for sample in found for outcome in sample.outcomes()]
+    off = [one for one in outcomes if abs(one.error()) > 0.75 * one.width]
+    silent = sum(not one.warnings for one in off)
+    return [
+        noted("Training cut short: share of estimates that are off", quotient(len(off), len(outcomes))),
+        seldom("Training cut short: estimates that are off, with no warning", silent, len(outcomes), 0.01),
+        *refusals(found),
+    ]
 
 
 def healthy_plan() -> list[tuple[Case, int]]:
@@ -45,6 +96,7 @@ def measure(store: Store, seeds: int | None) -> list[Figure]:
         silent_misses(f"Silent misses, all runs in {worlds} worlds", everything),
         silent_misses("Silent misses, the runs with a planted fault", faulty),
         *refusals(everything),
+        *measure_short(store, seeds),
     ]
 
 

@@ -22,6 +22,8 @@ PAYOUTS: dict[str, tuple[float, Callable[[np.random.Generator, np.ndarray], np.n
     "rarer": (2e-4, lambda random, mean: 1.0 * (random.random(len(mean)) < mean)),
     "lognormal": (1.0, lambda random, mean: mean * random.lognormal(-2, 2, len(mean))),
     "pareto": (1.0, lambda random, mean: mean * random.pareto(1.5, len(mean)) / 2),
+    # A stretched exponential, and downwards: a steady fee, less claims that are now and then huge.
+    "claims": (1.0, lambda random, mean: mean * (2 - random.weibull(0.25, len(mean)) / 24)),
     "orders": (
         1.0,
         lambda random, mean: (
