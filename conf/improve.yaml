@@ -23,6 +23,7 @@ ratio:
   name: stored  # How the stationary ratio is found when judging: game or kernel
   moment: stored  # flow, or the paper's stationary
   steps: stored  # Training steps of the game
+values: stored  # The values' features on measurements: auto, kernel or neural
 weights: stored  # The balancing weights: free or simplex
 baselines: stored  # Also run the paper's four baselines (discrete states)
 sensitivity:

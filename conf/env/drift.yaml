@@ -7,3 +7,4 @@ dimensions: 2  # State columns; those past the second affect nothing
 confounder: discrete  # discrete or continuous
 confounding: 1.0  # The confounder's pull on the logged action, from 0 to 5
 noise: gaussian  # gaussian or skewed
+eddies: 0  # More state columns, which all matter, and sharply

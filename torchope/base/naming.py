@@ -25,6 +25,7 @@ EVALUATION = {
     "ratio": "ratio",
     "ratio.moment": "moment",
     "ratio.steps": "ratio_steps",
+    "values": "values",
     "weights": "weights",
     "baselines": "baselines",
     "sensitivity.strength": "strength",

@@ -28,6 +28,7 @@ _CHOICES = {
     "kind": ("auto", "discrete", "continuous"),
     "ratio": ("game", "kernel"),
     "moment": ("flow", "stationary"),
+    "values": ("auto", "kernel", "neural"),
     "weights": ("free", "simplex"),
 }
 
@@ -56,6 +57,7 @@ class Settings:
     weights: str = "free"
     baselines: bool = False
     strength: float | None = None
+    values: str = "auto"
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():

@@ -7,11 +7,14 @@ from torch import Tensor
 from torchope.base.runtime import Runtime
 from torchope.base.settings import Settings
 from torchope.estimators.headline import Headline, capped_ratios, headline
-from torchope.estimators.horizon import Schedule, over_horizon
+from torchope.estimators.horizon import Schedule
 from torchope.estimators.leaning import leaning
 from torchope.estimators.objective import Objective, Values
+from torchope.estimators.values.implied import implied_ratio
+from torchope.estimators.values.kernel import KernelValues
 from torchope.features.grouping import held_out_rows, subsample
 from torchope.model.belief import Belief
+from torchope.model.course import course
 from torchope.model.fitted import Fitted
 from torchope.policies import Target
 from torchope.ratio.game.losses import violation
@@ -41,29 +44,35 @@ def estimate(
     target: Tensor | Schedule,
     settings: Settings,
     game: tuple[Runtime, str] | None = None,
-    ratio: Tensor | Nodes | None = None,
+    *,
+    ratio: Tensor | None = None,
+    walked: Nodes | None = None,
 ) -> Estimated:
-    """d is given, or trained where `game` says and under its name, or else from the kernel path.
+    """d is the `ratio` given, or is trained where `game` says and under its name, or else is in closed form.
 
-    A horizon has no game. Each step's d follows from the last, by the flow of any nodes that are given.
+    A horizon takes neither. Each step's d follows from the last, by the flow of `walked` or the belief's own.
     """
+    valued = belief.valued(settings)
     if settings.steps:
-        walked = ratio if isinstance(ratio, Nodes) else belief.nodes
-        course = over_horizon(walked, belief.outcomes, _schedule(target), settings.steps)
-        found, ratio = course.headline, belief.nodes.at_states(course.ratio)
+        whole = course(walked or valued.nodes, valued.outcomes, target, settings.steps)
+        found, by_state = whole.headline, valued.nodes.at_states(whole.ratio)
         return Estimated(
-            ratio, course.ratio, found.importance, course.target, course.values, found, found.value
+            by_state, whole.ratio, found.importance, whole.target, whole.values, found, found.value
         )
-    assert isinstance(target, Tensor) and not isinstance(ratio, Nodes)
+    assert isinstance(target, Tensor)
     data, posterior, objective = belief.data, belief.posterior, Objective(settings.objective, settings.gamma)
-    values, ratios = belief.outcomes.solve(target, objective), capped_ratios(data, posterior, target)
+    values, ratios = valued.outcomes.solve(target, objective), capped_ratios(data, posterior, target)
     nodes, carry = belief.nodes, objective.carry((~data.terminal).double())
     importance = nodes.importance(ratios)
 
-    def corrected(ratio: Tensor) -> Headline:
-        return headline(data, posterior, ratios, nodes.levelled(ratio, ratios, carry), values, objective)
+    def corrected(raw: Tensor) -> tuple[Tensor, Headline]:
+        levelled = nodes.levelled(raw, ratios, carry)
+        return levelled, headline(data, posterior, ratios, levelled, values, objective)
 
     def closed_form() -> Tensor:
+        if valued.learned and settings.moment == "flow":
+            assert isinstance(valued.outcomes, KernelValues)
+            return implied_ratio(valued.outcomes, target, objective)
         rows = (pooled_flow if data.discrete else flow)(nodes.walk, importance, objective.discount)
         return kernel_ratio(rows, nodes.features, settings.moment)
 
@@ -73,19 +82,16 @@ def estimate(
         # Lightning takes seconds to load, and the kernel path has no use for it.
         from torchope.ratio.game.module import game_ratio
 
-        shown = (lambda ratio: corrected(ratio).value) if game[0].folder is not None else None
-        # A confounder that lasts mixes the chain slowly, and from d = 1 the game would swing about.
-        start = closed_form() + LEAST_START if posterior.memory > 1 and settings.moment == "flow" else None
+        shown = (lambda raw: corrected(raw)[1].value) if game[0].folder is not None else None
+        # From d = 1 the game would swing about where a confounder lasts, and fall short on sharp dynamics.
+        hard = posterior.memory > 1 or valued.learned
+        start = closed_form() + LEAST_START if hard and settings.moment == "flow" else None
         rows = flow(nodes.walk, importance, objective.discount)
         ratio = game_ratio(rows, nodes.features, settings, *game, shown, start)
         del rows
-    found, ratio = corrected(ratio), nodes.levelled(ratio, ratios, carry)
+    ratio, found = corrected(ratio)
     values = replace(values, taken=ratio[:0], choices=None)
     return Estimated(nodes.at_states(ratio), ratio, importance, target, values, found, found.value)
-
-
-def _schedule(target: Tensor | Schedule) -> Schedule:
-    return (lambda _: target) if isinstance(target, Tensor) else target
 
 
 def missed_moments(fitted: Fitted, main: Estimated, settings: Settings, held_out: bool) -> tuple[float, int]:
@@ -106,14 +112,14 @@ def missed_moments(fitted: Fitted, main: Estimated, settings: Settings, held_out
 def second_estimate(
     belief: Belief, target: Tensor | Schedule, settings: Settings, main: Estimated
 ) -> float | None:
-    """The estimate with the same weights, and values from another kernel."""
-    if belief.second_opinion is None:
+    """The estimate with the same weights, and values from another kernel or network."""
+    if (outcomes := belief.other_outcomes(settings)) is None:
         return None
     if settings.steps:
-        found = over_horizon(belief.nodes, belief.second_opinion, _schedule(target), settings.steps).headline
+        found = course(belief.valued(settings).nodes, outcomes, target, settings.steps).headline
     else:
         objective = Objective(settings.objective, settings.gamma)
-        values = belief.second_opinion.solve(main.target, objective)
+        values = outcomes.solve(main.target, objective)
         ratios = capped_ratios(belief.data, belief.posterior, main.target)
         found = headline(belief.data, belief.posterior, ratios, main.at_nodes, values, objective)
     return found.value + main.headline.value - main.uncorrected
@@ -122,6 +128,7 @@ def second_estimate(
 def main_estimate(fitted: Fitted, target: Target, settings: Settings, runtime: Runtime) -> Estimated:
     """Under the fitted belief, and with the error of its fit counted."""
     game = (runtime, target.name) if settings.ratio == "game" else None
+    fitted.belief.learn_values(settings, runtime)
     main = estimate(fitted.belief, fitted.policy(target, settings), settings, game)
     if fitted.confounder.learned is None:
         return main
@@ -133,7 +140,9 @@ def main_estimate(fitted: Fitted, target: Target, settings: Settings, runtime: R
         return replace(main, headline=found)
     belief, chance = fitted.labelled
     # In a chain, labelled rows are too few for both the values and d: their errors would multiply.
-    ratio = None if fitted.posterior.memory == 1 else fitted.belief.nodes if settings.steps else main.at_nodes
-    labels = estimate(belief, fitted.policy(target, settings), settings, ratio=ratio).headline
+    chained = fitted.posterior.memory > 1
+    walked = fitted.belief.valued(settings).nodes if chained and settings.steps else None
+    ratio = main.at_nodes if chained else None
+    labels = estimate(belief, fitted.policy(target, settings), settings, ratio=ratio, walked=walked).headline
     found, share, shift = leaning(found, labels, (fitted.errors(found), fitted.errors(labels)), chance)
     return replace(main, headline=found, label_share=share, label_shift=shift)

@@ -2,6 +2,9 @@
 
 Thrust helps, but an adverse current harms more, so in the logs thrust looks harmful. The state is the
 boat's position and heel. Actions 0, 1 and 2 are a thrust of −1, 0 and +1.
+
+A ring of eddies may add columns that all matter, and sharply: thrust turns each the way that the next one
+turns, and neighbours that turn together carry the boat along.
 """
 
 from __future__ import annotations
@@ -26,6 +29,7 @@ POLICIES = {"push": Steering(3, (-0.4, 0.0), 1.6), "coast": Steering(3, (-0.3, -
 PULL = 1.4
 MOVE_NOISE, REWARD_NOISE, PROXY_NOISE = 0.45, 0.6, 0.8
 IDLE_MEMORY = 0.8  # the autocorrelation of the columns that matter to nothing
+SHARPNESS, EDDY_NOISE = 4.0, 0.25
 GUMBEL_SCALE = np.sqrt(6) / np.pi  # of the Gumbel distribution with variance 1
 NODES = 32
 # The simulation for true values. After SETTLING steps, the start is all but forgotten.
@@ -47,13 +51,16 @@ class Drift(MeasuredWorld):
     confounder: str = "discrete"
     confounding: float = 1.0
     noise: str = "gaussian"
+    eddies: int = 0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_whole("env.dimensions", self.dimensions, 2, 1000)
-        if self.trajectories * self.horizon * self.dimensions > 2 * MAX_ROWS:
+        require_whole("env.eddies", self.eddies, 0, 100)
+        if self.trajectories * self.horizon * self._columns > 2 * MAX_ROWS:
+            columns = "(env.dimensions + env.eddies)" if self.eddies else "env.dimensions"
             raise TorchopeError(
-                f"env.trajectories × env.horizon × env.dimensions can be at most {2 * MAX_ROWS:,}. Lower one."
+                f"env.trajectories × env.horizon × {columns} can be at most {2 * MAX_ROWS:,}. Lower one."
             )
         require_choice("env.confounder", self.confounder, ("discrete", "continuous"))
         require_number("env.confounding", self.confounding, 0, 5)
@@ -62,6 +69,11 @@ class Drift(MeasuredWorld):
     @property
     def _levels(self) -> tuple | None:
         return ("ebb", "flood") if self.confounder == "discrete" else None
+
+    @property
+    def _columns(self) -> int:
+        """Position and heel, then the eddies, then the idle ones."""
+        return self.dimensions + self.eddies
 
     def policies(self) -> dict[str, Steering]:
         return POLICIES
@@ -74,16 +86,17 @@ class Drift(MeasuredWorld):
 
     def simulate(self, seed: int) -> Logs:
         random, boats, size = generator(seed), self.trajectories, self.trajectories * self.horizon
-        points = np.empty((size + boats, self.dimensions))
+        points = np.empty((size + boats, self._columns))
         states = points[:size].reshape(boats, self.horizon, -1)
         current, action = np.empty((boats, self.horizon)), np.empty((boats, self.horizon), dtype=np.int64)
         for time, step in enumerate(self._sail(self._behaviour, boats, self.horizon, random)):
             states[:, time], current[:, time], action[:, time] = step.states, step.current, step.action
         points[size:] = step.next_states
-        reward = _mean_reward(states, current, action - 1)
+        reward = _mean_reward(states, current, action - 1, self.eddies)
         reward += REWARD_NOISE * self._spread(states) * self._shock(reward.shape, random)
         proxy = current.ravel() + PROXY_NOISE * random.standard_normal(size)
-        names = ["state_position", "state_heel", *(f"state_idle_{n}" for n in range(1, self.dimensions - 1))]
+        names = ["state_position", "state_heel", *(f"state_eddy_{n + 1}" for n in range(self.eddies))]
+        names += [f"state_idle_{n}" for n in range(1, self.dimensions - 1)]
         lengths = np.full(boats, self.horizon)
         rows = self._rows(
             points, names, action.ravel(), reward.ravel(), lengths, lengths < 0, {"proxy": proxy}
@@ -92,7 +105,8 @@ class Drift(MeasuredWorld):
         return self._logs(self._labelled(rows, labels, self._levels, random), seed)
 
     def _sail(self, rule: Rule, boats: int, steps: int, random: np.random.Generator) -> Iterator[Step]:
-        states, current = random.standard_normal((boats, self.dimensions)), self._fresh(boats, random)
+        states, current = random.standard_normal((boats, self._columns)), self._fresh(boats, random)
+        idle = 2 + self.eddies
         for _ in range(steps):
             probabilities = rule(states, current)
             action = choose(probabilities, random)
@@ -100,9 +114,11 @@ class Drift(MeasuredWorld):
             spread = MOVE_NOISE * self._spread(states)
             for column, mean in enumerate(_mean_move(states, current, action - 1)):
                 moved[:, column] = mean + spread * self._shock((boats,), random)
+            moved[:, 2:idle] = _swirled(states[:, 2:idle], action - 1)
+            moved[:, 2:idle] += EDDY_NOISE * random.standard_normal((boats, self.eddies))
             if self.dimensions > 2:
                 wander = np.sqrt(1 - IDLE_MEMORY**2) * random.standard_normal((boats, self.dimensions - 2))
-                moved[:, 2:] = IDLE_MEMORY * states[:, 2:] + wander
+                moved[:, idle:] = IDLE_MEMORY * states[:, idle:] + wander
             yield Step(states, current, probabilities, action, moved)
             states, current = moved, self._next_current(current, random)
 
@@ -141,7 +157,7 @@ class Drift(MeasuredWorld):
         for time, step in enumerate(self._sail(rule, BOATS, SETTLING + SETTLED, random)):
             # The reward is linear in the thrust, and the current has mean 0, so both changes only cut noise.
             thrust = step.probabilities[:, 2] - step.probabilities[:, 0]
-            reward = _mean_reward(step.states, step.current, thrust) + step.current
+            reward = _mean_reward(step.states, step.current, thrust, self.eddies) + step.current
             if time < SETTLING:
                 early[time] = reward
             else:
@@ -161,13 +177,13 @@ class Drift(MeasuredWorld):
 
     def oracle(self, logs: Logs) -> Oracle:
         rows = logs._rows
-        if rows.states.shape[1] != self.dimensions or rows.proxies.shape[1] != 1:
+        if rows.states.shape[1] != self._columns or rows.proxies.shape[1] != 1:
             raise foreign_logs()
         nodes, prior = np.polynomial.hermite_e.hermegauss(2 if self._levels else NODES)
         prior /= prior.sum()
         actions = world_indices(rows.action_column, range(3))
         behaviour = self._behaviour(rows.states[:, None], nodes)[:, :, actions]
-        states, thrust = rows.states[rows.state, None, :2], actions[rows.action, None] - 1
+        states, thrust = rows.states[rows.state, None, : 2 + self.eddies], actions[rows.action, None] - 1
         spread = self._spread(states)
 
         blind = np.log(prior * behaviour[rows.state, :, rows.action])
@@ -175,9 +191,8 @@ class Drift(MeasuredWorld):
         for column, mean in enumerate(_mean_move(states, nodes, thrust)):
             shock = (rows.states[rows.next_state, column, None] - mean) / (MOVE_NOISE * spread)
             blind += np.where(rows.next_state[:, None] >= 0, self._log_density(shock), 0)
-        paid = self._log_density(
-            (rows.reward[:, None] - _mean_reward(states, nodes, thrust)) / (REWARD_NOISE * spread)
-        )
+        surprise = rows.reward[:, None] - _mean_reward(states, nodes, thrust, self.eddies)
+        paid = self._log_density(surprise / (REWARD_NOISE * spread))
         blind, full = (self._with_labels(normalised(fit), rows, nodes) for fit in (blind, blind + paid))
         return Oracle(self._levels, None if self._levels else nodes, prior, behaviour, blind, full)
 
@@ -201,7 +216,14 @@ def _mean_move(states: np.ndarray, current: np.ndarray, thrust: np.ndarray) -> t
     )
 
 
-def _mean_reward(states: np.ndarray, current: np.ndarray, thrust: np.ndarray) -> np.ndarray:
+def _mean_reward(states: np.ndarray, current: np.ndarray, thrust: np.ndarray, eddies: int = 0) -> np.ndarray:
     position, heel = states[..., 0], states[..., 1]
     progress = 0.8 * np.tanh(position) + 0.4 * np.cos(1.5 * heel)
+    turn = np.tanh(SHARPNESS * states[..., 2 : 2 + eddies])
+    progress += (turn * np.roll(turn, -1, -1)).sum(-1) / max(eddies, 1) ** 0.5
     return progress + 0.15 * thrust - current * (1 + 0.2 * np.tanh(heel))
+
+
+def _swirled(eddies: np.ndarray, thrust: np.ndarray) -> np.ndarray:
+    turn = np.tanh(SHARPNESS * eddies)
+    return 0.5 * eddies + 0.1 * (turn + thrust[:, None] * np.roll(turn, -1, -1))

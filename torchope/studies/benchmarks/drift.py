@@ -2,6 +2,7 @@
 
 import math
 
+from torchope.studies.benchmarks import values
 from torchope.studies.benchmarks.cases import DRIFT
 from torchope.studies.benchmarks.clocks import command_time
 from torchope.studies.benchmarks.figures import Figure, often, share_of
@@ -19,6 +20,7 @@ def measure(store: Store, seeds: int | None) -> list[Figure]:
         _against_unadjusted(unconfounded, "RMSE", unconfounded.rmse(), 1.5),
         command_time(store, DRIFT, 120),
         *refusals(found),
+        *values.measure(store, seeds),
     ]
 
 

@@ -1,0 +1,75 @@
+"""Whether the fixed features leave part of the values unexplained, tested without training anything.
+
+If Q is right, no function of the state and the action foretells a row's residual. So the residuals of a row's
+nearest neighbours in other trajectories must not, and their covariance with its own is what Q misses.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from torchope.estimators.objective import Objective
+from torchope.estimators.values.kernel import KernelValues
+from torchope.features.encoding import network_scale, soften, standardised
+from torchope.features.grouping import chunks, subsample
+from torchope.latent.posterior import expectation
+
+ASKED, KNOWN, NEIGHBOURS = 3_000, 20_000, 8
+SIGNIFICANT = 3.0  # standard errors
+NEGLIGIBLE = 0.01  # of the residuals' variance
+LEVEL = 0.05  # of the search through pairs of coordinates
+LOOKING_AHEAD = Objective("discounted", 0.9)
+
+
+@dataclass(frozen=True, eq=False)
+class Unexplained:
+    share: float  # of the residuals' variance that neighbours have in common
+    error: float
+    scale: Tensor  # [k]: from 0.1 for a coordinate with no sign of mattering, to 1
+
+    @property
+    def shown(self) -> bool:
+        return self.share - SIGNIFICANT * self.error > NEGLIGIBLE
+
+
+def unexplained(outcomes: KernelValues, cluster: Tensor, seed: int) -> Unexplained:
+    """Of the logging policy's values. Rows of one `cluster` may depend on each other."""
+    data, features = outcomes.data, outcomes.features
+    rows = subsample(len(data), KNOWN, seed, cluster.device)
+    data, cluster = data.take(rows), cluster[rows]
+    missed = soften(standardised(residuals(outcomes)[rows] * outcomes.mass[rows].sqrt())).float()
+    points = features.points[data.state]
+    scale = network_scale(features).masked_fill(_paired(standardised(points), missed), 1.0)
+    acted = data.action_terms * (1 if data.terms is None else data.terms.variances.sqrt())
+    points = torch.cat([points * scale, 2 * acted.float()], 1)
+    asked, lengths, near = subsample(len(rows), ASKED, seed, rows.device), points.square().sum(1), []
+    for part in (asked[own] for own in chunks(len(asked), 128)):
+        apart = torch.addmm(lengths, points[part], points.T, alpha=-2)
+        apart, nearest = apart.masked_fill_(cluster[part, None] == cluster, torch.inf).topk(
+            NEIGHBOURS, 1, False
+        )
+        near.append((missed[nearest] * apart.isfinite()).mean(1))
+    products = missed[asked] * torch.cat(near)
+    return Unexplained(float(products.mean()), float(products.std()) / len(asked) ** 0.5, scale)
+
+
+def residuals(outcomes: KernelValues) -> Tensor:
+    """Each row's departure from its Q under the logging policy, [n]."""
+    data, posterior = outcomes.data, outcomes.posterior
+    values, alive = outcomes.solve(posterior.behaviour, LOOKING_AHEAD), (~data.terminal[:, None]).double()
+    worth = values.relative.view(len(data.states), -1)[data.next_state]
+    if posterior.succession is not None:
+        worth = (posterior.succession @ worth[:, :, None])[..., 0]
+    paid = data.reward[:, None] - values.value * LOOKING_AHEAD.cost(alive)
+    missed = expectation(posterior.full, paid + LOOKING_AHEAD.carry(alive) * worth - values.taken)
+    # Where the outcomes are exact, what is left is the ridge's doing.
+    return missed * (missed.std() > 1e-3 * values.taken.std() + 1e-9 * data.reward.abs().max())
+
+
+def _paired(points: Tensor, missed: Tensor) -> Tensor:
+    """The coordinates whose product with some other goes with the residual. A kernel's search misses them."""
+    terms = points * missed[:, None]
+    deviates = terms.T @ points / (terms.square().T @ points.square()).sqrt().clamp_min(1e-6)
+    return deviates.abs().amax(1) > -float(ndtri(LEVEL / deviates.numel()))
