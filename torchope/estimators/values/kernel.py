@@ -114,6 +114,9 @@ class KernelValues:
             scale = torch.cat([data.reward.std().clamp_min(1e-100)[None], torch.ones_like(cross[0, 1:])])
             root = torch.linalg.cholesky(gram + products.ridge(halves, RIDGE, scale))
             shared = products.by_action(torch.cholesky_solve(cross, root))
+            if data.dose is not None and not self.posterior.signed.equal(self.posterior.full):
+                # The residuals then hold a bias to correct, of which each row's own leverage would hide a part.
+                return shared, None
             if data.dose is not None:
                 share = len(rows) / len(data)
                 return shared, partial(

@@ -8,12 +8,13 @@ a cell, since its place within one tells of the confounder too.
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchope.features.grouping import group, total
 from torchope.features.transitions import Transitions
 
-MOST_OPTIONS, MOST_SPLIT = 260, 4
+OPTIONS, MOST_SLICES = 250, 48  # about so many in all, and along one part
 EVENING = (
     1 / 3
 )  # the power of a term's variance by which it is scaled. At ½, sharp edges would be slow to learn
@@ -45,12 +46,19 @@ def menu_of(data: Transitions) -> tuple[Menu, Tensor, Tensor]:
     assert data.terms is not None
     finer, variances = [], data.terms.variances[1:]
     if data.dose is not None:
-        measured = sum(bool(axis.knots) for axis in data.terms.grid)
-        split = int(min(MOST_SPLIT, max(1, MOST_OPTIONS / data.actions) ** (1 / max(measured, 1))))
-        finer = data.terms.finer(data.dose, split)
+        measured = [own for axis, own in zip(data.terms.grid, data.dose.T, strict=True) if axis.knots]
+        slices = min(MOST_SLICES, OPTIONS ** (1 / max(len(measured), 1)))
+        finer = [_sliced(*own, slices) for own in zip(measured, data.terms.finer(data.dose, 1), strict=True)]
     option, first = group(data.action, *finer)
     terms = data.action_terms[:, 1:] * (variances / variances[0]) ** EVENING
     mass = total(data.weight, option, len(first))
     means = total(data.weight[:, None] * terms, option, len(first)) / mass[:, None]
     menu = Menu((mass / mass.sum()).log().float(), means.float(), data.action[first], data.actions)
     return menu, option, terms.T.float().contiguous()
+
+
+def _sliced(values: Tensor, cell: Tensor, slices: float) -> Tensor:
+    """Each row's slice of its cell along one part. A cell gets its share of `slices`, evenly filled."""
+    rows = torch.bincount(cell)
+    rank = torch.searchsorted(values.sort().values, values.contiguous()) - (rows.cumsum(0) - rows)[cell]
+    return rank * (rows.double() / len(cell) * slices).round().long()[cell] // rows[cell]
