@@ -115,7 +115,7 @@ class KernelValues:
             root = torch.linalg.cholesky(gram + products.ridge(halves, RIDGE, scale))
             shared = products.by_action(torch.cholesky_solve(cross, root))
             if data.dose is not None and not self.posterior.signed.equal(self.posterior.full):
-                # The residuals then hold a bias to correct, of which each row's own leverage would hide a part.
+                # The residuals then hold a bias, and each row's own leverage would hide a part of that.
                 return shared, None
             if data.dose is not None:
                 share = len(rows) / len(data)

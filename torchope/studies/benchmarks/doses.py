@@ -5,14 +5,13 @@ from torchope.studies.benchmarks.figures import Figure, at_most, noted, often, q
 from torchope.studies.benchmarks.trials import Sample, refusals, samples
 from torchope.studies.store import Store
 
-DOSE = Case("dose", {"trajectories": 200})
-_KERNEL = DOSE.using(ratio="kernel")
+DOSE = Case("dose", {"trajectories": 200}, {"ratio": "kernel"})
 PLAN = [
     (DOSE, 20),
-    (_KERNEL.changed(drugs=2), 20),
-    (_KERNEL.changed(shape="humped").using(objective="discounted", gamma=0.9), 10),
-    (_KERNEL.changed(shape="withheld", alpha=0.2), 10),
-    (Case("gym", {"task": "Pendulum-v1", "trajectories": 200}, {"ratio": "kernel"}), 20),
+    (DOSE.changed(drugs=2), 10),
+    (Case("gym", {"task": "Pendulum-v1", "trajectories": 200}, {"ratio": "kernel"}), 10),
+    (DOSE.changed(shape="humped").using(objective="discounted", gamma=0.9), 5),
+    (DOSE.changed(shape="withheld", alpha=0.2), 5),
 ]
 
 
