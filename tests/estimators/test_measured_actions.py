@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy.stats import norm
 
-from torchope import Logs, TorchopeError, fit, load
+from torchope import Logs, fit, load
 from torchope.estimators.objective import Objective
 from torchope.estimators.values.kernel import KernelValues
 from torchope.features import state_features, transitions_of
@@ -69,8 +69,6 @@ def test_the_confounder_is_learned_and_a_checkpoint_gives_the_same(tmp_path):
     result = learned.evaluate([34, 34])
     assert_holds(result, effect(34) - 1 + 0.34, 0.25)
     assert load(tmp_path / "model.ckpt").evaluate([34, 34]).estimate == pytest.approx(result.estimate)
-    with pytest.raises(TorchopeError, match="this one is a measurement"):
-        learned.improve()
 
 
 def test_a_logged_density_needs_no_proxy():

@@ -192,7 +192,7 @@ def test_a_network_and_a_tree_go_back_in_as_they_are(clinic, tmp_path):
         ({"leaves": 0}, "improve.leaves must be"),
         ({"forbid": {"action": [0, 1]}}, "Every action is forbidden where state = 0"),
         ({"forbid": {"state": [7], "action": [1]}}, "one of the values of state"),
-        ({"forbid": {"state": [0], "action": [5]}}, "logged actions: 0, 1"),
+        ({"forbid": {"state": [0], "action": [5]}}, r"one of the values of action \(0, 1\)"),
         ({"forbid": {"stat": [0], "action": [1]}}, "has the columns stat, action"),
         ({"forbid": len}, "takes a table"),
         ({"start": np.full((3, 2, 2), [[0.2, 0.8], [0.5, 0.5]])}, "depends on the confounder"),

@@ -53,9 +53,6 @@ def _prepare(config: Config, world: World | None) -> Callable[[Logs, Settings, t
 
     def with_logs(logs: Logs, settings: Settings, levels: tuple | None) -> tuple:
         from torchope.model.improving.choosing import Limits
-        from torchope.model.model import check_improvable
-
-        check_improvable(logs)
 
         def target(policy: Any) -> Target:
             return inputs.targets_of([policy], logs, world, settings, levels)[0]

@@ -4,11 +4,14 @@ With μ(s, u) the policy's share of steps over its mean cost, its value has the 
 π(a | s). Where the confounder lasts, μ(u | s) depends on the policy, so the slope is only a local guide.
 """
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
 from torchope.estimators.objective import Objective, Values
 from torchope.estimators.values.kernel import RIDGE
+from torchope.estimators.values.sharing import Products
 from torchope.features.grouping import chunks, subsample, total
 from torchope.features.kernels import PIECE, Features, GaussianFeatures, ridge
 from torchope.features.transitions import Transitions
@@ -71,10 +74,7 @@ def standard_errors(
     With a sure φ, that is the usual error of each level's mean. The less φ varies among an action's rows, the
     less they say of the levels at which it is seldom taken, and the larger the error.
     """
-    mass, wanted, usual = posterior.mass(data), shares @ posterior.basis, data.mean(squares)
-    beliefs = mass.sqrt()[:, None] * (posterior.blind @ posterior.basis)
-    # A few rows can agree by chance, so half of each one's variance is that of them all.
-    noise = mass * (squares + usual) / 2
+    wanted, (beliefs, noise, usual) = shares @ posterior.basis, _regression(data, posterior, squares)
     if not isinstance(features, GaussianFeatures):
         cell, shape = data.state * data.actions + data.action, (len(shares), data.actions)
         gram = spread = IMAGINED_ROWS * torch.eye(beliefs.shape[1]).to(beliefs)
@@ -86,20 +86,63 @@ def standard_errors(
         lever = torch.linalg.solve(gram, wanted.repeat_interleave(data.actions, 0)[:, :, None])
         return (lever.mT @ spread @ lever).view(shape).clamp_min(0).sqrt()
 
-    def design(levels: Tensor, state: Tensor) -> Tensor:
-        return (levels[:, :, None] * features(state)[:, None]).flatten(1)
-
     chosen, errors = subsample(len(data), SAMPLE, 0, shares.device), []
     for action in range(data.actions):
-        gram = RIDGE * torch.eye(beliefs.shape[1] * features.width).to(beliefs)
-        spread = usual * gram
-        for rows in chosen[data.action[chosen] == action].split(PIECE):
-            own = design(beliefs[rows], data.state[rows])
-            gram, spread = gram + own.T @ own, spread + own.T @ (own * noise[rows, None])
-        covariance = torch.linalg.solve(gram, torch.linalg.solve(gram, spread).T)
-        pieces = (design(wanted[part], part) for part in features.every_state())
+        parts = chosen[data.action[chosen] == action].split(PIECE)
+        covariance = _covariance(
+            ((_crossed(beliefs[rows], features(data.state[rows])), noise[rows]) for rows in parts), usual
+        )
+        pieces = (_crossed(wanted[part], features(part)) for part in features.every_state())
         errors.append(torch.cat([((own @ covariance) * own).sum(1) for own in pieces]))
     return torch.stack(errors, 1).clamp_min(0).sqrt()
+
+
+def dose_errors(
+    products: Products, shares: Tensor, squares: Tensor, offered: Tensor, anchor: Tensor
+) -> Tensor:
+    """As `standard_errors`, [m, C], of the gain from each dose `offered`, [C, A], over the `anchor`, [m, A].
+
+    Doses share one regression, so the errors of near ones mostly cancel. A state with no row gets 0.
+    """
+    data, posterior, features = products.data, products.posterior, products.features
+    wanted, (beliefs, noise, usual) = shares @ posterior.basis, _regression(data, posterior, squares)
+    parts = subsample(len(data), SAMPLE, 0, shares.device).split(PIECE)
+    inputs = ((products(data.take(rows), features(data.state[rows])), rows) for rows in parts)
+    covariance = _covariance(((_crossed(beliefs[rows], own), noise[rows]) for own, rows in inputs), usual)
+    # The action's constant term cancels in a gain.
+    varying, size = products.kept >= features.width, wanted.shape[1]
+    covariance = covariance[varying.repeat(size)][:, varying.repeat(size)]
+    terms, term = (products.kept[varying] // features.width).repeat(size).unique(return_inverse=True)
+    belongs, coefficients = torch.eye(len(terms)).to(shares)[term], products.coefficients[:, terms]
+    errors = shares.new_zeros(len(shares), len(offered))
+    for part in data.presence.nonzero()[:, 0].split(PIECE // 8):
+        own = _crossed(wanted[part], features(part)[:, products.kept[varying] % features.width])
+        of_terms = torch.stack(
+            [((own[:, at] @ covariance[at]) * own) @ belongs for at in belongs.T.bool()], 1
+        )
+        change = offered @ coefficients - (anchor[part] @ coefficients)[:, None]
+        errors[part] = ((change @ of_terms) * change).sum(2)
+    return errors.clamp_min(0).sqrt()
+
+
+def _regression(data: Transitions, posterior: Posterior, squares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each row's weighted belief and the variance of its noise, and the usual variance."""
+    mass, usual = posterior.mass(data), data.mean(squares)
+    # A few rows can agree by chance, so half of each one's variance is that of them all.
+    return mass.sqrt()[:, None] * (posterior.blind @ posterior.basis), mass * (squares + usual) / 2, usual
+
+
+def _covariance(pieces: Iterable[tuple[Tensor, Tensor]], usual: Tensor) -> Tensor:
+    """Of a ridge regression's coefficients, from its inputs and their rows' noise."""
+    gram = spread = usual.new_zeros(())
+    for inputs, noise in pieces:
+        gram, spread = gram + inputs.T @ inputs, spread + inputs.T @ (inputs * noise[:, None])
+    prior = RIDGE * torch.eye(len(gram)).to(gram)
+    return torch.linalg.solve(gram + prior, torch.linalg.solve(gram + prior, spread + usual * prior).T)
+
+
+def _crossed(levels: Tensor, inputs: Tensor) -> Tensor:
+    return (levels[:, :, None] * inputs[:, None]).flatten(1)
 
 
 def distrusted(errors: Tensor, variance: float) -> Tensor:

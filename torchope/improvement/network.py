@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from torchope.base.runtime import seeded
+from torchope.improvement.menu import Menu
 from torchope.logs.rows import Column, Rows
 from torchope.policies.learned.conditions import Clause, allowed, amounts
 from torchope.policies.learned.forms import Input, Network, encoded
@@ -21,14 +22,19 @@ TAIL = 1e-3  # of a column's values, at each end, that count as the last one kep
 
 
 def fitted_network(
-    rows: Rows, states: pd.DataFrame, chances: np.ndarray, seed: int, forbidden: tuple[Clause, ...] = ()
+    rows: Rows,
+    menu: Menu,
+    states: pd.DataFrame,
+    chances: np.ndarray,
+    seed: int,
+    forbidden: tuple[Clause, ...],
 ) -> Network:
     """By cross entropy with `chances`, [n, A]."""
     inputs = tuple(own for column in rows.own_columns for own in _inputs(column, states))
     points, wanted = (torch.as_tensor(own).float() for own in (encoded(inputs, states), chances))
-    barred = -1e4 * torch.as_tensor(~allowed(forbidden, states, rows.actions))
+    barred = -1e4 * torch.as_tensor(~allowed(forbidden, states, menu.actions))
     with seeded(seed), torch.enable_grad():
-        layers = [nn.Linear(*sizes) for sizes in pairwise([points.shape[1], WIDTH, WIDTH, len(rows.actions)])]
+        layers = [nn.Linear(*sizes) for sizes in pairwise([points.shape[1], WIDTH, WIDTH, len(menu.actions)])]
         network = nn.Sequential(layers[0], nn.ReLU(), layers[1], nn.ReLU(), layers[2])
         optimiser = torch.optim.Adam(network.parameters(), RATE, fused=True)
         for step, batch in enumerate(torch.randint(len(points), (STEPS, BATCH))):
@@ -39,7 +45,7 @@ def fitted_network(
     weights = tuple(
         (own.weight.detach().double().numpy().T, own.bias.detach().double().numpy()) for own in layers
     )
-    return Network(rows.actions, forbidden, inputs, weights)
+    return Network(menu.actions, forbidden, inputs, weights, menu.doses)
 
 
 def _inputs(column: Column, states: pd.DataFrame) -> Iterator[Input]:

@@ -1,11 +1,12 @@
 """The policy with the highest estimated value, less a charge for each departure from an anchor.
 
-Moving probability from the anchor's action a to b is charged `caution` standard errors of Q(b) − Q(a). Each
-round aims at the moves that pay by the present slopes, and goes as far towards them as the value bears out.
-With a confounder that is drawn afresh, the whole step is policy iteration.
+Moving probability from the anchor's action a to b is charged `caution` standard errors of Q(b) − Q(a). The
+doses of a state move all together, since each is too like its neighbours for a move to pay alone. Each round
+aims at the moves that pay by the present slopes, and goes as far towards them as the value bears out. With a
+confounder that is drawn afresh, the whole step is policy iteration.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -28,35 +29,39 @@ class Charges:
     errors: Tensor  # [m, A]: of the advantages
     open: Tensor  # [m, A] bool: probability may be moved to this action
     caution: float
+    together: bool = False  # a state's probability moves as one, and `errors` are of the gains from that
 
-    def of_leaving(self, action: int, advantages: Tensor) -> tuple[Tensor, Tensor]:
-        """The gain from each other action in place of this one, and the charge for it, both [m, A]."""
-        gains = advantages - advantages[:, :, action, None]
-        charge = self.caution * self.errors.hypot(self.errors[:, action, None])
-        charge += min(self.caution, 1.0) * (gains[0] - gains.amin(0))
-        charge[:, action] = 0
-        return gains[0], charge
+    def moves(self, advantages: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """Each part of the anchor, the gain from each action in its place, and the charge, all [m, A]."""
+        size = self.anchor.shape[1]
+        for kept in torch.ones(1, size) if self.together else torch.eye(size):
+            part, errors = self.anchor * kept.to(self.anchor), self.errors
+            share = part / part.sum(1, keepdim=True).clamp_min(1e-300)
+            if not self.together:
+                errors = errors.hypot(errors[:, kept.bool()])
+            gains = advantages - (advantages * share).sum(2, keepdim=True)
+            charge = self.caution * errors + min(self.caution, 1.0) * (gains[0] - gains.amin(0))
+            yield part, gains[0], charge.masked_fill(~self.open, torch.inf).masked_fill(share == 1, 0)
 
     def aim(self, advantages: Tensor) -> tuple[Tensor, Tensor]:
         """The policy that makes every move that pays, and its charge at each state."""
         policy, charged = torch.zeros_like(self.anchor), self.anchor.new_zeros(len(self.anchor))
         # Actions that differ by rounding alone are no reason to move.
         least = 1e-9 * advantages[0].abs().max()
-        for action, mass in enumerate(self.anchor.T):
-            gain, charge = self.of_leaving(action, advantages)
-            net, best = (gain - charge).masked_fill(~self.open, -torch.inf).max(1, keepdim=True)
-            best = best.where(net > least, action)
-            policy.scatter_add_(1, best, mass[:, None])
-            charged += mass * charge.gather(1, best)[:, 0]
+        for part, gain, charge in self.moves(advantages):
+            net, best = (gain - charge).max(1, keepdim=True)
+            pays = net > least
+            mass = part.sum(1, keepdim=True) * pays
+            policy.add_(part * ~pays).scatter_add_(1, best, mass)
+            charged += (mass * charge.gather(1, best).where(pays, 0))[:, 0]
         return policy, charged
 
     def scores(self, advantages: Tensor) -> Tensor:
         """The gain, less the charge, from always taking each action, [m, A]."""
         found, usual = torch.zeros_like(self.anchor), (advantages[0].amax(1) - advantages[0].amin(1)).median()
-        for action, mass in enumerate(self.anchor.T):
-            gain, charge = self.of_leaving(action, advantages)
+        for part, gain, charge in self.moves(advantages):
             # Charges have no limit where the logs are thin, and would outweigh all that is known elsewhere.
-            found += mass[:, None] * (gain - charge).maximum(gain.clamp_max(0) - usual)
+            found += part.sum(1, keepdim=True) * (gain - charge).maximum(gain.clamp_max(0) - usual)
         return found
 
 

@@ -6,13 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from torchope.improvement.menu import Menu
 from torchope.logs.rows import Rows
-from torchope.policies.learned.conditions import Clause, Condition, allowed, amounts
+from torchope.policies.learned.conditions import Clause, Condition, allowed, amounts, shortest
 from torchope.policies.learned.forms import Tree
 from torchope.policies.views import holds_text
 
 LEAST_GAIN = 1e-3  # of what a region for each state would gain: a split must earn its line
 LEAST_SHARE = 0.01  # of the weight, in a region
+ROUNDING = 0.003  # of a split's gain, which a shorter limit may cost
 
 # From regions' weighted sums of scores, [..., A], and their weights, to what each region is worth.
 Worth = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -62,6 +64,7 @@ def regions(
 
 def fitted_tree(
     rows: Rows,
+    menu: Menu,
     states: pd.DataFrame,
     scores: np.ndarray,
     weights: np.ndarray,
@@ -69,7 +72,7 @@ def fitted_tree(
     forbidden: tuple[Clause, ...],
 ) -> Tree:
     """Each leaf takes the action with the highest weighted sum of `scores`, [n, A]."""
-    free = allowed(forbidden, states, rows.actions)
+    free = allowed(forbidden, states, menu.actions)
     # Where its first choice is forbidden a leaf falls back on another, which is no worse than the worst.
     scores = np.where(free, scores, np.where(free, scores, np.inf).min(1, keepdims=True))
     scores = scores - scores.mean(1, keepdims=True)
@@ -81,16 +84,15 @@ def fitted_tree(
 
     def leaf(region: Region) -> Clause:
         order = np.argsort(-(weights * Clause(region, ()).holds(states)) @ scores, kind="stable")
-        return Clause(region, tuple(rows.actions[at] for at in order))
+        return Clause(region, tuple(menu.actions[at] for at in order))
 
     leaves: list[Clause] = []
     for region in regions(rows, states, scores / unit, weights, most, worth):
         leaves.append(leaf(region))
         while len(leaves) > 1 and _twins(*leaves[-2:]):
             leaves[-2:] = [leaf(leaves[-1].conditions[:-1])]
-    return Tree(
-        rows.actions, forbidden, tuple(Clause(tightened(own.conditions), own.actions) for own in leaves)
-    )
+    rules = tuple(Clause(tightened(own.conditions), own.actions) for own in leaves)
+    return Tree(menu.actions, forbidden, rules, menu.doses)
 
 
 def tightened(region: Region) -> Region:
@@ -126,16 +128,9 @@ def _splits(
         if text:
             sides = Condition(name, "=", values[at]), Condition(name, "!=", values[at])
         else:
-            limit = (
-                float(values[at]) if column.categories else _round(float(values[at]), float(values[at + 1]))
-            )
+            # Of the limits around it that do nearly as well, the shortest reads best.
+            worse = np.flatnonzero(np.append(gains < gains[at] - ROUNDING * abs(gains[at]), True))
+            low, high = values[worse[worse < at].max(initial=-1) + 1], values[worse[worse > at][0]]
+            limit = float(values[at]) if column.categories else shortest(float(low), float(high))
             sides = Condition(name, "<=", limit), Condition(name, ">", limit)
         yield _Split(float(gains[at]), sides)
-
-
-def _round(low: float, high: float) -> float:
-    """The shortest number from `low` up to below `high`."""
-    if high == low + 1 and low.is_integer():
-        return low
-    shorter = (float(f"{(low + high) / 2:.{digits}g}") for digits in range(1, 18))
-    return next((own for own in shorter if low <= own < high), low)

@@ -116,7 +116,6 @@ class Model:
             **settings: As for `evaluate`.
         """
         chosen, asked = self._changed(settings), Search(caution, leaves)
-        check_improvable(self._logs)
         limits = Limits.of(self._logs._rows, forbid, start)
         return self._improve(chosen, asked, limits, lambda policy: self._targets([policy])[0])
 
@@ -237,14 +236,6 @@ def load(
     model = Model(fitted, runtime)
     model._world, model._grid = world.get("env"), world.get("grid") and tuple(world["grid"])
     return model
-
-
-def check_improvable(logs: Logs) -> None:
-    if logs._rows.dose is not None:
-        raise TorchopeError(
-            "improve chooses among actions that are categories, and this one is a measurement. Round it to a "
-            "few amounts in the logs, or compare rules of your own with train or evaluate."
-        )
 
 
 def _check_objective(logs: Logs, data: Transitions, settings: Settings) -> None:

@@ -1,5 +1,7 @@
 """What a result says of a policy that was learned. Only the documents of `improve` have these fields."""
 
+import math
+
 from torchope.results import wording
 from torchope.results.document import Document
 
@@ -49,17 +51,30 @@ def sentences(document: Document) -> list[str]:
 
 
 def departure_table(document: Document) -> list[list[str]]:
-    """Each place where the policy departs from the imitation, with the action that it takes more often."""
+    """Each place where the policy departs from the imitation, with the dose or the action that it favours."""
     found = (document.get("improvement") or {}).get("departures")
     if not found:
         return []
     figures, rows = wording.Figures.of(document), [["where", "steps", "action", "was", "becomes", "gain"]]
     for own in found:
-        shares = zip(document["logs"]["actions"], own["before"], own["after"], strict=True)
-        action, *chances = max(shares, key=lambda share: share[2] - share[1])
-        cells = [wording.percent(own["share"]), action, *map(wording.percent, chances)]
-        rows.append([own["where"], *cells, figures.number(own["gain"])])
+        changes = list(map(_dose_change, own.get("doses", ())))
+        if not changes:
+            shares = zip(document["logs"]["actions"], own["before"], own["after"], strict=True)
+            action, *chances = max(shares, key=lambda share: share[2] - share[1])
+            changes = [[action, *map(wording.percent, chances)]]
+        rows.append([own["where"], wording.percent(own["share"]), *changes[0], figures.number(own["gain"])])
+        rows += [["", "", *change, ""] for change in changes[1:]]
     return rows
+
+
+def _dose_change(part: Document) -> list[str]:
+    """Of one column of a measured action."""
+    if "category" in part:
+        return [f"{part['column']} = {part['category']}", *map(wording.percent, part["chance"])]
+    scale = max(*part["spread"], abs(part["mean"][1] - part["mean"][0])) or 1.0
+    decimals = max(0, 1 - math.floor(math.log10(scale)))
+    pairs = zip(part["mean"], part["spread"], strict=True)
+    return [part["column"], *(f"{mean:z.{decimals}f} ± {spread:.{decimals}f}" for mean, spread in pairs)]
 
 
 def rules(document: Document) -> list[str]:

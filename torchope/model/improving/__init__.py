@@ -36,7 +36,7 @@ def improve(
             "one of them. Bring more episodes, or use objective=discounted."
         )
     choosing, judging = (Guide(own, settings) for own in parts.values())
-    policies = chosen_policies(choosing, imitation_of(fitted, settings), limits, asked)
+    policies = chosen_policies(choosing, imitation_of(fitted, settings, limits.menu), limits, asked)
     # What is judged is the very table or network that the user gets.
     targets = [replace(target(policy), name=name) for name, policy in policies.items()]
     targets += [] if limits.start is None else [replace(limits.start, name=START)]
@@ -50,7 +50,7 @@ def improve(
         "shown": low is not None and low > 1e-12 * abs(document["policies"][0]["estimate"]),
         **{name: _size(part) for name, part in parts.items()},
         "cut_in_time": halves.in_time,
-        "forbidden": [f"{own.actions[0]}: {own.where}" for own in limits.forbidden],
+        "forbidden": list(map(str, limits.bans)),
         "departures": departures(choosing, judging, *tables),
         "files": list(file_names(policies[IMPROVED], policies.get(TREE))),
         "rules": policies[TREE].rules() if TREE in policies else [],

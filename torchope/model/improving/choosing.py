@@ -4,14 +4,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from torchope.base.errors import TorchopeError
 from torchope.base.settings import Search, Settings
 from torchope.features.grouping import subsample
+from torchope.improvement.menu import Menu
 from torchope.improvement.network import fitted_network
-from torchope.improvement.search import restricted, search
+from torchope.improvement.search import Slopes, restricted, search
 from torchope.improvement.tree import fitted_tree
 from torchope.logs.rows import Rows
 from torchope.logs.spelling import column_key
@@ -20,7 +22,7 @@ from torchope.model.improving.guide import Guide
 from torchope.model.improving.situations import Situations, states_of
 from torchope.policies import Target, resolve
 from torchope.policies.learned.conditions import Clause, allowed
-from torchope.policies.learned.forbidding import read_forbidden
+from torchope.policies.learned.forbidding import Ban, read_forbidden
 from torchope.policies.stepping import STEP
 from torchope.results.improvement import IMITATION, IMPROVED, TREE
 
@@ -31,8 +33,10 @@ SAMPLE = 50_000
 class Limits:
     """What the user asks of the policy, checked against the logs before anything is trained."""
 
-    forbidden: tuple[Clause, ...]
-    free: np.ndarray  # [m, A] bool
+    menu: Menu
+    bans: tuple[Ban, ...]
+    forbidden: tuple[Clause, ...]  # the bans, by the entries of the menu
+    free: np.ndarray  # [m, C] bool
     start: Target | None
 
     @classmethod
@@ -45,25 +49,34 @@ class Limits:
                     f"A policy's table has its own column {column.name}, so no state column can have that "
                     "name. Rename it in the logs."
                 )
-        forbidden = () if forbid is None else read_forbidden(forbid, rows)
+        bans = () if forbid is None else read_forbidden(forbid, rows)
+        menu = Menu.of(rows, bans)
+        forbidden = tuple(map(menu.ruled_out, bans))
         start = None if start is None else resolve(start, rows, rows.label_names or rows.posterior_levels)
         if start is not None and start.probabilities.shape[1] > 1:
             raise TorchopeError(
                 f"improve.start is {start.name}, which depends on the confounder, and the improved policy "
                 "reads only the state. Start from one that does too."
             )
-        return cls(forbidden, allowed(forbidden, states_of(rows), rows.actions), start)
+        return cls(menu, bans, forbidden, allowed(forbidden, states_of(rows), menu.actions), start)
 
 
-def imitation_of(fitted: Fitted, settings: Settings) -> Tensor:
+def imitation_of(fitted: Fitted, settings: Settings, menu: Menu) -> Tensor:
     """The logged actions' frequencies at each of the logs' states, or where counts cannot serve a fit."""
     rows, data = fitted.logs._rows, fitted.data
     smooth = (data.presence[:, None] + 1e-9) * fitted.naive.posterior.behaviour[:, 0]
     found = Situations.of(fitted, settings).gather(smooth).cpu().numpy()
+
+    def counted(group: np.ndarray, size: int) -> np.ndarray:
+        width = len(menu.actions)
+        return np.bincount(group * width + menu.chosen, rows.weight, size * width).reshape(size, width)
+
+    if rows.dose is not None:
+        # The fit is of cells, within which doses lie as they do in all the logs.
+        within = counted(rows.action, data.actions)
+        found = found @ (within / within.sum(1, keepdims=True).clip(1e-300))
     if rows.discrete:
-        counts = np.bincount(rows.state * data.actions + rows.action, rows.weight, found.size).reshape(
-            found.shape
-        )
+        counts = counted(rows.state, len(found))
         found = np.where(counts.any(1, keepdims=True), counts, found)
     found = np.where(found.any(1, keepdims=True), found, 1.0)
     return data.reward.new_tensor(found / found.sum(1, keepdims=True))
@@ -72,21 +85,32 @@ def imitation_of(fitted: Fitted, settings: Settings) -> Tensor:
 def chosen_policies(guide: Guide, imitation: Tensor, limits: Limits, asked: Search) -> dict[str, Any]:
     """By name: tables where the states are categories, and otherwise networks."""
     situations, steady = guide.situations, replace(guide.situations, steps=1, phases=1)
-    free = torch.as_tensor(limits.free, device=imitation.device).repeat(situations.phases, 1)
-    start = [] if limits.start is None else [situations.laid_out(limits.start)]
+    menu, free = (
+        limits.menu,
+        torch.as_tensor(limits.free, device=imitation.device).repeat(situations.phases, 1),
+    )
+    start = [] if limits.start is None else [menu.matching(situations.laid_out(limits.start))]
     anchor = restricted(free, *start, imitation.repeat(situations.phases, 1))
-    charges = guide.charges(anchor, free, asked.caution)
-    policy, slopes = search(guide.value, guide.slopes, charges)
+    charges = guide.charges(menu, anchor, free, asked.caution)
+
+    def slopes_of(policy: Tensor) -> Slopes:
+        found = guide.slopes(menu.on_cells(policy))
+        return Slopes(found.visits, menu.at_entries(found.advantages))
+
+    policy, slopes = search(lambda own: guide.value(menu.on_cells(own)), slopes_of, charges)
     first, *later = policy.chunk(situations.phases)
     improved = (steady, first) if all(map(first.equal, later)) else (situations, policy)
-    found = {IMPROVED: _formed(*improved, limits.forbidden), IMITATION: _formed(steady, imitation, ())}
+    found = {
+        IMPROVED: _formed(*improved, menu, limits.forbidden),
+        IMITATION: _formed(steady, imitation, menu, ()),
+    }
     if asked.leaves:
         rows, seen = situations.rows, sampled(situations)
         scores, visits = (
             own.cpu().numpy()[seen] for own in (charges.scores(slopes.advantages), slopes.visits)
         )
         found[TREE] = fitted_tree(
-            rows, states_of(rows).iloc[seen], scores, visits, asked.leaves, limits.forbidden
+            rows, menu, states_of(rows).iloc[seen], scores, visits, asked.leaves, limits.forbidden
         )
     return found
 
@@ -97,16 +121,19 @@ def sampled(situations: Situations) -> np.ndarray:
     return acted[subsample(len(acted), SAMPLE, situations.fitted.settings.seed, acted.device)].cpu().numpy()
 
 
-def _formed(situations: Situations, policy: Tensor, forbidden: tuple[Clause, ...]) -> Any:
+def _formed(situations: Situations, policy: Tensor, menu: Menu, forbidden: tuple[Clause, ...]) -> Any:
     rows, fitted, chances = situations.rows, situations.fitted, policy.cpu().numpy()
     states = states_of(rows)
     if not fitted.logs._rows.discrete:
         seen = sampled(situations)
-        return fitted_network(rows, states.iloc[seen], chances[seen], fitted.settings.seed, forbidden)
+        return fitted_network(rows, menu, states.iloc[seen], chances[seen], fitted.settings.seed, forbidden)
     if situations.phases > 1:
         steps = states[STEP].astype("Int64")
         # Rows with an empty step serve for every step that is not listed.
         states[STEP] = steps.mask(steps == steps.min()) if situations.steps > situations.phases else steps
-    state, action = np.divmod(np.arange(chances.size), chances.shape[1])
-    table = states.iloc[state].reset_index(drop=True)
-    return table.assign(action=[rows.actions[at] for at in action], probability=chances.ravel().round(12))
+    # Doses are too many to list those that are never given.
+    chances = chances.round(12)
+    state, entry = np.nonzero((chances > 0) | (rows.dose is None))
+    parts = states.iloc[state], menu.table.iloc[entry]
+    table = pd.concat([own.reset_index(drop=True) for own in parts], axis=1)
+    return table.assign(probability=chances[state, entry])

@@ -8,12 +8,22 @@ import torch
 from torch import Tensor
 
 from torchope.base.settings import Settings
-from torchope.diagnostics.overlap import MOST_UNLOGGED, unlogged_chance
+from torchope.diagnostics.overlap import MOST_UNLOGGED, UsualDoses, unlogged_chance
 from torchope.estimators.headline import capped_ratios
 from torchope.estimators.horizon import forwards
 from torchope.estimators.leaning import SURPRISE
 from torchope.estimators.objective import Objective, Values
-from torchope.improvement.advantages import advantages, distrusted, level_shares, standard_errors, surprises
+from torchope.estimators.values.sharing import Products
+from torchope.features.encoding import as_gaussian
+from torchope.improvement.advantages import (
+    advantages,
+    distrusted,
+    dose_errors,
+    level_shares,
+    standard_errors,
+    surprises,
+)
+from torchope.improvement.menu import Menu
 from torchope.improvement.search import Charges, Slopes
 from torchope.model.belief import Belief
 from torchope.model.doubts import rival_beliefs
@@ -58,23 +68,34 @@ class Guide:
         ]
         return Slopes(found[0][0], torch.stack([own for _, own in found]))
 
-    def charges(self, anchor: Tensor, free: Tensor, caution: float) -> Charges:
-        if not caution:
-            return Charges(anchor, torch.zeros_like(anchor), free, caution)
+    def charges(self, menu: Menu, anchor: Tensor, free: Tensor, caution: float) -> Charges:
+        """Over the entries of the menu, as `anchor` and `free` are."""
         belief, data, situations = self.beliefs[0], self.fitted.data, self.situations
+        if not caution:
+            return Charges(anchor, torch.zeros_like(anchor), free, caution, data.dose is not None)
+        policy = menu.on_cells(anchor)
         squares, steps = torch.zeros_like(data.reward), torch.zeros_like(data.reward)
-        for step, (values, later) in enumerate(self._values(belief, anchor)):
+        for step, (values, later) in enumerate(self._values(belief, policy)):
             speaks = situations.evidence(step)[data.state].sign() + 1e-9
             squares += speaks * surprises(data, belief.posterior, values, later, self._objective)
             steps += speaks
         squares /= steps
-        errors = standard_errors(data, belief.posterior, belief.features, self._shares[0], squares)
-        # The cells of a table err independently, and a kernel's neighbours together.
-        errors = situations.mean(errors**2, 2).sqrt() if data.discrete else situations.mean(errors)
         always = torch.eye(data.actions).to(anchor)[:, None, None].expand(-1, len(data.states), 1, -1)
         unlogged = torch.stack([unlogged_chance(data, belief.posterior, own, None) for own in always], 1)
+        if menu.weights is None:
+            errors = standard_errors(data, belief.posterior, belief.features, self._shares[0], squares)
+            # The cells of a table err independently, and a kernel's neighbours together.
+            errors = situations.mean(errors**2, 2).sqrt() if data.discrete else situations.mean(errors)
+        else:
+            products = Products(data, belief.posterior, as_gaussian(belief.features, data))
+            offered, usual = anchor.new_tensor(menu.weights), UsualDoses(data, self.fitted.features)
+            steady = torch.cat(situations.by_phase(policy), 1).mean(1)
+            errors = situations.mean(dose_errors(products, self._shares[0], squares, offered, steady))
+            strays = torch.stack([usual.strays(own[None, None]) for own in offered], 1)
+            unlogged = menu.at_entries(unlogged).maximum(strays)
         logged = (situations.mean(unlogged) <= MOST_UNLOGGED) & (situations.presence > 0)[:, None]
-        return Charges(anchor, distrusted(errors, float(data.mean(squares))), free & logged, caution)
+        errors = distrusted(errors, float(data.mean(squares)))
+        return Charges(anchor, errors, free & logged, caution, data.dose is not None)
 
     def _slopes(
         self, belief: Belief, shares: Tensor, policy: Tensor, following: Tensor

@@ -59,7 +59,7 @@ def _part(fitted: Fitted, kept: np.ndarray, runtime: Runtime) -> Fitted:
     trajectories = torch.as_tensor(np.unique(fitted.logs._rows.trajectory[kept]), device=device)
     data = replace(
         transitions_of(logs, device),
-        **{name: getattr(whole, name) for name in ("states", "state_sizes", "logged_state")},
+        **{name: getattr(whole, name) for name in ("states", "state_sizes", "logged_state", "terms")},
         **{name: getattr(whole, name)[index] for name in ("state", "next_state", "step")},
         starts=whole.starts[trajectories],
     )
@@ -67,7 +67,7 @@ def _part(fitted: Fitted, kept: np.ndarray, runtime: Runtime) -> Fitted:
 
 
 def _some_rows(rows: Rows, kept: np.ndarray) -> Rows:
-    whole = {name: getattr(rows, name) for name in (*_BY_ROW, "weight", "propensity")}
+    whole = {name: getattr(rows, name) for name in (*_BY_ROW, "weight", "propensity", "dose")}
     return replace(
         rows,
         **{name: own[kept] for name, own in whole.items() if own is not None},

@@ -35,7 +35,8 @@ class Improvement:
 
     Attributes:
         policy: A table if the states are categories, and otherwise a network, which is a function from a
-            frame of states to a frame of probabilities. `evaluate` takes either.
+            frame of states to a frame of probabilities. `evaluate` takes either. For a measured action, the
+            network's answer has that frame as its `table`, and `sample()` draws the amounts.
         imitation: What was usually done in each state, in the same form.
         tree: A function like the network, which prints as its rules; None unless `leaves` was given.
         result: A `Comparison` of those, in that order, and last of any policy that was started from.

@@ -61,7 +61,7 @@ def allowed(forbidden: Sequence[Clause], states: pd.DataFrame, actions: Sequence
     """[n, actions]: what no clause forbids."""
     free = np.ones((len(states), len(actions)), bool)
     for clause in forbidden:
-        free[np.ix_(clause.holds(states), positions(actions, clause.actions) >= 0)] = False
+        free[np.ix_(clause.holds(states), np.array([own in clause.actions for own in actions]))] = False
     if (stuck := ~free.any(1)).any():
         state = ", ".join(f"{name} = {shown(value)}" for name, value in states[stuck].iloc[0, :6].items())
         raise TorchopeError(f"Every action is forbidden where {state}. Let improve.forbid leave one there.")
@@ -81,3 +81,11 @@ def places(states: pd.DataFrame, column: str, values: Sequence[Any]) -> np.ndarr
     """Where each state's category stands among `values`, or -1."""
     codes, found = pd.factorize(states[column], use_na_sentinel=False)
     return positions(found.tolist(), values)[codes]
+
+
+def shortest(low: float, high: float) -> float:
+    """The number with the fewest digits from `low` up to below `high`, or else `low`."""
+    if high == low + 1 and low.is_integer():
+        return low
+    shorter = (float(f"{(low + high) / 2:.{digits}g}") for digits in range(1, 18))
+    return next((own for own in shorter if low <= own < high), low)

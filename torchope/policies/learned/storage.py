@@ -35,12 +35,15 @@ def read_learned(path: Path) -> Network | Tree | None:
                 f"{path} has format {contents[MARK]!r}, and this torchope reads {FORMAT}. Upgrade torchope."
             )
         shared = tuple(contents["actions"]), _clauses(contents["forbidden"])
+        doses = dict(contents.get("doses", {}))
+        if any(len(own) != len(shared[0]) for own in doses.values()):
+            raise ValueError
         if "leaves" in contents:
-            return Tree(*shared, _clauses(contents["leaves"]))
+            return Tree(*shared, _clauses(contents["leaves"]), doses)
         layers = tuple(
             (np.array(weights, float), np.array(own, float)) for weights, own in contents["layers"]
         )
-        return Network(*shared, tuple(Input(**own) for own in contents["inputs"]), layers)
+        return Network(*shared, tuple(Input(**own) for own in contents["inputs"]), layers, doses)
     except TorchopeError:
         raise
     except (KeyError, TypeError, ValueError):

@@ -47,7 +47,12 @@ class Idle(Case):
 
 
 # Each with the share of the way from the imitation to the best policy of the state that is wanted.
-GAINS = {"ward": (WARD, 0.9), "lasting": (CLINIC.changed(lasts=0.8), 0.85), "drift": (DRIFT, 0.8)}
+GAINS = {
+    "ward": (WARD, 0.9),
+    "lasting": (CLINIC.changed(lasts=0.8), 0.85),
+    "drift": (DRIFT, 0.8),
+    "dose": (Case("dose"), 0.8),
+}
 IDLE = Idle("ward", {"trajectories": 200})
 CASES = (*GAINS, "idle", "peers")
 
@@ -84,13 +89,15 @@ def measure(store: Store, seeds: int | None, cases: Sequence[str] = (), kernel: 
 
     wanted, figures, pooled = cases or CASES, [], []
     for name, (case, share) in GAINS.items():
-        if name in wanted or "peers" in wanted:
+        # The peers choose among categories.
+        compared = "peers" in wanted and name != "dose"
+        if name in wanted or compared:
             (best,) = store.pooled([case.job(ceiling, 0)])
             records = runs(case, SEEDS if name in wanted else PEER_SEEDS)
         if name in wanted:
             figures += gains(str(case), records, best["value"], share)
             pooled += records
-        if "peers" in wanted:
+        if compared:
             count = seeds or PEER_SEEDS
             peers = store.alone(
                 [case.job(peer_values, seed, store.folder.resolve()) for seed in range(count)]
