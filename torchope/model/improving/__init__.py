@@ -35,6 +35,8 @@ def improve(
             "improve chooses a policy on half of the logs and judges it on the rest, and no episode ends in "
             "one of them. Bring more episodes, or use objective=discounted."
         )
+    # Each half trains its own value network, if it needs one. The folder's snapshots are the judging half's.
+    halves.choosing.belief.learn_values(settings, replace(runtime, folder=None))
     choosing, judging = (Guide(own, settings) for own in parts.values())
     policies = chosen_policies(choosing, imitation_of(fitted, settings, limits.menu), limits, asked)
     # What is judged is the very table or network that the user gets.

@@ -49,7 +49,7 @@ class Guide:
         """The fitted model's, unless labels refute it, and then its rivals'."""
         labelled = self.fitted.labelled
         first = labelled[0] if labelled and labelled[1] < SURPRISE else self.fitted.belief
-        return [first, *rival_beliefs(self.fitted)]
+        return [own.valued(self.settings) for own in (first, *rival_beliefs(self.fitted))]
 
     def value(self, policy: Tensor) -> float:
         outcomes, tables = self.beliefs[0].outcomes, self.situations.by_phase(policy)
