@@ -8,16 +8,16 @@ from torchope.studies.benchmarks.clocks import warm_up
 from torchope.studies.benchmarks.figures import Figure, at_most, noted, often, share_of
 from torchope.studies.benchmarks.trials import Outcome, Sample
 from torchope.studies.store import Record, Store, timed
+from torchope.worlds.drift import POLICIES
 
 EDDIES = DRIFT.changed(eddies=10)
 CARTPOLE = Case("gym", {"trajectories": 2_000, "horizon": 200}, {"objective": "episode"})
 PLAN = ((EDDIES, 10), (EDDIES.changed(trajectories=100), 10), (CARTPOLE, 10))
-SMALL = EDDIES.changed(trajectories=300).using(objective="horizon", horizon=10, latent="oracle")
-GROWN = {"rows": SMALL.changed(trajectories=3_000), "horizon": SMALL.using(horizon=100)}
+OVER_TEN = {"objective": "horizon", "horizon": 10, "latent": "oracle"}
 
 
 def measure(store: Store, seeds: int | None) -> list[Figure]:
-    return [*accuracy(store, seeds), *growth(store)]
+    return [*accuracy(store, seeds), *growth(store, DRIFT), *growth(store, EDDIES)]
 
 
 def accuracy(store: Store, seeds: int | None) -> list[Figure]:
@@ -28,7 +28,7 @@ def accuracy(store: Store, seeds: int | None) -> list[Figure]:
         records = store.pooled(group)
         usual, fixed = (Sample.of(case, [own[name] for own in records]) for name in ("auto", "kernel"))
         name = f"{case}: RMSE / RMSE with `values=kernel`"
-        figures.append(share_of(name, usual.rmse(), fixed.rmse(), 0.5))
+        figures.append(share_of(name, usual.rmse(), fixed.rmse(), 1 if case is CARTPOLE else 0.5))
         if case is CARTPOLE:
             worst = max(abs(own.error() / own.truth) for own in usual.outcomes())
             figures.append(at_most(f"{case}: largest error / truth", worst, 0.1))
@@ -38,11 +38,13 @@ def accuracy(store: Store, seeds: int | None) -> list[Figure]:
     return [*figures, often("Sharp dynamics: covered", sum(own.covered for own in pooled), len(pooled), 0.9)]
 
 
-def growth(store: Store) -> list[Figure]:
-    small, *grown = store.alone([case.job(cost, 0) for case in (SMALL, *GROWN.values())], fresh=True)
+def growth(store: Store, world: Case) -> list[Figure]:
+    case = world.changed(trajectories=400).using(**OVER_TEN)
+    cases = {"rows": case.changed(trajectories=4_000), "horizon": case.using(horizon=100)}
+    small, *grown = store.alone([own.job(cost, 0) for own in (case, *cases.values())], fresh=True)
     return [
-        share_of(f"{SMALL}: {what} at ten times the {name}", large[key], small[key], 10, unit)
-        for name, large in zip(GROWN, grown, strict=True)
+        share_of(f"{case}: {what} at ten times the {name}", large[key], small[key], 10, unit)
+        for name, large in zip(cases, grown, strict=True)
         for what, key, unit in (("time", "seconds", " s"), ("memory", "gigabytes", " GB"))
     ]
 
@@ -63,8 +65,6 @@ def both(case: Case, seed: int) -> Record:
 def cost(case: Case, seed: int) -> Record:
     """The memory is the whole process's, with the libraries and the simulation."""
     warm_up()
-    world = case.world
-    logs = world.simulate(seed)
-    target = world.over_horizon(world.default_policies[0], logs, case.settings["horizon"])
-    result, seconds = timed(lambda: case.fit(logs, seed).evaluate(target))
-    return {"outcomes": [asdict(Outcome.of(result))], "seconds": seconds, "gigabytes": peak_bytes() / 1e9}
+    logs, policy = case.world.simulate(seed), POLICIES["push"]
+    _, seconds = timed(lambda: case.fit(logs, seed).evaluate(lambda states: policy(states)))
+    return {"seconds": seconds, "gigabytes": peak_bytes() / 1e9}

@@ -47,7 +47,8 @@ def trial(fixed: KernelValues, seed: int, runtime: Runtime, forced: bool) -> Tri
     from torchope.estimators.values.neural.module import teach
 
     # Numbered afresh, as a trajectory may have no row.
-    fold, goals = cluster.unique(return_inverse=True)[1] % FOLDS, Goals.of(data, fixed.posterior)
+    present, cluster = cluster.unique(return_inverse=True)
+    fold, goals = (cluster if len(present) > 1 else data.stretches) % FOLDS, Goals.of(data, fixed.posterior)
     scale = left.scale.clamp_min(min(1.0, FEW_COLUMNS / len(left.scale)) ** 0.5)
     rows, held_out = torch.arange(len(data), device=cluster.device), fold == 0
     with seeded(seed):
