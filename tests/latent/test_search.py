@@ -134,3 +134,11 @@ def test_scoring_reaches_the_mode_that_minibatches_miss(keys):
 
     optimiser.step(loss)
     assert rough - settled > 100 and settled - lost() < 2
+
+
+def test_staff_who_explore_keep_propensities_off_zero():
+    logs, _ = simulated(graded=True, measured=True, confounding=2)
+    fitted = torchope.fit(logs, kind="continuous", lasts=False, latent_steps=150, **FIXED)._fitted
+    # They draw 15% of three doses evenly. A softmax in U would run to zero in its tails.
+    assert 0.025 < fitted.posterior.behaviour.min() < 0.06
+    assert torch.allclose(fitted.posterior.behaviour.sum(2), torch.ones(1).double())

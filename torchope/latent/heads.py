@@ -93,6 +93,10 @@ def _parts(plan: Plan, layout: Layout, sizes: dict[str, int], common: Tensor) ->
             )
         if measurements:
             yield f"{part}_noise", "shared", torch.ones(1, 3 * COMPONENTS * measurements), ""
+    # Only a π_b that reads a number has a shape to get wrong.
+    if plan.explores and (plan.form.continuous or layout.get("proxy", ((), 0))[1]):
+        link = "" if plan.form.continuous else "proxies_sway"
+        yield "action_noise", "shared", torch.full((1, 1), LOCAL), link
 
 
 def _between_parts(plan: Plan, layout: Layout, sizes: dict[str, int], common: Tensor) -> Wanted:

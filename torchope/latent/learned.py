@@ -11,7 +11,7 @@ from torchope.features.transitions import Transitions
 from torchope.latent.chain import onward
 from torchope.latent.columns.observed import Observed
 from torchope.latent.form import Form
-from torchope.latent.likelihood import infer, log_joint, log_views
+from torchope.latent.likelihood import exploring, infer, log_joint, log_views
 from torchope.latent.network import LatentNetwork
 from torchope.latent.posterior import Posterior
 from torchope.latent.signed import signed_posterior
@@ -90,5 +90,10 @@ class Learned:
 
     def _chances(self, outputs: Tensor) -> Tensor:
         """π_b, [n, K, A], from its head's outputs."""
-        menu = self.rows.menu
-        return (outputs.double().softmax(1) if menu is None else menu.chances(outputs)).permute(2, 0, 1)
+        if self.rows.menu is not None:
+            return self.rows.menu.chances(outputs).permute(2, 0, 1)
+        chances = outputs.double().log_softmax(1)
+        if "action_noise" in self.network.heads:
+            noise = self.network.terms("action_noise")[0].weight.double()
+            chances = exploring(chances, noise, self.data.actions)
+        return chances.exp().permute(2, 0, 1)

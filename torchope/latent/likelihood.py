@@ -18,6 +18,7 @@ from torchope.latent.succession import IMPOSSIBLE
 
 COMPONENTS = 3
 LEAST_LOG_SCALE = -4.0
+EXPLORING = -3.0  # the logit of that share, before training
 
 # By head: [K or 1, width, n or 1]. A part's head holds its logits, then locations, then log scales.
 Natural = dict[str, Tensor]
@@ -42,6 +43,8 @@ def log_views(natural: Natural, rows: Observed) -> dict[str, list[Tensor]]:
             slots = torch.arange(sizes[0], device=level.device)[:, None]
             logits[0] = logits[0] + IMPOSSIBLE * (slots >= rows["successors"])
         views[part] = [log_choice(own, rows[f"{part}.choices"][index]) for index, own in enumerate(logits)]
+        if part == "action" and "action_noise" in natural:
+            views[part] = [exploring(views[part][0], natural["action_noise"][:, 0], sizes[0])]
         if measurements:
             measured[part] = location, log_scale, natural[f"{part}_noise"], rows[f"{part}.values"]
     for part, densities in zip(measured, _log_densities(list(measured.values())), strict=True):
@@ -74,6 +77,12 @@ def log_choice(logits: Tensor, choice: Tensor) -> Tensor:
     """[K, C, n or 1] and [n] to [K, n]. A missing choice, −1, has probability 1."""
     table = logits.log_softmax(1).expand(-1, -1, len(choice))
     return table.gather(1, choice.clamp_min(0).long().expand(len(table), 1, -1))[:, 0] * (choice >= 0)
+
+
+def exploring(log_chances: Tensor, noise: Tensor, actions: int) -> Tensor:
+    """With a share of the actions drawn evenly, which keeps every propensity off zero."""
+    logit = noise + EXPLORING
+    return torch.logaddexp(log_chances, logit - math.log(actions)) - torch.nn.functional.softplus(logit)
 
 
 def log_density(location: Tensor, log_scale: Tensor, noise: Tensor, values: Tensor) -> Tensor:

@@ -37,6 +37,7 @@ class Plan:
     sparse: bool  # it could not be, and U's effects are taken to be the same in every state
     signed: bool  # the estimate rests on the signed posterior
     excluded: list[list[int]]  # [level, atom]: rewards that the labels show a level never to give
+    explores: bool = False  # π_b may draw a share of its actions evenly
 
     @property
     def anchored(self) -> bool:
@@ -90,7 +91,8 @@ def make_plan(data: Transitions, features: Features, settings: Settings) -> Plan
         reward = []
     sparse = sparse and (labelled or bool(proxies))
     excluded = _excluded(reward[0], data, features) if labelled and reward and not form.continuous else []
-    plan = Plan(form, labelled, proxies, copied, onward, reward, moves, sparse, sparse, excluded)
+    explores = data.terms is None
+    plan = Plan(form, labelled, proxies, copied, onward, reward, moves, sparse, sparse, excluded, explores)
     for link in LINKS:
         # With other views of the confounder to hand, this link costs nothing.
         wanted = (

@@ -53,8 +53,9 @@ class _Inverse:
 
     def __init__(self, network: LatentNetwork, rows: Observed) -> None:
         tangent = Tangent(network, rows, torch.arange(len(rows), device=rows["state"].device), 0)
+        mixtures = {f"{part}_noise" for part, (_, measurements) in rows.layout.items() if measurements}
         damping = [
-            torch.full_like(term.weight, DAMPING + NOISE_DAMPING * tangent.size * head.endswith("_noise"))
+            torch.full_like(term.weight, DAMPING + NOISE_DAMPING * tangent.size * (head in mixtures))
             for head in network.heads
             for term in network.terms(head)
         ]
