@@ -22,7 +22,7 @@ FAULTS = (
 )
 GYM = Case("gym", settings={"objective": "episode"})
 
-SHORT_SEEDS = 2
+SHORT_SEEDS = 1
 
 
 @dataclass(frozen=True)
