@@ -35,6 +35,15 @@ def test_a_model_that_the_labels_bear_out_is_leaned_on():
     assert model.evaluate(target).diagnostics["label_share"] < 0.3
 
 
+def test_a_model_that_the_unlabelled_rows_refute_yields_to_few_labels():
+    model, target = fitted(**MISLED | {"labeled": 0.003, "shared_error": 0.6})
+    inner = model._fitted
+    assert inner.confounder.findings.left and inner.labelled[1] == 0
+    result = model.evaluate(target)
+    assert result.diagnostics["label_share"] == 1
+    assert result.interval[0] < target.truth < result.interval[1]
+
+
 def test_the_chance_of_a_label_is_learned_only_where_it_varies():
     generator = torch.Generator().manual_seed(0)
     terms, draws = torch.randn(5_000, 4, generator=generator), torch.rand(5_000, generator=generator)

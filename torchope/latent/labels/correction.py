@@ -21,6 +21,8 @@ from torchope.latent.hotelling import hotelling
 from torchope.latent.labels.picking import picking_chance, shown
 from torchope.latent.learned import Learned
 from torchope.latent.posterior import Posterior
+from torchope.latent.search.remedies import OF_LEVELS, OF_STATE
+from torchope.latent.search.residuals import signs
 
 LEAST_LABELS = 30
 MODEL_SHARE = 0.03  # of the weight from which the values are fitted
@@ -32,7 +34,8 @@ TILTS, IMAGINED_PAIRS = 10, 20
 @dataclass(frozen=True, eq=False)
 class Vouched:
     posterior: Posterior
-    chance: float  # that labels would stray as far from the model's beliefs, if those were right
+    # That labels would stray as far from the model's beliefs, if those were right. 0 if it is refuted.
+    chance: float
 
 
 def vouched(model: Learned, features: Features) -> Vouched | None:
@@ -61,7 +64,14 @@ def vouched(model: Learned, features: Features) -> Vouched | None:
     strays = outer(strays, torch.nn.functional.pad(terms[picked], (1, 0), value=1.0))
     stretch = data.stretches[picked].unique_consecutive(return_inverse=True)[1]
     (verdict,) = hotelling([strays], strays[:, :0], stretch)
-    return Vouched(replace(found, prior=data.mean(full) / data.mean(full).sum(), full=full), verdict.chance)
+    found = replace(found, prior=data.mean(full) / data.mean(full).sum(), full=full)
+    return Vouched(found, 0.0 if _refuted(model, features) else verdict.chance)
+
+
+def _refuted(model: Learned, features: Features) -> bool:
+    """Whether rows hold more than the levels explain. All rows can show a fault that few labels cannot."""
+    rows = torch.arange(len(model.data), device=model.data.row.device)
+    return any(sign.name in OF_LEVELS + OF_STATE for sign in signs(model, features, rows))
 
 
 def _whole_trajectories(label: Tensor, data: Transitions) -> Tensor:
