@@ -76,12 +76,40 @@ def test_the_peers_get_the_same_rows_and_policy():
     assert given["reward"] == pytest.approx(logs._rows.reward, abs=1e-6)
 
 
+def test_fitted_q_given_the_proxies_is_right_without_confounding_and_only_less_wrong_with_it():
+    def errors(confounding):
+        case = WARD.changed(trajectories=200, confounding=confounding).using(
+            objective="discounted", gamma=0.9
+        )
+        logs, target = case.drawn(0)
+        plain, given = (runs.arrays(logs, target, proxies) for proxies in (False, True))
+        assert np.array_equal(given["state"], np.hstack([plain["state"], logs._rows.proxies]))
+        return [abs(runs.fitted_q(own, case.world.horizon, 0.9) - target.truth) for own in (plain, given)]
+
+    assert max(errors(0)) < 0.4
+    ignoring, given = errors(WARD.world.confounding)
+    assert 1 < given < 0.9 * ignoring
+
+
+def test_the_peer_that_is_given_the_proxies_gets_them_and_is_named_for_it(tmp_path, monkeypatch):
+    def script(python, flag, path, peer, source, curve, *_, cwd):
+        width = np.load(source)["state"].shape[1]
+        curve.write_text(json.dumps([{"estimates": {peer: width}}]))
+
+    monkeypatch.setattr(runs, "interpreter", str)
+    monkeypatch.setattr(runs, "failure_of", script)
+    case = WARD.changed(trajectories=20).using(objective="discounted", gamma=0.9)
+    for peer, given in (("d3rlpy", {"d3rlpy": 8}), (runs.GIVEN_PROXIES, {"d3rlpy, given the proxies": 9})):
+        assert runs._train(case, 0, peer, (1, 1), tmp_path)["curve"] == [{"estimates": given}]
+
+
 def test_a_peer_that_will_not_run_is_reported_and_the_other_is_used(tmp_path, monkeypatch):
     def curves(store, case, peer, seeds):
         point = {"steps": 1, "seconds": 50, "estimates": {"other": 3}}
         return [{"failure": "ImportError: no gym"} if peer == "d3rlpy" else {"truth": 1, "curve": [point]}]
 
     monkeypatch.setattr(peers, "curves", curves)
+    monkeypatch.setattr(peers, "solved", lambda store, case, seeds: curves(store, case, "exact", seeds))
     monkeypatch.setattr(peers, "_ours", lambda *_: peers.Point("ours", 0.1, 1))
     rows = peers._contest(Store(tmp_path), WARD, 1, None)
     assert "ImportError: no gym" in rows[0].measured

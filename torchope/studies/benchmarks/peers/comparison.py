@@ -8,7 +8,7 @@ from typing import Any
 from torchope import TorchopeError
 from torchope.studies.benchmarks.cases import DRIFT, WARD, Case
 from torchope.studies.benchmarks.figures import Figure, at_most, noted, number, root_mean_square
-from torchope.studies.benchmarks.peers.runs import LENGTHS, curves, retimed
+from torchope.studies.benchmarks.peers.runs import GIVEN_PROXIES, LENGTHS, curves, retimed, solved
 from torchope.studies.benchmarks.trials import timed_sample
 from torchope.studies.store import Record, Store
 
@@ -49,12 +49,14 @@ def _contest(store: Store, world: Case, seeds: int, time_share: float | None) ->
     case = world.using(objective="discounted", gamma=0.9)
     figures: list[Figure] = []
     rivals: dict[Point, str] = {}
-    for peer in LENGTHS:
+    for peer in LENGTHS if time_share else (*LENGTHS, GIVEN_PROXIES):
         records = curves(store, case, peer, seeds)
         if failure := next((record["failure"] for record in records if "failure" in record), None):
             figures.append(Figure(f"{world}: {peer}", None, f"would not run: {failure}"))
         else:
             rivals |= dict.fromkeys(best_points(records), peer)
+    if not time_share:
+        rivals |= dict.fromkeys(best_points(solved(store, case, seeds)), "least squares")
     ours = [_ours(store, case, settings, seeds) for settings in OUR_LENGTHS]
     naive = [_ours(store, case, {"latent": "none", "ratio": "kernel"}, seeds)] if time_share else []
     figures += [_described(world, point) for point in (*rivals, *naive, *ours)]

@@ -16,18 +16,26 @@ from torchope.features import transitions_of
 from torchope.policies import Target
 from torchope.studies.benchmarks.cases import Case
 from torchope.studies.benchmarks.clocks import failure_of
-from torchope.studies.store import Job, Record, Store
+from torchope.studies.benchmarks.peers.least_squares import fitted_q
+from torchope.studies.store import Job, Record, Store, timed
 
 PACKAGES = ("d3rlpy==2.8.1", "scope-rl==0.2.1")
 # Steps of training, and steps between readings. FQE looks one step further ahead in every 100, so at gamma
 # 0.9 it has seen all but 0.2% of the return by 6,000. SCOPE-RL's length is its default.
 LENGTHS = {"d3rlpy": (6_000, 250), "scope-rl": (10_000, 500)}
+# The obvious answer to confounding: the same training, with the proxies as more columns of the state.
+GIVEN_PROXIES = "d3rlpy-proxies"
 
 
 def curves(store: Store, case: Case, peer: str, seeds: int) -> list[Record]:
-    jobs = _jobs(store, case, peer, seeds, LENGTHS[peer], peer)
+    jobs = _jobs(store, case, peer, seeds, LENGTHS[_package(peer)], peer)
     # Kept apart from our own runs, which go out of date whenever torchope changes.
     return store.alone([replace(job, name=f"peers/{job.name}") for job in jobs])
+
+
+def solved(store: Store, case: Case, seeds: int) -> list[Record]:
+    """Curves of one point: least squares, given the proxies."""
+    return store.alone([case.job(_solve, seed, kind="least-squares") for seed in range(seeds)])
 
 
 def retimed(store: Store, case: Case, peer: str, seeds: int, steps: int) -> float:
@@ -63,18 +71,37 @@ def _train(case: Case, seed: int, peer: str, length: tuple[int, int], environmen
     script = Path(__file__).with_name("script.py")
     with tempfile.TemporaryDirectory() as scratch:
         source, curve = Path(scratch, "logs.npz"), Path(scratch, "curve.json")
-        np.savez(source, **arrays(logs, target), horizon=case.world.horizon, gamma=case.settings["gamma"])
-        if cause := failure_of(python, "-I", script, peer, source, curve, seed, *length, cwd=scratch):
+        given = arrays(logs, target, proxies=peer == GIVEN_PROXIES)
+        np.savez(source, **given, horizon=case.world.horizon, gamma=case.settings["gamma"])
+        if cause := failure_of(
+            python, "-I", script, _package(peer), source, curve, seed, *length, cwd=scratch
+        ):
             return {"failure": cause}
-        return {"truth": target.truth, "curve": json.loads(curve.read_text())}
+        points, ending = json.loads(curve.read_text()), ", given the proxies" * (peer == GIVEN_PROXIES)
+    for point in points:
+        point["estimates"] = {name + ending: value for name, value in point["estimates"].items()}
+    return {"truth": target.truth, "curve": points}
 
 
-def arrays(logs: Logs, target: Target) -> dict:
+def _solve(case: Case, seed: int) -> Record:
+    logs, target = case.drawn(seed)
+    given = arrays(logs, target, proxies=True)
+    value, seconds = timed(fitted_q, given, case.world.horizon, case.settings["gamma"])
+    point = {"steps": 0, "seconds": seconds, "estimates": {"least-squares FQE, given the proxies": value}}
+    return {"truth": target.truth, "curve": [point]}
+
+
+def _package(peer: str) -> str:
+    return peer.removesuffix("-proxies")
+
+
+def arrays(logs: Logs, target: Target, proxies: bool = False) -> dict:
     """Categories are one-hot. Measurements stay as they are, since the worlds' are of order 1."""
     data = transitions_of(logs)
     states, state = np.eye(len(data.states)) if data.discrete else data.states.numpy(), data.state.numpy()
+    columns = [states[state], logs._rows.proxies[data.row.numpy()]] if proxies else [states[state]]
     return {
-        "state": states[state].astype(np.float32),
+        "state": np.hstack(columns).astype(np.float32),
         "action": data.action.numpy(),
         "reward": data.reward.numpy().astype(np.float32),
         "policy": target.probabilities[state, 0],
