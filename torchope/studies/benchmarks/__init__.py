@@ -17,6 +17,7 @@ from torchope.studies.benchmarks import (
     departures,
     drift,
     improving,
+    real,
     rewards,
     scale,
     speed,
@@ -34,12 +35,13 @@ SUITES: dict[str, Callable[..., list[Figure]]] = {
     "warnings": alarms.measure,
     "departures": departures.measure,
     "labels": departures.measure_labels,
+    "real": real.measure,
     "speed": speed.measure,
     "scale": scale.measure,
     "peers": peers.measure,
     "improve": improving.measure,
 }
-CASES: dict[str, Collection[str]] = {**departures.CASES, "improve": improving.CASES}
+CASES: dict[str, Collection[str]] = {**departures.CASES, "real": real.CASES, "improve": improving.CASES}
 
 
 def run(
@@ -80,9 +82,7 @@ def run(
 def _narrowed(suites: Sequence[str], cases: Sequence[str]) -> list[str]:
     """The suites that hold any of `cases`."""
     if not set(suites) <= set(CASES):
-        raise TorchopeError(
-            "cases and kernel are for suite=departures, labels and improve. Choose only those."
-        )
+        raise TorchopeError(f"cases and kernel are for the suites {', '.join(CASES)}. Choose only those.")
     offered = [name for suite in suites for name in CASES[suite]]
     for name in cases:
         if name not in offered:
