@@ -77,3 +77,8 @@ def test_a_pile_has_its_own_cell_and_neither_a_gap_nor_a_slip_counts_as_logged()
         True,
         False,
     ]
+
+
+def test_a_default_dose_leaves_no_cell_empty():
+    rows = read(action=np.where(np.arange(SIZE) % 3, 50, SKEWED))._rows
+    assert np.bincount(rows.action, minlength=len(rows.actions)).min() >= 3

@@ -190,7 +190,7 @@ def transitions_of(logs: Logs, device: torch.device | str = "cpu") -> Transition
         weight=weights(slice(None), usable),
         start_weight=weights(first, slice(None)),
         evidence=evidence,
-        terms=(terms := action_terms(rows, device)),
-        dose=None if rows.dose is None or terms is None else tensor(rows.dose),
+        terms=action_terms(rows, device),
+        dose=tensor(rows.action_values()[1]) if any(axis.knots for axis in rows.action_grid) else None,
     )
     return everything if usable.all() else everything.take(tensor(usable))

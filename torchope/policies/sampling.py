@@ -83,7 +83,7 @@ def _average(
     return total / counts[:, None, None], (
         f"The policy {name} draws at random, so its probabilities were taken as the average of "
         f"{counts.min():,} or more draws in each state. The interval leaves out the error of that. For an "
-        "exact answer, return the probability of each action."
+        "exact answer, return the probability of each action, or a torch.distributions object for amounts."
     )
 
 

@@ -61,6 +61,8 @@ def _axis(values: np.ndarray, steps: int) -> Axis:
     slips = int(OUTLYING * len(values))
     values = values[slips : -slips or None] if values[slips] < values[-1 - slips] else values
     distinct, counts = np.unique(values, return_counts=True)
+    # A default dose would otherwise draw the knots all to itself.
+    counts = counts.clip(max=PILE_FACTOR * np.median(counts))
     rank = counts.cumsum() - counts / 2
     place = sum(
         share * (own - own[0]) / np.ptp(own) for share, own in ((EVENNESS, distinct), (1 - EVENNESS, rank))
