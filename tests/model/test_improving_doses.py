@@ -141,6 +141,14 @@ def test_categories_in_two_columns_keep_their_columns(tmp_path):
     assert whole.query("action_pressor == 'on' and action_fluid == 2").probability.sum() == 0
 
 
+def test_a_measurement_that_never_changes_leaves_the_categories_to_choose():
+    frame = ward().iloc[:1000].rename(columns={"action": "action_mg"}).assign(action_mg=5.0)
+    frame["action_drug"] = np.random.default_rng(1).choice(["old", "new"], len(frame))
+    frame["reward"] += frame.action_drug == "new"
+    policy = fit(torchope.Logs.read(frame, measurements=["action_mg"])).improve().policy
+    assert policy.action_drug.tolist() == ["new", "new"] and policy.action_mg.tolist() == [5, 5]
+
+
 def test_the_menu_offers_round_amounts_that_were_logged():
     frame = ward()
     frame["action"] = (frame.action + 40 * (frame.action > 50)).clip(lower=35)

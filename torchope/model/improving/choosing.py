@@ -85,10 +85,8 @@ def imitation_of(fitted: Fitted, settings: Settings, menu: Menu) -> Tensor:
 def chosen_policies(guide: Guide, imitation: Tensor, limits: Limits, asked: Search) -> dict[str, Any]:
     """By name: tables where the states are categories, and otherwise networks."""
     situations, steady = guide.situations, replace(guide.situations, steps=1, phases=1)
-    menu, free = (
-        limits.menu,
-        torch.as_tensor(limits.free, device=imitation.device).repeat(situations.phases, 1),
-    )
+    menu = limits.menu
+    free = torch.as_tensor(limits.free, device=imitation.device).repeat(situations.phases, 1)
     start = [] if limits.start is None else [menu.matching(situations.laid_out(limits.start))]
     anchor = restricted(free, *start, imitation.repeat(situations.phases, 1))
     charges = guide.charges(menu, anchor, free, asked.caution)
@@ -131,8 +129,8 @@ def _formed(situations: Situations, policy: Tensor, menu: Menu, forbidden: tuple
         steps = states[STEP].astype("Int64")
         # Rows with an empty step serve for every step that is not listed.
         states[STEP] = steps.mask(steps == steps.min()) if situations.steps > situations.phases else steps
-    # Doses are too many to list those that are never given.
     chances = chances.round(12)
+    # Doses are too many to list those that are never given.
     state, entry = np.nonzero((chances > 0) | (rows.dose is None))
     parts = states.iloc[state], menu.table.iloc[entry]
     table = pd.concat([own.reset_index(drop=True) for own in parts], axis=1)

@@ -82,17 +82,19 @@ class Guide:
         squares /= steps
         always = torch.eye(data.actions).to(anchor)[:, None, None].expand(-1, len(data.states), 1, -1)
         unlogged = torch.stack([unlogged_chance(data, belief.posterior, own, None) for own in always], 1)
-        if menu.weights is None:
+        unlogged = menu.at_entries(unlogged)
+        if data.dose is None:
             errors = standard_errors(data, belief.posterior, belief.features, self._shares[0], squares)
             # The cells of a table err independently, and a kernel's neighbours together.
             errors = situations.mean(errors**2, 2).sqrt() if data.discrete else situations.mean(errors)
+            errors = menu.at_entries(errors)
         else:
             products = Products(data, belief.posterior, as_gaussian(belief.features, data))
             offered, usual = anchor.new_tensor(menu.weights), UsualDoses(data, self.fitted.features)
             steady = torch.cat(situations.by_phase(policy), 1).mean(1)
             errors = situations.mean(dose_errors(products, self._shares[0], squares, offered, steady))
             strays = torch.stack([usual.strays(own[None, None]) for own in offered], 1)
-            unlogged = menu.at_entries(unlogged).maximum(strays)
+            unlogged = unlogged.maximum(strays)
         logged = (situations.mean(unlogged) <= MOST_UNLOGGED) & (situations.presence > 0)[:, None]
         errors = distrusted(errors, float(data.mean(squares)))
         return Charges(anchor, errors, free & logged, caution, data.dose is not None)
