@@ -6,6 +6,7 @@ import torch
 import torchope
 from torchope.latent.labels.picking import picking_chance
 from torchope.model.estimate import estimate
+from torchope.results.doubts import proxies_alone
 from torchope.worlds import make
 
 MISLED = {"labeled": 0.2, "measured": True, "bystander": 2, "bystander_reward": 1}
@@ -50,3 +51,10 @@ def test_the_chance_of_a_label_is_learned_only_where_it_varies():
     chance, stretch = (terms[:, 0] - 1).sigmoid(), torch.arange(5_000) // 10
     assert (picking_chance(terms, draws < chance, stretch) - chance).abs().mean() < 0.02
     assert picking_chance(terms, draws < 0.2, stretch).std() < 1e-12
+
+
+@pytest.mark.parametrize(("reach", "said"), [(0.2, True), (1.0, False)])
+def test_labels_too_few_to_check_the_model_are_said_to_be(reach, said):
+    policies = [{"diagnostics": {"label_reach": reach}}]
+    text = proxies_alone({"identification": "labels", "policies": policies})
+    assert ("too few to check" in (text or "")) == said

@@ -100,7 +100,7 @@ def test_a_result_from_proxies_alone_says_how_far_they_moved_it_and_how_many_lab
     comparison = learned.compare(policies)
     first, needed = comparison.policies[0], comparison.to_dict()["differences"][0]["labels_needed"]
     assert f"moved a by {first.estimate - first.estimates['unadjusted'].value:.4f}" in words(comparison)
-    assert 100 <= needed < 500 and f"on about {needed} random rows" in words(comparison)
+    assert 100 <= needed < 500 and f"on {needed} random rows or more" in words(comparison)
     assert "proxies alone" not in words(clinic.shown(clinic.frame(20)).compare(policies))
 
 

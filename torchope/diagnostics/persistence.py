@@ -29,7 +29,7 @@ class Persistence:
 
 def persistence(data: Transitions, posterior: Posterior, features: Features) -> Persistence:
     data = data.take(slice(ROWS))
-    discrete = posterior.basis.shape[1] == len(posterior.prior)
+    discrete = not posterior.graded
     belief = posterior.full[:ROWS] @ (posterior.basis if discrete else posterior.basis[:, 1:2])
     surprise = standardised(belief - _predicted(data, belief, features))
     surprise = surprise - data.mean(surprise)

@@ -79,8 +79,7 @@ class Clusters:
             return cls(data.trajectory, starts, len(starts))
         stretch = torch.arange(len(data), device=starts.device) * LEAST_CLUSTERS // len(data)
         index, first = group(stretch)
-        opening = torch.searchsorted(data.trajectory, starts).clamp(max=len(data) - 1)
-        return cls(index, index[opening], len(first))
+        return cls(index, index[data.openings], len(first))
 
     def errors(self, scores: Tensor, start_scores: Tensor, guesswork: float) -> Errors:
         parts = total(scores - scores.mean(), self.of_row, self.count) / len(scores)

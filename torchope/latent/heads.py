@@ -26,7 +26,7 @@ def make_heads(plan: Plan, layout: Layout, sizes: dict[str, int], functions: int
         for head, source, spread, link in wanted(plan, layout, sizes, torch.eye(functions)[0]):
             if not link or link in plan.form:
                 spread = spread if spread.dim() == 3 else spread[None]
-                heads.setdefault(head, []).append(Term(source, sizes[source], spread, link))
+                heads.setdefault(head, []).append(Term(source, sizes[source], spread))
     return heads
 
 

@@ -52,12 +52,12 @@ def given_posterior(data: Transitions, features: Features, seed: int) -> Posteri
     terms = with_state((first - sample.mean(first.double()).float())[:, :4], sample, features)
     terms = terms * sample.weight[:, None].float()
     (verdict,) = hotelling([terms], terms[:, :0], data.stretches[:SAMPLE])
-    return replace(_fitted(belief, data, features, seed), follows_state=verdict.chance < LEVEL)
+    return replace(with_behaviour(belief, data, features, seed), follows_state=verdict.chance < LEVEL)
 
 
 def no_posterior(data: Transitions, features: Features, seed: int) -> Posterior:
     """One level, so that nothing is hidden."""
-    return _fitted(data.reward.new_ones(1, 1).expand(len(data), 1), data, features, seed)
+    return with_behaviour(data.reward.new_ones(1, 1).expand(len(data), 1), data, features, seed)
 
 
 def propensity_posterior(data: Transitions, features: Features, seed: int) -> Posterior:
@@ -68,7 +68,7 @@ def propensity_posterior(data: Transitions, features: Features, seed: int) -> Po
     return replace(plain, propensity=chance[:, None], tilt=tilt)
 
 
-def _fitted(belief: Tensor, data: Transitions, features: Features, seed: int) -> Posterior:
+def with_behaviour(belief: Tensor, data: Transitions, features: Features, seed: int) -> Posterior:
     mass = belief * data.weight[:, None]
     if isinstance(features, GaussianFeatures):
         chosen = subsample(len(data), SAMPLE, seed, belief.device)

@@ -58,7 +58,7 @@ class Learned:
             whole = {name: own[index + name.endswith("succession")] for name, own in whole.items()}
         full = whole["full"]
         return Posterior(
-            prior=full.mean(0),
+            prior=self.data.mean(full),
             behaviour=self._behaviour(),
             blind=whole.get("blind", full),
             full=full,

@@ -13,10 +13,10 @@ def flat(parts: list[Tensor]) -> Tensor:
 class Term(nn.Module):
     gain: Tensor
 
-    def __init__(self, source: str, size: int, spread: Tensor, link: str = "") -> None:
+    def __init__(self, source: str, size: int, spread: Tensor) -> None:
         """`spread`, [size or 1, B, width], is each weight's prior standard deviation; 0 leaves it out."""
         super().__init__()
-        self.source, self.link, spread = source, link, spread.flatten(1)
+        self.source, spread = source, spread.flatten(1)
         self.weight = nn.Parameter(torch.zeros(size, spread.shape[1]))
         self.register_buffer("gain", spread.clamp(max=1), persistent=False)
         self.precision = (spread.clamp(min=1) ** -2).expand(size, -1)

@@ -97,7 +97,9 @@ def _assess_headline(
         **for_report(fitted, table, main.ratio, found.weights),
     }
     if main.label_share is not None:
-        entry["diagnostics"]["label_share"] = main.label_share
+        entry["diagnostics"] |= {"label_share": main.label_share, "label_reach": main.label_reach}
+    if (valued := fitted.belief.valued(settings)).learned and valued.trial:
+        entry["diagnostics"]["network_gain"] = valued.trial.gain
     if (learned := fitted.confounder.learned) and learned.network.trunk is not None:
         # Only the last layers are corrected for unfinished training, and those below may hide as much again.
         errors = errors.widened(found.shift / 2)

@@ -37,7 +37,7 @@ def rival_beliefs(fitted: Fitted) -> Iterator[Belief]:
         for posterior in remixed(
             learned, fitted.posterior, fitted.features, fitted.confounder.findings.mixings
         ):
-            yield Belief(posterior, fitted.data, fitted.features, fitted.settings.seed)
+            yield fitted.believing(posterior)
 
 
 def rivals_of(fitted: Fitted, target: Tensor | Schedule, settings: Settings, value: float) -> list[Rival]:

@@ -37,6 +37,7 @@ class Estimated:
     uncorrected: float  # the estimate before the error of q is allowed for
     label_share: float | None = None  # how far the estimate rests on the labels alone
     label_shift: float = 0.0  # towards what they say, as far as the interval must reach
+    label_reach: float = 1.0  # the share of the way to what they say that this is
 
 
 def estimate(
@@ -144,5 +145,6 @@ def main_estimate(fitted: Fitted, target: Target, settings: Settings, runtime: R
     walked = fitted.belief.valued(settings).nodes if chained and settings.steps else None
     ratio = main.at_nodes if chained else None
     labels = estimate(belief, fitted.policy(target, settings), settings, ratio=ratio, walked=walked).headline
-    found, share, shift = leaning(found, labels, (fitted.errors(found), fitted.errors(labels)), chance)
-    return replace(main, headline=found, label_share=share, label_shift=shift)
+    errors = fitted.errors(found), fitted.errors(labels)
+    found, share, shift, reach = leaning(found, labels, errors, chance)
+    return replace(main, headline=found, label_share=share, label_shift=shift, label_reach=reach)

@@ -47,31 +47,30 @@ class Fitted:
     clock: Clock | None = None  # if the step is a last column of the states in `data`
     timed: bool = True  # whether the fit looked for dependence on the step, as those of format 1 did not
 
-    @cached_property
+    @property
     def posterior(self) -> Posterior:
-        own = self.confounder.posterior
-        return self._of_population(own) if self.confounder.learned else own
+        return self.confounder.posterior
 
     @cached_property
     def belief(self) -> Belief:
-        return self._belief(self.posterior)
+        return self.believing(self.posterior)
 
     @cached_property
     def naive(self) -> Belief:
         """With the confounder ignored."""
         if self.settings.latent == "none":
             return self.belief
-        return self._belief(no_posterior(self.data, self.features, self.settings.seed))
+        return self.believing(no_posterior(self.data, self.features, self.settings.seed))
 
     @cached_property
     def rival_beliefs(self) -> list[Belief]:
-        return [self._belief(self._of_population(rival.posterior())) for rival in self.confounder.rivals]
+        return [self.believing(rival.posterior()) for rival in self.confounder.rivals]
 
     @cached_property
     def labelled(self) -> tuple[Belief, float] | None:
         """The belief that the labels vouch for, and the chance in their test of the model's."""
         found = self.confounder.learned and vouched(self.confounder.learned, self.features)
-        return (self._belief(found.posterior), found.chance) if found else None
+        return (self.believing(found.posterior), found.chance) if found else None
 
     @cached_property
     def clusters(self) -> Clusters:
@@ -194,10 +193,7 @@ class Fitted:
         counts = total(weight[known], labels[known].long(), len(self.confounder.levels or ()))
         return counts / counts.sum()
 
-    def _of_population(self, learned: Posterior) -> Posterior:
-        return replace(learned, prior=self.data.mean(learned.full))
-
-    def _belief(self, posterior: Posterior) -> Belief:
+    def believing(self, posterior: Posterior) -> Belief:
         return (Belief if self.data.dose is None else DoseBelief)(
             posterior, self.data, self.features, self.settings.seed
         )

@@ -3,6 +3,8 @@
 from torchope.results import wording
 from torchope.results.document import Document
 
+CHECKED = 0.9  # of the way to what the labels alone say, which an interval must reach
+
 
 def opening(document: Document) -> str | None:
     """Says that the intervals are bounds, if they are."""
@@ -18,6 +20,12 @@ def opening(document: Document) -> str | None:
 
 
 def proxies_alone(document: Document) -> str | None:
+    reach = min(own.get("diagnostics", {}).get("label_reach", 1) for own in document["policies"])
+    if reach < CHECKED and not opening(document):
+        return (
+            "The labels are too few to check the model, so these intervals rest mostly on it, and omit "
+            "whatever part of the confounder it misses. Label more rows."
+        )
     if document["identification"] != "proxy" or opening(document):
         return None
     number = wording.Figures.of(document).number
@@ -39,7 +47,7 @@ def _labels(document: Document) -> str:
         return ""
     if None in needs:
         return " Labelling even every row might not settle the ranking, since the gap is so small."
-    return f" The confounder's true value on about {max(needs):,} random rows would settle the ranking."
+    return f" Settling the ranking needs the confounder's true value on {max(needs):,} random rows or more."
 
 
 def deciding(document: Document) -> list[Document]:

@@ -229,7 +229,7 @@ def _centred(values: Tensor, weight: Tensor, index: Tensor) -> Tensor:
 
 def _bands(posterior: Posterior) -> Tensor:
     prior = posterior.prior
-    if posterior.basis.shape[1] == len(prior):
+    if not posterior.graded:
         return torch.arange(len(prior), device=prior.device)
     return ((prior.cumsum(0) - prior / 2) * BANDS).long().clamp(max=BANDS - 1)
 

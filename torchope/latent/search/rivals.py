@@ -19,7 +19,7 @@ from torchope.features.kernels import Features
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.observed import Observed
 from torchope.latent.form import Form
-from torchope.latent.known import _fitted
+from torchope.latent.known import with_behaviour
 from torchope.latent.learned import Learned
 from torchope.latent.likelihood import log_joint, log_views
 from torchope.latent.posterior import Posterior
@@ -144,7 +144,7 @@ def remixed(
     factors = Factors.of(model, rows)
     for mixing in map(posterior.prior.new_tensor, mixings):
         joint = factors.joint(mixing)
-        rival = _fitted((joint / joint.sum(1, keepdim=True))[index], model.data, features, model.seed)
+        rival = with_behaviour((joint / joint.sum(1, keepdim=True))[index], model.data, features, model.seed)
         signed = _uncut(rival.full, posterior.signed @ mixing, model.data)
         yield replace(rival, signed=signed, follows_state=posterior.follows_state)
 

@@ -17,7 +17,7 @@ FAULTS = (
     ("identification", WARD.changed(proxies=0).using(ratio="kernel")),
     ("persistence", WARD.changed(alpha=0.5).using(ratio="kernel", lasts=False)),
     ("convergence", WARD.using(ratio_steps=10)),
-    ("convergence", WARD.using(latent_steps=100, ratio="kernel")),
+    ("convergence", WARD.using(latent_steps=15, ratio="kernel")),
     ("convergence", DRIFT.using(latent_steps=100, ratio="kernel")),
 )
 GYM = Case("gym", settings={"objective": "episode"})
