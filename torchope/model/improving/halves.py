@@ -1,7 +1,8 @@
 """The logs in two halves: one chooses a policy, and the other judges it.
 
-Both share the latent model, which knows no policy. Each half's step of Fisher scoring moves it, to first
+The half that judges keeps the latent model of the whole. Its step of Fisher scoring moves that, to first
 order, to the model that the half alone would have given, and its intervals allow for that model's error.
+The half that chooses fits its own, since a search would follow the other's luck in a shared one.
 """
 
 from dataclasses import dataclass, replace
@@ -38,7 +39,12 @@ class Halves:
                 f"improve chooses a policy on half of the logs and judges it on the rest, and {len(usable)} "
                 f"rows leave fewer than {MIN_ROWS} for one of them. Bring more logs."
             )
-        return cls(_part(fitted, ~judged, runtime), _part(fitted, judged, runtime), in_time)
+        choosing = _part(fitted, ~judged, runtime)
+        if fitted.confounder.learned is not None:
+            apart = replace(runtime, folder=None)
+            own = find_confounder(choosing.data, fitted.features, fitted.settings, apart, None)
+            choosing = replace(choosing, confounder=own)
+        return cls(choosing, _part(fitted, judged, runtime), in_time)
 
 
 def judged_rows(rows: Rows, seed: int) -> tuple[np.ndarray, bool]:
