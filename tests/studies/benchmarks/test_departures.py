@@ -79,7 +79,7 @@ def test_the_command_runs_the_chosen_case_and_keeps_its_runs(tmp_path, monkeypat
 
 
 @pytest.mark.parametrize(
-    ("suite", "message"), [("labels", "Choose from: at-random"), ("speed", "are for suite=departures")]
+    ("suite", "message"), [("labels", "Choose from: at-random"), ("speed", "are for the suites departures")]
 )
 def test_a_case_of_another_suite_is_refused(suite, message, tmp_path):
     with pytest.raises(TorchopeError, match=message):
