@@ -1,7 +1,10 @@
 """From the words on a command line to an exit status."""
 
+import atexit
+import gc
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import torchope
 from torchope.base.errors import TorchopeError
@@ -13,12 +16,25 @@ def main(words: Sequence[str] | None = None) -> int:
     try:
         if words is None:
             make_restartable()
-        _dispatch(list(sys.argv[1:] if words is None else words))
+        with _seldom_collecting():
+            _dispatch(list(sys.argv[1:] if words is None else words))
     except (Exception, KeyboardInterrupt, SystemExit) as error:
         if wants_traceback():
             raise
         return explain(error)
     return 0
+
+
+@contextmanager
+def _seldom_collecting() -> Iterator[None]:
+    """The libraries load a million lasting objects. Searching those for garbage is a fifth of a short run."""
+    usual = gc.get_threshold()
+    gc.set_threshold(usual[0] * 100, 2, 100)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 def _dispatch(words: list[str]) -> None:

@@ -5,6 +5,7 @@ order. Each product then has mean zero, and is judged by Student's test over clu
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from scipy.special import stdtrit
@@ -76,12 +77,13 @@ class Setting:
         mass, found = self.mass / self.mass.sum(), [Sign()]
         critical = -float(stdtrit(clusters - 1, level / (2 * outcomes.shape[2] * terms.shape[2])))
         squares = terms.square().sum(0)
-        spread = (mass @ squares).sqrt()
+        spread, evenly = (mass @ squares).sqrt(), mass.square() @ squares
         least = MEASURED_NEGLIGIBLE if isinstance(self.features, GaussianFeatures) else NEGLIGIBLE
         for outcome in outcomes.unbind(2):
-            sums = total(mass[:, None] * (outcome[..., None] * terms).sum(0), self.cluster, clusters)
+            products = (mass * outcome)[..., None] * terms
+            sums = total(products.flatten(0, 1), self.cluster.repeat(len(terms)), clusters)
             # Clusters understate the variance where a rare outcome happens to be missing.
-            even = (mass @ outcome.square().sum(0)) * (mass.square() @ squares)
+            even = (mass @ outcome.square().sum(0)) * evenly
             error = torch.maximum(clusters * sums.var(0), even).sqrt()
             # A term that the state all but fixes has nothing to add, and leaves only errors of fit.
             size, threshold = (own / spread.clamp_min(0.3) for own in (sums.sum(0).abs(), critical * error))
@@ -90,13 +92,21 @@ class Setting:
 
     def _by_cells(self, values: Tensor, mass: Tensor) -> Tensor:
         """A row's own cluster is left out: there, what came of it decides which rows follow."""
-        cell = group(self.data.state, self.data.action)[0]
-        own = group(cell, self.cluster)[0]
-        sums = torch.cat([mass[:, None] * values, mass[:, None], mass[:, None] ** 2], 1)
-        others = total(sums, cell, int(cell.max()) + 1)[cell] - total(sums, own, int(own.max()) + 1)[own]
+        own, cell = self._groups
+        sums = total(
+            torch.cat([mass[:, None] * values, mass[:, None], mass[:, None] ** 2], 1), own, len(cell)
+        )
+        others = total(sums, cell, int(cell.max()) + 1)[cell] - sums
         weight, square = others[:, -2:-1], others[:, -1:]
         enough = (weight > 1e-6) & (weight**2 > (OTHER_ROWS - 1e-6) * square)
-        return (values - others[:, :-2] / weight).where(enough, 0.0)
+        return (values - (others[:, :-2] / weight).where(enough, 0.0).index_select(0, own)).mul_(enough[own])
+
+    @cached_property
+    def _groups(self) -> tuple[Tensor, Tensor]:
+        """Each row's group of one cell and cluster, and each group's cell."""
+        cell = group(self.data.state, self.data.action)[0]
+        own, first = group(cell, self.cluster)
+        return own, cell[first]
 
     def _by_features(self, values: Tensor, mass: Tensor) -> Tensor:
         left = torch.empty_like(values)

@@ -81,12 +81,12 @@ def estimate(
         ratio = closed_form() if ratio is None else ratio
     else:
         # Lightning takes seconds to load, and the kernel path has no use for it.
-        from torchope.ratio.game.module import game_ratio
+        from torchope.ratio.game.module import game_ratio, is_prescribed
 
         shown = (lambda raw: corrected(raw)[1].value) if game[0].folder is not None else None
         # From d = 1 the game would swing about where a confounder lasts, and fall short on sharp dynamics.
-        hard = posterior.memory > 1 or valued.learned
-        start = closed_form() + LEAST_START if hard and settings.moment == "flow" else None
+        warm = posterior.memory > 1 or valued.learned or not is_prescribed(settings, game[0])
+        start = closed_form() + LEAST_START if warm and settings.moment == "flow" else None
         rows = flow(nodes.walk, importance, objective.discount)
         ratio = game_ratio(rows, nodes.features, settings, *game, shown, start)
         del rows

@@ -1,4 +1,4 @@
-"""Running a Lightning module for a fixed number of steps, so that it can be stopped and resumed.
+"""Running a Lightning module until its last step or its convergence, so that it can be stopped and resumed.
 
 A batch is a function of the seed and the step, so the weights and the optimiser's state are all that a
 resumed run needs in order to end exactly where an unbroken one would.
@@ -40,6 +40,7 @@ class Steps(lightning.LightningModule):
         self.kept = copy.deepcopy(network.state_dict())
         self.latest: dict[str, Tensor] = {}
         self.first, self.rank, self.processes = 0, 0, 1
+        self.converged = False  # a review may say so, and is then the last
         self.automatic_optimization = False
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -162,6 +163,8 @@ class _Watch(lightning.Callback):
         for logger in trainer.loggers:
             logger.log_metrics({f"{self.name}/{name}": value for name, value in figures.items()}, done)
         self.bar.update(done - self.bar.n)
+        if module.converged:
+            trainer.should_stop, self.bar.total, done = True, done, module.steps
         due = done == module.steps or time.monotonic() - self.saved > SNAPSHOT_SECONDS
         if self.path and trainer.is_global_zero and due:
             # A resumed run will not log these steps again.

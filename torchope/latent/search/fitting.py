@@ -23,9 +23,10 @@ from torchope.latent.uncertainty.scoring import can_settle, settle
 from torchope.logs.limits import check_cells
 from torchope.training.steps import train
 
-TABLE_STEPS, TRUNK_STEPS = 400, 600
+# Pairs are for two levels, and for more.
+TABLE_STEPS, TRUNK_STEPS = 400, (320, 600)
 WARM_SHARE = 0.6  # of the steps, for a network that starts from a trained one
-SETTLED_SHARE = 0.35  # of the steps, where scoring follows them
+SETTLED_SHARES = (0.2, 0.35)  # of the steps, where scoring follows them
 PASSES, STEPS_A_PASS = 16, 20
 ENOUGH = (0.5, 4.0)  # log posterior, for the model and for a trial
 SEARCHED_ROWS, STOPPING_ROWS = 100_000, 10_000
@@ -79,7 +80,7 @@ class Fitter:
         noisy = form.chained or len(self.rows.pooled[0]) > WHOLE_BATCH
         settles = noisy and can_settle(model.network, len(rows))
         if settles and not self.settings.latent_steps:
-            share = SETTLED_SHARE if start is None else 0
+            share = SETTLED_SHARES[len(model.network.basis) > 2] if start is None else 0
         if share:
             self.train(model, name, share, trial, guided=start is None)
         if settles:
@@ -127,7 +128,8 @@ class Fitter:
 
 def _usual_steps(network: LatentNetwork, rows: int, cold: bool) -> int:
     """Levels that lie close together part slowly, and more rows resolve smaller errors."""
-    steps, form = TABLE_STEPS if network.trunk is None else TRUNK_STEPS, network.plan.form
+    steps = TABLE_STEPS if network.trunk is None else TRUNK_STEPS[len(network.basis) > 2]
+    form = network.plan.form
     parting = 1.5 if form.continuous else min(2.5, form.levels / 2)
     parting = (parting if cold else min(parting, 1.5)) * (
         2 if parting > 1 and not network.plan.anchored else 1

@@ -27,6 +27,7 @@ class GameModule(Steps):
 
     least_violation: Tensor
     to_beat = math.inf  # the violation of a d that is there already
+    may_stop = False  # before its last step, once the held-out rows find no fault with the d that is kept
 
     def __init__(
         self,
@@ -92,6 +93,7 @@ class GameModule(Steps):
         chance = 2 * (2 / critics) ** 0.5
         if (value <= self.least_violation + chance or value <= 1) and value + chance < self.to_beat:
             self.keep(players)
+        self.converged = self.may_stop and min(value, self.to_beat) <= 1 + chance
         estimate = {"estimate": self.estimate(players.everywhere())} if self.estimate else {}
         return {"held_out_violation": value} | estimate
 
@@ -126,12 +128,17 @@ def game_ratio(
     )
     if start is not None:
         # Held-out rows cannot show overfitting at rare states, so the start stands unless clearly beaten.
-        module.to_beat = module.violation()[0]
+        module.to_beat, module.may_stop = module.violation()[0], not is_prescribed(settings, runtime)
     identity = fingerprint(settings, flow.state, flow.next_state, (flow.count * flow.ratio).float(), players)
     train(module, runtime, f"game for {name}", identity)
     ratio = module.network.everywhere()
     mean = _normaliser(flow, ratio[flow.state], settings.moment)
     return base * ratio / mean if mean > 0 else torch.ones_like(ratio)
+
+
+def is_prescribed(settings: Settings, runtime: Runtime) -> bool:
+    """Whether the user has chosen the game's length or a player, and so is to see it played in full."""
+    return bool(settings.ratio_steps or runtime.networks.keys() & {"ratio", "critic"})
 
 
 def _normaliser(flow: Flow, ratio: Tensor, moment: str) -> Tensor:
