@@ -36,16 +36,25 @@ class Assessed:
     rivals: list[Rival]  # the other models, and last the labels
 
 
-def assess(fitted: Fitted, target: Target, settings: Settings, runtime: Runtime, grid: Grid) -> Assessed:
-    # The headline's tensors of one entry a row are let go before other estimators make their own.
-    assessed = _assess_headline(fitted, target, settings, runtime, grid)
-    entry, table = assessed.entry, fitted.policy(target, settings)
+def assess(
+    fitted: Fitted, targets: list[Target], settings: Settings, runtime: Runtime, grid: Grid
+) -> list[Assessed]:
+    # Every policy is checked before any is trained for.
+    tables = [fitted.policy(target, settings) for target in targets]
+    # A headline's tensors of one entry a row are let go before other estimators make their own.
+    found = [_assess_headline(fitted, target, settings, runtime, grid) for target in targets]
+    rivals = rivals_of(fitted, tables, settings, [own.entry["estimate"] for own in found])
+    return [_completed(fitted, settings, *own) for own in zip(targets, found, rivals, strict=True)]
+
+
+def _completed(
+    fitted: Fitted, settings: Settings, target: Target, assessed: Assessed, models: list[Rival]
+) -> Assessed:
+    entry, rivals = assessed.entry, models + assessed.rivals
     plain = {"value": entry["estimate"], "interval": entry["interval"]}
     if settings.latent != "none":
         plain = unadjusted(fitted, target, settings, assessed.slack)
     entry = entry | {"estimates": entry["estimates"] | {"unadjusted": plain}}
-    models = rivals_of(fitted, table, settings, entry["estimate"])
-    rivals = models + assessed.rivals
     entry["interval"] = spanning(entry["estimate"], assessed.errors, assessed.slack, rivals)
     return replace(assessed, entry=doubted(entry, fitted, models), rivals=rivals)
 

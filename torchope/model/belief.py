@@ -1,8 +1,7 @@
 """A posterior, with the model of outcomes that follows from it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from weakref import WeakKeyDictionary
 
 from torchope.base.errors import TorchopeError
 from torchope.base.runtime import Runtime
@@ -11,14 +10,19 @@ from torchope.estimators.balancing.weights import Balancer
 from torchope.estimators.values.kernel import KernelValues
 from torchope.estimators.values.neural.features import Trial, trial
 from torchope.estimators.values.table import TableValues
-from torchope.features.encoding import other_features
+from torchope.features.encoding import as_gaussian, other_features
 from torchope.features.kernels import Features, GaussianFeatures
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior
 from torchope.ratio.nodes import Nodes
 
-# Every belief about the same rows shares one value network, or the finding that they need none.
-_TRIALS: WeakKeyDictionary[Transitions, Trial | None] = WeakKeyDictionary()
+
+@dataclass
+class Schooling:
+    """The value network, or the finding that none is needed. Beliefs about the same rows share it."""
+
+    tested: bool = False
+    trial: Trial | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +31,14 @@ class Belief:
     data: Transitions
     features: Features
     seed: int
+    schooling: Schooling = field(default_factory=Schooling)
 
     @cached_property
     def outcomes(self) -> TableValues | KernelValues:
-        if isinstance(self.features, GaussianFeatures):
-            return KernelValues(self.data, self.posterior, self.features, self.seed)
-        return TableValues(self.data, self.posterior)
+        """On either kind of state, doses need the regression that reads each row's very dose."""
+        if self.data.discrete and self.data.dose is None:
+            return TableValues(self.data, self.posterior)
+        return KernelValues(self.data, self.posterior, as_gaussian(self.features, self.data), self.seed)
 
     @cached_property
     def nodes(self) -> Nodes:
@@ -55,14 +61,15 @@ class Belief:
             raise TorchopeError(
                 "values=neural needs states with measurements, and these are categories. Use values=auto."
             )
-        settled = self.data in _TRIALS and (self.trial is not None or not forced)
+        settled = self.schooling.tested and (self.trial is not None or not forced)
         if not (settled or self.data.discrete or settings.values == "kernel"):
             assert isinstance(self.outcomes, KernelValues)
-            _TRIALS[self.data] = trial(self.outcomes, self.seed, runtime, forced)
+            self.schooling.trial = trial(self.outcomes, self.seed, runtime, forced)
+            self.schooling.tested = True
 
     @property
     def trial(self) -> Trial | None:
-        return _TRIALS.get(self.data)
+        return self.schooling.trial
 
     def valued(self, settings: Settings) -> "Belief":
         """This belief, on the features that its values are to be linear in."""

@@ -40,9 +40,16 @@ def rival_beliefs(fitted: Fitted) -> Iterator[Belief]:
             yield fitted.believing(posterior)
 
 
-def rivals_of(fitted: Fitted, target: Tensor | Schedule, settings: Settings, value: float) -> list[Rival]:
-    found = (estimate(belief, target, settings).headline for belief in rival_beliefs(fitted))
-    return [Rival(own.value - value, fitted.errors(own)) for own in found]
+def rivals_of(
+    fitted: Fitted, targets: list[Tensor | Schedule], settings: Settings, values: list[float]
+) -> list[list[Rival]]:
+    """For each target. A belief is worked out once, and serves them all before it is let go."""
+    rivals: list[list[Rival]] = [[] for _ in targets]
+    for belief in rival_beliefs(fitted):
+        for own, target, value in zip(rivals, targets, values, strict=True):
+            found = estimate(belief, target, settings).headline
+            own.append(Rival(found.value - value, fitted.errors(found)))
+    return rivals
 
 
 def spanning(value: float, errors: Errors, slack: float, rivals: list[Rival]) -> list[float]:

@@ -28,8 +28,7 @@ from torchope.latent.known import no_posterior
 from torchope.latent.labels.correction import vouched
 from torchope.latent.posterior import Posterior
 from torchope.logs import Logs
-from torchope.model.belief import Belief
-from torchope.model.dosing import DoseBelief
+from torchope.model.belief import Belief, Schooling
 from torchope.policies import Target
 
 SAMPLE = 50_000
@@ -194,6 +193,8 @@ class Fitted:
         return counts / counts.sum()
 
     def believing(self, posterior: Posterior) -> Belief:
-        return (Belief if self.data.dose is None else DoseBelief)(
-            posterior, self.data, self.features, self.settings.seed
-        )
+        return Belief(posterior, self.data, self.features, self.settings.seed, self._schooling)
+
+    @cached_property
+    def _schooling(self) -> Schooling:
+        return Schooling()

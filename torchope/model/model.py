@@ -82,10 +82,7 @@ class Model:
     @usual_torch()
     def _compare(self, chosen: Settings, targets: list[Target]) -> Comparison:
         fitted = self._fitted
-        # Every policy is checked before any is trained for.
-        for target in targets:
-            fitted.policy(target, chosen)
-        assessed = [assess(fitted, target, chosen, self._runtime, self._grid) for target in targets]
+        assessed = assess(fitted, targets, chosen, self._runtime, self._grid)
         if chosen not in self._logging:
             self._logging[chosen] = logging_policy(fitted, chosen)
         logging = self._logging[chosen]

@@ -18,7 +18,7 @@ DAMPING = 10.0  # so that no lone row is made to meet a moment by itself
 def implied_ratio(outcomes: KernelValues, target: Tensor, objective: Objective) -> Tensor:
     """d at every node, with a mean of 1 over the rows."""
     data, posterior = outcomes.data, outcomes.posterior
-    gram, _, onward = outcomes._equations(target)
+    gram, _, onward = outcomes.equations(target)
     weights = linalg.solve((gram - objective.carry(onward) + outcomes.ridge).T, outcomes.start)
     # Where restarts are rare, rounding can turn the sign.
     weights = weights / (weights @ gram @ outcomes.one.flatten())

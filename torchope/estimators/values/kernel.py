@@ -23,6 +23,7 @@ from torchope.latent.posterior import Posterior
 
 SAMPLE, PROJECTED = 200_000, 60_000
 RIDGE = 0.3
+DISTINCT = 1e-13  # the least share of a column's square that is more than rounding
 LEANING = 10.0  # the ridge of what a combination of parts adds to the shared regression
 
 
@@ -50,7 +51,7 @@ class KernelValues:
         self._latest: tuple[Tensor, tuple[Tensor, Tensor, Tensor]] | None = None
 
     def solve(self, target: Tensor, objective: Objective) -> Values:
-        one, (gram, reward, onward) = self.one.flatten(), self._equations(target)
+        one, (gram, reward, onward) = self.one.flatten(), self.equations(target)
         system = gram.new_zeros(len(one) + 1, len(one) + 1)
         system[:-1, :-1] = gram - objective.carry(onward) + self.ridge
         system[:-1, -1], system[-1, :-1] = objective.cost(onward @ one, gram @ one), self.start
@@ -65,7 +66,7 @@ class KernelValues:
     def earlier(self, later: Tensor, target: Tensor) -> Tensor:
         """The coefficients of V one step before those of `later`."""
         if self._latest is None or self._latest[0] is not target:
-            self._latest = target, self._equations(target)
+            self._latest = target, self.equations(target)
         gram, reward, onward = self._latest[1]
         return torch.linalg.solve(gram + self.ridge, reward + onward @ later)
 
@@ -73,7 +74,7 @@ class KernelValues:
         """The values of one step of a horizon, and the next step's V at every node."""
         return self._values(target, 0.0, now, later, self.centre)
 
-    def _equations(self, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def equations(self, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """With ψ the features of w: Σ ψψᵀ, and Σ ψ times the target's mean reward, and its mean next ψ."""
         gram, cross = self._projection(target)
         # The model predicts departures from the mean reward and from a step that goes nowhere.
@@ -156,8 +157,8 @@ class KernelValues:
     def _projection(self, target: Tensor) -> tuple[Tensor, Tensor]:
         """With ψ the features of w: Σ ψψᵀ, and Σ ψ (the target's mean of the regression's inputs)ᵀ."""
         posterior, size = self.posterior, self.one.numel()
-        gram, cross = self.basis.new_zeros(size, size), self.basis.new_zeros(size, self.model[..., 0].numel())
-        for part in subsample(len(self.data), PROJECTED, 0, gram.device).split(PIECE):
+        both = self.basis.new_zeros(size, size + self.model[..., 0].numel())
+        for part in subsample(len(self.data), PROJECTED, 0, both.device).split(PIECE):
             state = self.data.state[part]
             belief = (
                 posterior.full[part] if posterior.follows_state else posterior.prior.expand(len(part), -1)
@@ -166,18 +167,34 @@ class KernelValues:
                 self.features(state),
                 (belief * self.data.weight[part, None])[:, None] * self.carried.T,
             )
-            gram += _products(here, weighted @ self.carried, here)
             acting = (target[state][..., None] * self.basis[:, None]).flatten(2)
-            cross += _products(here, weighted @ acting, here)
-        return gram, cross
+            both += _products(here, torch.cat([weighted @ self.carried, weighted @ acting], 2), here)
+        return both[:, :size], both[:, size:]
 
 
 def _products(left: Tensor, weights: Tensor, right: Tensor) -> Tensor:
     """The matrix whose block (i, j) is Σ weights[:, i, j] · left rightᵀ."""
-    blocks = left.new_zeros(weights.shape[1], left.shape[1], weights.shape[2], right.shape[1])
-    for first, second in weights.any(0).nonzero().tolist():
-        own = weights[:, first, second]
+    columns, mixes = _spanning(weights.flatten(1))
+    blocks = left.new_zeros(len(columns), left.shape[1], right.shape[1])
+    for block, own in zip(blocks, columns, strict=True):
         # A target's weight on one action is zero at most states, if it is sure of itself.
         rows = own.nonzero()[:, 0] if 2 * own.count_nonzero() < len(own) else slice(None)
-        blocks[first, :, second] = (left[rows] * own[rows, None]).T @ right[rows]
-    return blocks.flatten(2).flatten(0, 1)
+        block += (left[rows] * own[rows, None]).T @ right[rows]
+    whole = (mixes.T @ blocks.flatten(1)).view(*weights.shape[1:], *blocks.shape[1:])
+    return whole.transpose(1, 2).flatten(2).flatten(0, 1)
+
+
+def _spanning(weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Some columns of `weights`, [r, n], and the mixes of them that give every column, [r, J].
+
+    Many blocks repeat others, by symmetry or because U is independent of the state.
+    """
+    sizes = weights.norm(dim=0)
+    unit = weights / sizes.clamp_min(1e-300)
+    gram = unit.T @ unit
+    left, kept = gram.clone(), []
+    for place in range(len(gram)):
+        if left[place, place] > DISTINCT:
+            kept.append(place)
+            left -= torch.outer(left[place], left[place] / left[place, place])
+    return unit.T[kept], torch.linalg.solve(gram[kept][:, kept], gram[kept]) * sizes

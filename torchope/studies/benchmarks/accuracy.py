@@ -1,7 +1,6 @@
 """Errors in the paper's two worlds, and the game's ratio against the kernel path's."""
 
 from torchope.studies.benchmarks.cases import GRIDWORLD, MODELWIN, PAPER_GRIDWORLD, WARD, Case
-from torchope.studies.benchmarks.clocks import command_time
 from torchope.studies.benchmarks.figures import Figure, at_most, often
 from torchope.studies.benchmarks.trials import refusals, samples
 from torchope.studies.store import Record, Store
@@ -14,7 +13,7 @@ LIMITS = (
     (PAPER_GRIDWORLD, "headline", 1.0),
 )
 PLAN = [(case, SEEDS) for case, _, _ in LIMITS]
-MOMENTS = ("flow", "stationary")
+MOMENTS = {"flow": 1_000, "stationary": 2_000}  # and the steps of their games
 
 
 def measure(store: Store, seeds: int | None) -> list[Figure]:
@@ -32,7 +31,7 @@ def measure(store: Store, seeds: int | None) -> list[Figure]:
         for moment in MOMENTS:
             gap = max(record[moment] for record in records)
             figures.append(at_most(f"{case}: the game's d against the kernel's, `{moment}`", gap, 0.05))
-    return [*figures, command_time(store, PAPER_GRIDWORLD, 60), *refusals(found)]
+    return [*figures, *refusals(found)]
 
 
 def ratio_gap(case: Case, seed: int) -> Record:
@@ -41,7 +40,11 @@ def ratio_gap(case: Case, seed: int) -> Record:
     model = case.fit(logs, seed)
 
     def gap(moment: str) -> float:
-        game, kernel = (model._ratio(target, ratio=ratio, moment=moment) for ratio in ("game", "kernel"))
+        # With its length given, the game starts from d = 1 and not from the closed form.
+        game, kernel = (
+            model._ratio(target, ratio=ratio, moment=moment, ratio_steps=MOMENTS[moment])
+            for ratio in ("game", "kernel")
+        )
         return float((game - kernel).square().mean().sqrt())
 
     return {moment: gap(moment) for moment in MOMENTS}

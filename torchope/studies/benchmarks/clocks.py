@@ -9,10 +9,8 @@ from functools import cache
 from typing import Any
 
 from torchope import TorchopeError
-from torchope.base.hardware import cores
 from torchope.studies.benchmarks.cases import Case
-from torchope.studies.benchmarks.figures import Figure, at_most
-from torchope.studies.store import THREAD_VARIABLES, Record, Store
+from torchope.studies.store import THREAD_VARIABLES
 
 
 @cache
@@ -30,17 +28,11 @@ def failure_of(*command: object, **options: Any) -> str | None:
     return lines[-1].rstrip(".") if done.returncode else None
 
 
-def command_time(store: Store, case: Case, limit: float) -> Figure:
-    (record,) = store.alone([case.job(_command, 0, kind="command")])
-    detail = f"cores: {record['cores']}"
-    return at_most(f"Seconds for `torchope train env={case.env}`", record["seconds"], limit, detail)
-
-
-def _command(case: Case, seed: int) -> Record:
+def wall_time(*arguments: object) -> float:
+    """Of a new Python, from its start to its exit, on every core."""
     environment = {name: value for name, value in os.environ.items() if name not in THREAD_VARIABLES}
     with tempfile.TemporaryDirectory() as scratch:
-        command = [sys.executable, "-m", "torchope", "train", f"env={case.env}", f"seed={seed}", "out=run"]
         start = time.perf_counter()
-        if cause := failure_of(*command, env=environment, cwd=scratch):
-            raise TorchopeError(f"torchope train env={case.env} failed, so it has no time: {cause}.")
-        return {"seconds": time.perf_counter() - start, "cores": cores()}
+        if cause := failure_of(sys.executable, *arguments, env=environment, cwd=scratch):
+            raise TorchopeError(f"python {' '.join(map(str, arguments))} failed, so it has no time: {cause}.")
+        return time.perf_counter() - start

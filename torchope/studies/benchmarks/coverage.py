@@ -26,12 +26,9 @@ PLAN = [
 # The share of runs to cover, by the full count of seeds.
 NEEDED = {100: 90 / 100, 30: 26 / 30}
 TIMED = (WARD, _KERNEL_WARD, DRIFT)
-# One small case of each kind of world, with the latent model learned. A close look needs seeds=200.
+# One small case of each kind of world, with the latent model learned.
 KINDS = [
-    (_KERNEL_WARD.changed(trajectories=100), 60),
-    (DRIFT.changed(trajectories=100).using(ratio="kernel"), 10),
-    (LAKE, 20),
-    (SPARSE, 20),
+    (case, 200) for case in (WARD.changed(trajectories=100), DRIFT.changed(trajectories=100), LAKE, SPARSE)
 ]
 
 

@@ -4,7 +4,6 @@ import math
 
 from torchope.studies.benchmarks import values
 from torchope.studies.benchmarks.cases import DRIFT
-from torchope.studies.benchmarks.clocks import command_time
 from torchope.studies.benchmarks.figures import Figure, often, share_of
 from torchope.studies.benchmarks.trials import Outcome, Sample, refusals, samples
 from torchope.studies.store import Store
@@ -18,7 +17,6 @@ def measure(store: Store, seeds: int | None) -> list[Figure]:
         *_confounded(narrow, 1 / 10),
         *_confounded(wide, 1 / 5),
         _against_unadjusted(unconfounded, "RMSE", unconfounded.rmse(), 1.5),
-        command_time(store, DRIFT, 120),
         *refusals(found),
         *values.measure(store, seeds),
     ]

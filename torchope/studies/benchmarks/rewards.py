@@ -60,7 +60,7 @@ class Paid(Case):
 _WARD = Paid("ward", {"trajectories": 100, "proxies": 2}, {"ratio": "kernel"})
 PLAN = [
     *((replace(_WARD.using(latent="oracle"), payout=payout), 200) for payout in PAYOUTS),
-    *((replace(_WARD, payout=payout), 40) for payout in ("rare", "orders")),
+    *((replace(_WARD, payout=payout), 200) for payout in ("rare", "orders")),
 ]
 
 

@@ -1,14 +1,20 @@
 """Time and error at ten times the rows, and peak memory on the largest logs."""
 
 from torchope.base.hardware import peak_bytes
-from torchope.studies.benchmarks.cases import DRIFT, WARD, Case
+from torchope.studies.benchmarks.cases import CLINIC, DRIFT, WARD, Case
 from torchope.studies.benchmarks.figures import Figure, below, number, share_of
 from torchope.studies.benchmarks.trials import Sample, refusals, timed_sample, trial
 from torchope.studies.store import Record, Store
 
 ROWS = (100_000, 1_000_000)
 GROWTH = ((WARD, 5), (DRIFT, 3))
-MEMORY = ((WARD, 10_000_000), (DRIFT.changed(dimensions=20), 1_000_000))
+LASTING = CLINIC.changed(lasts=0.8)
+MEMORY = (
+    (WARD, 10_000_000),
+    (LASTING, 1_000_000),
+    (LASTING, 10_000_000),
+    (DRIFT.changed(dimensions=20), 1_000_000),
+)
 
 
 def measure(store: Store, seeds: int | None) -> list[Figure]:

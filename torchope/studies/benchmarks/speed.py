@@ -1,4 +1,4 @@
-"""What Lightning adds to a step, what one more policy costs, and the balancing against a dense solve."""
+"""Whole commands, what Lightning adds to a step, one more policy, and the balancing against a dense solve."""
 
 import tempfile
 from pathlib import Path
@@ -6,19 +6,20 @@ from statistics import median
 from typing import Any
 
 import torchope
-from torchope.studies.benchmarks import balancing, steps
+from torchope.studies.benchmarks import balancing, commands, steps
 from torchope.studies.benchmarks.cases import DRIFT, GRIDWORLD, WARD, Case
 from torchope.studies.benchmarks.clocks import warm_up
 from torchope.studies.benchmarks.figures import Figure, at_least, at_most, share_of
 from torchope.studies.store import Job, Record, Store, timed
 
 SEEDS = 3
-STEPS = ((WARD, 3), (DRIFT, 1))
+# With its length given, a game takes all its steps.
+STEPS = ((WARD.using(ratio_steps=1_000), 3), (DRIFT.using(ratio_steps=600), 1))
 POLICIES = ((WARD, ("treat", "wait")), (GRIDWORLD, (0.1, 0.2)))
 
 
 def measure(store: Store, seeds: int | None) -> list[Figure]:
-    figures = _balancing_figures(store)
+    figures = commands.measure(store, seeds) + _balancing_figures(store)
     for case, count in STEPS:
         records = store.alone([case.job(steps.step_times, seed) for seed in range(seeds or count)])
         for module in records[0]:

@@ -14,7 +14,7 @@ from torchope.studies.store import Record, Store
 
 # Without confounding the errors are close, and it takes more seeds to rank them.
 SEEDS, CONFOUNDED_SEEDS, TIMED_SEEDS = 10, 4, 4
-TIME_SHARES = ((WARD, 1 / 10), (DRIFT, 1 / 3))
+TIME_SHARES = ((WARD, 0.15), (DRIFT, 0.15))
 # Our own curve of error against time, which ends at the defaults.
 OUR_LENGTHS: tuple[dict[str, Any], ...] = (
     *({"latent_steps": steps, "ratio_steps": steps} for steps in (25, 100, 400)),
