@@ -1,3 +1,3 @@
 name: game  # The ratio d is trained against a critic h
 moment: flow  # flow, or the paper's stationary
-steps: null  # Training steps of the game (default: chosen from the logs)
+steps: null  # Training steps of the game (default: until it has converged)

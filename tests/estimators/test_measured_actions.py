@@ -8,6 +8,7 @@ from scipy.stats import norm
 from torchope import Logs, fit, load
 from torchope.estimators.objective import Objective
 from torchope.estimators.values.kernel import KernelValues
+from torchope.estimators.values.table import TableValues
 from torchope.features import state_features, transitions_of
 from torchope.latent.known import no_posterior
 from torchope.policies import resolve
@@ -112,3 +113,24 @@ def test_a_rare_combination_borrows_from_its_parts():
         errors.append(values.solve(torch.tensor(target), Objective("episode", 1)).value)
     shared, apart = np.abs(np.array(errors) - np.mean(3 * (1 + state) * (state > 1)))
     assert shared < 0.1 < apart / 2
+
+
+def test_in_a_table_too_a_rare_combination_borrows_its_reward_and_its_move():
+    # The first part pays 1, the second pays 2, and the third leads to the last state, which pays 3.
+    random, size = np.random.default_rng(0), 6000
+    state, parts = random.integers(10, size=size), random.integers(2, size=(3, size))
+    parts[0, parts.all(0) & (state != 8)] = 0
+    parts[0, np.flatnonzero(parts.all(0))[1:]] = 0
+    reward = random.normal(parts[0] + 2 * parts[1] + 3 * (state == 9), 1.0)
+    reward[parts.all(0)] = 0
+    steps = {"trajectory": np.arange(size), "state": state, "next_state": 9 * parts[2], "reward": reward}
+    errors = []
+    for columns in (
+        dict(zip(("action_a", "action_b", "action_c"), parts, strict=True)),
+        {"action": [4, 2, 1] @ parts},
+    ):
+        data = transitions_of(Logs.read(steps | columns))
+        values = TableValues(data, no_posterior(data, state_features(data), 0))
+        target = torch.eye(8).double()[7].expand(10, 1, 8)
+        errors.append(abs(values.solve(target, Objective("average", 1)).value - 6))
+    assert errors[0] < 1.2 and errors[1] > 3

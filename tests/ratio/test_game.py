@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from lightning.pytorch.callbacks import LambdaCallback
 
 from torchope.base.runtime import Runtime
 from torchope.base.settings import Settings
@@ -156,3 +157,27 @@ def test_the_game_on_measurements_finds_the_shift_in_the_states(clinic):
     model = clinic.shown(clinic.frame(300, states=None))
     trained, exact = (model._ratio(clinic.policy, ratio=way, ratio_steps=300) for way in ("game", "kernel"))
     assert (trained - exact).square().mean() < 0.25 * (1 - exact).square().mean()
+
+
+def played(rows, start, **settings):
+    """d, and how many steps its game took."""
+    ends = []
+    watch = LambdaCallback(
+        on_train_batch_end=lambda trainer, module, out, stretch, index: ends.append(stretch.stop)
+    )
+    ratio = game_ratio(
+        rows, DeltaFeatures(8), Settings(**settings), Runtime(callbacks=[watch]), "treat", start=start
+    )
+    return ratio[rows.state], ends[-1]
+
+
+def test_a_game_stops_once_its_ratio_meets_the_moments_unless_its_length_is_given(ward):
+    logged = ward(trajectories=1000, horizon=100)
+    rows = flow(logged.data, ratios_of(logged))
+    exact = kernel_ratio(rows, DeltaFeatures(8), "flow")
+    ratio, steps = played(rows, exact)
+    assert steps == 50 and torch.allclose(ratio, exact[rows.state], rtol=1e-5)
+    assert played(rows, exact, ratio_steps=120)[1] == 120
+    poor = 1 / exact.clamp(0.1, 10)
+    ratio, steps = played(rows, poor / poor[rows.state].mean())
+    assert 50 < steps < 1000 and (ratio - exact[rows.state]).square().mean().sqrt() < 0.2

@@ -4,6 +4,7 @@ They are the eigenfunctions of a kernel on actions: smooth along a dose, and mos
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -28,6 +29,12 @@ class ActionTerms:
     coefficients: Tensor  # [A, r]: chances of the actions, times these, are the terms' means
     variances: Tensor  # [r]: a priori, of each term's effect
     grid: doses.Grid  # empty if every part is a category
+
+    @cached_property
+    def likeness(self) -> Tensor:
+        """[A, A]: 1 for an action and itself, and about a seventh as much for each part that differs."""
+        points = self.coefficients * self.variances.sqrt()
+        return torch.cdist(points, points).square().neg().exp()
 
     def weights(self, dose: Tensor) -> Tensor:
         """The basis at each dose, [n, A]."""

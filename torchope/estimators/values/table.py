@@ -1,7 +1,8 @@
 """A target's values on discrete states, from counts weighted by the posterior q.
 
 A cell (s, u, a) with few rows leans on coarser ones: its reward on a model that all states share, and its
-next state on those of (s, a), then of s. The counts know no target, so many policies share them.
+next state on those of (s, a), then of s. An action with several parts leans most on those that share them.
+The counts know no target, so many policies share them.
 """
 
 from collections.abc import Iterable
@@ -15,6 +16,7 @@ from scipy.sparse.linalg import LinearOperator, gmres, spilu, splu
 from torch import Tensor
 
 from torchope.estimators.objective import Objective, Values
+from torchope.estimators.values.shrinking import shrunk_rewards
 from torchope.features.grouping import chunks, total
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior
@@ -37,7 +39,7 @@ class TableValues:
         centred = (data.reward - data.mean(data.reward))[:, None]
         paid = self._by_cell(total(belief * centred, move, len(first)))
         squares = float((centred.square().T @ belief).sum())
-        reward, self.reward_spread = _shrunk_rewards(self.counts, paid, squares)
+        reward, self.reward_spread = shrunk_rewards(self.counts, paid, squares, data.terms)
         self.reward = data.mean(data.reward) + reward
         # The chance of each level at a node, [m or 1, K], and of the next node's after a move, [moves, M, M].
         self.shares, self.succession = posterior.prior[None], self.mass.new_ones(len(first), 1, 1)
@@ -159,8 +161,8 @@ class TableValues:
     def _shrunk_means(self, values: Tensor, unknown: Tensor) -> Tensor:
         """From [moves, M] to the mean in every cell, [m, K, A]; `unknown` at a state never left."""
         pooled, counts = self._by_cell(self.rows * values), self.counts
-        rows = counts.sum((1, 2), keepdim=True)
-        mean = (pooled.sum(2, keepdim=True) / rows).where(rows > 0, unknown)
+        rows = self._among_alike(counts.sum(1, keepdim=True))
+        mean = (self._among_alike(pooled) / rows).where(rows > 0, unknown)
         mean = (pooled + FROM_STATE * mean) / (counts.sum(1, keepdim=True) + FROM_STATE)
         return (self._by_cell(self.mass * values) + FROM_CELL * mean) / (counts + FROM_CELL)
 
@@ -169,8 +171,14 @@ class TableValues:
         state, action = self.moves.state, self.moves.action
         fine = acting / (self.counts + FROM_CELL)
         coarse = FROM_CELL * fine / (self.counts.sum(1, keepdim=True) + FROM_STATE)
-        coarsest = FROM_STATE * coarse.sum(2) / self.counts.sum((1, 2))[:, None]
-        return self.mass * fine[state, :, action] + self.rows * (coarse[state, :, action] + coarsest[state])
+        coarsest = self._among_alike(
+            FROM_STATE * coarse / self._among_alike(self.counts.sum(1, keepdim=True))
+        )
+        return self.mass * fine[state, :, action] + self.rows * (coarse + coarsest)[state, :, action]
+
+    def _among_alike(self, cells: Tensor) -> Tensor:
+        """Sums over the actions, each counted by how like it is to a cell's own."""
+        return cells.sum(2, keepdim=True) if self.data.terms is None else cells @ self.data.terms.likeness
 
 
 def _with_usual(counts: Tensor) -> Tensor:
@@ -178,33 +186,6 @@ def _with_usual(counts: Tensor) -> Tensor:
     usual = counts.sum(0) + 1e-200 * (torch.eye(counts.shape[1]).to(counts) if counts.dim() == 3 else 1)
     counts = counts + FROM_CELL * usual / usual.sum(-1, keepdim=True)
     return counts / counts.sum(-1, keepdim=True)
-
-
-def _shrunk_rewards(counts: Tensor, sums: Tensor, squares: float) -> tuple[Tensor, Tensor]:
-    """Centred rewards [m, K, A], and at each state the variance of the cells' own effects.
-
-    A reward is the sum of effects of (u, a), of s and of the cell, the last two shrunk by empirical Bayes.
-    """
-    seen = counts > 1e-9
-    within = squares - float((sums.square() / counts)[seen].sum())
-    noise = max(within, 1e-9 * squares, 1e-300) / max(float(counts.sum() - counts.clamp(max=1).sum()), 1)
-    by_action = sums.sum((0, 1)) / counts.sum((0, 1)).clamp_min(1e-9)
-    mean = (sums.sum(0) + 0.01 * by_action) / (counts.sum(0) + 0.01)
-    mean = (
-        mean + _shrunk_effects(counts.sum((1, 2)), (sums - counts * mean).sum((1, 2)), noise)[:, None, None]
-    )
-    effects = _shrunk_effects(counts, sums - counts * mean, noise)
-    known = counts.clamp(max=1)
-    spreads, cells = (known * effects**2).sum((1, 2)), known.sum((1, 2))
-    return mean + effects, (spreads + spreads.sum() / cells.sum()) / (cells + 1)
-
-
-def _shrunk_effects(counts: Tensor, sums: Tensor, noise: float) -> Tensor:
-    seen = counts > 1e-9
-    explained = float((sums.square() / counts)[seen].sum())
-    # Some spread is always allowed, so that enough rows overrule the shared model.
-    spread = max(explained - noise * float(counts.clamp(max=1).sum()), 0) / float(counts.sum()) + noise / 100
-    return sums / (counts + max(noise / spread, 1e-3))
 
 
 def _escapes(moves: Transitions, chance: Tensor, rows: Tensor, size: int) -> Tensor:
