@@ -171,7 +171,7 @@ def played(rows, start, **settings):
     return ratio[rows.state], ends[-1]
 
 
-def test_a_game_stops_once_its_ratio_meets_the_moments_unless_its_length_is_given(ward):
+def test_a_game_stops_if_its_start_meets_the_moments_unless_its_length_is_given(ward):
     logged = ward(trajectories=1000, horizon=100)
     rows = flow(logged.data, ratios_of(logged))
     exact = kernel_ratio(rows, DeltaFeatures(8), "flow")
@@ -180,4 +180,4 @@ def test_a_game_stops_once_its_ratio_meets_the_moments_unless_its_length_is_give
     assert played(rows, exact, ratio_steps=120)[1] == 120
     poor = 1 / exact.clamp(0.1, 10)
     ratio, steps = played(rows, poor / poor[rows.state].mean())
-    assert 50 < steps < 1000 and (ratio - exact[rows.state]).square().mean().sqrt() < 0.2
+    assert steps == 1000 and (ratio - exact[rows.state]).square().mean().sqrt() < 0.05

@@ -27,7 +27,7 @@ class GameModule(Steps):
 
     least_violation: Tensor
     to_beat = math.inf  # the violation of a d that is there already
-    may_stop = False  # before its last step, once the held-out rows find no fault with the d that is kept
+    may_stop = False  # before its last step, once the held-out rows find no fault with that d
 
     def __init__(
         self,
@@ -93,7 +93,8 @@ class GameModule(Steps):
         chance = 2 * (2 / critics) ** 0.5
         if (value <= self.least_violation + chance or value <= 1) and value + chance < self.to_beat:
             self.keep(players)
-        self.converged = self.may_stop and min(value, self.to_beat) <= 1 + chance
+        # Once its own d leads, it plays on: only the falling rate takes the noise out of that.
+        self.converged = self.may_stop and self.to_beat <= min(1.0, float(self.least_violation)) + chance
         estimate = {"estimate": self.estimate(players.everywhere())} if self.estimate else {}
         return {"held_out_violation": value} | estimate
 
