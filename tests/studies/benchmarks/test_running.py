@@ -110,7 +110,7 @@ def test_a_peer_that_will_not_run_is_reported_and_the_other_is_used(tmp_path, mo
 
     monkeypatch.setattr(peers, "curves", curves)
     monkeypatch.setattr(peers, "solved", lambda store, case, seeds: curves(store, case, "exact", seeds))
-    monkeypatch.setattr(peers, "_ours", lambda *_: peers.Point("ours", 0.1, 1))
+    monkeypatch.setattr(peers, "our_point", lambda *_: peers.Point("ours", 0.1, 1))
     rows = peers._contest(Store(tmp_path), WARD, 1, None)
     assert "ImportError: no gym" in rows[0].measured
     assert (rows[-1].value, rows[-1].met) == (pytest.approx(0.05), True)

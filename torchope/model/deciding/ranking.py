@@ -4,10 +4,10 @@ import math
 
 from torchope.estimators.intervals import LEVEL, Errors
 from torchope.model.assessment import Entry
-from torchope.model.deciding.pairs import pairs
+from torchope.model.deciding.pairs import pairs, sides
 
 SURE = 2.8  # standard errors: a gap this large is told from 0 four times in five
-LEAST_LABELS = 100
+LEAST_LABELS = 100  # effective ones, under each policy's weights
 
 
 def rule_out(document: Entry, errors: list[Errors]) -> None:
@@ -29,10 +29,13 @@ def count_labels(document: Entry, errors: list[Errors]) -> None:
     The standard error is scaled from all the rows down to those. None if all the rows would not do.
     """
     rows = document["logs"]["transitions"]
+    effective = [own.get("diagnostics", {}).get("effective_sample_size", rows) for own in sides(document)]
     for pair, first, second in pairs(document):
         error, gap = SURE * (errors[first] - errors[second]).standard_error, abs(pair["estimate"])
         pair["labels_needed"] = None
         if document["identification"] == "proxy" and error < gap:
-            needed = max(rows * (error / gap) ** 2, LEAST_LABELS)
+            needed = rows * max(
+                (error / gap) ** 2, LEAST_LABELS / max(min(effective[first], effective[second]), 1)
+            )
             unit = 10 ** (math.floor(math.log10(needed)) - 1)
             pair["labels_needed"] = min(math.ceil(needed / unit) * unit, rows)

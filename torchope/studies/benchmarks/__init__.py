@@ -18,6 +18,7 @@ from torchope.studies.benchmarks import (
     doses,
     drift,
     improving,
+    overview,
     real,
     rewards,
     scale,
@@ -41,6 +42,7 @@ SUITES: dict[str, Callable[..., list[Figure]]] = {
     "speed": speed.measure,
     "scale": scale.measure,
     "peers": peers.measure,
+    "overview": overview.measure,
     "improve": improving.measure,
 }
 CASES: dict[str, Collection[str]] = {**departures.CASES, "real": real.CASES, "improve": improving.CASES}

@@ -14,6 +14,7 @@ from torchope.studies.store import Record, Store
 
 # Without confounding the errors are close, and it takes more seeds to rank them.
 SEEDS, CONFOUNDED_SEEDS, TIMED_SEEDS = 10, 4, 4
+OBJECTIVE: dict[str, Any] = {"objective": "discounted", "gamma": 0.9}
 TIME_SHARES = ((WARD, 0.15), (DRIFT, 0.15))
 # Our own curve of error against time, which ends at the defaults.
 OUR_LENGTHS: tuple[dict[str, Any], ...] = (
@@ -46,19 +47,10 @@ def measure(store: Store, seeds: int | None) -> list[Figure]:
 
 def _contest(store: Store, world: Case, seeds: int, time_share: float | None) -> list[Figure]:
     """Judged on time if there is a `time_share`, and otherwise, with confounding, on error."""
-    case = world.using(objective="discounted", gamma=0.9)
-    figures: list[Figure] = []
-    rivals: dict[Point, str] = {}
-    for peer in LENGTHS if time_share else (*LENGTHS, GIVEN_PROXIES):
-        records = curves(store, case, peer, seeds)
-        if failure := next((record["failure"] for record in records if "failure" in record), None):
-            figures.append(Figure(f"{world}: {peer}", None, f"would not run: {failure}"))
-        else:
-            rivals |= dict.fromkeys(best_points(records), peer)
-    if not time_share:
-        rivals |= dict.fromkeys(best_points(solved(store, case, seeds)), "least squares")
-    ours = [_ours(store, case, settings, seeds) for settings in OUR_LENGTHS]
-    naive = [_ours(store, case, {"latent": "none", "ratio": "kernel"}, seeds)] if time_share else []
+    case = world.using(**OBJECTIVE)
+    figures, rivals = rivals_on(store, world, seeds, confounded=not time_share)
+    ours = [our_point(store, case, settings, seeds) for settings in OUR_LENGTHS]
+    naive = [our_point(store, case, {"latent": "none", "ratio": "kernel"}, seeds)] if time_share else []
     figures += [_described(world, point) for point in (*rivals, *naive, *ours)]
     if not rivals:
         return figures
@@ -69,6 +61,23 @@ def _contest(store: Store, world: Case, seeds: int, time_share: float | None) ->
             verdict(f"{world}: our shortest training", first_to_reach(ours, best), best, time_share)
         )
     return [*figures, verdict(f"{world}: our defaults", default, best, time_share)]
+
+
+def rivals_on(
+    store: Store, world: Case, seeds: int, confounded: bool
+) -> tuple[list[Figure], dict[Point, str]]:
+    """The peers that would not run, and the others' estimators, each with its package."""
+    case, failed = world.using(**OBJECTIVE), []
+    rivals: dict[Point, str] = {}
+    for peer in (*LENGTHS, GIVEN_PROXIES) if confounded else LENGTHS:
+        records = curves(store, case, peer, seeds)
+        if failure := next((record["failure"] for record in records if "failure" in record), None):
+            failed.append(Figure(f"{world}: {peer}", None, f"would not run: {failure}"))
+        else:
+            rivals |= dict.fromkeys(best_points(records), peer)
+    if confounded:
+        rivals |= dict.fromkeys(best_points(solved(store, case, seeds)), "least squares")
+    return failed, rivals
 
 
 def first_to_reach(curve: list[Point], best: Point) -> Point:
@@ -108,7 +117,7 @@ def verdict(name: str, ours: Point, best: Point, time_share: float | None) -> Fi
     return replace(figure, value=None, measured=f"its error not reached ({times})", met=False)
 
 
-def _ours(store: Store, case: Case, settings: dict[str, Any], seeds: int) -> Point:
+def our_point(store: Store, case: Case, settings: dict[str, Any], seeds: int) -> Point:
     sample = timed_sample(store, case.using(**settings), seeds, paired=0)
     if sample.refusals:
         raise TorchopeError(sample.refusals[0])
