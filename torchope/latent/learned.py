@@ -68,6 +68,7 @@ class Learned:
             succession=whole.get("succession"),
             signed_succession=whole.get("signed_succession"),
             propensity=whole.get("propensity"),
+            follows_moves=not self.network.plan.sparse,
         )
 
     def _beliefs(self, rows: Observed, unseen: tuple[str, ...]) -> dict[str, Tensor]:

@@ -29,6 +29,8 @@ class Posterior:
     propensity: Tensor | None = None  # [n, K]: π_b of each row's action, if it reads more than S and U
     # [n]: π_b(A | S) over a logged propensity. Rows so weighted show actions free of all that the logger saw.
     tilt: Tensor | None = None
+    # q reads the next state too, and is only a little blurred. Then d rests on it, as `signed` is too noisy.
+    follows_moves: bool = False
 
     @property
     def graded(self) -> bool:

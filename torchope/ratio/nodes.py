@@ -45,7 +45,9 @@ class Nodes:
     def importance(self, ratios: Tensor) -> Tensor:
         """ρ for each row of the walk, from π_e / π_b at every level."""
         if self.posterior.memory == 1:
-            return expectation(self.posterior.signed, ratios)
+            return expectation(
+                self.posterior.full if self.posterior.follows_moves else self.posterior.signed, ratios
+            )
         level = self.walk.state[:, None] % self.posterior.memory
         return ratios.gather(1, level)[:, 0] * self.posterior.full.sum(1)
 

@@ -12,7 +12,7 @@ def shrunk_rewards(
     """Centred rewards [m, K, A], and at each state the variance of the cells' own effects.
 
     A reward is the sum of effects of (u, a), of s and of the cell, the last two shrunk by empirical Bayes.
-    So is that of (u, a), towards the sum of its parts' effects, if the action has `terms`.
+    If the action has `terms`, that of (u, a) leans on the sum of its parts' effects.
     """
     seen = counts > 1e-9
     within = squares - float((sums.square() / counts)[seen].sum())
@@ -22,9 +22,14 @@ def shrunk_rewards(
         mean = (paid + 0.01 * paid.sum(0) / rows.sum(0).clamp_min(1e-9)) / (rows + 0.01)
     else:
         mean = _from_parts(rows, paid, terms)
-    mean = (
-        mean + _shrunk_effects(counts.sum((1, 2)), (sums - counts * mean).sum((1, 2)), noise)[:, None, None]
-    )
+    # A state may show the effects of (u, a) more or less strongly, or not at all, as where only a goal pays.
+    at_state = counts.sum((1, 2), keepdim=True)
+    pattern = mean - (counts * mean).sum((1, 2), keepdim=True) / at_state.clamp_min(1e-9)
+    pattern = pattern / ((counts * pattern**2).sum() / counts.sum()).sqrt().clamp_min(1e-9 * noise**0.5)
+    left = sums - counts * mean
+    for term in (torch.ones_like(at_state), pattern):
+        sizes, products = (own.sum((1, 2), keepdim=True) for own in (counts * term**2, left * term))
+        mean = mean + term * _shrunk_effects(sizes, products, noise)
     effects = _shrunk_effects(counts, sums - counts * mean, noise)
     known = counts.clamp(max=1)
     spreads, cells = (known * effects**2).sum((1, 2)), known.sum((1, 2))
@@ -42,5 +47,8 @@ def _shrunk_effects(counts: Tensor, sums: Tensor, noise: float) -> Tensor:
     seen = counts > 1e-9
     explained = float((sums.square() / counts)[seen].sum())
     # Some spread is always allowed, so that enough rows overrule the shared model.
-    spread = max(explained - noise * float(counts.clamp(max=1).sum()), 0) / float(counts.sum()) + noise / 100
+    spread = (
+        max(explained - noise * float(counts.clamp(max=1).sum()), 0) / max(float(counts.sum()), 1)
+        + noise / 100
+    )
     return sums / (counts + max(noise / spread, 1e-3))

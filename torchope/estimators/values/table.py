@@ -145,8 +145,8 @@ class TableValues:
         centred = onward - (total(rows * onward, state, size) / seen.clamp_min(1e-12))[state]
         squares = total(rows * centred**2, state, size)
         moving = (squares + squares.sum() / seen.sum()) / (seen + 1)
-        no_move = mass.sum(1) * (self.counts.sum(1) == 0)
         no_reward = mass * (1 - self.counts).clamp_min(0)
+        no_move = (mass * FROM_CELL / (self.counts + FROM_CELL)).sum(1)
         variance = no_move.square().sum(1) @ moving + no_reward.square().sum((1, 2)) @ self.reward_spread
         return float(variance) ** 0.5
 

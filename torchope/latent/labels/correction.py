@@ -56,7 +56,9 @@ def vouched(model: Learned, features: Features) -> Vouched | None:
     weight = (picked / chance)[:, None]
     signed = own.full + weight * (known - own.full)
     behaviour = _behaviour(data, features, own, label, weight[:, 0] * data.weight, model.seed)
-    found = replace(own, behaviour=behaviour, signed=signed, follows_state=True, propensity=None)
+    found = replace(
+        own, behaviour=behaviour, signed=signed, follows_state=True, propensity=None, follows_moves=False
+    )
     if own.succession is not None:
         found = _with_pairs(found, data, known, picked, chance)
     full = (weight * known).lerp(own.full, MODEL_SHARE)
