@@ -149,7 +149,7 @@ class Tally:
             if posterior.signed_succession is not None:
                 ahead *= posterior.signed[:, :, None]
         correction, start = scores.mean(), start_scores.mean()
-        scores, start_scores = scores - correction * data.weight, start_scores - start * data.start_weight
+        scores, start_scores = scores.sub_(correction * data.weight), start_scores - start * data.start_weight
         value += float(correction + start)
         if self.missed is not None:
             guesswork = math.hypot(guesswork, roughness(data, self.missed, weights))

@@ -43,11 +43,13 @@ class Learned:
     def posterior(self, unseen: tuple[str, ...] = ()) -> Posterior:
         """`unseen` names parts of a row that it must not read."""
         form, (rows, index) = self.form, self.arranged
-        found: dict[str, list[Tensor]] = {}
-        for part in map(rows.take, rows.pieces()):
-            for name, values in self._beliefs(part, unseen).items():
-                found.setdefault(name, []).append(values)
-        whole = {name: torch.cat(found.pop(name)) for name in list(found)}
+        # Filled in place: the memory of many small pieces would not go back to the system.
+        whole: dict[str, Tensor] = {}
+        for part in rows.pieces():
+            for name, values in self._beliefs(rows.take(part), unseen).items():
+                if name not in whole:
+                    whole[name] = values.new_empty(len(rows), *values.shape[1:])
+                whole[name][part] = values
         if "signed" in whole:
             whole["signed"] = signed_posterior(whole["signed"].T, rows["count"])
         if "signed" in whole and form.chained:
@@ -55,7 +57,7 @@ class Learned:
             logged = rows["count"][:, None, None] > 0
             whole["signed_succession"] = whole["signed"][:, None].where(logged, whole["succession"])
         if len(rows) != len(index):
-            whole = {name: own[index + name.endswith("succession")] for name, own in whole.items()}
+            whole = {name: whole.pop(name)[index + name.endswith("succession")] for name in list(whole)}
         full = whole["full"]
         return Posterior(
             prior=self.data.mean(full),

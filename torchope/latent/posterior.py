@@ -6,7 +6,6 @@ holds for the reward.
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from torchope.features.grouping import chunks
@@ -62,7 +61,10 @@ def level_ratios(data: Transitions, behaviour: Tensor, target: Tensor) -> Tensor
 def expectation(belief: Tensor, values: Tensor) -> Tensor:
     """Σ_u belief · values for each row, in pieces, so that no product of the full size is held."""
     ones = belief.new_ones(belief.shape[1])
-    return torch.cat([(belief[part] * values[part]) @ ones for part in chunks(len(belief))])
+    found = belief.new_empty(len(belief))
+    for part in chunks(len(belief)):
+        found[part] = (belief[part] * values[part]) @ ones
+    return found
 
 
 def importance(data: Transitions, belief: Tensor, behaviour: Tensor, target: Tensor) -> Tensor:

@@ -63,11 +63,11 @@ def estimate(
     assert isinstance(target, Tensor)
     data, posterior, objective = belief.data, belief.posterior, Objective(settings.objective, settings.gamma)
     values, ratios = valued.outcomes.solve(target, objective), capped_ratios(data, posterior, target)
-    nodes, carry = belief.nodes, objective.carry((~data.terminal).double())
+    nodes = belief.nodes
     importance = nodes.importance(ratios)
 
     def corrected(raw: Tensor) -> tuple[Tensor, Headline]:
-        levelled = nodes.levelled(raw, ratios, carry)
+        levelled = nodes.levelled(raw, ratios, objective.carry((~data.terminal).double()))
         return levelled, headline(data, posterior, ratios, levelled, values, objective)
 
     def closed_form() -> Tensor:

@@ -82,9 +82,12 @@ class Nodes:
 
 
 def _drawn(chances: Tensor, generator: torch.Generator) -> Tensor:
-    sums = chances.cumsum(1)
-    uniform = torch.rand(len(sums), 1, generator=generator, dtype=sums.dtype).to(sums)
-    return (sums < uniform * sums[:, -1:]).sum(1)
+    uniform = torch.rand(len(chances), 1, generator=generator, dtype=chances.dtype).to(chances)
+    drawn = torch.empty_like(uniform[:, 0], dtype=torch.long)
+    for part in chunks(len(chances)):
+        sums = chances[part].cumsum(1)
+        drawn[part] = (sums < uniform[part] * sums[:, -1:]).sum(1)
+    return drawn
 
 
 def _node_features(features: Features, posterior: Posterior, level: Tensor) -> Features:

@@ -54,8 +54,11 @@ class Tangent:
         weights, and the influence is that of a row of weight 1.
         """
         direction = self.solve(self.gradient(stakes, ahead), 1e-5 * variance)
-        moves = [(score * heads.apply(direction)).sum(1) for heads, score in self._every_row()]
-        return torch.cat(moves).double()[self.index]
+        moves, done = direction.new_empty(len(self.rows)), 0
+        for heads, score in self._every_row():
+            moves[done : done + len(score)] = (score * heads.apply(direction)).sum(1)
+            done += len(score)
+        return moves[self.index].double()
 
     def gradient(self, stakes: Tensor, ahead: Tensor | None) -> Tensor:
         stakes = total(stakes, self.index, len(self.rows)) / self.size
