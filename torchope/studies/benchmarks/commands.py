@@ -35,9 +35,8 @@ def policy{number}(states):
 def measure(store: Store, seeds: int | None) -> list[Figure]:
     def ratio(name: str, limit: float, jobs: list[Job]) -> Figure:
         records = store.alone(jobs)
-        return share_of(
-            name, *(median(own[side] for own in records) for side in ("timed", "against")), limit, " s"
-        )
+        timed, against = (median(own[side] for own in records) for side in ("timed", "against"))
+        return share_of(name, timed, against, limit, " s")
 
     def jobs(name: str, rounds: int, function: Callable[..., Record], *arguments: object) -> list[Job]:
         return [Job(f"commands/{name}-{seed}", function, arguments) for seed in range(seeds or rounds)]
