@@ -69,8 +69,9 @@ def test_a_dependence_that_a_key_forbids_is_a_misfit(codes):
     assert "the confounder depends on the state" in message and not covers(result)
 
 
-def test_lasting_that_a_key_forbids_is_persistence(codes):
-    assert "persistence" in codes(judged({"lasts": 0.8}, lasts=False, levels=2, follows_action=False)[1])
+@pytest.mark.parametrize("chained", [False, True])
+def test_lasting_that_a_key_forbids_is_persistence(codes, chained):
+    assert "persistence" in codes(judged({"lasts": 0.8}, lasts=False, levels=2, follows_action=chained)[1])
 
 
 def test_a_state_that_is_not_markov_is_a_misfit():

@@ -17,6 +17,7 @@ from torchope.model.fitted import Fitted
 
 # Labels mend a wrong model of the proxies, but not these.
 BEYOND_LABELS = ("history", "lasts", "follows_action")
+NOT_LASTING = "The confounder lasts from step to step, and this model does not let it. Use latent.lasts=true."
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +64,15 @@ def spanning(value: float, errors: Errors, slack: float, rivals: list[Rival]) ->
 def doubted(entry: dict[str, Any], fitted: Fitted, rivals: list[Rival]) -> dict[str, Any]:
     findings, warnings = fitted.confounder.findings, entry["warnings"]
     left = [name for name in findings.left if name in BEYOND_LABELS or fitted.labelled is None]
-    if any(warning["code"] == "persistence" for warning in warnings):
-        left = [name for name in left if name != "lasts"]
-    doubts = {"identification": findings.doubt, "misfit": unexplained(left) if left else None}
+    learned, said = fitted.confounder.learned, any(own["code"] == "persistence" for own in warnings)
+    # A chain that may not last has no test of its own for that, so the search's speaks.
+    forbidden = "lasts" in left and learned is not None and "lasts" not in learned.form
+    left = [name for name in left if name != "lasts" or not (said or forbidden)]
+    doubts = {
+        "identification": findings.doubt,
+        "misfit": unexplained(left) if left else None,
+        "persistence": NOT_LASTING if forbidden and not said else None,
+    }
     values, span = [entry["estimate"] + shift for shift in (0, *(own.shift for own in rivals))], ""
     if rivals:
         ends = [min(values), max(values)]

@@ -56,7 +56,7 @@ def draw(errors: Field, kinds: list[Sample], times: Field, path: Path) -> None:
             major_formatter=FuncFormatter(lambda at, _: f"{at:g}"), minor_formatter=NullFormatter()
         )
         _coverage(honest, kinds)
-        _bars(fast, times, "seconds", "Is it fast?", "CPU seconds, with no confounding")
+        _bars(fast, times, "seconds", "Is it fast?", "CPU seconds, unconfounded")
         with replacing(path) as stream:
             picture.savefig(stream, format="png", dpi=150)
 
