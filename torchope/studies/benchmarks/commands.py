@@ -25,7 +25,7 @@ SEARCHES = (
     "everything",
 )
 # The number of actions in each world, for ten policies that give the last one ever more.
-ACTIONS = {"ward": 3, "drift": 2}
+ACTIONS = {"ward": 2, "drift": 3}
 POLICY = """
 def policy{number}(states):
     return [[(1 - {chance}) / {others}] * {others} + [{chance}]] * len(states)
