@@ -10,6 +10,7 @@ from functools import cached_property
 import torch
 from scipy.special import stdtrit
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from torchope.features.encoding import standardised
 from torchope.features.grouping import group, total
@@ -79,9 +80,15 @@ class Setting:
         squares = terms.square().sum(0)
         spread, evenly = (mass @ squares).sqrt(), mass.square() @ squares
         least = MEASURED_NEGLIGIBLE if isinstance(self.features, GaussianFeatures) else NEGLIGIBLE
+        rows = torch.arange(len(mass), device=mass.device)
+        firsts = torch.searchsorted(self.cluster, rows[:clusters])
+
+        def summed(values: Tensor, weights: Tensor) -> Tensor:
+            """Over each cluster, without holding the products."""
+            return embedding_bag(rows, values, firsts, mode="sum", per_sample_weights=weights)
+
         for outcome in outcomes.unbind(2):
-            products = (mass * outcome)[..., None] * terms
-            sums = total(products.flatten(0, 1), self.cluster.repeat(len(terms)), clusters)
+            sums = sum(map(summed, terms, mass * outcome), terms.new_zeros(()))
             # Clusters understate the variance where a rare outcome happens to be missing.
             even = (mass @ outcome.square().sum(0)) * evenly
             error = torch.maximum(clusters * sums.var(0), even).sqrt()

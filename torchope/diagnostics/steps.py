@@ -74,8 +74,10 @@ def _depends(setting: Setting, surprises: Tensor, terms: Tensor, level: float) -
 
 def _terms(setting: Setting) -> Tensor:
     """A trend, the first and the last step, and spans that hold about as many rows each."""
-    step = setting.data.step
-    edges = step.sort().values[torch.arange(1, SPANS, device=step.device) * len(step) // SPANS].unique()
+    step, place, rows = setting.data.step.unique(return_inverse=True, return_counts=True)
+    marks = torch.arange(1, SPANS, device=step.device) * len(place) // SPANS
+    edges = step[torch.searchsorted(rows.cumsum(0), marks, right=True)].unique()
     spans = torch.nn.functional.one_hot(torch.bucketize(step, edges))
-    ends = torch.stack([step, step == step.min(), step == step.max()], 1)
-    return setting.surprises(standardised(torch.cat([ends, spans], 1).double()))
+    ends = torch.stack([step, step == step[0], step == step[-1]], 1)
+    terms = standardised(torch.cat([ends, spans], 1).double(), rows.double() / len(place))
+    return setting.surprises(terms.index_select(0, place))

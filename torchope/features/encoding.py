@@ -80,11 +80,12 @@ def soften(values: Tensor) -> Tensor:
     return inside + values.sign() * (values - inside).abs().log1p()
 
 
-def standardised(values: Tensor) -> Tensor:
-    """Each column with mean 0 and variance 1, or all zero if it is constant."""
-    centred = values - values.mean(0)
-    spread = centred.square().mean(0).sqrt()
-    return (centred / spread).where(spread > 1e-12 * values.abs().amax(0), 0.0)
+def standardised(values: Tensor, shares: Tensor | None = None) -> Tensor:
+    """Each column with mean 0 and variance 1, or all zero if it is constant. `shares` weigh the rows."""
+    mean = (lambda own: own.mean(0)) if shares is None else shares.matmul
+    centred = values - (centre := mean(values))
+    spread = mean(centred.square()).sqrt()
+    return centred.mul_(spread.reciprocal().where(spread > 1e-12 * centre.abs(), 0.0))
 
 
 def _points(data: Transitions, centre: Tensor, scale: Tensor) -> Tensor:

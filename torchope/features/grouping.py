@@ -33,6 +33,15 @@ def total(values: Tensor, index: Tensor, size: int) -> Tensor:
     return sums.view(size, *values.shape[1:])
 
 
+def rows_of(values: Tensor, index: Tensor | slice) -> Tensor:
+    """`values[index]`, by the quicker way where the index holds places."""
+    return (
+        values[index]
+        if isinstance(index, slice) or index.dtype == torch.bool
+        else values.index_select(0, index)
+    )
+
+
 def chunks(rows: int, size: int = CHUNK) -> Iterator[slice]:
     return (slice(start, min(start + size, rows)) for start in range(0, rows, size))
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 PIECE = 8_192
 CACHED_VALUES = 30_000_000
+STRIP = 96
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +77,15 @@ def nystrom(points: Tensor, relevance: Tensor, centres: Tensor) -> GaussianFeatu
     values, vectors = torch.linalg.eigh(gaussian(centres * relevance, centres * relevance))
     kept = values > 1e-6 * values[-1]
     return GaussianFeatures(points, relevance, centres, vectors[:, kept] / values[kept].sqrt())
+
+
+def gram_of(design: Tensor) -> Tensor:
+    """designᵀ design. Only the strips on and above the diagonal are multiplied out."""
+    gram = design.new_empty(design.shape[1], design.shape[1])
+    for first in range(0, len(gram), STRIP):
+        strip = design[:, first : first + STRIP].T @ design[:, first:]
+        gram[first:, first : first + STRIP], gram[first : first + STRIP, first:] = strip.T, strip
+    return gram
 
 
 def ridge(design: Tensor, targets: Tensor, penalty: float) -> Tensor:

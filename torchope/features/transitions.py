@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchope.base.errors import TorchopeError
 from torchope.features.actions import ActionTerms, action_terms
-from torchope.features.grouping import CHUNK, group, total
+from torchope.features.grouping import CHUNK, group, rows_of, total
 from torchope.logs import Logs, doses
 from torchope.logs.rows import Column, since_start
 
@@ -130,8 +130,8 @@ class Transitions:
         return (self.position % min(max(len(self) // 300, 5), 256) == 0).cumsum(0) - 1
 
     def take(self, index: Tensor | slice) -> "Transitions":
-        dose = None if self.dose is None else self.dose[index]
-        return replace(self, dose=dose, **{name: getattr(self, name)[index] for name in PER_ROW})
+        names = (*PER_ROW, *(() if self.dose is None else ("dose",)))
+        return replace(self, **{name: rows_of(getattr(self, name), index) for name in names})
 
     def without_actions(self) -> "Transitions":
         """As if there were only one: to do as the logs did."""

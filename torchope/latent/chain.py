@@ -1,7 +1,8 @@
 """The forward and backward passes over a chain of levels.
 
 All rows are one chain: at a trajectory's first row, the step is the same from every level. Neighbouring steps
-are multiplied in pairs, so n rows take log n rounds however they are cut into trajectories.
+are multiplied in pairs, so n rows take log n rounds however they are cut into trajectories. In memory the
+rows come last, as sums and products are slow over a short last dimension.
 """
 
 import torch
@@ -16,11 +17,12 @@ def smooth(steps: Tensor) -> tuple[Tensor, Tensor]:
 
     `steps`, [n, K, K] in float64, is p(u, the row | u₋).
     """
+    steps = steps.permute(1, 2, 0).contiguous()
     before, after = _messages(steps)
-    pairs = before.mT * steps
-    likelihood = pairs.sum((1, 2))
-    pairs = pairs.mul_(after.mT)
-    return pairs.div_(pairs.sum((1, 2), keepdim=True)), likelihood
+    pairs = before[:, None] * steps
+    likelihood = pairs.sum((0, 1))
+    pairs = pairs.mul_(after)
+    return pairs.div_(pairs.sum((0, 1))).permute(2, 0, 1), likelihood
 
 
 def response(pairs: Tensor, change: Tensor) -> Tensor:
@@ -40,19 +42,22 @@ def onward(pairs: Tensor) -> Tensor:
 
 
 def _messages(steps: Tensor) -> tuple[Tensor, Tensor]:
-    """What earlier rows say of u₋, [n, 1, K], and what later rows say of u, [n, K, 1]."""
-    rows, levels = steps.shape[:2]
+    """From [K, K, n]: what earlier rows say of u₋, and what later rows say of u, each [K, n]."""
+    levels, _, rows = steps.shape
     if rows == 1:
-        return steps.new_full((1, 1, levels), 1 / levels), steps.new_full((1, levels, 1), 1 / levels)
-    if rows % 2:
-        steps = torch.cat([steps, torch.eye(levels).to(steps)[None]])
-    left, right = steps[0::2], steps[1::2]
-    before, after = _messages(_scaled(torch.bmm(left, right)))
+        return steps.new_full((levels, 1), 1 / levels), steps.new_full((levels, 1), 1 / levels)
+    left, right = steps[..., 0::2].contiguous(), steps.new_empty(levels, levels, (rows + 1) // 2)
+    right[..., -1] = torch.eye(levels).to(steps)
+    right[..., : rows // 2] = steps[..., 1::2]
+    both = left[:, :1] * right[0]
+    for level in range(1, levels):
+        both.addcmul_(left[:, level, None], right[level])
+    before, after = _messages(_scaled(both))
     return (
-        torch.stack([before, _scaled(torch.bmm(before, left))], 1).flatten(0, 1)[:rows],
-        torch.stack([_scaled(torch.bmm(right, after)), after], 1).flatten(0, 1)[:rows],
+        torch.stack([before, _scaled(left.mul_(before[:, None]).sum(0))], 2).flatten(1)[:, :rows],
+        torch.stack([_scaled(right.mul_(after).sum(1)), after], 2).flatten(1)[:, :rows],
     )
 
 
 def _scaled(values: Tensor) -> Tensor:
-    return values.div_(values.sum((1, 2), keepdim=True)).clamp_min_(TINY)
+    return values.div_(values.flatten(0, -2).sum(0)).clamp_min_(TINY)

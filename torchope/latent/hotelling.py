@@ -7,6 +7,7 @@ from scipy.special import betaincc
 from torch import Tensor
 
 from torchope.features.grouping import total
+from torchope.features.kernels import gram_of
 
 ABSORBED = 0.02  # of a term's variance. Less is left only in directions that the model can already move in
 RIDGE = 1e-3
@@ -26,7 +27,7 @@ def hotelling(blocks: list[Tensor], scores: Tensor, stretch: Tensor) -> list[Ver
     count, rows, widths = int(stretch[-1]) + 1, len(scores), [block.shape[1] for block in blocks]
     terms = torch.cat(blocks, 1)
     # Only sums and products are needed, so no row is scaled or projected.
-    gram, cross = (scores.T @ scores).double() / rows, (scores.T @ terms).double() / rows
+    gram, cross = gram_of(scores).double() / rows, (scores.T @ terms).double() / rows
     inverse = torch.linalg.inv(gram + torch.diag(RIDGE * gram.diagonal() + PRIOR / rows))
     score_sums, verdicts = total(scores, stretch, count).double(), []
     for block, shared in zip(blocks, cross.split(widths, 1), strict=True):

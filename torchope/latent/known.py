@@ -108,4 +108,4 @@ def _logistic(data: Transitions, weight: Tensor, features: GaussianFeatures) -> 
 
     optimiser.step(loss)
     fitted = whitening @ coefficients.detach().double()
-    return torch.cat([(features(part) @ fitted).softmax(1) for part in features.every_state()])
+    return features.apply(fitted).softmax(1)

@@ -8,6 +8,7 @@ and levels share, so skew and lumps are explained without spending levels on the
 
 import math
 from itertools import islice
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -94,9 +95,32 @@ def log_density(location: Tensor, log_scale: Tensor, noise: Tensor, values: Tens
     centre = centre + torch.linspace(-0.6, 0.6, COMPONENTS, device=noise.device)[:, None, None]
     log_width = log_width.clamp_min(LEAST_LOG_SCALE)
     height = weight.log_softmax(1) - log_width - 0.5 * math.log(2 * math.pi)
-    distance = (shock - centre) * torch.exp(-log_width)
-    mixture = torch.addcmul(height, distance, distance, value=-0.5).logsumexp(1)
-    return (mixture - log_scale) * ~values.isnan()
+    return (_Mixture.apply(shock, centre, torch.exp(-log_width), height) - log_scale) * ~values.isnan()
+
+
+class _Mixture(torch.autograd.Function):
+    """log Σ exp(height − ½ (narrowness · (shock − centre))²) over dimension 1.
+
+    These are the likelihood's largest tensors, and autograd would make twice as many passes over them.
+    """
+
+    @staticmethod
+    def forward(context: Any, shock: Tensor, centre: Tensor, narrowness: Tensor, height: Tensor) -> Tensor:
+        distance = (shock - centre).mul_(narrowness)
+        parts = torch.addcmul(height, distance, distance, value=-0.5)
+        top = parts.amax(1, keepdim=True)
+        whole = parts.sub_(top).exp_().sum(1, keepdim=True)
+        context.save_for_backward(distance, narrowness, parts.div_(whole))
+        return whole.log_().add_(top)[:, 0]
+
+    @staticmethod
+    def backward(context: Any, slope: Tensor) -> tuple[Tensor, ...]:
+        distance, narrowness, shares = context.saved_tensors
+        of_height = shares * slope[:, None]
+        pull = of_height * distance
+        of_narrowness = (pull * distance).sum_to_size(narrowness.shape) / -narrowness
+        of_centre = pull.mul_(narrowness)
+        return -of_centre.sum(1, keepdim=True), of_centre, of_narrowness, of_height
 
 
 @torch.no_grad()
@@ -109,8 +133,8 @@ def infer(joint: Tensor, steps: Tensor | None) -> tuple[Tensor, Tensor | None, T
     if steps is None:
         return joint.softmax(0), None, joint.logsumexp(0)
     top = joint.amax(0)
-    evidence = (joint - top).clamp_(min=math.log(TINY)).exp_().T
-    pairs, likelihood = smooth(steps.exp().contiguous() * evidence[:, None])
+    evidence = (joint - top).clamp_(min=math.log(TINY)).exp_()
+    pairs, likelihood = smooth(steps.exp().double().mul_(evidence.T[:, None]))
     return pairs.sum(1).T, pairs, likelihood.log() + top
 
 
@@ -126,5 +150,6 @@ def negative_log_likelihood(
     # Fisher's identity: the gradient is the posterior mean of the one with the levels known.
     level, smoothed, value = infer(joint, steps)
     assert smoothed is not None
-    known = (level.to(joint) * joint).sum(0) + (smoothed.to(joint) * steps).sum((1, 2))
-    return -(value.to(joint) + (known - known.detach())) @ count
+    pairs = smoothed.to(steps).mul_(count.to(steps)[:, None, None])
+    known = (level.to(joint) * joint).sum(0) @ count + (pairs * steps).sum()
+    return -(value.to(joint) @ count + (known - known.detach()))

@@ -28,6 +28,7 @@ class LatentNetwork(nn.Module):
     basis: Tensor
     log_weights: Tensor
     states: Tensor
+    cells: Tensor  # [2, cells]: the state and the action of each
     precision: Tensor  # of `weights`
     usual_readings: Tensor
 
@@ -63,6 +64,9 @@ class LatentNetwork(nn.Module):
             sizes |= {f"column{index}": size for index, size in enumerate(data.state_sizes) if several}
             sizes |= {"state": len(data.states), "cell": int(rows["cell"].max()) + 1}
             sizes["arrival"] = 2 * len(data.states)
+            cells = data.state.new_zeros(2, sizes["cell"])
+            cells[0, rows["cell"]], cells[1, rows["cell"]] = rows["state"], rows["action"]
+            self.register_buffer("cells", cells, persistent=False)
         usual = _readings(_typical(rows)).mean(0)
         self.register_buffer("usual_readings", usual, persistent=False)
         sizes |= {"earlier": self.layout.get("onward", ((), 0))[1], "readings": len(usual)}
@@ -112,9 +116,7 @@ class LatentNetwork(nn.Module):
         """With the proxies at their usual readings."""
         inputs = {} if self.trunk is None else self.trunk(state, action)
         if self.tables:
-            inputs |= {"state": state} | {
-                f"column{index}": column[state] for index, column in enumerate(self.states)
-            }
+            inputs |= self._categories(state)
         if "readings" in self.sources:
             usual = self.basis.new_zeros(len(state), len(self.usual_readings))
             inputs |= {"readings": usual, "bounded_readings": usual}
@@ -134,14 +136,34 @@ class LatentNetwork(nn.Module):
 
     def head(self, head: str, inputs: Inputs) -> Tensor:
         terms, parts = self.terms(head), []
-        if self.tables and len(self.states) and self.states.shape[1] < len(inputs["state"]):
-            # With fewer states than rows, the columns' terms are summed once for each state.
-            columns = {f"column{index}": column for index, column in enumerate(self.states)}
-            by_state = [term(columns, term.weight) for term in terms if term.source in columns]
-            terms = [term for term in terms if term.source not in columns]
-            parts += [torch.stack(by_state).sum(0).index_select(0, inputs["state"])] if by_state else []
-        first, *rest = parts + [term(inputs, term.weight) for term in terms]
+        sizes = {term.source: len(term.weight) for term in terms}
+        few = (key for key in ("cell", "state") if key in sizes and 2 * sizes[key] < len(inputs[key]))
+        if key := next(few, None):
+            # With fewer cells or states than rows, what reads no more than those is worked out once for each.
+            fixed = self._fixed_by(key)
+            table = self._summed(head, [term for term in terms if term.source in {"shared", *fixed}], fixed)
+            terms = [term for term in terms if term.source not in {"shared", *fixed}]
+            parts.append(table.flatten(0, 1).index_select(1, inputs[key]).unflatten(0, table.shape[:2]))
+        first, *rest = parts + ([self._summed(head, terms, inputs)] if terms else [])
+        return sum(rest, first)
+
+    def _summed(self, head: str, terms: list[Term], inputs: Inputs) -> Tensor:
+        first, *rest = (term(inputs, term.weight) for term in terms)
         return self.by_level(head, sum(rest, first))
+
+    def _fixed_by(self, key: str) -> Inputs:
+        """The inputs that each cell, or each state, fixes."""
+        state, action = self.cells
+        state = state if key == "cell" else torch.arange(self.states.shape[1], device=state.device)
+        own = (
+            {"cell": torch.arange(len(state), device=state.device), "action": action} if key == "cell" else {}
+        )
+        return own | self._categories(state)
+
+    def _categories(self, state: Tensor) -> Inputs:
+        return {"state": state} | {
+            f"column{index}": column[state] for index, column in enumerate(self.states)
+        }
 
     def by_level(self, head: str, outputs: Tensor) -> Tensor:
         """From a head's outputs, [n, B · width], to [K, width, n]."""

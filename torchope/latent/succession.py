@@ -26,27 +26,29 @@ class Succession:
         return self.entry >= (GAP if self.basis is None else 0)
 
     def logits(self, prior: Tensor, moving: Tensor | None) -> Tensor:
+        """In memory the rows come last, as the chain has them."""
         linked = self.linked
         opening = torch.where(self.entry == START, prior[:, 0], prior[:, 1]) * ~linked
         if moving is None or self.basis is None:
             return opening.T[:, None].expand(-1, len(prior), -1)
-        moving = (moving * linked).permute(2, 1, 0)
+        moving = (moving * linked).transpose(0, 1)
         # The first function of u₋ is 1.
-        columns = torch.cat([moving[:, :1] + opening.T[:, None], moving[:, 1:-1]], 1)
-        return self.basis @ columns + torch.diag_embed(moving[:, -1])
+        columns = torch.cat([moving[:1] + opening, moving[1:-1]])
+        logits = (self.basis @ columns.flatten(1)).view(len(prior), len(prior), -1)
+        return logits.addcmul(torch.eye(len(prior)).to(prior)[..., None], moving[-1]).permute(2, 0, 1)
 
     def adjoint(self, values: Tensor) -> tuple[Tensor, Tensor | None]:
         linked, start = self.linked, self.entry == START
-        opening = values.sum(1).T * ~linked
+        values = values.permute(1, 2, 0).contiguous()
+        opening = values.sum(0) * ~linked
         prior = torch.stack([opening * start, opening * ~start], 1)
         if self.basis is None:
             return prior, None
-        columns = torch.cat([self.basis.T @ values, values.diagonal(dim1=1, dim2=2)[:, None]], 1)
-        return prior, columns.permute(2, 1, 0) * linked
+        columns = (self.basis.T @ values.flatten(1)).view(-1, *opening.shape)
+        return prior, torch.cat([columns, values.diagonal().T[None]]).transpose(0, 1) * linked
 
     def log_chances(self, prior: Tensor, moving: Tensor | None) -> Tensor:
-        logits = self.logits(prior, moving)
+        logits = self.logits(prior, moving).permute(1, 2, 0)
         if self.basis is None:
-            logits = logits + IMPOSSIBLE * self.linked[:, None, None] * (1 - torch.eye(len(prior)).to(prior))
-        # Softmax is slow over a short last dimension.
-        return logits.permute(2, 1, 0).contiguous().log_softmax(0).permute(2, 1, 0)
+            logits = logits + IMPOSSIBLE * self.linked * (1 - torch.eye(len(prior)).to(prior))[..., None]
+        return logits.log_softmax(1).permute(2, 0, 1)

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchope.features.grouping import chunks, group, held_out_rows, total
+from torchope.features.grouping import chunks, group, held_out_rows, rows_of, total
 from torchope.features.transitions import Transitions
 
 PER_ENTRY = ("state", "next_state", "alive", "count", "ratio", "ratio_square")
@@ -52,10 +52,7 @@ class Flow:
         return total(self.start_shares, self.starts, size)
 
     def take(self, index: Tensor | slice) -> "Flow":
-        columns = {name: getattr(self, name) for name in PER_ENTRY}
-        if isinstance(index, slice) or index.dtype == torch.bool:
-            return replace(self, **{name: column[index] for name, column in columns.items()})
-        return replace(self, **{name: column.index_select(0, index) for name, column in columns.items()})
+        return replace(self, **{name: rows_of(getattr(self, name), index) for name in PER_ENTRY})
 
     def single(self) -> "Flow":
         """In single precision, for networks."""

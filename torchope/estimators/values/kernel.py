@@ -21,7 +21,9 @@ from torchope.features.kernels import PIECE, GaussianFeatures
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior
 
-SAMPLE, PROJECTED = 200_000, 60_000
+SAMPLE = 200_000
+# The projection only says where w is to fit best, so it needs fewer rows.
+PROJECTED, ROWS_A_FEATURE = 60_000, 400
 RIDGE = 0.3
 DISTINCT = 1e-13  # the least share of a column's square that is more than rounding
 LEANING = 10.0  # the ridge of what a combination of parts adds to the shared regression
@@ -158,7 +160,9 @@ class KernelValues:
         """With ψ the features of w: Σ ψψᵀ, and Σ ψ (the target's mean of the regression's inputs)ᵀ."""
         posterior, size = self.posterior, self.one.numel()
         both = self.basis.new_zeros(size, size + self.model[..., 0].numel())
-        for part in subsample(len(self.data), PROJECTED, 0, both.device).split(PIECE):
+        for part in subsample(len(self.data), min(PROJECTED, ROWS_A_FEATURE * size), 0, both.device).split(
+            PIECE
+        ):
             state = self.data.state[part]
             belief = (
                 posterior.full[part] if posterior.follows_state else posterior.prior.expand(len(part), -1)
@@ -176,10 +180,11 @@ def _products(left: Tensor, weights: Tensor, right: Tensor) -> Tensor:
     """The matrix whose block (i, j) is Σ weights[:, i, j] · left rightᵀ."""
     columns, mixes = _spanning(weights.flatten(1))
     blocks = left.new_zeros(len(columns), left.shape[1], right.shape[1])
+    left = left.T.contiguous()
     for block, own in zip(blocks, columns, strict=True):
         # A target's weight on one action is zero at most states, if it is sure of itself.
         rows = own.nonzero()[:, 0] if 2 * own.count_nonzero() < len(own) else slice(None)
-        block += (left[rows] * own[rows, None]).T @ right[rows]
+        block += (left[:, rows] * own[rows]) @ right[rows]
     whole = (mixes.T @ blocks.flatten(1)).view(*weights.shape[1:], *blocks.shape[1:])
     return whole.transpose(1, 2).flatten(2).flatten(0, 1)
 

@@ -34,7 +34,8 @@ def predicted(values: Tensor, data: Transitions, features: Features, taught: sli
     """At each row's state, from the rows `taught`."""
     state, values = data.state[taught], values[taught].double()
     if isinstance(features, GaussianFeatures):
-        return (features(data.state) @ ridge(features(state), values, IMAGINED_ROWS)).float()
+        design = features(data.state)
+        return (design @ ridge(design[taught], values, IMAGINED_ROWS)).float()
     rows = torch.bincount(state, minlength=features.width)[:, None]
     return (total(values, state, features.width) / (rows + IMAGINED_ROWS))[data.state].float()
 

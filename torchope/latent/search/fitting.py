@@ -28,7 +28,8 @@ TABLE_STEPS, TRUNK_STEPS = 400, (320, 600)
 WARM_SHARE = 0.6  # of the steps, for a network that starts from a trained one
 SETTLED_SHARES = (0.2, 0.35)  # of the steps, where scoring follows them
 PASSES, STEPS_A_PASS = 16, 20
-ENOUGH = (0.5, 4.0)  # log posterior, for the model and for a trial
+# The log posterior that may be left to gain, for the model and for a trial, and more beyond FEW_WEIGHTS.
+ENOUGH, FEW_WEIGHTS = (0.5, 4.0), (500, 1_000)
 SEARCHED_ROWS, STOPPING_ROWS = 100_000, 10_000
 
 
@@ -85,7 +86,8 @@ class Fitter:
             self.train(model, name, share, trial, guided=start is None)
         if settles:
             passes = min(PASSES, (self.settings.latent_steps or TABLE_STEPS) // STEPS_A_PASS)
-            settle(model.network, rows if form.chained else rows.pooled[0], passes, ENOUGH[trial])
+            enough = ENOUGH[trial] * max(1, len(model.network.precision) / FEW_WEIGHTS[trial])
+            settle(model.network, rows if form.chained else rows.pooled[0], passes, enough)
         return model
 
     def train(

@@ -57,7 +57,7 @@ def signs(model: Learned, features: Features, sample: Tensor) -> list[Sign]:
         blocks.pop("proxies_share_errors", None)
     stretch = model.data.stretches[sample].unique_consecutive(return_inverse=True)[1]
     weight = model.data.weight[sample, None].float()
-    verdicts = hotelling([weight * block for block in blocks.values()], weight * found["scores"], stretch)
+    verdicts = hotelling([weight * block for block in blocks.values()], found["scores"].mul_(weight), stretch)
     failed = [
         Sign(name, verdict.gain)
         for name, verdict in zip(blocks, verdicts, strict=True)
@@ -78,16 +78,22 @@ def _blocks(
     """The terms of each test. `linked` marks the rows that follow the one before."""
 
     def earlier(values: Tensor, running: bool = False) -> Tensor:
-        """On the row before, and on all those before, beyond what this row's state tells."""
+        """On the row before, and on all those before."""
         values = soften(standardised(values.float()))
-        past = torch.cat([values.roll(1, 0), *([_running_mean(values, ~linked)] if running else [])], 1)
-        past = past * linked[:, None]
-        return (past - predicted(past, data, features)) * linked[:, None]
+        return torch.cat([values.roll(1, 0), *([_running_mean(values, ~linked)] if running else [])], 1)
 
     level, readings = found["level"], found["readings"]
-    seen, acted = earlier(found["seen"], True), earlier(contrasts(data.actions).to(level)[data.action])
-    history = earlier(torch.cat([data.reward[:, None], state_terms(data, features)[:, :4]], 1))
-    repeated = readings.repeat(1, 2) * earlier(found["numbers"], True)
+    pasts = [
+        earlier(found["seen"], True),
+        earlier(contrasts(data.actions).to(level)[data.action]),
+        earlier(torch.cat([data.reward[:, None], state_terms(data, features)[:, :4]], 1)),
+        earlier(found["numbers"], True),
+    ]
+    # Only what this row's state does not tell counts.
+    past = torch.cat(pasts, 1) * linked[:, None]
+    past = (past - predicted(past, data, features)) * linked[:, None]
+    seen, acted, history, numbers = past.split([own.shape[1] for own in pasts], 1)
+    repeated = readings.repeat(1, 2) * numbers
     return {
         **{
             name: found[name]

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchope.features.grouping import subsample
+from torchope.features.kernels import gram_of
 from torchope.latent.uncertainty.linear import Heads
 
 DENSE_WEIGHTS, DENSE_ROWS = 3_000, 25_000
@@ -102,7 +103,7 @@ def _pooled(heads: Heads, scores: Tensor) -> tuple[Heads, Tensor]:
     index, inputs = heads.groups
     if 2 * len(inputs["action"]) * scores.shape[1] >= len(scores):
         return heads, scores
-    blocks = scores[index.argsort(stable=True)].split(torch.bincount(index).tolist())
+    blocks = scores.index_select(0, index.int().argsort(stable=True)).split(torch.bincount(index).tolist())
     sizes, directions = torch.linalg.eigh(torch.stack([block.T @ block for block in blocks]).double())
     kept = sizes > 1e-7 * sizes[:, -1:]
     rows = (sizes.clamp_min(0).sqrt()[:, :, None] * directions.mT)[kept]
@@ -114,6 +115,8 @@ def _gram(heads: Heads, scores: Tensor) -> Tensor:
     for part in heads.in_pieces(1_024):
         block = heads.take(part).by_row(scores[part])
         reached = block.any(0).nonzero()[:, 0]
-        block = block[:, reached]
-        gram[reached[:, None], reached] += block.T @ block
+        if 8 * len(reached) > 7 * len(gram):
+            gram += gram_of(block)
+        else:
+            gram[reached[:, None], reached] += gram_of(block.index_select(1, reached))
     return gram

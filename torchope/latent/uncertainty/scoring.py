@@ -18,6 +18,7 @@ MOST_ROWS = 1_000_000
 DAMPING = 10.0  # rows' worth of information, as that of a rare outcome grows fast along a step
 NOISE_DAMPING = 0.02  # a row. Many mixtures of normals give one noise, and they lie along a curve
 FLATTEST = 0.3
+ROWS_A_WEIGHT = 100  # for the information, which only steers
 
 
 def can_settle(network: LatentNetwork, rows: int) -> bool:
@@ -26,13 +27,15 @@ def can_settle(network: LatentNetwork, rows: int) -> bool:
 
 @torch.no_grad()
 def settle(network: LatentNetwork, rows: Observed, passes: int, enough: float) -> None:
-    """Stops after `passes` over the rows, or after a step that promised less log posterior than `enough`."""
+    """Stops after `passes` over the rows, or with a step that promises less log posterior than `enough`."""
     weights, (loss, gradient) = network.weights(), _descent(network, rows)
     inverse, length = None, 1.0
     for _ in range(passes):
         inverse = inverse or _Inverse(network, rows)
-        direction = inverse(gradient)
-        step = -length * direction
+        step = -length * inverse(gradient)
+        if -float(step @ gradient) / (2 * length) < enough:
+            weights = weights + step
+            break
         _assign(network, weights + step)
         new_loss, new_gradient = _descent(network, rows)
         if not new_loss < loss:
@@ -41,10 +44,7 @@ def settle(network: LatentNetwork, rows: Observed, passes: int, enough: float) -
         inverse.learn(step, new_gradient - gradient, -length * gradient)
         # A gain far beyond what chance gives has left the place where the information was found.
         inverse = inverse if loss - new_loss < len(weights) else None
-        promised = float(direction @ gradient) / 2
         weights, loss, gradient, length = weights + step, new_loss, new_gradient, 1.0
-        if promised < enough:
-            break
     _assign(network, weights)
 
 
@@ -52,14 +52,16 @@ class _Inverse:
     """Of the loss's curvature: the information at the present weights, corrected by BFGS."""
 
     def __init__(self, network: LatentNetwork, rows: Observed) -> None:
-        tangent = Tangent(network, rows, torch.arange(len(rows), device=rows["state"].device), 0)
+        every = torch.arange(len(rows), device=rows["state"].device)
+        tangent = Tangent(network, rows, every, 0, ROWS_A_WEIGHT * len(network.precision))
+        self.rows = float(rows["count"].sum())
         mixtures = {f"{part}_noise" for part, (_, measurements) in rows.layout.items() if measurements}
         damping = [
-            torch.full_like(term.weight, DAMPING + NOISE_DAMPING * tangent.size * (head in mixtures))
+            torch.full_like(term.weight, DAMPING + NOISE_DAMPING * self.rows * (head in mixtures))
             for head in network.heads
             for term in network.terms(head)
         ]
-        self.solve, self.rows = tangent.damped(flat(damping)).solve, float(rows["count"].sum())
+        self.solve = tangent.damped(flat(damping) * tangent.size / self.rows).solve
         self.taken: list[tuple[Tensor, Tensor]] = []
 
     def __call__(self, gradient: Tensor) -> Tensor:

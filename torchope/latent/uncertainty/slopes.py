@@ -32,7 +32,7 @@ class Slopes:
         full, self.pairs, _ = infer(joint, steps)  # ξ(u₋, u), in a chain
         self.full = full.float()  # [K, n]: q
         # The chances of the levels before the row is seen: [K, n or 1], or in a chain [n, K, K].
-        self.chances = (natural["prior"][:, 0] if steps is None else steps).exp().contiguous()
+        self.chances = (natural["prior"][:, 0] if steps is None else steps).exp()
         self.alone = joint.detach().softmax(0)  # the belief from each row by itself
         self.anchor = anchor_of(views).detach()
 

@@ -30,9 +30,14 @@ CHAIN_ROUNDS = 6
 
 
 class Tangent:
-    def __init__(self, network: LatentNetwork, rows: Observed, index: Tensor, seed: int) -> None:
+    def __init__(
+        self, network: LatentNetwork, rows: Observed, index: Tensor, seed: int, most: int = SAMPLE_ROWS
+    ) -> None:
         self.network, self.rows, self.index = network, rows, index
-        self.chained, most = network.plan.form.chained, min(SAMPLE_ROWS, SAMPLE_VALUES // network.outputs)
+        self.chained, most = (
+            network.plan.form.chained,
+            min(most, SAMPLE_ROWS, SAMPLE_VALUES // network.outputs),
+        )
         if self.chained:
             pieces = rows.pieces()
             drawn = subsample(len(pieces), max(1, len(pieces) * most // len(rows)), seed, index.device)

@@ -45,8 +45,7 @@ def gaussian_ratio(flow: Flow, features: GaussianFeatures, moment: str) -> Tenso
     goal[-1] = flat[0] = 1
     ridges = Ridges(critic=CRITIC_ROWS / min(rows, WEIGHTING_ROWS), ratio=1 / (rows * PRIOR_VARIANCE))
     coefficients = iterate(slope, goal, lambda theta: _spread(sample, starts, theta, moment), flat, ridges)
-    states = torch.arange(len(features.points), device=device)
-    return torch.cat([features(part) @ coefficients for part in states.split(PIECE)])
+    return features.apply(coefficients)
 
 
 def _start_moments(flow: Flow, features: GaussianFeatures) -> Tensor:

@@ -17,6 +17,7 @@ from torchope.features.grouping import chunks, subsample
 from torchope.latent.posterior import expectation
 
 ASKED, KNOWN, NEIGHBOURS = 3_000, 20_000, 8
+FOLD = 40  # rows. A minimum is far quicker to take than a ranking
 SIGNIFICANT = 3.0  # standard errors
 NEGLIGIBLE = 0.01  # of the residuals' variance
 LEVEL = 0.05  # of the search through pairs of coordinates
@@ -47,12 +48,23 @@ def unexplained(outcomes: KernelValues, cluster: Tensor, seed: int) -> Unexplain
     asked, lengths, near = subsample(len(rows), ASKED, seed, rows.device), points.square().sum(1), []
     for part in (asked[own] for own in chunks(len(asked), 128)):
         apart = torch.addmm(lengths, points[part], points.T, alpha=-2)
-        apart, nearest = apart.masked_fill_(cluster[part, None] == cluster, torch.inf).topk(
-            NEIGHBOURS, 1, False
-        )
+        apart, nearest = _least(apart.masked_fill_(cluster[part, None] == cluster, torch.inf))
         near.append((missed[nearest] * apart.isfinite()).mean(1))
     products = missed[asked] * torch.cat(near)
     return Unexplained(float(products.mean()), float(products.std()) / len(asked) ** 0.5, scale)
+
+
+def _least(apart: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's NEIGHBOURS least entries, and their places. They lie in the folds with the least of all."""
+    folds = max(NEIGHBOURS, apart.shape[1] // FOLD)
+    whole = apart.shape[1] // folds * folds
+    best = apart[:, :whole].unflatten(1, (-1, folds)).amin(1).topk(NEIGHBOURS, 1, False).indices
+    places = torch.arange(apart.shape[1], device=apart.device)
+    places = torch.cat(
+        [(best[..., None] + places[:whole:folds]).flatten(1), places[whole:].expand(len(best), -1)], 1
+    )
+    least, among = apart.gather(1, places).topk(NEIGHBOURS, 1, False)
+    return least, places.gather(1, among)
 
 
 def residuals(outcomes: KernelValues) -> Tensor:
