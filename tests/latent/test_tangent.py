@@ -25,7 +25,7 @@ def model(request):
 
 def plain_pass(model, tilt=0.0):
     """The log likelihood of the arranged rows, by a loop. `tilt`, [n, K], is added to the log joint."""
-    rows = model.arranged[0]
+    rows = model.arranged[0].take(slice(None))
     natural = model.network(rows)
     joint = log_joint(log_views(natural, rows)).T.double() + tilt
     if "steps" not in natural:

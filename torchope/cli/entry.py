@@ -11,6 +11,9 @@ from torchope.base.errors import TorchopeError
 from torchope.cli.console import explain, say, suggestion, wants_traceback
 from torchope.cli.shell import make_restartable
 
+# Or the interpreter searches every library's objects for garbage as it exits.
+atexit.register(gc.freeze)
+
 
 def main(words: Sequence[str] | None = None) -> int:
     try:
@@ -30,7 +33,6 @@ def _seldom_collecting() -> Iterator[None]:
     """The libraries load a million lasting objects. Searching those for garbage is a fifth of a short run."""
     usual = gc.get_threshold()
     gc.set_threshold(usual[0] * 100, 2, 100)
-    atexit.register(gc.freeze)
     try:
         yield
     finally:

@@ -21,7 +21,7 @@ from torch import Tensor
 from torchope.estimators.objective import Objective, Values
 from torchope.estimators.roughness import roughness
 from torchope.estimators.values.sharing import SharedValues
-from torchope.features.grouping import chunks
+from torchope.features.grouping import chunks, total
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior, expectation, level_ratios
 
@@ -44,7 +44,7 @@ class Headline:
     def including(self, influence: Tensor, weight: Tensor) -> "Headline":
         """With each row's influence through the fitted q, whose mean cancels q's error to first order."""
         shift = float(weight @ influence) / len(weight)
-        scores = self.scores + weight * (influence - shift)
+        scores = (influence - shift).mul_(weight).add_(self.scores)
         return replace(self, value=self.value + shift, scores=scores, shift=shift, ahead=None)
 
     def towards(self, other: "Headline", share: float) -> "Headline":
@@ -75,20 +75,23 @@ def headline(
     objective: Objective,
 ) -> Headline:
     """`ratios` is `capped_ratios`, and `ratio` is d at every node."""
-    alive = (~data.terminal).double()
-    here = ratio.view(len(data.states), -1)[data.state] * data.weight[:, None]
+    here = ratio.view(len(data.states), -1)[data.state].mul_(data.weight[:, None])
     importance = expectation(posterior.full, ratios)
     weights = here[:, 0] * importance if posterior.memory == 1 else expectation(posterior.full, here * ratios)
     scale = float(weights.mean())
-    here, weights = (here / scale, weights / scale) if scale > 0 else (here, weights)
+    if scale > 0:
+        here, weights = here.div_(scale), weights.div_(scale)
+    # Each pair is for a row that goes on, and for one that ends.
+    costs, carry = (own(ratio.new_tensor([1, 0])) for own in (objective.cost, objective.carry))
+    shares, logged = (total(own, data.terminal.int(), 2) / len(data) for own in (weights, data.weight))
     # Where the target takes no logged action, or reaches no ending, the logs' own cost has to serve.
-    logged = float(data.mean(objective.cost(alive)))
-    cost = max(float(weights @ objective.cost(alive)) / len(data), 1e-3 * logged) if scale > 0 else logged
-    restarts = float(weights @ (1 - objective.carry(alive))) / len(data)
+    usual = float(logged @ costs / logged.sum())
+    cost = max(float(shares @ costs), 1e-3 * usual) if scale > 0 else usual
+    restarts = float(shares @ (1 - carry))
 
     tally = Tally(data, posterior)
-    paid = data.reward - values.value * objective.cost(alive)
-    tally.add(here.div_(cost), ratios, values, paid, objective.carry(alive), values.relative)
+    tally.add(here.div_(cost), ratios, values, values.value * costs, carry, values.relative)
+    del here
     opening = restarts / cost * values.relative
     return tally.close(values.value, opening, importance, weights, values.guesswork / cost, cost)
 
@@ -102,12 +105,19 @@ class Tally:
         self.succession = posterior.succession if signed is None else signed
         self.stakes = data.reward.new_zeros(posterior.full.shape)
         self.missed = None if data.dose is None else torch.zeros_like(data.reward)  # d ρ times the residual
-        self.ahead = None if posterior.succession is None else torch.zeros_like(posterior.succession)
+        self.ahead = (
+            None
+            if posterior.succession is None
+            else torch.zeros_like(posterior.succession, dtype=torch.float32)
+        )
 
     def add(
-        self, here: Tensor, ratios: Tensor, values: Values, paid: Tensor, carry: Tensor, later: Tensor
+        self, here: Tensor, ratios: Tensor, values: Values, charge: Tensor, carry: Tensor, later: Tensor
     ) -> None:
-        """`here` is d times the weight at each row, [n, M], and `later` is w at every node after the step."""
+        """`here` is d times the weight at each row, [n, M], and `later` is w at every node after the step.
+
+        `charge`, which is τ · cost, and `carry` are for a row that goes on and for one that ends.
+        """
         data, posterior, later = self.data, self.posterior, later.view(len(self.data.states), -1)
         gap = values.expected - values.relative.view_as(later)
         if not posterior.follows_state:
@@ -119,10 +129,11 @@ class Tally:
         for part in chunks(len(data)):
             worth, plain = later[data.next_state[part]], here[part] * ratios[part]
             lever = plain if added is None else plain + added[part]
+            ended = data.terminal[part, None].long()
             if self.succession is not None and self.ahead is not None:
-                self.ahead[part].addcmul_((lever * carry[part, None])[:, :, None], worth[:, None])
+                self.ahead[part] += (lever * carry[ended])[:, :, None] * worth[:, None]
                 worth = (self.succession[part] @ worth[:, :, None])[..., 0]
-            misses = paid[part, None] + carry[part, None] * worth - values.taken[part]
+            misses = data.reward[part, None] - charge[ended] + carry[ended] * worth - values.taken[part]
             self.stakes[part] += here[part] * gap[data.state[part]] + lever * misses
             if self.missed is not None:
                 self.missed[part] += expectation(posterior.full[part], plain * misses)
@@ -149,7 +160,10 @@ class Tally:
             if posterior.signed_succession is not None:
                 ahead *= posterior.signed[:, :, None]
         correction, start = scores.mean(), start_scores.mean()
-        scores, start_scores = scores.sub_(correction * data.weight), start_scores - start * data.start_weight
+        scores, start_scores = (
+            scores.sub_(data.weight, alpha=float(correction)),
+            start_scores - start * data.start_weight,
+        )
         value += float(correction + start)
         if self.missed is not None:
             guesswork = math.hypot(guesswork, roughness(data, self.missed, weights))

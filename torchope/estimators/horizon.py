@@ -63,7 +63,7 @@ def over_horizon(
             first = replace(values, taken=alive[:0], choices=None)
         own, mass = flow.step(mass, importance)
         here = own.view(len(data.states), -1)[data.state] * data.weight[:, None]
-        tally.add(here, ratios, values, data.reward, alive, later)
+        tally.add(here, ratios, values, here.new_zeros(2), here.new_tensor([1, 0]), later)
         ratio, weights = ratio + own, weights + (here * rows).sum(1)
         # A state that the logs never show the target in still needs its probabilities.
         mixed = mixed + (own.view(len(target), -1).mean(1) + 1e-12)[:, None, None] * target

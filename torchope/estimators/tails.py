@@ -13,6 +13,7 @@ from scipy.special import erfcx
 from torch import Tensor
 
 from torchope.estimators.objective import Objective
+from torchope.features.grouping import CHUNK
 from torchope.features.transitions import Transitions
 
 TAIL_ROWS = 50
@@ -39,10 +40,11 @@ def extreme_reward(reward: Tensor, weights: Tensor) -> float:
         return 1 - 2 * low if low in (0, 1) else 0.0
     mass = float(weights.sum())
     centre = min(max(float(weights @ reward) / mass, low), high) if mass > 0 else float(reward.mean())
-    scaled = (reward - centre) / (high - low)
-    squares = scaled.square()
-    size = float(squares @ scaled / squares.sum())
-    largest = (scaled * math.copysign(1, size)).topk(min(TAIL_ROWS, len(reward) // 10 + 2)).values
+    scaled, count = (reward - centre).div_(high - low), min(TAIL_ROWS, len(reward) // 10 + 2)
+    size = float(scaled.square() @ scaled / (scaled @ scaled))
+    # In pieces, as `topk` copies all that it is given.
+    pieces = scaled.mul_(math.copysign(1, size)).split(CHUNK)
+    largest = torch.cat([own.topk(min(count, len(own))).values for own in pieces]).topk(count).values
     largest = largest[largest > 0]
     if len(largest) > 1:
         # One freak row has widened the interval already, so it counts as no more than its tail would suggest.
@@ -61,10 +63,11 @@ def tail_index(largest: Tensor) -> float:
 def telling_rewards(reward: Tensor, weights: Tensor) -> float:
     """How many rows the rewards' variance rests on: the events, if they are rare."""
     taken = reward[weights > 0]
-    if not len(taken) or taken.min() == taken.max():
+    if not len(taken) or not (span := taken.max() - taken.min()):
         return 0.0
-    squares = weights * ((reward - weights @ reward / weights.sum()) / (taken.max() - taken.min())).square()
-    return float(squares.sum().square() / squares.square().sum().clamp_min(1e-300))
+    del taken
+    squares = (reward - weights @ reward / weights.sum()).div_(span).square_().mul_(weights)
+    return float(squares.sum().square() / (squares @ squares).clamp_min(1e-300))
 
 
 @dataclass(frozen=True)

@@ -27,9 +27,9 @@ def group(*columns: Tensor) -> tuple[Tensor, Tensor]:
 def total(values: Tensor, index: Tensor, size: int) -> Tensor:
     """Sum the rows of `values` into `size` groups."""
     if values.dim() == 1:
-        return values.new_zeros(size).scatter_add_(0, index, values)
+        return values.new_zeros(size).index_add_(0, index, values)
     flat = values.flatten(1)
-    sums = flat.new_zeros(size, flat.shape[1]).scatter_add_(0, index[:, None].expand_as(flat), flat)
+    sums = flat.new_zeros(size, flat.shape[1]).scatter_add_(0, index.long()[:, None].expand_as(flat), flat)
     return sums.view(size, *values.shape[1:])
 
 

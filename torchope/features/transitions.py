@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -104,7 +105,8 @@ class Transitions:
     @cached_property
     def moves(self) -> tuple[Tensor, Tensor]:
         """Each row's number among the distinct (S, A, S', ending), and the first row of each."""
-        return group(self.state, self.action, self.next_state, self.terminal)
+        move, first = group(self.state, self.action, self.next_state, self.terminal)
+        return move.int(), first
 
     @cached_property
     def follows(self) -> Tensor:
@@ -131,7 +133,8 @@ class Transitions:
 
     def take(self, index: Tensor | slice) -> "Transitions":
         names = (*PER_ROW, *(() if self.dose is None else ("dose",)))
-        return replace(self, **{name: rows_of(getattr(self, name), index) for name in names})
+        taken: dict[str, Any] = {name: rows_of(getattr(self, name), index) for name in names}
+        return replace(self, **taken)
 
     def without_actions(self) -> "Transitions":
         """As if there were only one: to do as the logs did."""

@@ -32,6 +32,10 @@ class Form:
         """Whether a row's level depends on the row before."""
         return "lasts" in self or "follows_action" in self
 
+    @property
+    def binary(self) -> bool:
+        return not self.continuous and self.levels == 2
+
     def adding(self, *links: str) -> "Form":
         return replace(self, links=tuple(sorted({*self.links, *links})))
 

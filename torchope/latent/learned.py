@@ -9,6 +9,7 @@ from torch import Tensor
 from torchope.features.kernels import PIECE
 from torchope.features.transitions import Transitions
 from torchope.latent.chain import onward
+from torchope.latent.columns.continued import Continued
 from torchope.latent.columns.observed import Observed
 from torchope.latent.form import Form
 from torchope.latent.likelihood import exploring, infer, log_joint, log_views
@@ -31,9 +32,12 @@ class Learned:
         return self.network.plan.form
 
     @cached_property
-    def arranged(self) -> tuple[Observed, Tensor]:
+    def arranged(self) -> tuple[Observed | Continued, Tensor]:
         """The rows that posteriors are worked out on, and each transition's place among them."""
-        return self.rows.continued(self.data.next_state) if self.form.chained else self.rows.pooled
+        if not self.form.chained:
+            return self.rows.pooled
+        rows = Continued(self.rows, self.data.next_state)
+        return rows, rows.places(torch.arange(len(self.data), device=self.data.row.device))
 
     @cached_property
     def tangent(self) -> Tangent:

@@ -48,8 +48,8 @@ class LatentModule(Steps):
         self.lessons, self.deep = lessons, network.trunk is not None
         form = network.plan.form
         # A step costs by its rows times its levels, and a trial need only be roughly right.
-        sizes = (512, 1_024) if form.continuous else (1_024, 2_048) if form.levels > 2 else (2_048, 2_048)
-        self.batch = (1_024, 512)[len(network.basis) > 2] if self.deep else sizes[not lessons.rough]
+        sizes = (512, 1_024) if form.continuous else (2_048, 2_048) if form.binary else (1_024, 2_048)
+        self.batch = (1_024 if form.binary else 512) if self.deep else sizes[not lessons.rough]
         self.window = WINDOW if form.chained else 1
         self.whole = None
         if len(lessons.rows) <= WHOLE_BATCH and not (self.deep or form.chained):

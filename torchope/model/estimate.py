@@ -67,7 +67,7 @@ def estimate(
     importance = nodes.importance(ratios)
 
     def corrected(raw: Tensor) -> tuple[Tensor, Headline]:
-        levelled = nodes.levelled(raw, ratios, objective.carry((~data.terminal).double()))
+        levelled = nodes.levelled(raw, ratios, objective.carry(raw.new_ones(())))
         return levelled, headline(data, posterior, ratios, levelled, values, objective)
 
     def closed_form() -> Tensor:
@@ -87,9 +87,16 @@ def estimate(
         # From d = 1 the game would swing about where a confounder lasts, and fall short on sharp dynamics.
         warm = posterior.memory > 1 or valued.learned or not is_prescribed(settings, game[0])
         start = closed_form() + LEAST_START if warm and settings.moment == "flow" else None
-        rows = flow(nodes.walk, importance, objective.discount)
-        ratio = game_ratio(rows, nodes.features, settings, *game, shown, start)
-        del rows
+        runtime, name = game
+        ratio = game_ratio(
+            flow(nodes.walk, importance, objective.discount),
+            nodes.features,
+            settings,
+            runtime,
+            name,
+            shown,
+            start,
+        )
     ratio, found = corrected(ratio)
     values = replace(values, taken=ratio[:0], choices=None)
     return Estimated(nodes.at_states(ratio), ratio, importance, target, values, found, found.value)

@@ -52,7 +52,8 @@ class Flow:
         return total(self.start_shares, self.starts, size)
 
     def take(self, index: Tensor | slice) -> "Flow":
-        return replace(self, **{name: rows_of(getattr(self, name), index) for name in PER_ENTRY})
+        taken: dict[str, Any] = {name: rows_of(getattr(self, name), index) for name in PER_ENTRY}
+        return replace(self, **taken)
 
     def single(self) -> "Flow":
         """In single precision, for networks."""

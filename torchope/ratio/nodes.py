@@ -52,19 +52,19 @@ class Nodes:
         return ratios.gather(1, level)[:, 0] * self.posterior.full.sum(1)
 
     def levelled(self, ratio: Tensor, ratios: Tensor, carry: Tensor) -> Tensor:
-        """d, scaled at each level so that as much flow enters the level as leaves it."""
+        """d, scaled so that as much flow enters each level as leaves it. `carry` is that before an ending."""
         posterior, data = self.posterior, self.data
         if posterior.succession is None:
             return ratio
         ratio = ratio.view(len(data.states), -1)
-        mass = posterior.full * ratio[data.state] * ratios * data.weight[:, None]
-        steps = torch.stack(
-            [
-                torch.einsum("nu,nuv->uv", mass[part] * carry[part, None], posterior.succession[part])
-                for part in chunks(len(data))
-            ]
-        ).sum(0)
-        mass = mass.sum(0).clamp_min(1e-200)
+        mass, steps = ratio.new_zeros(posterior.memory), ratio.new_zeros(posterior.memory, posterior.memory)
+        for part in chunks(len(data)):
+            own = posterior.full[part] * ratio[data.state[part]] * ratios[part] * data.weight[part, None]
+            mass += own.sum(0)
+            steps += carry * torch.einsum(
+                "nu,nuv->uv", own * ~data.terminal[part, None], posterior.succession[part]
+            )
+        mass = mass.clamp_min(1e-200)
         system = torch.eye(len(mass)).to(mass) - steps / mass[:, None]
         shares = torch.linalg.solve(system.T, posterior.at_starts(data).mean(0)).clamp_min(0)
         return (ratio * (len(data) * shares / shares.sum() / mass).where(mass > 1e-6, 1.0)).flatten()

@@ -68,25 +68,13 @@ class Observed:
         rows.columns["count"] = total(self["count"].double(), index, len(first)).float()
         return rows, index
 
-    def continued(self, next_state: Tensor) -> tuple["Observed", Tensor]:
-        """For a chain: with an unobserved row after each that has no successor, and each row's new place."""
-        last = self["entry"].roll(-1) < 0
-        source = torch.repeat_interleave(1 + last)
-        added = source.diff(prepend=source[:1] - 1) == 0
-        columns = {name: column.index_select(-1, source) for name, column in self.columns.items()}
-        columns["state"][added], columns["entry"][added] = next_state[last], self["action"][last].short()
-        columns["count"][added] = 0
-        for name, column in columns.items():
-            if name.endswith(("choices", "label", "values")):
-                column[..., added] = torch.nan if name.endswith("values") else -1
-        return replace(self, columns=columns), (~added).nonzero()[:, 0]
-
 
 def observe(plan: Plan, data: Transitions, features: Features) -> Observed:
     """One row for each transition, in order."""
     layout: Layout = {"action": ((data.actions,), 0)}
     columns = {"state": data.state, "action": data.action, "action.choices": data.action[None]}
-    menu, weight = None, data.weight.float()
+    # Equal weights are one number, expanded.
+    menu, weight = None, data.weight[: None if data.weight.stride(0) else 1].float().expand(len(data))
     if data.terms is not None:
         menu, option, columns["action_terms"] = menu_of(data)
         layout["action"], columns["action.choices"] = ((menu.terms.shape[1],), 0), option[None]

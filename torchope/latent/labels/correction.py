@@ -71,7 +71,10 @@ def vouched(model: Learned, features: Features) -> Vouched | None:
 
 
 def _refuted(model: Learned, features: Features) -> bool:
-    """Whether rows hold more than the levels explain. All rows can show a fault that few labels cannot."""
+    """Whether rows hold more than the levels explain. All rows can show a fault that few labels cannot.
+
+    The search's findings would not serve: a checkpoint of format 1 has none.
+    """
     rows = torch.arange(len(model.data), device=model.data.row.device)
     return any(sign.name in OF_LEVELS + OF_STATE for sign in signs(model, features, rows))
 

@@ -81,7 +81,7 @@ class Fitter:
         noisy = form.chained or len(self.rows.pooled[0]) > WHOLE_BATCH
         settles = noisy and can_settle(model.network, len(rows))
         if settles and not self.settings.latent_steps:
-            share = SETTLED_SHARES[len(model.network.basis) > 2] if start is None else 0
+            share = SETTLED_SHARES[not form.binary] if start is None else 0
         if share:
             self.train(model, name, share, trial, guided=start is None)
         if settles:
@@ -130,8 +130,8 @@ class Fitter:
 
 def _usual_steps(network: LatentNetwork, rows: int, cold: bool) -> int:
     """Levels that lie close together part slowly, and more rows resolve smaller errors."""
-    steps = TABLE_STEPS if network.trunk is None else TRUNK_STEPS[len(network.basis) > 2]
     form = network.plan.form
+    steps = TABLE_STEPS if network.trunk is None else TRUNK_STEPS[not form.binary]
     parting = 1.5 if form.continuous else min(2.5, form.levels / 2)
     parting = (parting if cold else min(parting, 1.5)) * (
         2 if parting > 1 and not network.plan.anchored else 1

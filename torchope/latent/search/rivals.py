@@ -140,7 +140,7 @@ def remixed(
     """The rivals of the model's own `posterior`, one at a time."""
     if not mixings:
         return
-    rows, index = model.arranged
+    rows, index = model.rows.pooled
     factors = Factors.of(model, rows)
     for mixing in map(posterior.prior.new_tensor, mixings):
         joint = factors.joint(mixing)

@@ -17,6 +17,7 @@ from torch import Tensor
 from torchope.features.grouping import subsample, total
 from torchope.features.kernels import PIECE
 from torchope.latent.chain import onward, response
+from torchope.latent.columns.continued import Continued
 from torchope.latent.columns.observed import Observed
 from torchope.latent.network import LatentNetwork
 from torchope.latent.signed import signed_posterior
@@ -31,7 +32,12 @@ CHAIN_ROUNDS = 6
 
 class Tangent:
     def __init__(
-        self, network: LatentNetwork, rows: Observed, index: Tensor, seed: int, most: int = SAMPLE_ROWS
+        self,
+        network: LatentNetwork,
+        rows: Observed | Continued,
+        index: Tensor,
+        seed: int,
+        most: int = SAMPLE_ROWS,
     ) -> None:
         self.network, self.rows, self.index = network, rows, index
         self.chained, most = (
@@ -49,7 +55,8 @@ class Tangent:
         self.parts, self.chosen = parts, torch.cat(parts)
         self.sample = [Slopes(network, rows.take(part)) for part in parts]
         self.scores = [piece.scores for piece in self.sample]
-        self.size = float(rows["count"][self.chosen].sum())
+        self.count = torch.cat([piece.rows["count"] for piece in self.sample])
+        self.size = float(self.count.sum())
 
     def influence(self, stakes: Tensor, variance: float, ahead: Tensor | None = None) -> Tensor:
         """Each row's influence, through the fit, on mean(Σ_u stakes · signed posterior).
@@ -66,15 +73,15 @@ class Tangent:
         return moves[self.index].double()
 
     def gradient(self, stakes: Tensor, ahead: Tensor | None) -> Tensor:
-        stakes = total(stakes, self.index, len(self.rows)) / self.size
+        stakes = total(stakes, self.index, len(self.rows)).div_(self.size)
         mixed = []
         if self.network.plan.signed:
             if ahead is not None:
                 # A transition's successor is the row after it.
-                stakes = stakes + total(ahead.sum(1), self.index + 1, len(self.rows)) / self.size
+                stakes = stakes + total(ahead.sum(1).to(stakes), self.index + 1, len(self.rows)) / self.size
             with torch.enable_grad():
                 anchor = torch.cat([piece.anchor for piece in self.sample], 1).double().requires_grad_()
-                signed = signed_posterior(anchor, self.rows["count"][self.chosen])
+                signed = signed_posterior(anchor, self.count)
                 pull = torch.autograd.grad((signed * stakes[self.chosen]).sum(), anchor)[0].float()
             pulls = pull.split([len(part) for part in self.parts], 1)
             mixed = [
@@ -132,9 +139,7 @@ class Tangent:
             name: torch.cat([p.heads.inputs[name] for p in self.sample])
             for name in self.sample[0].heads.inputs
         }
-        return information(
-            Heads(self.network, inputs), torch.cat(self.scores), self.rows["count"][self.chosen], damping
-        )
+        return information(Heads(self.network, inputs), torch.cat(self.scores), self.count, damping)
 
     def _collected(self, mixed: list[Tensor]) -> Tensor:
         pairs = zip(self.sample, mixed, strict=True)

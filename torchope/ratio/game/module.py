@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchope.base.runtime import Runtime, seeded
 from torchope.base.settings import Settings
-from torchope.features.grouping import fingerprint
+from torchope.features.grouping import fingerprint, total
 from torchope.features.kernels import Features, GaussianFeatures
 from torchope.ratio.game.losses import game_losses, violation
 from torchope.ratio.game.networks import Players
@@ -82,7 +82,7 @@ class GameModule(Steps):
     def violation(self) -> tuple[float, int]:
         """On the held-out rows. A d that shrinks to zero would meet any moment, so its scale is taken out."""
         rows, ratio = self.held_out, self.network.ratio
-        scale = _normaliser(rows, ratio(rows.state).double(), self.moment).abs() + 1e-300
+        scale = (_mass(rows, self.moment) * ratio(rows.state)).sum().abs() + 1e-300
         return violation(rows, lambda state: ratio(state).double() / scale, self.features, self.moment)
 
     def review(self, step: int) -> dict[str, float]:
@@ -114,8 +114,7 @@ def game_ratio(
     """
     base, shown = 1 if start is None else start, estimate
     if start is not None:
-        here = start[flow.state]
-        flow = replace(flow, ratio=flow.ratio * here, ratio_square=flow.ratio_square * here**2)
+        flow = _times(flow, start[flow.state])
     with seeded(settings.seed):
         players = Players(features, runtime.networks)
     module = GameModule(
@@ -131,9 +130,12 @@ def game_ratio(
         # Held-out rows cannot show overfitting at rare states, so the start stands unless clearly beaten.
         module.to_beat, module.may_stop = module.violation()[0], not is_prescribed(settings, runtime)
     identity = fingerprint(settings, flow.state, flow.next_state, (flow.count * flow.ratio).float(), players)
+    # Long logs' rows are let go before `estimate` makes its own.
+    mass = total(_mass(flow, settings.moment), flow.state, len(module.network.everywhere()))
+    del flow
     train(module, runtime, f"game for {name}", identity)
     ratio = module.network.everywhere()
-    mean = _normaliser(flow, ratio[flow.state], settings.moment)
+    mean = mass @ ratio
     return base * ratio / mean if mean > 0 else torch.ones_like(ratio)
 
 
@@ -142,6 +144,10 @@ def is_prescribed(settings: Settings, runtime: Runtime) -> bool:
     return bool(settings.ratio_steps or runtime.networks.keys() & {"ratio", "critic"})
 
 
-def _normaliser(flow: Flow, ratio: Tensor, moment: str) -> Tensor:
-    """The mean that the moment holds at 1, from d at each entry."""
-    return (flow.count * ratio * (flow.ratio if moment == "flow" else 1)).sum() / flow.count.sum()
+def _times(flow: Flow, factor: Tensor) -> Flow:
+    return replace(flow, ratio=flow.ratio * factor, ratio_square=factor.square().mul_(flow.ratio_square))
+
+
+def _mass(flow: Flow, moment: str) -> Tensor:
+    """Each entry's weight in the mean of d that the moment holds at 1."""
+    return (flow.count * (flow.ratio if moment == "flow" else 1)).div_(flow.count.sum())

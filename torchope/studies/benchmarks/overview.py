@@ -14,7 +14,6 @@ from torchope.studies.benchmarks.cases import Case
 from torchope.studies.benchmarks.coverage import KINDS
 from torchope.studies.benchmarks.figures import Figure
 from torchope.studies.benchmarks.peers import comparison as peers
-from torchope.studies.benchmarks.peers.runs import retimed
 from torchope.studies.benchmarks.trials import Sample, samples
 from torchope.studies.store import Store
 
@@ -37,12 +36,9 @@ def measure(store: Store, seeds: int | None) -> list[Figure]:
 def _field(store: Store, world: Case, seeds: int, confounded: bool) -> list[peers.Point]:
     """Without confounding only the best rival is shown, with the time that `peers` judges."""
     case, (_, rivals) = world.using(**peers.OBJECTIVE), peers.rivals_on(store, world, seeds, confounded)
-    points = sorted(rivals, key=lambda point: point.error)
-    if not confounded:
-        count = min(seeds, peers.TIMED_SEEDS)
-        points = [
-            replace(own, seconds=retimed(store, case, rivals[own], count, own.steps)) for own in points[:1]
-        ]
+    points = sorted(rivals, key=peers.ERROR)
+    if points and not confounded:
+        points = [peers.timed_best(store, case, rivals, seeds)]
     return [replace(peers.our_point(store, case, {}, seeds), name="torchope"), *points]
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from statistics import fmean
 from typing import Any
 
@@ -23,6 +24,7 @@ OUR_LENGTHS: tuple[dict[str, Any], ...] = (
 )
 # A curve that has levelled off has its lowest point anywhere, so a peer's clock stops once it is this near.
 NEAR = 1.1
+ERROR = attrgetter("error")
 
 
 @dataclass(frozen=True)
@@ -54,13 +56,18 @@ def _contest(store: Store, world: Case, seeds: int, time_share: float | None) ->
     figures += [_described(world, point) for point in (*rivals, *naive, *ours)]
     if not rivals:
         return figures
-    best, default = min(rivals, key=lambda point: point.error), ours[-1]
+    best = timed_best(store, case, rivals, seeds) if time_share else min(rivals, key=ERROR)
     if time_share:
-        best = replace(best, seconds=retimed(store, case, rivals[best], min(seeds, TIMED_SEEDS), best.steps))
         figures.append(
             verdict(f"{world}: our shortest training", first_to_reach(ours, best), best, time_share)
         )
-    return [*figures, verdict(f"{world}: our defaults", default, best, time_share)]
+    return [*figures, verdict(f"{world}: our defaults", ours[-1], best, time_share)]
+
+
+def timed_best(store: Store, case: Case, rivals: dict[Point, str], seeds: int) -> Point:
+    """The rival with the least error, with the time that is judged."""
+    best = min(rivals, key=ERROR)
+    return replace(best, seconds=retimed(store, case, rivals[best], min(seeds, TIMED_SEEDS), best.steps))
 
 
 def rivals_on(
