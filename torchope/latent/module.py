@@ -12,7 +12,7 @@ from torchope.latent.network import LatentNetwork
 from torchope.training.steps import Steps
 
 GUIDED_SHARE = 0.15
-WHOLE_BATCH = 4_096
+WHOLE_BATCH = 8_192  # rows times levels
 WINDOW = 64  # consecutive rows of a chain
 TABLE_RATE, TRUNK_RATE = 0.1, 9e-3
 
@@ -37,6 +37,11 @@ def log_likelihoods(network: LatentNetwork, rows: Observed) -> Tensor:
     return torch.cat(found) * rows["weight"]
 
 
+def make_one_batch(rows: Observed, network: LatentNetwork) -> bool:
+    """Whether every step of a table's training can afford all these rows."""
+    return len(rows) * len(network.basis) <= WHOLE_BATCH and not network.plan.form.chained
+
+
 class LatentModule(Steps):
     """The latent model as a Lightning module."""
 
@@ -52,7 +57,7 @@ class LatentModule(Steps):
         self.batch = (1_024 if form.binary else 512) if self.deep else sizes[not lessons.rough]
         self.window = WINDOW if form.chained else 1
         self.whole = None
-        if len(lessons.rows) <= WHOLE_BATCH and not (self.deep or form.chained):
+        if make_one_batch(lessons.rows, network) and not self.deep:
             count = torch.bincount(lessons.training, minlength=len(lessons.rows)) * lessons.rows["weight"]
             self.whole = replace(lessons.rows, columns=lessons.rows.columns | {"count": count})
         self.register_buffer("best_score", torch.tensor(-math.inf))

@@ -15,7 +15,7 @@ from torchope.latent.columns.observed import Observed, observe
 from torchope.latent.columns.plan import Plan
 from torchope.latent.form import Form, level_basis
 from torchope.latent.learned import Learned
-from torchope.latent.module import WHOLE_BATCH, LatentModule, Lessons
+from torchope.latent.module import LatentModule, Lessons, make_one_batch
 from torchope.latent.network import LatentNetwork
 from torchope.latent.search.anchors import first_guess
 from torchope.latent.search.calm import calmest
@@ -78,7 +78,7 @@ class Fitter:
         share, training = 1.0 if start is None else WARM_SHARE, self._split(model.network, trial)[1]
         rows = self.rows if len(training) == len(self.rows) else self.rows.take(training)
         # Few rows make one batch, whose steps have no noise to take out.
-        noisy = form.chained or len(self.rows.pooled[0]) > WHOLE_BATCH
+        noisy = form.chained or not make_one_batch(self.rows.pooled[0], model.network)
         settles = noisy and can_settle(model.network, len(rows))
         if settles and not self.settings.latent_steps:
             share = SETTLED_SHARES[not form.binary] if start is None else 0
