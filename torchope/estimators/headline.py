@@ -75,12 +75,11 @@ def headline(
     objective: Objective,
 ) -> Headline:
     """`ratios` is `capped_ratios`, and `ratio` is d at every node."""
-    here = ratio.view(len(data.states), -1)[data.state].mul_(data.weight[:, None])
-    importance = expectation(posterior.full, ratios)
-    weights = here[:, 0] * importance if posterior.memory == 1 else expectation(posterior.full, here * ratios)
+    ratio = ratio.view(len(data.states), -1)
+    weights = row_weights(data, posterior, ratios, ratio)
     scale = float(weights.mean())
     if scale > 0:
-        here, weights = here.div_(scale), weights.div_(scale)
+        ratio, weights = ratio / scale, weights.div_(scale)
     # Each pair is for a row that goes on, and for one that ends.
     costs, carry = (own(ratio.new_tensor([1, 0])) for own in (objective.cost, objective.carry))
     shares, logged = (total(own, data.terminal.int(), 2) / len(data) for own in (weights, data.weight))
@@ -90,10 +89,17 @@ def headline(
     restarts = float(shares @ (1 - carry))
 
     tally = Tally(data, posterior)
-    tally.add(here.div_(cost), ratios, values, values.value * costs, carry, values.relative)
-    del here
-    opening = restarts / cost * values.relative
+    tally.add(ratio / cost, ratios, values, values.value * costs, carry, values.relative)
+    opening, importance = restarts / cost * values.relative, expectation(posterior.full, ratios)
     return tally.close(values.value, opening, importance, weights, values.guesswork / cost, cost)
+
+
+def row_weights(data: Transitions, posterior: Posterior, ratios: Tensor, ratio: Tensor) -> Tensor:
+    """d ρ times the weight of each row, from d at every node, [m, M]."""
+    weights = torch.empty_like(data.reward)
+    for part in chunks(len(data)):
+        weights[part] = expectation(posterior.full[part], ratio[data.state[part]] * ratios[part])
+    return weights.mul_(data.weight)
 
 
 class Tally:
@@ -112,9 +118,9 @@ class Tally:
         )
 
     def add(
-        self, here: Tensor, ratios: Tensor, values: Values, charge: Tensor, carry: Tensor, later: Tensor
+        self, ratio: Tensor, ratios: Tensor, values: Values, charge: Tensor, carry: Tensor, later: Tensor
     ) -> None:
-        """`here` is d times the weight at each row, [n, M], and `later` is w at every node after the step.
+        """`ratio` is d at every node, [m, M], and `later` is w there after the step.
 
         `charge`, which is τ · cost, and `carry` are for a row that goes on and for one that ends.
         """
@@ -122,19 +128,23 @@ class Tally:
         gap = values.expected - values.relative.view_as(later)
         if not posterior.follows_state:
             # The prior is the mean of q, so each row has a stake in it.
-            by_level = torch.bincount(data.state, here[:, 0], minlength=len(gap)) @ gap / len(data)
+            by_level = (data.presence * ratio[:, 0]) @ gap / len(data)
             self.stakes.addr_(data.weight, by_level - by_level @ posterior.prior)
             gap = gap @ posterior.prior[:, None]
-        added = values.shortfall(here, here * ratios) if isinstance(values, SharedValues) else None
+        added = None
+        if isinstance(values, SharedValues):
+            here = ratio[data.state] * data.weight[:, None]
+            added = values.shortfall(here, here * ratios)
         for part in chunks(len(data)):
-            worth, plain = later[data.next_state[part]], here[part] * ratios[part]
+            here = ratio[data.state[part]] * data.weight[part, None]
+            worth, plain = later[data.next_state[part]], here * ratios[part]
             lever = plain if added is None else plain + added[part]
             ended = data.terminal[part, None].long()
             if self.succession is not None and self.ahead is not None:
                 self.ahead[part] += (lever * carry[ended])[:, :, None] * worth[:, None]
                 worth = (self.succession[part] @ worth[:, :, None])[..., 0]
             misses = data.reward[part, None] - charge[ended] + carry[ended] * worth - values.taken[part]
-            self.stakes[part] += here[part] * gap[data.state[part]] + lever * misses
+            self.stakes[part] += here * gap[data.state[part]] + lever * misses
             if self.missed is not None:
                 self.missed[part] += expectation(posterior.full[part], plain * misses)
 

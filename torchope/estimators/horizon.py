@@ -11,10 +11,9 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
-from torchope.estimators.headline import Headline, Tally, capped_ratios
+from torchope.estimators.headline import Headline, Tally, capped_ratios, row_weights
 from torchope.estimators.objective import Values
 from torchope.estimators.values.kernel import KernelValues
 from torchope.estimators.values.table import TableValues
@@ -41,30 +40,19 @@ def over_horizon(
 ) -> Course:
     """d follows the flow of `nodes`, which may be those of another belief than the values'."""
     data, posterior = nodes.data, outcomes.posterior
-    tally, flow, alive = (
-        Tally(data, posterior),
-        StepRatios(nodes.walk, nodes.features),
-        (~data.terminal).double(),
-    )
-    mass, ratio, weights, mixed, known = (
-        flow.start,
-        0 * flow.start,
-        torch.zeros_like(alive),
-        alive.new_zeros(()),
-        None,
-    )
+    tally, flow, weights = Tally(data, posterior), StepRatios(nodes.walk, nodes.features), 0 * data.reward
+    mass, ratio, mixed, known = flow.start, 0 * flow.start, weights.new_zeros(()), None
     for step, (target, values, later) in enumerate(forwards(outcomes, schedule, steps)):
         if target is not known:
             known, ratios = target, capped_ratios(data, posterior, target)
             walked = ratios if nodes.posterior is posterior else capped_ratios(data, nodes.posterior, target)
-            importance, rows = nodes.importance(walked), posterior.full * ratios
-            rows = rows.sum(1, keepdim=True) if posterior.memory == 1 else rows
+            importance = nodes.importance(walked)
         if step == 0:
-            first = replace(values, taken=alive[:0], choices=None)
+            first = replace(values, taken=data.reward[:0], choices=None)
         own, mass = flow.step(mass, importance)
-        here = own.view(len(data.states), -1)[data.state] * data.weight[:, None]
+        here = own.view(len(data.states), -1)
         tally.add(here, ratios, values, here.new_zeros(2), here.new_tensor([1, 0]), later)
-        ratio, weights = ratio + own, weights + (here * rows).sum(1)
+        ratio, weights = ratio + own, weights + row_weights(data, posterior, ratios, here)
         # A state that the logs never show the target in still needs its probabilities.
         mixed = mixed + (own.view(len(target), -1).mean(1) + 1e-12)[:, None, None] * target
     target, length = mixed / mixed.sum(2, keepdim=True), float(weights.mean())

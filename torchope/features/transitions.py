@@ -129,7 +129,7 @@ class Transitions:
     @cached_property
     def stretches(self) -> Tensor:
         """Numbers the trajectories, or pieces of them where they are few or long: a few hundred at least."""
-        return (self.position % min(max(len(self) // 300, 5), 256) == 0).cumsum(0) - 1
+        return (self.position % min(max(len(self) // 300, 5), 256) == 0).cumsum(0, dtype=torch.int32) - 1
 
     def take(self, index: Tensor | slice) -> "Transitions":
         names = (*PER_ROW, *(() if self.dose is None else ("dose",)))

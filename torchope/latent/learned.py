@@ -37,7 +37,7 @@ class Learned:
         if not self.form.chained:
             return self.rows.pooled
         rows = Continued(self.rows, self.data.next_state)
-        return rows, rows.places(torch.arange(len(self.data), device=self.data.row.device))
+        return rows, rows.places(torch.arange(len(self.data), device=self.data.row.device)).int()
 
     @cached_property
     def tangent(self) -> Tangent:

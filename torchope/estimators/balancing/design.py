@@ -37,7 +37,7 @@ class AdditiveDesign:
 
     @cached_property
     def _cell(self) -> Tensor:
-        return self.data.action * len(self.data.states) + self.data.state
+        return (self.data.action * len(self.data.states) + self.data.state).int()
 
     @cached_property
     def _presence(self) -> Tensor:

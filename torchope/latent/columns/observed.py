@@ -62,11 +62,11 @@ class Observed:
         """For a model with no chain: the distinct rows, and each row's place among them."""
         rows = replace(self, columns={name: own for name, own in self.columns.items() if name != "entry"})
         if "cell" not in self.columns or any(measurements for _, measurements in self.layout.values()):
-            return rows, torch.arange(len(self), device=self["state"].device)
+            return rows, torch.arange(len(self), dtype=torch.int32, device=self["state"].device)
         index, first = group(*(line for column in rows.columns.values() for line in torch.atleast_2d(column)))
         rows = rows.take(first)
         rows.columns["count"] = total(self["count"].double(), index, len(first)).float()
-        return rows, index
+        return rows, index.int()
 
 
 def observe(plan: Plan, data: Transitions, features: Features) -> Observed:

@@ -95,7 +95,9 @@ class Tangent:
             change = stakes[part, None].expand_as(piece.pairs)
             if ahead is not None:
                 # A transition's successor is the row after it.
-                rows = torch.searchsorted(self.index, part - 1).clamp(max=len(self.index) - 1)
+                rows = torch.searchsorted(self.index, (part - 1).to(self.index)).clamp(
+                    max=len(self.index) - 1
+                )
                 worth = ahead[rows] * (self.index[rows] == part - 1)[:, None, None]
                 change = change + (worth - (onward(piece.pairs) * worth).sum(2, keepdim=True)) / self.size
             mixed.append(piece.mixed(response(piece.pairs, change).float()))
