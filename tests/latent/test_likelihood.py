@@ -65,6 +65,13 @@ def test_a_density_integrates_to_one(log_scale):
     torch.testing.assert_close(torch.trapezoid(density, values), torch.ones(2, 2).double())
 
 
+@pytest.mark.parametrize("levels, rows", [(1, 1), (2, 5)])
+def test_a_densitys_gradient_is_its_slope(levels, rows):
+    *natural, values = normals((2, 2, 5), (2, 2, 1), (levels, 18, rows), (2, 5))
+    values[0, 3] = NAN
+    assert torch.autograd.gradcheck(log_density, (*(own.requires_grad_() for own in natural), values))
+
+
 def test_the_signed_posterior_is_unbiased_at_every_level_where_the_posterior_is_not():
     reading = torch.tensor([[0.7, 0.1, 0.1, 0.1], [0.1, 0.6, 0.1, 0.2], [0.05, 0.1, 0.8, 0.05]]).double()
     joint = reading.T * torch.tensor([0.5, 0.3, 0.2])

@@ -36,6 +36,28 @@ def plain_pass(model, tilt=0.0):
     return forward.logsumexp(0)
 
 
+def test_a_chain_goes_on_for_one_unobserved_row_after_each_that_has_no_successor(chained):
+    model = chained._fitted.confounder.learned
+    (rows, index), data, last = model.arranged, model.data, ~model.data.follows.roll(-1)
+    whole, added = rows.take(slice(None)), index[last] + 1
+    assert len(whole) == len(data) + len(added) == len(index.unique()) + len(added)
+    for name, column in model.rows.columns.items():
+        torch.testing.assert_close(whole[name][..., index], column, equal_nan=True)
+        torch.testing.assert_close(rows[name], whole[name], equal_nan=True)
+    assert whole["state"][added].equal(data.next_state[last])
+    assert whole["entry"][added].long().equal(data.action[last])
+    assert not whole["count"][added].any() and (whole["proxy.choices"][:, added] == -1).all()
+
+
+def test_a_head_is_the_same_by_cell_as_by_row(chained):
+    model = chained._fitted.confounder.learned
+    network, few = model.network, model.rows.take(slice(3))
+    assert 2 * network.cells.shape[1] < len(model.rows)
+    for head in network.heads:
+        by_cell, by_row = (network.head(head, network.inputs(own)) for own in (model.rows, few))
+        torch.testing.assert_close(by_cell[..., :3], by_row)
+
+
 def gradient_of(figure, network):
     weights = [term.weight for head in network.heads for term in network.terms(head)]
     return torch.cat([part.flatten() for part in torch.autograd.grad(figure, weights)])

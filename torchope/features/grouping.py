@@ -35,11 +35,9 @@ def total(values: Tensor, index: Tensor, size: int) -> Tensor:
 
 def rows_of(values: Tensor, index: Tensor | slice) -> Tensor:
     """`values[index]`, by the quicker way where the index holds places."""
-    return (
-        values[index]
-        if isinstance(index, slice) or index.dtype == torch.bool
-        else values.index_select(0, index)
-    )
+    if isinstance(index, Tensor) and index.dtype != torch.bool:
+        return values.index_select(0, index)
+    return values[index]
 
 
 def chunks(rows: int, size: int = CHUNK) -> Iterator[slice]:
