@@ -9,6 +9,7 @@ import torchope
 from torchope.latent.hotelling import hotelling
 from torchope.latent.likelihood import log_joint, log_views, negative_log_likelihood
 from torchope.latent.module import log_likelihoods
+from torchope.latent.search.residuals import Sign
 from torchope.latent.uncertainty.scoring import settle
 from torchope.worlds import make
 
@@ -108,6 +109,23 @@ def test_a_handful_of_events_is_no_sign():
     assert min(verdict.chance for verdict in hotelling(blocks, marks[:, :0], stretch)) > 0.01
     many = (torch.rand(20_000, 1, generator=generator) < 1e-2).float() - 2e-4
     assert hotelling([many * marks[:, :6]], marks[:, :0], stretch)[0].chance < 1e-6
+
+
+def test_a_weight_that_has_not_settled_hides_no_sign():
+    """As a normal closes in on a repeated value, the scores of its width and share sum to a constant."""
+    generator = torch.Generator().manual_seed(0)
+    inside = (torch.rand(3_000, 1, generator=generator) < 0.05).float()
+    scores, noise = torch.cat([-inside, inside - 0.05], 1), torch.randn(3_000, 2, generator=generator)
+    sound, faulty = hotelling([noise, noise + 0.2], scores, torch.arange(3_000) // 10)
+    assert sound.chance > 0.01 and faulty.chance < 1e-9
+    assert faulty.gain == pytest.approx(0.04, abs=0.012)
+
+
+def test_the_chosen_model_is_tested_even_if_its_trial_left_no_sign(monkeypatch, codes):
+    found = iter([[Sign("lasts", 0.1)], [], [Sign("history", 0.1)]])
+    monkeypatch.setattr("torchope.latent.search.choosing.signs", lambda *_: next(found))
+    model, result = judged({"lasts": 0.8}, **FIXED)
+    assert "lasts" in model._about["confounder"]["links"] and "misfit" in codes(result)
 
 
 @pytest.mark.parametrize("keys", [{}, {"lasts": 0.8}])

@@ -31,7 +31,9 @@ def hotelling(blocks: list[Tensor], scores: Tensor, stretch: Tensor) -> list[Ver
     inverse = torch.linalg.inv(gram + torch.diag(RIDGE * gram.diagonal() + PRIOR / rows))
     score_sums, verdicts = total(scores, stretch, count).double(), []
     for block, shared in zip(blocks, cross.split(widths, 1), strict=True):
-        square, slopes = (block.T @ block).double() / rows, inverse @ shared
+        # Scores far from their mode can sum to a constant and absorb any mean, so slopes use covariances.
+        slopes = inverse @ (shared - torch.outer(score_sums.sum(0) / rows, block.mean(0).double()))
+        square = (block.T @ block).double() / rows
         left = square + slopes.T @ (gram @ slopes - shared) - shared.T @ slopes
         sums, scale = total(block, stretch, count).double() - score_sums @ slopes, _unit(square)
         # For an outcome that is seldom seen, the prior's pull and the events that did not occur count too.

@@ -54,12 +54,8 @@ def choose(fitter: Fitter) -> Choice:
     search = _Search(fitter)
     best = search.climb()
     model = best.model if best is search.first else fitter.fit(best.model.form, best.model)
-    # What a trial leaves may be only its rough training.
-    left = (
-        best.signs
-        if best is search.first or not best.signs
-        else signs(model, fitter.features, fitter.searched)
-    )
+    # A trial's rough training may add signs, or hide them.
+    left = best.signs if best is search.first else signs(model, fitter.features, fitter.searched)
     left = [sign for sign in left if not search.refutes(sign, best)]
     return Choice(model, left, search.rivals(best) if left else [])
 
