@@ -95,7 +95,7 @@ def test_the_score_test_holds_its_level_where_rows_of_a_stretch_go_together():
     shared = torch.randn(100, 600, generator=generator)[stretch]
     terms = shared + torch.randn(2_000, 600, generator=generator)
     chances = [
-        torch.tensor([verdict.chance for verdict in hotelling(list(own.split(3, 1)), own[:, :0], stretch)])
+        torch.tensor([verdict.chance for verdict in hotelling(list(own.split(3, 1)), stretch)])
         for own in (terms, terms + 0.4)
     ]
     assert 0.02 < (chances[0] < 0.1).double().mean() < 0.16 and (chances[1] < 0.1).double().mean() > 0.95
@@ -106,9 +106,9 @@ def test_a_handful_of_events_is_no_sign():
     marks = torch.rand(20_000, 6 * 20, generator=generator)
     surprise = (torch.rand(20_000, 1, generator=generator) < 2e-4).float() - 2e-4
     blocks = list((surprise * marks).split(6, 1))
-    assert min(verdict.chance for verdict in hotelling(blocks, marks[:, :0], stretch)) > 0.01
+    assert min(verdict.chance for verdict in hotelling(blocks, stretch)) > 0.01
     many = (torch.rand(20_000, 1, generator=generator) < 1e-2).float() - 2e-4
-    assert hotelling([many * marks[:, :6]], marks[:, :0], stretch)[0].chance < 1e-6
+    assert hotelling([many * marks[:, :6]], stretch)[0].chance < 1e-6
 
 
 def test_a_weight_that_has_not_settled_hides_no_sign():
@@ -116,7 +116,7 @@ def test_a_weight_that_has_not_settled_hides_no_sign():
     generator = torch.Generator().manual_seed(0)
     inside = (torch.rand(3_000, 1, generator=generator) < 0.05).float()
     scores, noise = torch.cat([-inside, inside - 0.05], 1), torch.randn(3_000, 2, generator=generator)
-    sound, faulty = hotelling([noise, noise + 0.2], scores, torch.arange(3_000) // 10)
+    sound, faulty = hotelling([noise, noise + 0.2], torch.arange(3_000) // 10, scores.split(700))
     assert sound.chance > 0.01 and faulty.chance < 1e-9
     assert faulty.gain == pytest.approx(0.04, abs=0.012)
 

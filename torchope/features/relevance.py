@@ -49,8 +49,8 @@ def _squared_slopes(points: Tensor, scale: Tensor, centres: Tensor, targets: Ten
     weights = whitening @ ridge(kernel @ whitening, targets, penalty=3.0)
     # Only the leading directions of the targets matter, however many there are.
     directions = torch.linalg.svd(kernel @ weights, full_matrices=False).Vh[:6]
-    slopes = torch.zeros_like(scale)
+    slopes, ends = torch.zeros_like(scale), torch.nn.functional.pad(centres, (0, 1), value=1.0)
     for column in directions @ weights.T:
-        pull = kernel * column
-        slopes += (pull @ centres - pull.sum(1, keepdim=True) * points).square().mean(0)
+        pull = kernel @ (column[:, None] * ends)
+        slopes += (pull[:, :-1] - pull[:, -1:] * points).square().mean(0)
     return slopes * scale**4

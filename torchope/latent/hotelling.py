@@ -1,5 +1,6 @@
 """A score test that needs no refit: Hotelling's, over stretches, net of what the weights can absorb."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
@@ -22,14 +23,12 @@ class Verdict:
     gain: float  # the log likelihood a row that freeing the terms would gain, beyond chance
 
 
-def hotelling(blocks: list[Tensor], scores: Tensor, stretch: Tensor) -> list[Verdict]:
-    """Each block, [n, J], has mean zero under the model. `scores`, [n, P], are those of its weights."""
-    count, rows, widths = int(stretch[-1]) + 1, len(scores), [block.shape[1] for block in blocks]
-    terms = torch.cat(blocks, 1)
+def hotelling(blocks: list[Tensor], stretch: Tensor, scores: Iterable[Tensor] = ()) -> list[Verdict]:
+    """Each block, [n, J], has mean zero under the model. `scores`, [n, P] in pieces, are of its weights."""
+    count, rows, widths = int(stretch[-1]) + 1, len(stretch), [block.shape[1] for block in blocks]
     # Only sums and products are needed, so no row is scaled or projected.
-    gram, cross = gram_of(scores).double() / rows, (scores.T @ terms).double() / rows
-    inverse = torch.linalg.inv(gram + torch.diag(RIDGE * gram.diagonal() + PRIOR / rows))
-    score_sums, verdicts = total(scores, stretch, count).double(), []
+    gram, cross, score_sums = _products(scores or [blocks[0][:, :0]], blocks, stretch)
+    inverse, verdicts = torch.linalg.inv(gram + torch.diag(RIDGE * gram.diagonal() + PRIOR / rows)), []
     for block, shared in zip(blocks, cross.split(widths, 1), strict=True):
         # Scores far from their mode can sum to a constant and absorb any mean, so slopes use covariances.
         slopes = inverse @ (shared - torch.outer(score_sums.sum(0) / rows, block.mean(0).double()))
@@ -40,6 +39,17 @@ def hotelling(blocks: list[Tensor], scores: Tensor, stretch: Tensor) -> list[Ver
         unseen = PRIOR * (slopes * scale).T @ (slopes * scale) + EVENTS * torch.diag(scale**2)
         verdicts.append(_verdict(scale * left * scale[:, None] + unseen / rows, sums * scale, unseen, rows))
     return verdicts
+
+
+def _products(scores: Iterable[Tensor], blocks: list[Tensor], stretch: Tensor) -> list[Tensor]:
+    """The scores' mean products with themselves and with the blocks, and their sums over each stretch."""
+    sums, done, rows = [blocks[0].new_zeros(())] * 3, 0, len(stretch)
+    for own in scores:
+        part, done = slice(done, done + len(own)), done + len(own)
+        terms = torch.cat([block[part] for block in blocks], 1)
+        found = gram_of(own) / rows, own.T @ terms / rows, total(own, stretch[part], int(stretch[-1]) + 1)
+        sums = [new.double() + old for new, old in zip(found, sums, strict=True)]
+    return sums
 
 
 def _verdict(square: Tensor, sums: Tensor, unseen: Tensor, rows: int) -> Verdict:

@@ -51,7 +51,7 @@ def given_posterior(data: Transitions, features: Features, seed: int) -> Posteri
     sample, first = data.take(slice(SAMPLE)), belief[:SAMPLE].float()
     terms = with_state((first - sample.mean(first.double()).float())[:, :4], sample, features)
     terms = terms * sample.weight[:, None].float()
-    (verdict,) = hotelling([terms], terms[:, :0], data.stretches[:SAMPLE])
+    (verdict,) = hotelling([terms], data.stretches[:SAMPLE])
     return replace(with_behaviour(belief, data, features, seed), follows_state=verdict.chance < LEVEL)
 
 
@@ -101,7 +101,8 @@ def _logistic(data: Transitions, weight: Tensor, features: GaussianFeatures) -> 
 
     def loss() -> Tensor:
         optimiser.zero_grad()
-        misses = torch.nn.functional.cross_entropy(design @ coefficients, data.action, reduction="none")
+        # Softmax is slow over a short last dimension.
+        misses = -(coefficients.T @ design.T).log_softmax(0).gather(0, data.action[None])[0]
         value = misses.double() @ weight + 0.5 * (scale @ coefficients).square().sum()
         value.backward()
         return value

@@ -65,7 +65,7 @@ def vouched(model: Learned, features: Features) -> Vouched | None:
     strays = ((known - own.full) * data.weight[:, None])[picked].float() @ codes
     strays = outer(strays, torch.nn.functional.pad(terms[picked], (1, 0), value=1.0))
     stretch = data.stretches[picked].unique_consecutive(return_inverse=True)[1]
-    (verdict,) = hotelling([strays], strays[:, :0], stretch)
+    (verdict,) = hotelling([strays], stretch)
     found = replace(found, prior=data.mean(full) / data.mean(full).sum(), full=full)
     return Vouched(found, 0.0 if _refuted(model, features) else verdict.chance)
 

@@ -28,7 +28,7 @@ from torchope.latent.uncertainty.slopes import Slopes
 
 LEVEL = 0.01  # of all the tests together
 NEGLIGIBLE = 3e-4  # log likelihood a row, which is a correlation of 0.025
-MOST_ROWS, MOST_VALUES = 50_000, 40_000_000
+MOST_ROWS, MOST_VALUES, MOST_SCORES = 50_000, 40_000_000, 300
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,11 @@ def signs(model: Learned, features: Features, sample: Tensor) -> list[Sign]:
     plan, form = model.network.plan, model.form
     sample = sample[: min(MOST_ROWS, MOST_VALUES // model.network.outputs)]
     rows = model.rows.take(sample)
-    pieces = [surprises(Slopes(model.network, rows.take(part))) for part in rows.pieces()]
+    pieces, scored = [], []
+    for part in map(rows.take, rows.pieces()):
+        slopes = Slopes(model.network, part)
+        pieces.append(surprises(slopes))
+        scored.append((slopes.heads, slopes.scores * part["weight"][:, None]))
     found = {name: torch.cat([piece[name] for piece in pieces]) for name in pieces[0]}
     freed = form if form.all_sway or form.calm is None else form.without("proxies_sway")
     blocks = {
@@ -57,7 +61,8 @@ def signs(model: Learned, features: Features, sample: Tensor) -> list[Sign]:
         blocks.pop("proxies_share_errors", None)
     stretch = model.data.stretches[sample].unique_consecutive(return_inverse=True)[1]
     weight = model.data.weight[sample, None].float()
-    verdicts = hotelling([weight * block for block in blocks.values()], found["scores"].mul_(weight), stretch)
+    scores = (heads.by_row(own, MOST_SCORES) for heads, own in scored)
+    verdicts = hotelling([weight * block for block in blocks.values()], stretch, scores)
     failed = [
         Sign(name, verdict.gain)
         for name, verdict in zip(blocks, verdicts, strict=True)

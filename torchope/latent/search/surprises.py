@@ -8,7 +8,7 @@ from torch import Tensor
 from torchope.latent.columns.summaries import DEGREE, MOST_TERMS, contrasts
 from torchope.latent.uncertainty.slopes import Slopes
 
-MOST_SCORES, PAIRED_PROXIES = 300, 5
+PAIRED_PROXIES = 5
 
 
 def surprises(slopes: Slopes) -> dict[str, Tensor]:
@@ -39,7 +39,6 @@ def surprises(slopes: Slopes) -> dict[str, Tensor]:
         "outcomes": (belief[:, None] * outcomes).sum(0).T,
         "seen": slopes.alone.T @ codes,
         "numbers": _numbers(slopes),
-        "scores": slopes.heads.by_row(slopes.scores, MOST_SCORES),
         "proxies_share_errors": torch.cat([level[:, :0], *shared], 1),
         "proxies_sway": joint(readings, action),
         "reward_follows_move": joint(reward, onward),

@@ -4,6 +4,7 @@ A takes one pass over the rows, in pieces. Q only weighs the moments, so a sampl
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -33,6 +34,11 @@ class _Piece:
         onward = torch.addr(flow.discount * there, 1 - flow.carry, start)
         return _Piece(flow, features(flow.state), there, onward)
 
+    @cached_property
+    def change(self) -> Tensor:
+        """h⁺ − h(S), and a last column of 1 for the normalisation."""
+        return torch.nn.functional.pad(self.onward - self.here, (0, 1), value=1.0)
+
 
 def gaussian_ratio(flow: Flow, features: GaussianFeatures, moment: str) -> Tensor:
     """The raw solution at every state."""
@@ -60,7 +66,7 @@ def _slope(piece: _Piece, starts: Tensor, moment: str) -> Tensor:
     flow = piece.flow
     weighted = (flow.count * flow.ratio)[:, None] * piece.here
     if moment == "flow":
-        return torch.cat([(piece.onward - piece.here).T @ weighted, weighted.sum(0, keepdim=True)])
+        return piece.change.T @ weighted
     arrivals = piece.there.T @ (flow.count[:, None] * piece.there) + flow.count @ (1 - flow.alive) * starts
     return torch.cat([piece.onward.T @ weighted - arrivals, (flow.count @ piece.here)[None]])
 
@@ -69,7 +75,7 @@ def _spread(piece: _Piece, starts: Tensor, coefficients: Tensor, moment: str) ->
     """Q, from each row's moment ρ · scaled + plain."""
     flow, ratio = piece.flow, (piece.here @ coefficients)[:, None]
     if moment == "flow":
-        scaled = ratio * torch.cat([piece.onward - piece.here, torch.ones_like(ratio)], 1)
+        scaled = ratio * piece.change
         plain = torch.zeros_like(scaled[0])
         plain[-1] = -1
     else:
