@@ -111,11 +111,8 @@ class Tally:
         self.succession = posterior.succession if signed is None else signed
         self.stakes = data.reward.new_zeros(posterior.full.shape)
         self.missed = None if data.dose is None else torch.zeros_like(data.reward)  # d ρ times the residual
-        self.ahead = (
-            None
-            if posterior.succession is None
-            else torch.zeros_like(posterior.succession, dtype=torch.float32)
-        )
+        pairs = posterior.succession
+        self.ahead = None if pairs is None else torch.zeros_like(pairs, dtype=torch.float32)
 
     def add(
         self, ratio: Tensor, ratios: Tensor, values: Values, charge: Tensor, carry: Tensor, later: Tensor
@@ -170,10 +167,8 @@ class Tally:
             if posterior.signed_succession is not None:
                 ahead *= posterior.signed[:, :, None]
         correction, start = scores.mean(), start_scores.mean()
-        scores, start_scores = (
-            scores.sub_(data.weight, alpha=float(correction)),
-            start_scores - start * data.start_weight,
-        )
+        scores = scores.sub_(data.weight, alpha=float(correction))
+        start_scores = start_scores - start * data.start_weight
         value += float(correction + start)
         if self.missed is not None:
             guesswork = math.hypot(guesswork, roughness(data, self.missed, weights))

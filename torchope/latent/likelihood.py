@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
 from torchope.latent.chain import TINY, smooth
 from torchope.latent.columns.observed import Observed
@@ -114,6 +115,7 @@ class _Mixture(torch.autograd.Function):
         return whole.log_().add_(top)[:, 0]
 
     @staticmethod
+    @once_differentiable
     def backward(context: Any, slope: Tensor) -> tuple[Tensor, ...]:
         distance, narrowness, shares = context.saved_tensors
         of_height = shares * slope[:, None]

@@ -153,17 +153,14 @@ class LatentNetwork(nn.Module):
 
     def _fixed_by(self, key: str) -> Inputs:
         """The inputs that each cell, or each state, fixes."""
-        state, action = self.cells
-        state = state if key == "cell" else torch.arange(self.states.shape[1], device=state.device)
-        own = (
-            {"cell": torch.arange(len(state), device=state.device), "action": action} if key == "cell" else {}
-        )
-        return own | self._categories(state)
+        (state, action), device = self.cells, self.cells.device
+        if key == "state":
+            return self._categories(torch.arange(self.states.shape[1], device=device))
+        return {"cell": torch.arange(len(state), device=device), "action": action} | self._categories(state)
 
     def _categories(self, state: Tensor) -> Inputs:
-        return {"state": state} | {
-            f"column{index}": column[state] for index, column in enumerate(self.states)
-        }
+        columns = {f"column{index}": column[state] for index, column in enumerate(self.states)}
+        return {"state": state} | columns
 
     def by_level(self, head: str, outputs: Tensor) -> Tensor:
         """From a head's outputs, [n, B · width], to [K, width, n]."""

@@ -28,7 +28,7 @@ TABLE_STEPS, TRUNK_STEPS = 400, (320, 600)
 WARM_SHARE = 0.6  # of the steps, for a network that starts from a trained one
 SETTLED_SHARES = (0.2, 0.35)  # of the steps, where scoring follows them
 PASSES, STEPS_A_PASS = 16, 20
-# The log posterior that may be left to gain, for the model and for a trial, and more beyond FEW_WEIGHTS.
+# For the model and for a trial: the log posterior that may be left to gain, which grows beyond FEW_WEIGHTS.
 ENOUGH, FEW_WEIGHTS = (0.5, 4.0), (500, 1_000)
 SEARCHED_ROWS, STOPPING_ROWS = 100_000, 10_000
 
