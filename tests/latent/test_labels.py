@@ -27,7 +27,7 @@ def test_labels_have_the_last_word(keys):
     alone = estimate(inner.belief, inner.probabilities(target), inner.settings).headline.value
     reach = 0.75 * (result.interval[1] - result.interval[0])
     assert abs(result.estimate - target.truth) < reach
-    assert result.diagnostics["label_share"] > 0.99
+    assert result.diagnostics["label_share"] > 0.99 and "effective_labels" not in result.diagnostics
     assert keys or abs(alone - target.truth) > 1.96 * result._entry["standard_error"]
 
 
@@ -41,7 +41,8 @@ def test_a_model_that_the_unlabelled_rows_refute_yields_to_few_labels():
     inner = model._fitted
     assert inner.confounder.findings.left and inner.labelled[1] == 0
     result = model.evaluate(target)
-    assert result.diagnostics["label_share"] == 1
+    assert result.diagnostics["label_share"] == 1 and result.diagnostics["effective_labels"] < 50
+    assert any(own.code == "overlap" and "Label more rows" in own.message for own in result.warnings)
     assert result.interval[0] < target.truth < result.interval[1]
 
 

@@ -11,6 +11,7 @@ from torchope.diagnostics.persistence import Persistence
 # Log likelihood a row. A trunk is stopped early on purpose, and tables are not.
 MOST_UNFINISHED_TABLES, MOST_UNFINISHED_TRUNK = 0.002, 0.02
 MOST_CORRECTION = 4.0  # standard errors
+LEAST_LABELLED = 50.0  # effective rows. Fewer cannot give a sure standard error of their own
 MOST_BIAS = 0.25  # of the rewards' standard deviation
 
 
@@ -70,6 +71,17 @@ def _ending_checks(endings: float | None) -> list[Check]:
     return [
         Check("effective_endings", "Effective endings", endings, LEAST_ENDINGS, enough, advice, "overlap")
     ]
+
+
+def label_checks(share: float, rows: float) -> list[Check]:
+    """The labels have a `share` in the estimate, and are worth `rows` to the policy. None if it passes."""
+    if rows >= (least := LEAST_LABELLED * share**2):
+        return []
+    advice = (
+        "The model of the confounder is in doubt, so the estimate leans on labels that are worth only "
+        f"{rows:.0f} rows to this policy, and its interval may be too narrow. Label more rows."
+    )
+    return [Check("effective_labels", "Effective labelled rows", rows, least, False, advice, "overlap")]
 
 
 def extrapolation_checks(found: Extrapolation) -> list[Check]:

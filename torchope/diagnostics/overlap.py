@@ -135,10 +135,10 @@ def overlap(
     lacking = 1 - float(usual + 3 * (data.weight * (estimate.importance - usual)).std() / len(data) ** 0.5)
     share = max(share, lacking) if exact or lacking > HOPELESS_SHARE else share
     mass = float(weights.sum())
-    effective = _effective_rows(weights)
+    effective = effective_rows(weights)
     # However many rows reach an ending, they tell nothing if the target is almost never among them.
     ending = weights[data.terminal]
-    endings = _effective_rows(ending) if ending.sum() > 1e-6 * mass else 0.0
+    endings = effective_rows(ending) if ending.sum() > 1e-6 * mass else 0.0
     largest = float(weights.max()) / mass if mass > 0 else 1.0
     sample = data.take(subsample(len(data), 10_000, 0, rows.device))
     relative = values.relative.view(len(ratio), -1).mean(1)
@@ -151,5 +151,5 @@ def overlap(
     return replace(found, reach=unseen * float(high - low) / estimate.cost)
 
 
-def _effective_rows(weights: Tensor) -> float:
+def effective_rows(weights: Tensor) -> float:
     return float(weights.sum() ** 2 / weights.square().sum().clamp_min(1e-300))

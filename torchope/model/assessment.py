@@ -84,7 +84,7 @@ def _assess_headline(
     balanced = fitted.belief.balancer.balance(table, unit, settings.weights == "simplex")
     tests = [*checks.overlap_checks(cover), *checks.extrapolation_checks(beyond)]
     tests += _fit_checks(fitted, main, errors, balanced, settings)
-    tests += reward_checks(data, found)
+    tests += reward_checks(data, found) + checks.label_checks(main.label_share or 0.0, main.label_rows)
     if runtime.folder:
         with Board(runtime.folder) as board:
             weights = {"weights": found.weights, "balancing_weights": balanced.weights}

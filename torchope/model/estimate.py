@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchope.base.runtime import Runtime
 from torchope.base.settings import Settings
+from torchope.diagnostics.overlap import effective_rows
 from torchope.estimators.headline import Headline, capped_ratios, headline
 from torchope.estimators.horizon import Schedule
 from torchope.estimators.leaning import leaning
@@ -38,6 +39,7 @@ class Estimated:
     label_share: float | None = None  # how far the estimate rests on the labels alone
     label_shift: float = 0.0  # towards what they say, as far as the interval must reach
     label_reach: float = 1.0  # the share of the way to what they say that this is
+    label_rows: float = 0.0  # what the labelled rows are worth under the weights
 
 
 def estimate(
@@ -154,4 +156,7 @@ def main_estimate(fitted: Fitted, target: Target, settings: Settings, runtime: R
     labels = estimate(belief, fitted.policy(target, settings), settings, ratio=ratio, walked=walked).headline
     errors = fitted.errors(found), fitted.errors(labels)
     found, share, shift, reach = leaning(found, labels, errors, chance)
-    return replace(main, headline=found, label_share=share, label_shift=shift, label_reach=reach)
+    rows = effective_rows(labels.weights)
+    return replace(
+        main, headline=found, label_share=share, label_shift=shift, label_reach=reach, label_rows=rows
+    )
