@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchope.estimators.headline import Headline
 from torchope.estimators.objective import Values
-from torchope.features.grouping import subsample, total
+from torchope.features.grouping import effective_rows, subsample, total
 from torchope.features.kernels import Features, GaussianFeatures, ridge
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior
@@ -149,7 +149,3 @@ def overlap(
     # Thin cover may hide about as much as its heaviest rows show.
     unseen = share + (largest + max(effective, 1) ** -0.5 if found.thin else 0)
     return replace(found, reach=unseen * float(high - low) / estimate.cost)
-
-
-def effective_rows(weights: Tensor) -> float:
-    return float(weights.sum() ** 2 / weights.square().sum().clamp_min(1e-300))

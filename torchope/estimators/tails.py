@@ -13,7 +13,7 @@ from scipy.special import erfcx
 from torch import Tensor
 
 from torchope.estimators.objective import Objective
-from torchope.features.grouping import CHUNK
+from torchope.features.grouping import CHUNK, effective_rows
 from torchope.features.transitions import Transitions
 
 TAIL_ROWS = 50
@@ -67,7 +67,7 @@ def telling_rewards(reward: Tensor, weights: Tensor) -> float:
         return 0.0
     del taken
     squares = (reward - weights @ reward / weights.sum()).div_(span).square_().mul_(weights)
-    return float(squares.sum().square() / (squares @ squares).clamp_min(1e-300))
+    return effective_rows(squares)
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,11 @@ def total(values: Tensor, index: Tensor, size: int) -> Tensor:
     return sums.view(size, *values.shape[1:])
 
 
+def effective_rows(weights: Tensor) -> float:
+    """How many rows of equal weight these are worth."""
+    return float(weights.sum().square() / (weights @ weights).clamp_min(1e-300))
+
+
 def rows_of(values: Tensor, index: Tensor | slice) -> Tensor:
     """`values[index]`, by the quicker way where the index holds places."""
     if isinstance(index, Tensor) and index.dtype != torch.bool:

@@ -6,14 +6,13 @@ from torch import Tensor
 
 from torchope.base.runtime import Runtime
 from torchope.base.settings import Settings
-from torchope.diagnostics.overlap import effective_rows
 from torchope.estimators.headline import Headline, capped_ratios, headline
 from torchope.estimators.horizon import Schedule
 from torchope.estimators.leaning import leaning
 from torchope.estimators.objective import Objective, Values
 from torchope.estimators.values.implied import implied_ratio
 from torchope.estimators.values.kernel import KernelValues
-from torchope.features.grouping import held_out_rows, subsample
+from torchope.features.grouping import effective_rows, held_out_rows, subsample
 from torchope.model.belief import Belief
 from torchope.model.course import course
 from torchope.model.fitted import Fitted
@@ -89,6 +88,7 @@ def estimate(
         # From d = 1 the game would swing about where a confounder lasts, and fall short on sharp dynamics.
         warm = posterior.memory > 1 or valued.learned or not is_prescribed(settings, game[0])
         start = closed_form() + LEAST_START if warm and settings.moment == "flow" else None
+        # The flow has no name here, so that `game_ratio` can let it go.
         runtime, name = game
         ratio = game_ratio(
             flow(nodes.walk, importance, objective.discount),

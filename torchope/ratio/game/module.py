@@ -131,11 +131,11 @@ def game_ratio(
         module.to_beat, module.may_stop = module.violation()[0], not is_prescribed(settings, runtime)
     identity = fingerprint(settings, flow.state, flow.next_state, (flow.count * flow.ratio).float(), players)
     # Long logs' rows are let go before `estimate` makes its own.
-    mass = total(_mass(flow, settings.moment), flow.state, len(module.network.everywhere()))
+    mass = total(_mass(flow, settings.moment), flow.state, int(flow.state.max()) + 1)
     del flow
     train(module, runtime, f"game for {name}", identity)
     ratio = module.network.everywhere()
-    mean = mass @ ratio
+    mean = mass @ ratio[: len(mass)]
     return base * ratio / mean if mean > 0 else torch.ones_like(ratio)
 
 
