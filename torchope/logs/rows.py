@@ -67,10 +67,17 @@ class Rows:
     # If any part is a measurement, a lone one too, the actions are the cells of a grid, with no codes.
     action_grid: Grid = ()
     dose: np.ndarray | None = None  # [n, parts] float64: amounts, and the positions of categories
+    # [n] bool, if any: the row's outcome was not seen. Its reward is then 0, with no ending or next state.
+    censored: np.ndarray | None = None
 
     @property
     def actions(self) -> tuple[int | float | str, ...]:
         return self.action_column.categories or ()
+
+    @property
+    def seen(self) -> np.ndarray:
+        """Whether each row shows its reward, and whether it ended."""
+        return np.ones(len(self.state), dtype=bool) if self.censored is None else ~self.censored
 
     @property
     def label_names(self) -> tuple[int | float | str, ...] | None:
