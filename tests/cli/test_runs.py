@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+import torch
 import yaml
 from filelock import FileLock
 
@@ -74,6 +75,35 @@ def test_a_damaged_checkpoint_gets_one_message(trained, command, damage):
     )
     assert "bad.ckpt" in command("evaluate", "checkpoint=bad.ckpt", f"policy={trained}/treat.csv").refusal()
     assert not Path("outputs").exists()
+
+
+def exhaust_the_gpu(*args, **kwargs):
+    raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB")
+
+
+@pytest.mark.parametrize("place", ["torch.load", "torchope.model.checkpoint.transitions_of"])
+@pytest.mark.parametrize(
+    ("exhaust", "advice"),
+    [
+        (exhaust_the_gpu, "The GPU ran out of memory"),
+        (lambda *args, **kwargs: torch.empty(2**60, dtype=torch.uint8), "This machine ran out of memory"),
+        (lambda *args, **kwargs: bytearray(2**60), "This machine ran out of memory"),
+    ],
+)
+def test_a_want_of_memory_is_not_called_damage(trained, command, monkeypatch, place, exhaust, advice):
+    monkeypatch.setattr(place, exhaust)
+    assert advice in command("evaluate", f"checkpoint={trained}/run", f"policy={trained}/treat.csv").refusal()
+
+
+def test_a_missing_gpu_is_not_called_damage(trained, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    with pytest.raises(torchope.TorchopeError, match="has no GPU"):
+        torchope.load(trained / "run", trainer={"accelerator": "cuda"})
+
+
+def test_a_policy_that_runs_out_of_memory_is_not_called_faulty(model):
+    with pytest.raises(torchope.TorchopeError, match="The GPU ran out of memory"):
+        model.evaluate(lambda states: exhaust_the_gpu())
 
 
 def test_the_seed_decides_the_result(command, result_in):

@@ -77,8 +77,12 @@ def usual_torch() -> Iterator[None]:
 
 
 @contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    """Torch's global generator, started from the seed and then left as the caller had it."""
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(seed)
+def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
+    """The host's generator and any `device`'s, started from the seed and then left as the caller had them."""
+    gpus = [device] if device and device.type == "cuda" else []
+    with torch.random.fork_rng(gpus, device_type="cuda"):
+        # torch.manual_seed would reach every GPU.
+        torch.default_generator.manual_seed(seed)
+        for gpu in gpus:
+            torch.cuda.default_generators[gpu.index].manual_seed(seed)
         yield

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 
-from torchope.base.errors import TorchopeError
+from torchope.base.errors import TorchopeError, memory_advice
 from torchope.base.launch import is_first_process
 
 # Set by the first process of a run, and so inherited by the ranks that it starts.
@@ -63,8 +63,8 @@ def message(error: BaseException) -> str:
     # Lightning turns Ctrl-C and SIGTERM into SystemExit.
     if isinstance(error, KeyboardInterrupt | SystemExit):
         return "Interrupted. Run the same command again to carry on."
-    if isinstance(error, MemoryError):
-        return "This machine ran out of memory. Use fewer rows or a machine with more."
+    if advice := memory_advice(error):
+        return advice
     if isinstance(error, OSError) and error.filename:
         return f"Cannot use {error.filename}: {error.strerror}. Check the path and its permissions."
     cause = " ".join(str(error).split())[:400].rstrip(".")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchope.base.errors import TorchopeError
+from torchope.base.errors import TorchopeError, memory_advice
 from torchope.base.files import replacing
 from torchope.base.paths import checkpoint_file, expanded
 from torchope.base.runtime import Runtime, seeded
@@ -64,7 +64,7 @@ def save_checkpoint(
 
 
 def load_checkpoint(path: str | os.PathLike[str], runtime: Runtime) -> tuple[Fitted, dict[str, Any]]:
-    file = checkpoint_file(path)
+    file, device = checkpoint_file(path), runtime.device
     damaged = TorchopeError(
         f"{file} is damaged, or is no checkpoint of torchope's. Copy it again, or train again."
     )
@@ -76,8 +76,8 @@ def load_checkpoint(path: str | os.PathLike[str], runtime: Runtime) -> tuple[Fit
                 raise damaged
         contents = torch.load(file, map_location="cpu", weights_only=True)
         version = contents["format"]
-    except Exception:
-        raise damaged from None
+    except Exception as error:
+        raise _failure(error, damaged) from None
     if version not in (1, FORMAT):
         raise TorchopeError(
             f"{file} has format {version!r}, and this torchope reads formats 1 to {FORMAT}. Upgrade torchope."
@@ -97,15 +97,19 @@ def load_checkpoint(path: str | os.PathLike[str], runtime: Runtime) -> tuple[Fit
             f"The weights in {file} do not fit this encoder. Give the one it was made with."
         )
     try:
-        return _rebuild(from_format_1(contents) if version == 1 else contents, runtime), dict(
-            contents["world"]
-        )
-    except (KeyError, TypeError, ValueError, IndexError, AttributeError, RuntimeError):
-        raise damaged from None
+        fitted = _rebuild(from_format_1(contents) if version == 1 else contents, runtime, device)
+        return fitted, dict(contents["world"])
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError, RuntimeError) as error:
+        raise _failure(error, damaged) from None
 
 
-def _rebuild(contents: dict[str, Any], runtime: Runtime) -> Fitted:
-    device = runtime.device
+def _failure(error: Exception, damaged: TorchopeError) -> Exception:
+    """The file is not to blame for a machine that is short of memory, has a faulty GPU or denies access."""
+    machine = memory_advice(error) or isinstance(error, PermissionError | torch.AcceleratorError)
+    return error if machine else damaged
+
+
+def _rebuild(contents: dict[str, Any], runtime: Runtime, device: torch.device) -> Fitted:
     logs = unpack(_converted(contents.pop("logs"), torch.Tensor, torch.Tensor.numpy))
     contents = _converted(contents, torch.Tensor, lambda tensor: tensor.to(device))
     clock = Clock(**contents["clock"]) if contents.get("clock") else None
@@ -116,7 +120,7 @@ def _rebuild(contents: dict[str, Any], runtime: Runtime) -> Fitted:
     for stored in contents["networks"]:
         plan = _plan(**stored["plan"])
         rows = models[0].rows if models else observe(plan, data, features)
-        with seeded(settings.seed):
+        with seeded(settings.seed, device):
             network = LatentNetwork(plan, rows, data, features, runtime.networks.get("encoder"))
         network.load_state_dict(stored["weights"])
         models.append(Learned(network, rows, data, settings.seed))

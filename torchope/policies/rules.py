@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from torchope.base.errors import TorchopeError
+from torchope.base.errors import TorchopeError, memory_advice
 from torchope.logs.distributions import TOLERANCE
 from torchope.logs.rows import Rows
 from torchope.logs.spelling import shown
@@ -133,7 +133,7 @@ def users_code(doing: str, cure: Cure | None = None) -> Iterator[None]:
         own = [frame for frame in frames if not any(part in frame.filename for part in libraries)]
         where = f" at line {own[-1].lineno} of {Path(own[-1].filename).name}" if own else ""
         message = shown(" ".join(str(error).split()), 200).rstrip(".")
-        advice = (cure and cure(error)) or "Mend that code."
+        advice = memory_advice(error) or (cure and cure(error)) or "Mend that code."
         raise TorchopeError(f"{doing} raised {type(error).__name__}{where}: {message}. {advice}") from error
 
 

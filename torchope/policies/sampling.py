@@ -103,4 +103,11 @@ def seeded() -> Iterator[None]:
         if torch := sys.modules.get("torch"):
             stack.callback(torch.set_rng_state, torch.get_rng_state())
             torch.default_generator.manual_seed(0)
+            # A policy on a GPU has started CUDA, which is not to be started for any other.
+            if torch.cuda.is_initialized():
+                stack.callback(torch.cuda.set_rng_state_all, torch.cuda.get_rng_state_all())
+                torch.cuda.manual_seed_all(0)
+            if torch.backends.mps.is_available():
+                stack.callback(torch.mps.set_rng_state, torch.mps.get_rng_state())
+                torch.mps.manual_seed(0)
         yield

@@ -6,6 +6,7 @@ import os
 import signal
 import warnings
 from collections.abc import Iterator
+from unittest.mock import patch
 
 import lightning
 from lightning.fabric.utilities.exceptions import MisconfigurationException
@@ -21,7 +22,7 @@ from torchope.base.runtime import Runtime
 
 
 def run(module: lightning.LightningModule, runtime: Runtime, callback: lightning.Callback) -> None:
-    with _quiet(), _interruptible():
+    with _quiet(), _interruptible(), _generators_untouched():
         cluster = _cluster(runtime)
         with _slurm_unseen():
             _trainer(runtime, callback, cluster).fit(module)
@@ -101,6 +102,16 @@ def _slurm_unseen() -> Iterator[None]:
     finally:
         if tasks is not None:
             os.environ["SLURM_NTASKS"] = tasks
+
+
+@contextlib.contextmanager
+def _generators_untouched() -> Iterator[None]:
+    """Lightning starts CUDA to save its generators, even on the CPU. Under DDP it may reseed them."""
+    with (
+        patch("lightning.pytorch.trainer.trainer.isolate_rng", contextlib.nullcontext, create=True),
+        patch("lightning.pytorch.strategies.ddp.reset_seed", lambda: None, create=True),
+    ):
+        yield
 
 
 @contextlib.contextmanager

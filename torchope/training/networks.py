@@ -5,7 +5,7 @@ import copy
 import torch
 from torch import Tensor, nn
 
-from torchope.base.errors import TorchopeError
+from torchope.base.errors import TorchopeError, memory_advice
 from torchope.base.runtime import Network
 
 
@@ -17,6 +17,8 @@ def own_network(network: Network, role: str, points: Tensor) -> tuple[nn.Module,
         with torch.no_grad():
             shape = module.to(sample).eval()(sample).shape
     except Exception as error:
+        if memory_advice(error):
+            raise
         raise TorchopeError(
             f"The network for {role} cannot read states of shape [n, {points.shape[1]}]: {error}. Give an "
             "nn.Module that can, or a function that makes one from the number of inputs."

@@ -102,7 +102,7 @@ def train(module: Steps, runtime: Runtime, name: str, fingerprint: str) -> None:
     """Leave the kept weights in the module's network. `fingerprint` tells this training from any other."""
     device = next(module.parameters()).device
     path = runtime.folder and runtime.folder / ".resume" / f"{fingerprint}.pt"
-    with Board(runtime.folder) as board, torch.enable_grad(), seeded(module.seed):
+    with Board(runtime.folder) as board, torch.enable_grad(), seeded(module.seed, runtime.device):
         module.train()
         watch = _Watch(name, board, path, runtime.progress)
         try:

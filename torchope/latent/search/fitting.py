@@ -60,7 +60,7 @@ class Fitter:
         data, seed = self.data, self.settings.seed
         check_cells(len(data.states), data.actions, len(level_basis(form, self.plan.labelled)[0]))
         plan, encoder = replace(self.plan, form=form), self.runtime.networks.get("encoder")
-        with seeded(seed):
+        with seeded(seed, self.runtime.device):
             network = LatentNetwork(plan, self.rows, data, self.features, encoder)
         if start is not None:
             network.inherit(start.network, self.rows)

@@ -115,7 +115,7 @@ def game_ratio(
     base, shown = 1 if start is None else start, estimate
     if start is not None:
         flow = _times(flow, start[flow.state])
-    with seeded(settings.seed):
+    with seeded(settings.seed, runtime.device):
         players = Players(features, runtime.networks)
     module = GameModule(
         players,
