@@ -113,6 +113,27 @@ def test_stable_baselines_agents_draw_or_not():
     np.testing.assert_allclose(moments(drawing, power=2)[:, 0], (drawn**2).mean(1), rtol=0.03)
 
 
+@pytest.mark.parametrize("algorithm", ["ppo", "sac"])
+def test_state_dependent_noise_is_drawn_afresh(algorithm):
+    module = pytest.importorskip(f"stable_baselines3.{algorithm}")
+    from gymnasium import spaces
+
+    torch.manual_seed(0)
+    low, high = (0, 3) if algorithm == "ppo" else (30, 70)
+    made = (spaces.Box(0, 2, (1,)), spaces.Box(low, high, (1,)), lambda _: 0.0)
+    policy = module.MlpPolicy(*made, net_arch=[8], use_sde=True, log_std_init=0.0)
+    logs = Logs.read(TABLE | {"action": np.linspace(low - 1, high + 1, 3000)})
+    states = np.arange(3.0)[:, None]
+    held = policy.predict(states)[0]
+    found = moments(policy, logs, power=2)
+    np.testing.assert_equal(policy.predict(states)[0], held)
+    # The library's own way: new weights of the noise for each row.
+    policy.reset_noise(60_000)
+    np.testing.assert_equal(moments(policy, logs, power=2), found)
+    drawn = policy.predict(states.repeat(20_000, 0))[0].reshape(3, -1)
+    np.testing.assert_allclose(found[:, 0], (drawn**2).mean(1), rtol=0.08, atol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("policy", "logs", "message"),
     [

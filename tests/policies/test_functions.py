@@ -39,7 +39,7 @@ def test_a_module_runs_in_its_own_precision_and_keeps_its_modes(dtype, rows):
     module.register_forward_hook(lambda _, __, output: grads.append(output.requires_grad))
     expected = linear(torch.tensor([[3], [7], [9]], dtype=dtype)).softmax(1).detach()
     np.testing.assert_allclose(resolve(module, rows, None).probabilities[:, 0], expected, atol=1e-6)
-    assert grads == [False] * 3  # once, then two trials for randomness
+    assert set(grads) == {False}
     assert [part.training for part in module.modules()] == [True, True, True, False]
 
 
@@ -130,3 +130,24 @@ def test_a_target_of_other_logs_is_refused(rows):
     other = Logs.read({"state": [0], "action": [0], "reward": [0]})._rows
     with pytest.raises(TorchopeError, match="other logs"):
         resolve(resolve(leaning, rows, None), other, None)
+
+
+@pytest.mark.parametrize("shape", [(-1,), (-1, 1)])
+@pytest.mark.parametrize(("actions", "cautions"), [([0, 1], 0), ([False, True], 0), (["off", "on"], 1)])
+def test_a_bernoulli_is_the_chance_of_the_second_action(shape, actions, cautions):
+    rows = Logs.read({"state": [1, 3], "action": actions, "reward": [0, 0]})._rows
+    target = resolve(
+        lambda states: torch.distributions.Bernoulli(torch.tensor(states).reshape(shape) / 4), rows, None
+    )
+    assert target.probabilities[:, 0].tolist() == [[0.75, 0.25], [0.25, 0.75]]
+    assert ["off = 0, on = 1" in caution for caution in target.cautions] == [True] * cautions
+
+
+def test_a_bernoulli_has_a_chance_for_each_part_of_the_action():
+    table = {"state": [0] * 4, "action_a": [0, 0, 1, 1], "action_b": [0, 1, 0, 1], "reward": [0] * 4}
+    coins = torch.distributions.Bernoulli(torch.tensor([[0.25, 0.125]]))
+    for law in (coins, torch.distributions.Independent(coins, 1)):
+        target = resolve(lambda states, law=law: law, Logs.read(table)._rows, None)
+        assert (32 * target.probabilities[0, 0]).tolist() == [21, 3, 7, 1]
+    with pytest.raises(TorchopeError, match="one chance a state for action_a"):
+        resolve(lambda states: coins, Logs.read(table, columns={"action": "action_a"})._rows, None)

@@ -54,6 +54,70 @@ def test_a_pipeline_gets_its_columns_with_their_own_values(linear, named):
     agrees(laid(pipeline, ["ward", "pulse", "age"], "name"), pipeline.predict_proba(seen))
 
 
+def wrappers():
+    from sklearn.calibration import CalibratedClassifierCV
+    from sklearn.ensemble import VotingClassifier
+    from sklearn.model_selection import GridSearchCV
+    from sklearn.pipeline import Pipeline
+
+    return {
+        "bare": lambda model: model,
+        "search": lambda model: GridSearchCV(model, {}, cv=2),
+        "after None": lambda model: Pipeline([("skip", None), ("model", model)]),
+        "nested": lambda model: Pipeline([("skip", Pipeline([("skip", "passthrough")])), ("model", model)]),
+        "calibrated": lambda model: CalibratedClassifierCV(model, cv=2),
+        "voting": lambda model: VotingClassifier([("only", model)], voting="soft"),
+    }
+
+
+@pytest.mark.parametrize("wrapper", ["bare", "search", "after None", "nested", "calibrated", "voting"])
+def test_a_pipeline_that_skips_its_first_step_gets_its_columns_by_name(linear, wrapper):
+    from sklearn.pipeline import Pipeline
+
+    seen = FRAME[["age", "pulse"]]
+    pipeline = Pipeline([("scale", "passthrough"), ("model", linear.LogisticRegression())])
+    model = wrappers()[wrapper](pipeline).fit(seen, FRAME.name)
+    agrees(laid(model, action="name"), model.predict_proba(seen))
+
+
+@pytest.mark.filterwarnings("ignore:X does not have valid feature names")
+def test_a_first_step_that_hides_its_columns_is_cautioned(linear):
+    from sklearn.base import BaseEstimator, TransformerMixin
+    from sklearn.pipeline import make_pipeline
+
+    class Doubled(TransformerMixin, BaseEstimator):
+        def fit(self, states, actions):
+            return self
+
+        def transform(self, states):
+            return 2 * states
+
+    for seen, cautions in ((FRAME[["age", "pulse"]], ["an array of pulse, age"]), (POINTS, [])):
+        model = make_pipeline(Doubled(), linear.LogisticRegression()).fit(seen, FRAME.number)
+        agrees(laid(model), model.predict_proba(POINTS), cautions)
+
+
+@pytest.mark.parametrize("wrapper", ["bare", "search", "nested"])
+@pytest.mark.parametrize("tuned", [False, True])
+def test_a_threshold_decides(linear, wrapper, tuned):
+    from sklearn.model_selection import FixedThresholdClassifier, TunedThresholdClassifierCV
+
+    seen, inner = FRAME[["age", "pulse"]], linear.LogisticRegression()
+    cut = TunedThresholdClassifierCV(inner, cv=2) if tuned else FixedThresholdClassifier(inner, threshold=0.6)
+    model = wrappers()[wrapper](cut).fit(seen, FRAME.name)
+    agrees(laid(model, action="name"), (model.predict(seen) == "wait") * 1)
+
+
+def test_a_threshold_on_a_fitted_classifier_needs_no_fit(linear):
+    from sklearn.model_selection import FixedThresholdClassifier
+
+    frozen, seen = pytest.importorskip("sklearn.frozen"), FRAME[["age", "pulse"]]
+    fitted = linear.LogisticRegression().fit(seen, FRAME.name)
+    for inner in (fitted, frozen.FrozenEstimator(fitted)):
+        model = FixedThresholdClassifier(inner, threshold=0.6)
+        agrees(laid(model, action="name"), (fitted.predict_proba(seen)[:, 1] >= 0.6) * 1)
+
+
 def test_values_that_an_encoder_would_ignore_are_cautioned(linear):
     from sklearn.compose import make_column_transformer
     from sklearn.model_selection import GridSearchCV
@@ -187,6 +251,21 @@ def test_observations_are_scaled_as_in_training_or_cautioned(sb3, tmp_path):
     model.save(tmp_path / "saved")
     agrees(laid(sb3.A2C.load(tmp_path / "saved", env=scaler)), chances(model, scaled))
     agrees(laid(sb3.A2C.load(tmp_path / "saved")), chances(model, POINTS), ["VecNormalize"])
+
+
+@pytest.mark.parametrize("scaled", [False, True])
+@pytest.mark.parametrize(("algorithm", "options"), [("A2C", {}), ("DQN", {"buffer_size": 50})])
+def test_only_a_lost_scaler_of_observations_is_cautioned(sb3, tmp_path, algorithm, options, scaled):
+    from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+
+    world = environment(lambda spaces: spaces.Box(60, 80, (2,), seed=0))
+    scaler = VecNormalize(DummyVecEnv([lambda: world]), norm_obs=scaled)
+    model = getattr(sb3, algorithm)("MlpPolicy", scaler, seed=0, **options).learn(20)
+    model.save(tmp_path / "saved")
+    frame = FRAME.assign(pulse=70 + 5 * FRAME.pulse, age=70 + 5 * FRAME.age)
+    assert not laid(model, frame=frame).cautions
+    cautions = laid(type(model).load(tmp_path / "saved"), frame=frame).cautions
+    assert ["VecNormalize" in caution for caution in cautions] == [True] * scaled
 
 
 def test_an_agent_of_another_world_is_refused(sb3):

@@ -93,3 +93,77 @@ def test_a_simulation_asks_once_a_step():
     logs = world.simulate(0)
     world._rule(coin, logs._rows)(np.zeros((2000, 4)), np.ones(2000))
     assert calls == [2000]
+
+
+class Reader(torch.nn.Module):
+    """Two features of each state, which pass through `layer` by `read` and become an answer by `act`."""
+
+    def __init__(self, layer, read, act=lambda logits: logits.softmax(1)):
+        super().__init__()
+        self.layer, self.read, self.act, self.memory = layer, read, act, None
+
+    def forward(self, states):
+        return self.act(8 * self.read(self, torch.cat([states - 2, (states - 2) ** 2], 1)))
+
+
+def in_sequence(reader, features):
+    return reader.layer(features)[0]
+
+
+def one_by_one(reader, features):
+    return reader.layer(features[None])[0][0]
+
+
+def carrying(reader, features):
+    reader.memory = reader.layer(features, reader.memory)
+    return reader.memory
+
+
+def recurrent():
+    layer = torch.nn.RNN(2, 2, bias=False)
+    layer.weight_ih_l0.data, layer.weight_hh_l0.data = torch.eye(2), torch.tensor([[0.9, 0], [-0.9, 0]])
+    return layer
+
+
+@pytest.mark.parametrize(
+    "act",
+    [
+        lambda logits: logits.softmax(1),
+        lambda logits: logits.argmax(1),
+        lambda logits: torch.distributions.Categorical(logits=logits).sample(),
+    ],
+    ids=["probabilities", "greedy", "sampled"],
+)
+def test_a_recurrent_layer_is_refused_only_if_it_runs_along_the_batch(act):
+    with pytest.raises(TorchopeError, match="as a sequence"):
+        resolve(Reader(recurrent(), in_sequence, act), ROWS, None)
+    chances = resolve(Reader(recurrent(), one_by_one, act), ROWS, None).probabilities[:, 0, 1]
+    np.testing.assert_allclose(chances[0], 1, atol=1e-3)
+
+
+def test_other_readers_of_a_whole_batch_are_refused():
+    torch.manual_seed(0)
+    doses = Logs.read(
+        {"state": [1, 2, 3] * 100, "action": np.linspace(-9, 9, 300), "reward": [0] * 300}
+    )._rows
+    attention, norm = torch.nn.MultiheadAttention(2, 1), torch.nn.BatchNorm1d(2, track_running_stats=False)
+    wrapped = Reader(torch.nn.GRU(2, 2), in_sequence)
+    normal = Reader(recurrent(), in_sequence, lambda means: torch.distributions.Normal(means[:, 0], 1))
+    for policy, rows, message in [
+        (Reader(attention, lambda reader, seen: reader.layer(seen, seen, seen)[0]), ROWS, "as a sequence"),
+        (Reader(norm, lambda reader, seen: reader.layer(seen)), ROWS, "as a sequence"),
+        (lambda states: wrapped(torch.tensor(states).float()), ROWS, "as a sequence"),
+        (normal, doses, "as a sequence"),
+        (Reader(torch.nn.GRUCell(2, 2), carrying), ROWS, "remembers earlier calls"),
+    ]:
+        with pytest.raises(TorchopeError, match=message):
+            resolve(policy, rows, None)
+
+
+def test_a_module_that_samples_by_rejection_is_still_averaged():
+    reader = Reader(
+        None, lambda _, seen: seen.abs() + 0.1, lambda sizes: torch.distributions.Dirichlet(sizes).sample()
+    )
+    target = resolve(reader, ROWS, None)
+    np.testing.assert_allclose(target.probabilities, 0.5, atol=0.015)
+    assert "draws at random" in target.cautions[0]

@@ -1,7 +1,9 @@
 """What a function or a model answers, as probabilities of the logged actions."""
 
+import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from torchope.logs.spelling import listing
 from torchope.policies.arrays import as_array, as_numbers, shaped
 from torchope.policies.doses import as_doses, dose_shares, laid_out
 from torchope.policies.layout import action_names, positions
+from torchope.policies.views import coding
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +23,7 @@ class Named:
 
     actions: Sequence[Any]
     table: Any  # [n, len(actions)]
+    cautions: tuple[str, ...] = field(default=(), kw_only=True)  # about how the actions got their names
 
 
 def shares(answer: Any, count: int, name: str, rows: Rows, levels: tuple | None) -> np.ndarray:
@@ -47,6 +51,38 @@ def shares(answer: Any, count: int, name: str, rows: Rows, levels: tuple | None)
     for column, values in zip(place, table.T, strict=True):
         laid[:, 0, column] += values
     return laid
+
+
+def from_bernoulli(answer: Any, name: str, rows: Rows) -> Any:
+    """A Bernoulli, with a chance of 1 for each part of the action, as `Named`. Others pass as they are."""
+    torch = sys.modules.get("torch")
+    law = answer.base_dist if torch and isinstance(answer, torch.distributions.Independent) else answer
+    if rows.dose is not None or not (torch and isinstance(law, torch.distributions.Bernoulli)):
+        return answer
+    columns, chances = rows.action_parts or (rows.action_column,), as_array(law.probs, name)
+    if chances.size != len(chances) * len(columns):
+        raise TorchopeError(
+            f"The policy {name} gave a Bernoulli of shape {chances.shape}. Give one chance a state for "
+            f"{listing([column.name for column in columns])}, or a Categorical."
+        )
+    sides, cautions = [], []
+    for column in columns:
+        logged = column.categories or ()
+        by_order = len(logged) == 2 and (positions((0, 1), logged) < 0).any()
+        sides.append(logged if by_order else (0, 1))
+        if by_order:
+            cautions.append(
+                f"The Bernoulli of the policy {name} was matched with the logged actions in sorted order "
+                f"({coding(column)}). To be sure of it, return a dictionary of each action's probability."
+            )
+    table = np.ones((len(chances), 1))
+    for chance in chances.reshape(len(chances), -1).T[:, :, None]:
+        table = np.stack([table * (1 - chance), table * chance], axis=2).reshape(len(table), -1)
+    return Named(
+        _whole(list(product(*sides)), rows) if rows.action_parts else sides[0],
+        table,
+        cautions=tuple(cautions),
+    )
 
 
 def by_heading(answer: Any, rows: Rows, strict: bool) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 
 from torchope.logs.rows import Rows
 from torchope.logs.spelling import listing
-from torchope.policies.answers import by_heading
+from torchope.policies.answers import by_heading, from_bernoulli
 from torchope.policies.rules import Rule, is_network
 from torchope.policies.stepping import STEP, first_step
 from torchope.policies.views import INDEX, View, as_floats, as_frame, coded_text, reordered
@@ -29,14 +29,14 @@ def function_rule(policy: Any, name: str, rows: Rows) -> Rule:
             states = frame(points)
             if timed and steps is not None:
                 states[STEP] = first + steps
-            return by_heading(_in_order(policy(states)), rows, strict=True)
+            return by_heading(from_bernoulli(_in_order(policy(states)), name, rows), rows, strict=True)
 
         cure = partial(_absent_column, rows)
         return Rule(name, partial(ask_at, steps=0), policy, cure, ask_at=ask_at if timed else None)
     floats = _as_tensor(policy, rows) if is_network(policy) else as_floats(rows)
     return Rule(
         name,
-        lambda points: by_heading(policy(floats(points)), rows, strict=False),
+        lambda points: by_heading(from_bernoulli(policy(floats(points)), name, rows), rows, strict=False),
         network=policy,
         cure=_wanted_frame,
         cautions=coded_text(name, rows) + reordered(name, rows),

@@ -16,9 +16,10 @@ from torchope.base.errors import TorchopeError, memory_advice
 from torchope.logs.distributions import TOLERANCE
 from torchope.logs.rows import Rows
 from torchope.logs.spelling import shown
-from torchope.policies.answers import shares
+from torchope.policies.answers import Named, shares
 from torchope.policies.arrays import checked
-from torchope.policies.doses import as_doses, as_random, drawn_doses
+from torchope.policies.batches import check_alone, parameters
+from torchope.policies.doses import Random, as_doses, as_random, drawn_doses
 from torchope.policies.sampling import expected
 from torchope.policies.target import Stepping, Target
 
@@ -43,9 +44,10 @@ class Rule:
 
 def from_rule(rule: Rule, rows: Rows, levels: tuple | None, once: bool) -> Target:
     drawn = False  # whether it answers with a distribution of doses, whose draws are averaged already
+    answer: Any = None  # the latest
 
     def noted(points: np.ndarray) -> Any:
-        nonlocal drawn
+        nonlocal drawn, answer
         answer = rule.ask(points)
         drawn = rows.dose is not None and as_random(answer) is not None
         return answer
@@ -54,13 +56,21 @@ def from_rule(rule: Rule, rows: Rows, levels: tuple | None, once: bool) -> Targe
         parts = (rows.own_states()[states[at : at + BATCH]] for at in range(0, len(states), BATCH))
         return np.concatenate([_answers(rule, noted, points, rows, levels) for points in parts])
 
+    def law(states: np.ndarray) -> np.ndarray:
+        with users_code(f"The policy {rule.name}"):
+            return parameters(rule.ask(rows.own_states()[states]), len(states))
+
     with _evaluating(rule.network):
         table = ask(np.arange(len(rows.states)))
         target = checked(table, rule.name, rows)
+        if not (once or isinstance(answer, Random)):
+            network = rule.network if is_network(rule.network) else None
+            check_alone(law if drawn else ask, len(table), rule.name, network, drawn or network is not None)
         if not (once or drawn) and (found := expected(ask, table, rows.state, rule.name)):
             target = replace(checked(found[0], rule.name, rows), cautions=(found[1],))
     stepping = _stepping(rule, rows, levels, steady=not (target.cautions or drawn))
-    return replace(target, notes=rule.notes, cautions=rule.cautions + target.cautions, stepping=stepping)
+    cautions = rule.cautions + (answer.cautions if isinstance(answer, Named) else ()) + target.cautions
+    return replace(target, notes=rule.notes, cautions=cautions, stepping=stepping)
 
 
 def doses_of(rule: Rule, points: np.ndarray, rows: Rows) -> np.ndarray:

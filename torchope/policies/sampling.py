@@ -41,7 +41,11 @@ def expected(ask: Ask, first: np.ndarray, logged: np.ndarray, name: str) -> tupl
             return _average(ask, first, pool, generator, CALLS, name)
         if _differ(answers[:PROBED], answers[PROBED : 2 * PROBED]):
             # It seeds itself at each call, so only long calls hold many different draws.
-            return _average(ask, first, pool, generator, 1, name)
+            table, caution = _average(ask, first, pool, generator, 1, name)
+            return table, (
+                f"{caution} If it draws nothing, it reads the states in a call as a sequence, which they are "
+                "not, and the estimate is wrong: make it read each state alone."
+            )
     return first, (
         f"What the policy {name} does in a state depends on the other states in the same call, which are not "
         "the logged rows. Fix any mean, rank or scale beforehand, so that it reads each state alone."

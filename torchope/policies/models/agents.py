@@ -1,6 +1,8 @@
 """The agents of Stable-Baselines3 and of d3rlpy."""
 
 import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
@@ -11,7 +13,8 @@ from torchope.logs.rows import Rows
 from torchope.policies.answers import Named
 from torchope.policies.doses import Random
 from torchope.policies.models.matching import WRAP, actions_of, check_width, columns_of
-from torchope.policies.rules import BATCH, Rule
+from torchope.policies.models.scaling import lost_scaler
+from torchope.policies.rules import BATCH, Rule, users_code
 from torchope.policies.views import View, as_floats, coded_text, reordered
 
 _GREEDY = "It takes its greedy action."
@@ -22,10 +25,11 @@ def stable_baselines_rule(model: Any, name: str, rows: Rows) -> Rule:
     kind = type(space).__name__
     _check_kind(name, rows, kind == "Discrete", kind == "Box", remembers=hasattr(network, "lstm_actor"))
     actions, guessed = actions_of(range(getattr(space, "n", 0)), name, rows)
-    view, (scaler, lost) = _observations(model.observation_space, name, rows), _scaler(model, name)
-    stochastic = hasattr(network, "get_distribution") or hasattr(
-        getattr(network, "actor", None), "action_dist"
-    )
+    view, actor = _observations(model.observation_space, name, rows), getattr(network, "actor", network)
+    stochastic = hasattr(actor, "action_dist") or hasattr(network, "get_distribution")
+    scaler = model.get_vec_normalize_env() if hasattr(model, "get_vec_normalize_env") else None
+    with users_code(f"The policy {name}", _cure):
+        lost = () if scaler else lost_scaler(model, name, view(rows.own_states()[rows.state]))
 
     def seen(points: np.ndarray) -> Any:
         return scaler.normalize_obs(view(points)) if scaler else view(points)
@@ -33,7 +37,8 @@ def stable_baselines_rule(model: Any, name: str, rows: Rows) -> Rule:
     def draw(points: np.ndarray, draws: int) -> np.ndarray:
         # Only `predict` squashes and clips as the environment would get it.
         parts = np.array_split(np.tile(points, (draws, 1)), draws * len(points) // BATCH + 1)
-        drawn = [network.predict(seen(part), deterministic=not stochastic)[0] for part in parts]
+        with _fresh_noise(actor):
+            drawn = [network.predict(seen(part), deterministic=not stochastic)[0] for part in parts]
         return np.concatenate(drawn).reshape(draws, len(points), -1)
 
     def ask(points: np.ndarray) -> Named | Random | np.ndarray:
@@ -47,7 +52,7 @@ def stable_baselines_rule(model: Any, name: str, rows: Rows) -> Rule:
             )
         return _sure(network.predict(seen(points), deterministic=True)[0], actions)
 
-    note = "It draws from its distribution over actions." if stochastic else _GREEDY
+    note = "It draws from its distribution over actions, afresh at each step." if stochastic else _GREEDY
     order = () if hasattr(model.observation_space, "keys") else reordered(name, rows)
     return Rule(name, ask, network, _cure, (note,), coded_text(name, rows) + order + guessed + lost)
 
@@ -112,17 +117,15 @@ def _in_space(values: np.ndarray, space: Any) -> np.ndarray:
     return cast.reshape(-1, *space.shape)
 
 
-def _scaler(model: Any, name: str) -> tuple[Any, tuple[str, ...]]:
-    """The VecNormalize that the model's observations pass through, or a caution if it has been lost."""
-    scaler = model.get_vec_normalize_env() if hasattr(model, "get_vec_normalize_env") else None
-    # A saved model lacks its scaler. Those with no replay buffer keep this only if they had one.
-    had = getattr(model, "_last_original_obs", None) is not None and not hasattr(model, "replay_buffer")
-    if scaler is None and had:
-        return None, (
-            f"The policy {name} was trained under VecNormalize, but came without it and was given unscaled "
-            "states. Load the model with env=VecNormalize.load(...).",
-        )
-    return scaler, ()
+@contextmanager
+def _fresh_noise(actor: Any) -> Iterator[None]:
+    """gSDE keeps one draw of its noise's weights. Over those draws, the noise is that of its normal law."""
+    law: Any = getattr(actor, "action_dist", None)
+    with ExitStack() as stack:
+        if hasattr(law, "get_noise"):
+            law.get_noise = lambda _: law.distribution.sample() - law.distribution.mean
+            stack.callback(delattr, law, "get_noise")
+        yield
 
 
 def _sure(chosen: np.ndarray, actions: list) -> Named:
