@@ -10,8 +10,9 @@ columns:  # The columns in each role, where their names do not say
   proxy: null  # Noisy readings of the confounder
   confounder: null  # Its true value, on some rows
   posterior: null  # Your own posterior, for latent=given
-  terminal: null  # Marks the end of an episode
+  terminal: null  # Marks the end of an episode: one column or several, the reward's too
   timeout: null  # Marks an episode that was cut short
+  censored: null  # Marks a row whose outcome was not seen; used only if named here
   weight: null  # How many trajectories each one stands for; used only if named here
   propensity: null  # The logged chance of the action taken; used only if named here
 categories: null  # Columns to read as categories

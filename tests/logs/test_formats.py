@@ -151,7 +151,7 @@ def test_a_reward_merged_over_several_rows_is_asked_about(workbook):
 def test_a_flag_merged_over_several_rows_holds_for_the_last(workbook):
     lines = [["state", "action", "reward", "terminal"], [0, 0, 1, 1], [1, 0, 2, None], [1, 0, 2, 1]]
     logs = Logs.read(workbook(lines, lambda sheet: sheet.merge_cells("D2:D3")))
-    assert logs._rows.terminal.tolist() == [False, True, True] and "merged cell" in logs._doubts[0]
+    assert logs._rows.terminal.tolist() == [False, True, True] and "merged cell" in logs._doubts[0].message
 
 
 def test_visits_under_merged_headings(workbook):

@@ -98,7 +98,8 @@ def test_done_at_a_time_limit_is_warned_of_and_each_answer_is_taken(clean):
         logs = Logs.read(frame, columns=columns)
         assert bool(logs._doubts) == (columns is None)
         np.testing.assert_equal(logs._rows.terminal, (frame.done & (frame.step < LIMIT - 1)).to_numpy())
-        np.testing.assert_equal(logs._rows.next_state < 0, (frame.step == LIMIT - 1).to_numpy())
+        for unknown in (logs._rows.next_state < 0, logs._rows.censored, logs._rows.reward == 0):
+            np.testing.assert_equal(unknown, (frame.step == LIMIT - 1).to_numpy())
 
 
 def test_a_doubt_about_endings_reaches_the_results_of_a_saved_model(clean, tmp_path):
@@ -112,7 +113,7 @@ def test_a_usual_name_on_other_values_is_ignored_with_a_warning(name, clean):
     frame = clean.drop(columns=FLAGS).assign(**{name: clean.step % 3})
     for source in (frame, pd.concat([frame, frame[[name]]], axis=1)):
         logs = Logs.read(source)
-        assert not logs._rows.terminal.any() and f"{name} was ignored" in logs._doubts[0]
+        assert not logs._rows.terminal.any() and f"{name} was ignored" in logs._doubts[0].message
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -159,7 +160,9 @@ def test_rewards_on_closing_rows(clean, same):
 def test_endings_that_went_with_the_deleted_rows_are_warned_of(clean):
     frame = closed(clean).dropna()
     for source in (frame, with_done(frame), frame.assign(reward=1 * last(clean).to_numpy())):
-        assert re.search(r"marks no ending.*put them back.*terminal=\[\]", Logs.read(source)._doubts[0])
+        assert re.search(
+            r"marks no ending.*put them back.*terminal=\[\]", Logs.read(source)._doubts[0].message
+        )
     assert not Logs.read(frame, columns={"terminal": []})._doubts
     assert not Logs.read(walk(ending=0).assign(timeout=0))._doubts
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from torchope.base.errors import TorchopeError
 from torchope.base.naming import with_python_note
-from torchope.logs.rows import Rows
+from torchope.logs.rows import Doubt, Rows
 from torchope.logs.summary import describe
 
 
@@ -18,7 +18,7 @@ class Logs:
         _rows: Rows,
         _notes: tuple[str, ...] = (),
         _source: str = "arrays",
-        _doubts: tuple[str, ...] = (),
+        _doubts: tuple[Doubt, ...] = (),
     ) -> None:
         if not isinstance(_rows, Rows):
             raise TorchopeError("Logs are not made directly. Use Logs.read(source).")
@@ -31,9 +31,8 @@ class Logs:
         return with_python_note(self._summary(), "\n  ")
 
     def _summary(self) -> str:
-        return describe(
-            self._rows, (*self._notes, *(f"Warning (endings): {text}" for text in self._doubts)), self._source
-        )
+        warnings = (f"Warning ({code}): {message}" for code, message in self._doubts)
+        return describe(self._rows, (*self._notes, *warnings), self._source)
 
     @staticmethod
     def read(

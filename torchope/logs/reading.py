@@ -9,6 +9,7 @@ import numpy as np
 from torchope.base.errors import TorchopeError
 from torchope.logs import doses, limits
 from torchope.logs.columns.actions import idle_rows, read_actions
+from torchope.logs.columns.aftermath import drop_aftermath
 from torchope.logs.columns.cells import check_unmerged, numbers, parse
 from torchope.logs.columns.closing import Steps, fold_closing_rows
 from torchope.logs.columns.endings import doubt_unexplained, read_marks, settle
@@ -21,11 +22,12 @@ from torchope.logs.columns.sampling import check_propensities, read_propensities
 from torchope.logs.columns.states import read_states
 from torchope.logs.columns.visits import by_step
 from torchope.logs.formats.sources import load
-from torchope.logs.rows import Rows
+from torchope.logs.rows import Doubt, Rows
 from torchope.logs.spelling import column_key, counted, listing, shown
 from torchope.logs.table import Table
 
 _MEANINGS = {
+    "censored": "marks rows whose outcome was not seen",
     "weight": "says how many trajectories each one stands for",
     "propensity": "is the logged chance of the action taken",
 }
@@ -33,8 +35,8 @@ _MEANINGS = {
 
 def read(
     source: Any, columns: Mapping[str, Any] | None, categories: Any, measurements: Any
-) -> tuple[Rows, tuple[str, ...], str, tuple[str, ...]]:
-    """The rows, notes on how they were understood, the source's name, and doubts about the endings."""
+) -> tuple[Rows, tuple[str, ...], str, tuple[Doubt, ...]]:
+    """The rows, notes on how they were understood, the source's name, and what they leave open."""
     mapped = wanted(columns)
     try:
         table, mapped = by_step(load(source, recogniser(mapped)), mapped)
@@ -57,25 +59,26 @@ def _steps(table: Table, roles: Roles, mapped: Roles, chosen: dict[str, str]) ->
     """The rows on which something was decided, in order and each with its reward."""
     idle = idle_rows(table, roles["action"], chosen)
     check_unmerged(table, roles["reward"][0])
-    reward, marks = numbers(table, parse(table, roles["reward"][0])), read_marks(table, roles)
+    reward = numbers(table, parse(table, roles["reward"][0]))
+    marks = read_marks(table, roles, reward)
     order = order_rows(table, roles, marks.cut, idle)
     steps = Steps(table, roles, order, marks.at(order.index), reward[order.index].copy())
-    steps = fold_closing_rows(steps, idle[order.index])
+    steps = fold_closing_rows(*drop_aftermath(steps, idle[order.index], mapped.get("terminal") != []))
     for name in roles["weight"]:
         if not (counts := read_weights(steps.table, name, steps.order) > 0).all():
             count = counted(int(steps.order.first[~counts].sum()), "trajectory", "trajectories")
             table.note(f"Left out {count} of weight 0.")
             steps = steps.take(counts)
     doubt_unexplained(steps.table, steps.roles, steps.order, steps.marks)
-    return complete_rewards(steps, mapped.get("terminal") != [], bool(roles["next_state"]))
+    return complete_rewards(steps, mapped)
 
 
 def _rows(steps: Steps, mapped: Roles, chosen: dict[str, str], ignored: list[str]) -> Rows:
     table, roles, order = steps.table, steps.roles, steps.order
     actions = read_actions(table, roles["action"], chosen, order.index)
     action, column, grid = actions["action"], actions["action_column"], actions.get("action_grid", ())
-    terminal, unknown = settle(table, roles, mapped, order, steps.marks)
-    states = read_states(table, roles, chosen, order, unknown)
+    terminal, censored = settle(table, roles, mapped, order, steps.marks)
+    states = read_states(table, roles, chosen, order, censored)
     proxy_columns, proxies = read_proxies(table, roles["proxy"], chosen)
     label_column, labels = None, None
     for name in roles["confounder"]:
@@ -100,7 +103,7 @@ def _rows(steps: Steps, mapped: Roles, chosen: dict[str, str], ignored: list[str
         state=states.state,
         next_state=states.next_state,
         **actions,
-        reward=steps.reward,
+        reward=np.where(censored, 0.0, steps.reward),
         trajectory=order.trajectory,
         follows=order.follows,
         terminal=terminal,
@@ -114,13 +117,14 @@ def _rows(steps: Steps, mapped: Roles, chosen: dict[str, str], ignored: list[str
         step=order.step,
         weight=weight,
         propensity=propensity,
+        censored=censored if censored.any() else None,
     )
 
 
 def _note_columns(table: Table, roles: Roles, mapped: Roles, ignored: list[str]) -> None:
     for role, what in (("reward", "Rewards"), ("terminal", "Endings"), ("timeout", "Timeouts")):
         if roles[role] and ((role == "reward" and role in mapped) or column_key(roles[role][0]) != role):
-            table.note(f"{what} come from {shown(roles[role][0])}.")
+            table.note(f"{what} come from {listing(roles[role])}.")
     if roles["done"] and (roles["terminal"] or roles["timeout"]):
         other, what = (
             (roles["terminal"], "a timeout") if roles["terminal"] else (roles["timeout"], "an ending")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,9 +20,17 @@ ROLES = (
     "posterior",
     "terminal",
     "timeout",
+    "censored",
     "weight",
     "propensity",
 )
+
+
+class Doubt(NamedTuple):
+    """What the logs leave open. Every result warns of it."""
+
+    code: str
+    message: str
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchope.logs.doses import Axis
 from torchope.logs.logs import Logs
-from torchope.logs.rows import Column, Rows
+from torchope.logs.rows import Column, Doubt, Rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 def pack(logs: Logs) -> dict[str, Any]:
     """Only numeric arrays and plain values, so that loading them runs no code."""
     rows = {field.name: _packed(getattr(logs._rows, field.name)) for field in fields(Rows)}
-    return {"rows": rows, "notes": list(logs._notes), "source": logs._source, "doubts": list(logs._doubts)}
+    return {"rows": rows, "notes": list(logs._notes), "source": logs._source, "doubts": _packed(logs._doubts)}
 
 
 def unpack(packed: dict[str, Any]) -> Logs:
@@ -30,11 +30,13 @@ def unpack(packed: dict[str, Any]) -> Logs:
     rows["action_grid"] = tuple(Axis(*map(tuple, axis)) for axis in rows.get("action_grid", ()))
     rows["posterior_levels"] = tuple(rows["posterior_levels"])
     rows["listed_order"] = tuple(rows.get("listed_order", ()))
-    return Logs(Rows(**rows), tuple(packed["notes"]), packed["source"], tuple(packed.get("doubts", ())))
+    # Format 2 has only doubts about endings, and stores no codes.
+    doubts = [("endings", doubt) if isinstance(doubt, str) else doubt for doubt in packed.get("doubts", ())]
+    return Logs(Rows(**rows), tuple(packed["notes"]), packed["source"], tuple(map(Doubt._make, doubts)))
 
 
 def to_frame(logs: Logs) -> pd.DataFrame:
-    """A table that `Logs.read` understands with no mapping. Weights and propensities need one."""
+    """A table that `Logs.read` understands with no mapping. Weights, propensities and censoring need one."""
     import pandas as pd
 
     rows = logs._rows
@@ -45,11 +47,13 @@ def to_frame(logs: Logs) -> pd.DataFrame:
     parts, values = rows.action_values()
     heads = _names("action", parts) if len(parts) > 1 else ["action"]
     table |= {name: _decoded(own, part) for name, part, own in zip(heads, parts, values.T, strict=True)}
-    table["reward"] = rows.reward
+    table["reward"] = np.where(rows.seen, rows.reward, np.nan)
     for name, column, values in zip(names, rows.state_columns, rows.states.T, strict=True):
         table[f"next_{name}"] = _decoded(np.append(values, np.nan)[rows.next_state], column)
     if rows.terminal.any():
         table["terminal"] = rows.terminal.astype(np.int64)
+    if rows.censored is not None:
+        table["censored"] = rows.censored.astype(np.int64)
     names = _names("proxy", rows.proxy_columns)
     for name, column, values in zip(names, rows.proxy_columns, rows.proxies.T, strict=True):
         table[name] = _decoded(values, column)

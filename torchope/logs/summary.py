@@ -16,7 +16,7 @@ def describe(rows: Rows, notes: tuple[str, ...], source: str) -> str:
             if rows.dose is None
             else _columns("action", rows.action_parts, rows.dose)
         ),
-        ("reward", f"mean {rows.reward.mean():.4g}, {_span(rows.reward)}"),
+        ("reward", _rewards(rows)),
         ("next state", _next_states(rows)),
         *_columns("proxy", rows.proxy_columns, rows.proxies),
     ]
@@ -66,10 +66,17 @@ def _span(values: np.ndarray) -> str:
     return f"from {np.nanmin(values):.4g} to {np.nanmax(values):.4g}"
 
 
+def _rewards(rows: Rows) -> str:
+    reward = rows.reward[rows.seen]
+    censored = len(rows.reward) - len(reward)
+    unseen = f"; not seen on {counted(censored, 'censored row')}" if censored else ""
+    return f"mean {reward.mean():.4g}, {_span(reward)}{unseen}"
+
+
 def _next_states(rows: Rows) -> str:
     text = f"known on {counted(int((rows.next_state >= 0).sum()), 'row')}"
     if endings := int(rows.terminal.sum()):
         text += f"; {counted(endings, 'ending')}"
-    if unused := int(((rows.next_state < 0) & ~rows.terminal).sum()):
-        text += f"; {counted(unused, 'row')} with no next state and no ending, left out of the estimate"
+    if lost := int(((rows.next_state < 0) & ~rows.terminal & rows.seen).sum()):
+        text += f"; {counted(lost, 'row')} that went on out of sight"
     return text

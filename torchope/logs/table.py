@@ -12,6 +12,7 @@ import pandas as pd
 
 from torchope.base.errors import TorchopeError
 from torchope.logs.limits import MAX_ACTIONS, check_size, fits
+from torchope.logs.rows import Doubt
 from torchope.logs.spelling import counted, encodable, listing, number, printable, shown, trimmed
 
 # Whether a cell is the name of a column that the caller looks for. It tells a header from a title.
@@ -28,7 +29,7 @@ class Table:
     numbered: bool = False
     decimal: str | None = None  # the decimal mark, if the file shows which it uses
     notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)  # about the endings. Every result warns of them
+    doubts: list[Doubt] = field(default_factory=list)
     # Columns that could not be read, each with the cause and the cure. They matter only if they are used.
     unusable: dict[str, str] = field(default_factory=dict)
     # By column, the numbers of the rows that hold a copy of a merged cell's value.
@@ -75,8 +76,9 @@ class Table:
         if text not in self.notes:
             self.notes.append(text)
 
-    def doubt(self, text: str) -> None:
-        self.doubts.append(text)
+    def doubt(self, text: str, code: str = "endings") -> None:
+        if (doubt := Doubt(code, text)) not in self.doubts:
+            self.doubts.append(doubt)
 
 
 def header_score(cells: Sequence[Any], known: Known) -> int:

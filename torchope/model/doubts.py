@@ -80,7 +80,7 @@ def doubted(entry: dict[str, Any], fitted: Fitted, rivals: list[Rival]) -> dict[
         span = f" Models that fit about equally well give from {ends[0]:.4g} to {ends[1]:.4g}."
     return entry | {
         "warnings": [
-            *({"code": "endings", "message": text} for text in fitted.logs._doubts),
+            *(doubt._asdict() for doubt in fitted.logs._doubts),
             *({"code": code, "message": text + span} for code, text in doubts.items() if text),
             *warnings,
         ],

@@ -240,7 +240,7 @@ def _check_objective(logs: Logs, data: Transitions, settings: Settings) -> None:
         raise TorchopeError(
             "objective=episode needs episodes that end, and no row of these logs is terminal. Mark the "
             "endings in a `terminal` column, or use objective=average or objective=discounted."
-            + "".join(f" {text}" for text in logs._doubts)
+            + "".join(f" {doubt.message}" for doubt in logs._doubts)
         )
     if settings.baselines and not (data.discrete and settings.objective == "average"):
         raise TorchopeError(

@@ -17,6 +17,7 @@ MISSING = frozenset({"na", "n/a", "#n/a", "nan", "<na>", "nat", "null", "\\n"})
 MISSING_AMONG_NUMBERS = frozenset({"-", "–", "—", "?", "."})
 _BROKEN = re.compile(r"#(div/0!|value!|ref!|name\?|num!|null!|#+)|[+-]?inf(inity)?", re.IGNORECASE)
 _FLAGS = {"true": 1, "t": 1, "yes": 1, "y": 1, "false": 0, "f": 0, "no": 0, "n": 0}
+_FLAGS |= {"censored": 1, "uncensored": 0}  # as R's ltmle has them
 NOT_A_NUMBER = "That is not a finite number. Write plain numbers, and delete rows of units, totals or notes."
 
 
@@ -92,11 +93,12 @@ def check_unmerged(table: Table, name: str) -> None:
         )
 
 
-def flags(table: Table, name: str) -> np.ndarray:
+def flags(table: Table, name: str, unseen: np.ndarray | bool = False) -> np.ndarray:
+    """Empty cells are false, which needs no note on the `unseen` rows."""
     cells = parse(table, name)
     cure = (
         "Write 1 or true where it happened, and 0 or false elsewhere. If the column says nothing of how "
-        "episodes stop, switch it off with 'env.columns.terminal=[]' or 'env.columns.timeout=[]'."
+        "episodes stop, switch its role off, as with 'env.columns.terminal=[]' or 'env.columns.timeout=[]'."
     )
     if cells.values is not None:
         words = [
@@ -107,8 +109,8 @@ def flags(table: Table, name: str) -> np.ndarray:
     empty = np.isnan(values)
     if (other := (values != 0) & (values != 1) & ~empty).any():
         raise table.fault(other, name, cure)
-    if empty.any():
-        table.note(f"Empty cells of {shown(name)} were taken as false ({int(empty.sum()):,}).")
+    if count := int(np.greater(empty, unseen).sum()):
+        table.note(f"Empty cells of {shown(name)} were taken as false ({count:,}).")
     if name not in table.merged:
         return values == 1
     table.doubt(

@@ -41,7 +41,11 @@ def fold_closing_rows(steps: Steps, idle: np.ndarray) -> Steps:
     count = counted(int(closing.sum()), "row")
     table.note(f"A trajectory's last row only shows what the action before led to ({count}).")
     after = np.arange(len(closing)) + np.append(closing[1:], False)
-    marks, reward = steps.marks | steps.marks.at(after), _rewards(steps, closing, unused)
+    reward = _rewards(steps, closing, unused)
+    # Censoring on a closing row hides the last action's outcome only if that is not given.
+    carried = steps.marks.at(after)
+    unseen = carried.censored & np.isnan(reward)
+    marks = steps.marks | replace(carried, timeout=carried.timeout | carried.censored, censored=unseen)
     return replace(_with_next_states(steps, closing), marks=marks, reward=reward).take(~closing & ~unused)
 
 
@@ -49,7 +53,7 @@ def _without_decision(steps: Steps, idle: np.ndarray) -> tuple[np.ndarray, np.nd
     """The closing rows, and the padding. One odd row among many is more likely a fault, or a total."""
     order, marks, empty = steps.order, steps.marks, np.isnan(steps.reward)
     ends = order.last & ~order.first
-    if not idle.any() and ends.sum() > 1 and (empty == order.last).all():
+    if not idle.any() and ends.sum() > 1 and (empty == order.last).all() and not steps.roles["censored"]:
         idle = empty  # their action only fills the cell
     if not idle.any():
         return idle, idle

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchope.logs.columns.cells import flags
+from torchope.logs.columns.cells import absent, flags
 from torchope.logs.columns.ordering import Order
 from torchope.logs.columns.roles import ENDINGS, Roles
-from torchope.logs.rows import since_start
 from torchope.logs.spelling import counted, shown
 from torchope.logs.table import Table
 
@@ -26,28 +25,46 @@ class Marks:
     terminal: np.ndarray
     timeout: np.ndarray
     done: np.ndarray
+    censored: np.ndarray
 
     @property
     def cut(self) -> np.ndarray:
-        return self.terminal | self.timeout | self.done
+        return self.terminal | self.timeout | self.done | self.censored
 
     def at(self, index: np.ndarray | slice) -> Marks:
-        return Marks(self.terminal[index], self.timeout[index], self.done[index])
+        return Marks(*(marked[index] for marked in vars(self).values()))
 
     def __or__(self, other: Marks) -> Marks:
-        return Marks(self.terminal | other.terminal, self.timeout | other.timeout, self.done | other.done)
+        return Marks(*map(np.logical_or, vars(self).values(), vars(other).values()))
 
 
-def read_marks(table: Table, roles: Roles) -> Marks:
-    return Marks(
-        *(flags(table, roles[role][0]) if roles[role] else np.zeros(len(table), bool) for role in ENDINGS)
+def read_marks(table: Table, roles: Roles, reward: np.ndarray) -> Marks:
+    """Any of a role's columns marks a row. Censoring by the reward's column waits for the rows' order."""
+    censored = np.zeros(len(table), dtype=bool)
+    for name in roles["censored"]:
+        if name not in roles["reward"]:
+            censored |= _censoring(table, name, reward)
+    marked = (
+        np.any([np.zeros_like(censored), *(flags(table, name, censored) for name in roles[role])], axis=0)
+        for role in ENDINGS
     )
+    terminal, timeout, done = (rows & ~censored for rows in marked)
+    return Marks(terminal, timeout, done, censored)
+
+
+def _censoring(table: Table, name: str, reward: np.ndarray) -> np.ndarray:
+    """R's lmtp writes 1 for those who are still seen. Where the outcomes are shows which way it runs."""
+    marked, earned = flags(table, name, np.isnan(reward)), np.nan_to_num(reward) != 0
+    if earned.any() and marked[earned].all():
+        table.note(f"Every outcome lies where {shown(name)} is 1, so 1 was read as seen and 0 as censored.")
+        return ~marked & ~absent(table, name)
+    return marked
 
 
 def settle(
     table: Table, roles: Roles, mapped: Roles, order: Order, marks: Marks
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that end an episode, and those of which that cannot be known. `marks` are in order."""
+    """The rows that end an episode, and the censored, where that cannot be known. `marks` are in order."""
     last, unknown = order.last, np.zeros(len(order.last), dtype=bool)
     lengths = _lengths(order)
     terminal = marks.terminal if roles["terminal"] else marks.terminal | (marks.done & ~marks.timeout)
@@ -58,14 +75,16 @@ def settle(
             unknown[last] = (lengths == limit) & marks.done[last]
             table.note(
                 f"At the time limit of {counted(limit, 'step')}, {name} does not tell an ending from a "
-                f"timeout, so those rows were left out ({int(unknown.sum()):,})."
+                f"timeout, so those rows count as censored ({int(unknown.sum()):,})."
             )
         elif _is_limit(lengths, marks.done[last]):
             terminal[last] &= lengths < limit
             if terminal.any():
                 unknown[last] = lengths == limit
             taken = (
-                "left out, and the earlier ones taken for endings" if terminal.any() else "taken for timeouts"
+                "taken as censored, and the earlier ones for endings"
+                if terminal.any()
+                else "taken for timeouts"
             )
             table.doubt(
                 f"{name} may mark a time limit: it stops all {int((lengths == limit).sum()):,} episodes that "
@@ -75,11 +94,12 @@ def settle(
             )
         elif marks.done.any():
             table.note(f"{name} was taken for endings, since the episodes' lengths show no time limit.")
+    unknown |= marks.censored
     return terminal & ~unknown, unknown
 
 
 def _lengths(order: Order) -> np.ndarray:
-    return since_start(order.step, order.trajectory)[order.last] + 1
+    return order.age[order.last] + 1
 
 
 def _is_limit(lengths: np.ndarray, done: np.ndarray) -> bool:
@@ -102,7 +122,7 @@ def doubt_unexplained(table: Table, roles: Roles, order: Order, marks: Marks) ->
     if not (names := roles["terminal"] or roles["done"]) or (marks.terminal | marks.done).any():
         return
     lengths = _lengths(order)
-    early = int(((lengths < lengths.max()) & ~marks.timeout[order.last]).sum())
+    early = int(((lengths < lengths.max()) & ~marks.cut[order.last]).sum())
     if early >= max(EARLY, EARLY_SHARE * len(lengths)):
         table.doubt(
             f"{shown(names[0])} marks no ending, yet {early:,} of the {len(lengths):,} trajectories stop "

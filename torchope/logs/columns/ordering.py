@@ -27,6 +27,7 @@ class Order:
     trajectory: np.ndarray
     follows: np.ndarray
     step: np.ndarray
+    subject: np.ndarray  # the logs' identifier, which may run on past an ending or a timeout
     notes: list[str]
 
     @property
@@ -41,6 +42,16 @@ class Order:
     def last(self) -> np.ndarray:
         return np.append(self.first[1:], True)
 
+    @property
+    def age(self) -> np.ndarray:
+        """The steps since each row's trajectory began."""
+        return since_start(self.step, self.trajectory)
+
+    def after(self, marked: np.ndarray) -> np.ndarray:
+        """The ordered rows that come after a marked row of their subject."""
+        starts = np.append(True, np.diff(self.subject) != 0)
+        return since_start(np.cumsum(marked) - marked, np.cumsum(starts) - 1) > 0
+
     def unsorted(self, values: np.ndarray) -> np.ndarray:
         """Values of the ordered rows, in the table's order."""
         own = np.empty_like(values)
@@ -49,7 +60,8 @@ class Order:
 
     def take(self, kept: np.ndarray) -> "Order":
         """The order of a table of just these rows, which are whole trajectories or their beginnings."""
-        return Order(slice(None), np.cumsum(self.first[kept]) - 1, self.follows[kept], self.step[kept], [])
+        trajectory = np.cumsum(self.first[kept]) - 1
+        return Order(slice(None), trajectory, self.follows[kept], self.step[kept], self.subject[kept], [])
 
 
 class _RepeatedStep(TorchopeError):
@@ -122,10 +134,6 @@ def _arrange(
     same = ids[1:] == ids[:-1]
     early = same & cut[:-1] & ~idle[:-1] & idle[1:]
     cut = (cut & ~np.append(early, False)) | np.append(False, early)
-    if restarted := int((same & cut[:-1]).sum()):
-        notes.append(
-            f"Rows after an ending or a timeout start a new trajectory ({counted(restarted, 'time')})."
-        )
     within = same & ~cut[:-1]
     trajectory, advance = np.append(0, np.cumsum(~within)), np.ones(len(ids), dtype=np.int64)
     step = None
@@ -137,7 +145,7 @@ def _arrange(
         if clock.unit is None and (advance[1:] == strides)[within].all() and (ticks == np.rint(ticks)).all():
             step = ticks.astype(np.int64)
     step = since_start(np.cumsum(advance), trajectory) if step is None else step
-    return Order(index, trajectory, np.append(False, within) & (advance == 1), step, notes)
+    return Order(index, trajectory, np.append(False, within) & (advance == 1), step, ids, notes)
 
 
 def _basis(roles: Roles) -> str:

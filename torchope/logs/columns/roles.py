@@ -14,9 +14,11 @@ from torchope.logs.table import Known, Table
 
 PLURAL = ("state", "next_state", "proxy", "posterior")
 SINGLE = tuple(role for role in ROLES if role not in PLURAL)
-COMPOUND = ("trajectory", "action")  # one thing each, which several columns may spell
+COMPOUND = ("trajectory", "action", "terminal", "censored")  # one thing each, which several columns may spell
 # A patient's weight is no sampling weight, so these are used only if they are mapped.
-ON_REQUEST = ("weight", "propensity")
+ON_REQUEST = ("censored", "weight", "propensity")
+# These may name the reward's column: an event ends the trajectory, and an empty cell was not seen.
+OF_REWARD = ("terminal", "censored")
 REQUIRED = ("state", "action", "reward")
 # Names that other tools use. They are suggested and never assumed.
 USUAL = {
@@ -28,7 +30,7 @@ USUAL = {
     "reward": "rewards outcome",
     "next_state": "next_obs next_observation next_observations next_states",
     "terminal": "is_terminal ended finished",
-    "timeout": "censored",
+    "censored": "censored censor cens censoring lost lost_to_follow_up ltfu dropout drop_out dropped_out",
     "weight": "weight weights sample_weight sampling_weight survey_weight",
     "propensity": "propensity propensities propensity_score pscore action_prob action_probability",
 }
@@ -75,8 +77,8 @@ def recogniser(mapped: Roles) -> Known:
 def role_of(name: str, mapped: Roles) -> str | None:
     """The role that a column of this name would have, whatever else the table holds."""
     key = column_key(name)
-    for chosen, names in mapped.items():
-        if key in map(column_key, names):
+    for chosen in sorted(mapped, key=lambda role: role in OF_REWARD):
+        if key in map(column_key, mapped[chosen]):
             return chosen
     ending = next((role for role, keys in ENDINGS.items() if key in keys.split()), None)
     role = _own_role(name) or ending or ("action" if _ACTION_PART.fullmatch(key) else None)
@@ -88,7 +90,10 @@ def assign(table: Table, mapped: Roles) -> Roles:
     roles = {role: [own for name in names for own in _find(table, name)] for role, names in mapped.items()}
     if roles.get("terminal") and roles["terminal"] == roles.get("timeout"):
         roles |= {"done": roles["terminal"], "terminal": [], "timeout": []}
-    taken = [name for names in roles.values() for name in names]
+    reward = roles.get("reward", [name for name in table.names if _own_role(name) == "reward"])
+    taken = [
+        name for role, names in roles.items() for name in names if not (role in OF_REWARD and name in reward)
+    ]
     if twice := [name for name in taken if taken.count(name) > 1]:
         raise TorchopeError(f"The column {shown(twice[0])} is mapped twice. Give it one role.")
     free = [name for name in table.names if name not in taken]

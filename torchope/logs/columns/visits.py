@@ -28,7 +28,7 @@ _FORMS = [
     ),
     r"(?P<stem>.*[^\W\d_])(?P<at>\d+)",
 ]
-_OUTCOMES = ("reward", *ENDINGS)
+_OUTCOMES = ("reward", "censored", *ENDINGS)
 
 # The columns that share a stem, by the number of their visit or by its position.
 Family = dict[int, str]
@@ -98,10 +98,11 @@ def _placed(table: Table, family: Family, acts: Family, role: str | None) -> Fam
     if len(outside := [visit for visit in family if visit not in place]) != 1:
         return None if outside else {place[visit]: name for visit, name in family.items()}
     if outside[0] > visits[-1]:
-        if role == "reward" and visits[0] in family:
+        # An outcome may be numbered as the state that it arrives with.
+        ahead = role in ("reward", "censored")
+        if ahead and visits[0] in family:
             return None
-        # A reward may be numbered as the state that it arrives with.
-        return {place.get(visit, len(visits)) - (role == "reward"): name for visit, name in family.items()}
+        return {place.get(visit, len(visits)) - ahead: name for visit, name in family.items()}
     if outside[0] > visits[0]:
         return None
     # The one from before the first visit is what the first action answered, unless the file has it otherwise.
@@ -119,7 +120,7 @@ def _stacked(
     held = np.zeros((len(table), len(visits) + 1), dtype=bool)
     held[:, 0] = True
     for stem, family in families.items():
-        if (role := role_of(stem, mapped)) in ("state", "action", *_OUTCOMES):
+        if (role := role_of(stem, mapped)) in ("state", "action", "reward", *ENDINGS):
             for at, name in family.items():
                 held[:, at] |= ~absent(table, name, zero=role in _OUTCOMES)
     person, place = np.nonzero(held)
