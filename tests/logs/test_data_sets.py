@@ -8,6 +8,7 @@ import sys
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from torchope import Logs, TorchopeError
@@ -201,3 +202,123 @@ def test_a_packed_column_runs_no_code(tmp_path):
     with pytest.raises(TorchopeError, match="can run code"):
         Logs.read(batches(tmp_path, lambda _: packed(Folder())))
     assert not (tmp_path / "made").exists()
+
+
+def recorded_rows(pack=packed):
+    """RLlib's rows, in which each observation is packed by itself."""
+    return pd.DataFrame(
+        {
+            "eps_id": list("aaabb"),
+            "agent_id": None,
+            "obs": [pack(point) for point in POINTS[:5]],
+            "actions": PLAIN["action"],
+            "rewards": PLAIN["reward"],
+            "new_obs": [pack(point) for point in POINTS[1:]],
+            "terminateds": ENDED,
+            "truncateds": np.arange(5) == 4,
+            "state_out": [{"h": [0.5, 1.5]}] * 5,
+        }
+    )
+
+
+@pytest.mark.parametrize("form", ["frame", "parquet", "json", "csv", "batches"])
+def test_rllibs_packed_rows(form, tmp_path):
+    source = frame = recorded_rows()
+    if form == "parquet":
+        frame.to_parquet(source := tmp_path / "rows.parquet")
+    elif form == "json":
+        frame.to_json(source := tmp_path / "rows.json", orient="records", lines=True)
+    elif form == "csv":
+        frame.to_csv(source := tmp_path / "rows.csv", index=False)
+    elif form == "batches":
+        batch = frame.to_dict("list") | {"type": "SampleBatch", "new_obs": packed(POINTS[1:])}
+        pd.DataFrame([batch]).to_parquet(source := tmp_path / "batches.parquet")
+    assert_plain(Logs.read(source))
+
+
+def msgpacked(folder, observe=lambda point: point):
+    """RLlib's episodes. The first is in two pieces, and the second file repeats the first, as RLlib's do."""
+    msgpack = pytest.importorskip("msgpack")
+
+    def array(value):
+        data = pickle.dumps(value) if value.dtype == object else value.tobytes()
+        entry = {b"nd": isinstance(value, np.ndarray), b"type": value.dtype.str, b"data": data}
+        return entry | ({b"shape": value.shape} if entry[b"nd"] else {})
+
+    def piece(name, start, stop, back=0):
+        data = {
+            "observations": [observe(point) for point in POINTS[start - back : stop + 1]],
+            "actions": list(np.array(PLAIN["action"])[start - back : stop]),
+            "rewards": list(PLAIN["reward"][start - back : stop]),
+            "infos": [{"proxy": row} if row else {} for row in range(start - back, stop + 1)],
+        }
+        state = {key: {"data": part, "lookback": back, "finalized": False} for key, part in data.items()}
+        state |= {"is_terminated": stop == 3, "is_truncated": stop == 5, "t_started": start % 3}
+        return msgpack.packb({"id_": name} | state, default=array)
+
+    pieces = [piece("a", 0, 2), piece("b", 3, 5), piece("a", 2, 3, back=1)]
+    for count in (1, 3):
+        (run := folder / f"run-000001-0000{count}").mkdir()
+        pd.DataFrame({"item": pieces[:count]}).to_parquet(run / "0.parquet")
+    return folder
+
+
+@pytest.mark.parametrize(
+    "observe", [lambda point: point, lambda point: {"x": point[0], "y": point[1:]}, tuple]
+)
+def test_rllibs_episodes(observe, tmp_path):
+    logs = Logs.read(msgpacked(tmp_path, observe))
+    assert_plain(logs)
+    np.testing.assert_equal(logs._rows.proxies[:, 0], [np.nan, 0, 1, 2, 3])
+
+
+def test_packed_rows_and_episodes_run_no_code(tmp_path):
+    class Folder:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "made"),)
+
+    objects = np.array([Folder()])
+    for source in (recorded_rows(lambda _: packed(objects)), msgpacked(tmp_path, lambda _: objects)):
+        with pytest.raises(TorchopeError, match="can run code"):
+            Logs.read(source)
+    assert not (tmp_path / "made").exists()
+
+
+def maze(episodes=30, limit=20):
+    """A walk that is reset only by the time limit, and is marked wherever it is at the goal."""
+    random = np.random.default_rng(0)
+    place = random.normal(0.1, 0.15, (episodes, limit)).cumsum(1)
+    posture = random.normal(size=(episodes, limit)).cumsum(1)
+    goal = place > 1.8
+    arrays = {"observations": np.stack([place.ravel(), posture.ravel()], 1), "rewards": 1.0 * goal.ravel()}
+    arrays |= {"actions": random.integers(2, size=goal.size), "terminals": goal.ravel()}
+    return arrays | {"timeouts": np.arange(goal.size) % limit == limit - 1}, goal
+
+
+@pytest.mark.parametrize("both", [True, False])
+def test_an_episode_ends_at_the_first_of_a_run_of_terminals(both):
+    arrays, goal = maze()
+    if not both:
+        arrays["timeouts"] &= ~arrays["terminals"]
+    logs = Logs.read(arrays)
+    reached, rows = goal.any(1), logs._rows
+    assert np.bincount(rows.trajectory).tolist() == np.where(reached, goal.argmax(1) + 1, 20).tolist()
+    assert np.bincount(rows.trajectory, rows.reward).tolist() == reached.tolist()
+    assert "the rest was left out" in str(logs) and not logs._doubts
+    if both:
+        assert len(Logs.read(arrays, columns={"terminal": []})._rows.reward) == goal.size
+
+
+def test_runs_of_terminals_with_no_time_limit_are_doubted():
+    arrays, _ = maze()
+    del arrays["timeouts"]
+    assert "do not look like new starts" in str(Logs.read(arrays)._doubts)
+    assert not Logs.read(arrays, columns={"terminal": "terminals"})._doubts
+
+
+def test_true_episodes_of_one_step_are_kept():
+    arrays, _ = maze()
+    random = np.random.default_rng(1)
+    arrays |= {"observations": random.normal(size=(600, 2)), "terminals": random.random(600) < 0.4}
+    logs = Logs.read(arrays)
+    assert len(logs._rows.reward) == 600 and not logs._doubts

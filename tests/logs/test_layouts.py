@@ -249,3 +249,31 @@ def test_the_manuals_table_of_visits(saved):
 def test_a_fault_at_a_visit_names_its_row(saved):
     with pytest.raises(TorchopeError, match=r"visit 2 of row 3 of logs\.csv, reward is 'x'"):
         Logs.read(saved("state_1,action_1,reward_1,state_2,action_2,reward_2\n0,0,0,0,0,0\n0,0,0,0,0,x\n"))
+
+
+@pytest.mark.parametrize("form", ["mapping", "npz", "hdf5", "lists", "jsonl"])
+@pytest.mark.parametrize("identified", [True, False])
+def test_the_entries_of_an_array_are_no_visits(form, identified, tmp_path):
+    state, action = np.array([[0, 1], [1, 1], [1, 0]]), np.array([[0, 1], [1, 0], [1, 1]])
+    source = arrays = {"state": state, "action": action, "reward": np.array([0.5, 1.5, 2.5])}
+    arrays |= {"trajectory": np.arange(3)} if identified else {}
+    if form == "npz":
+        np.savez(source := tmp_path / "logs.npz", **arrays)
+    elif form == "hdf5":
+        with pytest.importorskip("h5py").File(source := tmp_path / "logs.h5", "w") as file:
+            file.update(arrays)
+    elif form != "mapping":
+        source = lists = pd.DataFrame({name: values.tolist() for name, values in arrays.items()})
+        if form == "jsonl":
+            lists.to_json(source := tmp_path / "logs.jsonl", orient="records", lines=True)
+    rows = Logs.read(source)._rows
+    assert rows.reward.tolist() == [0.5, 1.5, 2.5]
+    assert rows.states[rows.state].tolist() == state.tolist()
+    assert [rows.actions[code] for code in rows.action] == ["0 + 1", "1 + 0", "1 + 1"]
+
+
+@pytest.mark.parametrize("name", ["reward", "pay"])
+def test_arrays_with_a_reward_for_each_entry_are_visits(name):
+    arrays = {"state": np.eye(2, dtype=int), "action": np.eye(2, dtype=int), name: np.array([[1, 2], [3, 4]])}
+    rows = Logs.read(arrays, columns={"reward": name})._rows
+    assert (rows.reward.tolist(), rows.trajectory.tolist()) == ([1, 2, 3, 4], [0, 0, 1, 1])

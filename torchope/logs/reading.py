@@ -12,16 +12,19 @@ from torchope.logs.columns.actions import idle_rows, read_actions
 from torchope.logs.columns.aftermath import drop_aftermath
 from torchope.logs.columns.cells import check_unmerged, numbers, parse
 from torchope.logs.columns.closing import Steps, fold_closing_rows
+from torchope.logs.columns.encoding import MEASUREMENT
 from torchope.logs.columns.endings import doubt_unexplained, read_marks, settle
 from torchope.logs.columns.evidence import read_labels, read_posterior, read_proxies
 from torchope.logs.columns.extras import read_extras
 from torchope.logs.columns.ordering import order_rows
+from torchope.logs.columns.overruns import without_overruns
 from torchope.logs.columns.rewards import complete_rewards
 from torchope.logs.columns.roles import USUAL, Roles, assign, kinds, likely, listed_order, recogniser, wanted
 from torchope.logs.columns.sampling import check_propensities, read_propensities, read_weights
 from torchope.logs.columns.states import read_states
 from torchope.logs.columns.visits import by_step
 from torchope.logs.formats.sources import load
+from torchope.logs.labels import by_role
 from torchope.logs.rows import Doubt, Rows
 from torchope.logs.spelling import column_key, counted, listing, shown
 from torchope.logs.table import Table
@@ -44,6 +47,8 @@ def read(
         used = {name for names in roles.values() for name in names}
         ignored = [name for name in table.names if name not in used]
         chosen = kinds(table, roles, categories, measurements)
+        table = by_role(table, roles, [name for name, kind in chosen.items() if kind == MEASUREMENT])
+        table = without_overruns(table, roles, mapped)
         rows = _rows(_steps(table, roles, mapped, chosen), mapped, chosen, ignored)
     except MemoryError:
         raise TorchopeError("The logs do not fit in memory. Keep fewer trajectories or columns.") from None

@@ -35,6 +35,8 @@ class Table:
     # By column, the numbers of the rows that hold a copy of a merged cell's value.
     merged: dict[str, set[int]] = field(default_factory=dict)
     headless: bool = False  # the columns are named by their positions
+    labels: dict[str, dict[Any, str]] = field(default_factory=dict)  # by column, what its codes stand for
+    entries: set[str] = field(default_factory=set)  # the columns that an array was spread over
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -219,6 +221,7 @@ def _unpacked(name: str, column: pd.Series, table: Table) -> Iterator[tuple[str,
                 table.unusable[name] = fault
             else:
                 parts = spread(name, np.array(column[present].tolist()), table.source)
+                table.entries |= set(parts) - {name}
     for own, part in parts.items():
         whole = column_of(part).set_axis(column.index[present]).reindex(column.index)
         yield from _unpacked(trimmed(own), whole, table)

@@ -2,11 +2,15 @@
 
 import re
 from dataclasses import dataclass
+from typing import Any
 
 from torchope.base.errors import TorchopeError
+from torchope.logs.formats.sources import load
+from torchope.logs.labels import decode
 from torchope.logs.rows import Column, Rows
 from torchope.logs.spelling import column_key, listing, shown
 from torchope.logs.table import Known, Table
+from torchope.policies.layout import positions
 
 _SCORES = re.compile(r"log_?(p|probs?|probability|probabilities)|logits?|scores?|q|q_values?")
 
@@ -20,7 +24,19 @@ class Headings:
     unused: list[str]
 
 
-def recogniser(rows: Rows) -> Known:
+def read_table(source: Any, rows: Rows) -> Table:
+    """A column goes by its value labels if the logs use any of those names, and otherwise by its codes."""
+    table = load(source, _recogniser(rows))
+    columns = filter(
+        None, (*rows.own_columns, rows.action_column, *rows.action_parts, rows.confounder_column)
+    )
+    known = [*rows.posterior_levels, *(name for column in columns for name in column.categories or ())]
+    for name, labels in table.labels.items():
+        decode(table, [name], named=bool((positions(list(labels.values()), known) >= 0).any()))
+    return table
+
+
+def _recogniser(rows: Rows) -> Known:
     keys = {"action", "probability", "confounder", column_key(rows.action_column.name)}
     keys |= {key for column in rows.own_columns for key in state_keys(column, rows)}
     keys |= {column_key(part.name) for part in rows.action_parts}

@@ -11,19 +11,18 @@ from torchope.base.errors import TorchopeError
 from torchope.logs.columns.cells import numbers, parse, require
 from torchope.logs.columns.encoding import categorise
 from torchope.logs.distributions import check_groups
-from torchope.logs.formats.sources import load
 from torchope.logs.rows import Rows
 from torchope.logs.spelling import column_key, counted, folded, listing, shown
 from torchope.logs.table import Table
 from torchope.policies.doses import laid_out
-from torchope.policies.headings import Headings, headings, recogniser
+from torchope.policies.headings import Headings, headings, read_table
 from torchope.policies.layout import acted, action_names, finished, named_levels, positions, state_name
 from torchope.policies.stepping import STEP, first_step
 from torchope.policies.target import Stepping, Target
 
 
 def from_table(source: Any, name: str, rows: Rows, levels: tuple | None) -> Target:
-    table = load(source, recogniser(rows))
+    table = read_table(source, rows)
     states = {column_key(column.name) for column in rows.own_columns}
     named = [own for own in table.names if column_key(own) == STEP and STEP not in states]
     if named and _has_several_steps(table, named[0], rows):

@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from dataclasses import replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from torchope.base.errors import TorchopeError
 from torchope.logs.columns.cells import absent
 from torchope.logs.columns.roles import ENDINGS, Roles, likely, role_of
 from torchope.logs.limits import check_size
-from torchope.logs.spelling import column_key, listing, shown
+from torchope.logs.spelling import column_key, folded, listing, shown
 from torchope.logs.table import Table
 
 _WORDS = ("t", "v", "w", "visit", "step", "time", "stage", "period", "wave", "day", "week", "month", "year")
@@ -40,8 +41,11 @@ def by_step(table: Table, mapped: Roles) -> tuple[Table, Roles]:
     actions = {column_key(name) for name in mapped.get("action", ["action"])}
     if (len(actions) == 1 and actions <= keys) or "step" in {role_of(name, mapped) for name in table.names}:
         return table, mapped
+    # The entries of an array are parts of one state or action, unless there is a reward for each.
+    rewarded = any(_is_reward_entry(name, mapped) for name in table.entries)
+    numbered = [name for name in table.names if rewarded or name not in table.entries]
     for form in _FORMS:
-        families = _families(table.names, form, mapped)
+        families = _families(numbered, form, mapped)
         stems = {column_key(name): stem for stem, own in families.items() for name in own.values()}
         own = {
             role: list(dict.fromkeys(stems.get(column_key(name), name) for name in names))
@@ -51,6 +55,10 @@ def by_step(table: Table, mapped: Roles) -> tuple[Table, Roles]:
         if acts and (long := _lengthened(table, own, families, acts[0])):
             return long
     return table, mapped
+
+
+def _is_reward_entry(name: str, mapped: Roles) -> bool:
+    return "reward" in (role_of(name, mapped), role_of(name.rpartition("_")[0], mapped))
 
 
 def _families(names: list[str], form: str, mapped: Roles) -> dict[str, Family]:
@@ -160,4 +168,19 @@ def _stacked(
         for name in family.values()
         if name in table.unusable
     }
-    return replace(table, frame=frame, unusable=table.unusable | faults, merged={}), mapped
+    labels = table.labels | {
+        stem: _labels(table, families[stem]) for stem in families if role_of(stem, mapped)
+    }
+    return replace(table, frame=frame, unusable=table.unusable | faults, merged={}, labels=labels), mapped
+
+
+def _labels(table: Table, family: Family) -> dict[Any, str]:
+    labels: dict[Any, str] = {}
+    for name in family.values():
+        for code, text in table.labels.get(name, {}).items():
+            if folded(labels.setdefault(code, text)) != folded(text):
+                raise TorchopeError(
+                    f"In {table.source}, one code is '{shown(text)}' in {shown(name)} and "
+                    f"'{shown(labels[code])}' at another visit. Code and label all visits alike."
+                )
+    return labels

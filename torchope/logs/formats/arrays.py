@@ -10,7 +10,7 @@ import pandas as pd
 
 from torchope.base.errors import TorchopeError
 from torchope.logs.limits import check_size
-from torchope.logs.spelling import listing
+from torchope.logs.spelling import listing, trimmed
 from torchope.logs.table import Table, column_of, excess, positional, spread
 
 
@@ -78,7 +78,8 @@ def assembled(
     columns += [(name, pd.Series(np.nan, range(rows))) for name in sorted(unusable)]
     frame = pd.DataFrame({place: column for place, (_, column) in enumerate(columns)}, copy=False)
     frame.columns = pd.Index([name for name, _ in columns], dtype=object)
-    return Table(frame, source, unusable=unusable)
+    entries = {trimmed(name) for name, _ in columns if name not in arrays}
+    return Table(frame, source, unusable=unusable, entries=entries)
 
 
 def leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:

@@ -28,9 +28,10 @@ class Episode:
     terminations: Any
     truncations: Any
     infos: Mapping[str, Any] = field(default_factory=dict)
+    start: int = 0  # the first step, if this is a later piece of an episode
 
 
-def read_episodes(episodes: Iterable[tuple[int, Episode]], source: str) -> Table:
+def read_episodes(episodes: Iterable[tuple[int | str, Episode]], source: str) -> Table:
     """`episodes` come with their identifiers."""
     parts: dict[str, dict[int, np.ndarray]] = defaultdict(dict)
     lengths: list[int] = []
@@ -64,12 +65,12 @@ def read_episodes(episodes: Iterable[tuple[int, Episode]], source: str) -> Table
     return table
 
 
-def _own(identifier: int, episode: Episode, rows: int, source: str) -> Iterator[tuple[str, np.ndarray]]:
+def _own(identifier: int | str, episode: Episode, rows: int, source: str) -> Iterator[tuple[str, np.ndarray]]:
     steps = len(episode.rewards)
     actions, states = dict(leaves("action", episode.actions)), dict(leaves("state", episode.observations))
     check_size(source, rows, sum(map(width, (actions | states).values())))
     yield "trajectory", np.full(steps, identifier)
-    yield "step", np.arange(steps)
+    yield "step", episode.start + np.arange(steps)
     stored = actions | {
         "reward": episode.rewards,
         "terminal": episode.terminations,

@@ -15,6 +15,7 @@ import numpy as np
 from torchope.logs.formats.packages import optional
 
 LARGEST = 1 << 27
+_OPENING = "BCJNG"  # of a frame of LZ4, in base 64
 _NAMES = ("_reconstruct", "_frombuffer", "ndarray", "dtype")
 
 
@@ -36,12 +37,16 @@ class _Reader(pickle.Unpickler):
         return type(name, (_Call,), {})
 
 
-def unpacked(text: str) -> list[Any] | None:
-    """None unless the text holds one array of numbers, of no more than LARGEST bytes."""
+def is_packed(cell: Any) -> bool:
+    return isinstance(cell, str | bytes) and len(cell) > 40 and cell[:5] in (_OPENING, _OPENING.encode())
+
+
+def unpacked(text: str | bytes, most: int = LARGEST) -> np.ndarray | None:
+    """None unless the text holds one array of numbers, of no more than `most` bytes."""
     arrow = optional("pyarrow", "RLlib's compressed columns")
     try:
         with arrow.CompressedInputStream(arrow.BufferReader(base64.b64decode(text)), "lz4") as stream:
-            call = _Reader(io.BytesIO(stream.read(LARGEST))).load()
+            call = _Reader(io.BytesIO(stream.read(most))).load()
         if call.state is None:
             data, kind, shape, order = call.arguments
         else:
@@ -50,6 +55,6 @@ def unpacked(text: str) -> list[Any] | None:
         if not re.fullmatch(r"[<>|=][biuf]\d", code := kind.state[1] + kind.arguments[0]):
             return None
         array = np.frombuffer(data, code).reshape(shape, order=order)
-        return array.tolist() if array.ndim and array.size else None
+        return array if array.size else None
     except Exception:
         return None

@@ -22,6 +22,8 @@ from torchope.logs.formats.minari import minari_episodes, minari_folder, read_mi
 from torchope.logs.formats.parquet import read_parquet
 from torchope.logs.formats.parts import files_in, joined
 from torchope.logs.formats.records import read_json
+from torchope.logs.formats.rllib import opened
+from torchope.logs.formats.statistical import SUFFIXES, read_statistical
 from torchope.logs.limits import memory
 from torchope.logs.spelling import printable, shown
 from torchope.logs.table import Known, Table, frame_of, tidy
@@ -31,16 +33,18 @@ _JSON = (".jsonl", ".ndjson", ".json")
 _UNREAD = {
     **dict.fromkeys([".xls", ".xlsb", ".ods", ".numbers"], "Save it as .xlsx or CSV."),
     **dict.fromkeys([".pkl", ".pickle", ".pt", ".ckpt"], "Opening one can run code. Save the table as CSV."),
+    ".sas7bcat": "It holds only labels. Name the .sas7bdat file beside it.",
+    ".msgpack": "Save the table as Parquet. RLlib's episodes are read from the Parquet files that it writes.",
     **dict.fromkeys([".zip", ".bz2", ".xz", ".zst", ".7z", ".tar"], "Unpack it first, or use gzip."),
 }
 
 
 def load(source: Any, known: Known) -> Table:
     if not isinstance(source, str | os.PathLike):
-        return tidy(_from_memory(source))
+        return tidy(opened(_from_memory(source)))
     path = expanded(source)
     with opening(path):
-        return tidy(_from_folder(path) if path.is_dir() else _from_file(path, known))
+        return tidy(opened(_from_folder(path) if path.is_dir() else _from_file(path, known)))
 
 
 @contextmanager
@@ -84,6 +88,8 @@ def _from_file(path: Path, known: Known) -> Table:
         return read_parquet(path)
     if suffix in (".xlsx", ".xlsm"):
         return read_excel(path, known)
+    if suffix in SUFFIXES:
+        return read_statistical(path)
     if suffix in _JSON:
         return read_json(path)
     if suffix in (".npy", ".npz"):

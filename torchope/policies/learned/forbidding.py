@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from torchope.base.errors import TorchopeError
-from torchope.logs.formats.sources import load
 from torchope.logs.rows import Column, Rows
 from torchope.logs.spelling import column_key, listing, number, shown
 from torchope.logs.table import Table
-from torchope.policies.headings import recogniser, state_keys
+from torchope.policies.headings import read_table, state_keys
 from torchope.policies.layout import positions
 from torchope.policies.learned.conditions import ORDERS, Clause, Condition
 from torchope.policies.views import holds_text
@@ -34,7 +33,7 @@ def read_forbidden(source: Any, rows: Rows) -> tuple[Ban, ...]:
     """Whatever is not understood is refused, since a misspelling would otherwise allow an action."""
     if callable(source):
         raise TorchopeError("improve.forbid takes a table with state columns and action, not a function.")
-    table, parts = load(source, recogniser(rows)), rows.action_parts or (rows.action_column,)
+    table, parts = read_table(source, rows), rows.action_parts or (rows.action_column,)
     known = {key: column for column in rows.own_columns for key in state_keys(column, rows)}
     states = {name: known[column_key(name)] for name in table.names if column_key(name) in known}
     known = {column_key(prefix + part.name): part for part in parts for prefix in ("", "action_")}
