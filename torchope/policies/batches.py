@@ -22,7 +22,8 @@ def check_alone(ask: Ask, count: int, name: str, network: Any, strict: bool) -> 
         with seeded():
             return ask(states)
 
-    if layers & _RECURRENT and _differ(*(replayed(np.arange(count)) for _ in range(2)), 1e-6):
+    every = np.arange(count)
+    if layers & _RECURRENT and _differ(replayed(every), replayed(every), 1e-6):
         raise TorchopeError(
             f"The policy {name} remembers earlier calls in a recurrent layer, and a policy here reads only "
             "the state. Use a model without memory, with what it must recall in the state."
