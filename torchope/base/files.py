@@ -1,5 +1,6 @@
 """Writing that leaves either the old file or the new one."""
 
+import hashlib
 import os
 import uuid
 from collections.abc import Iterator
@@ -34,3 +35,12 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 def write_atomically(path: str | os.PathLike[str], data: bytes | str) -> None:
     with replacing(path) as stream:
         stream.write(data.encode() if isinstance(data, str) else data)
+
+
+def checksum(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
+
+
+def checksum_of(path: Path) -> str | None:
+    """None if it is no file."""
+    return checksum(path.read_bytes()) if path.is_file() else None

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from torchope.base.errors import TorchopeError
-from torchope.base.files import replacing, write_atomically
+from torchope.base.files import write_atomically
 from torchope.base.settings import Settings
 from torchope.cli import inputs
 from torchope.cli.console import chosen, say
@@ -15,6 +15,7 @@ from torchope.cli.keys import OUTPUTS, Config
 from torchope.cli.quoting import quoted
 from torchope.cli.runs import evaluate, train
 from torchope.cli.shell import command_line
+from torchope.logs.formulas import as_csv
 from torchope.logs.storage import to_frame
 from torchope.policies import inspection
 from torchope.worlds import WORLDS, World
@@ -30,8 +31,7 @@ def simulate(config: Config) -> None:
     for name in ("logs.csv", *policies):
         if (folder / name).exists() and not config["overwrite"]:
             raise TorchopeError(f"{folder / name} already exists. Choose another out, or add overwrite=true.")
-    with replacing(folder / "logs.csv") as stream:
-        to_frame(logs).to_csv(stream, index=False)
+    write_atomically(folder / "logs.csv", as_csv(to_frame(logs)))
     for name, content in policies.items():
         write_atomically(folder / name, content)
     say(f"Wrote {len(logs):,} rows to {folder / 'logs.csv'}, with {', '.join(policies)} beside it.")

@@ -1,11 +1,14 @@
 """What the command says, and how it fails."""
 
+import errno
 import io
 import os
 import signal
 import sys
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from difflib import get_close_matches
+from typing import Any, TextIO
 
 from torchope.base.errors import TorchopeError, memory_advice
 from torchope.base.launch import is_first_process
@@ -14,14 +17,48 @@ from torchope.base.launch import is_first_process
 FOLDER_VARIABLE = "TORCHOPE_RUN_FOLDER"
 
 
+class _Patient:
+    """A stream whose reader may leave, as `head` does. That is no reason to lose the run."""
+
+    def __init__(self, stream: TextIO | None) -> None:
+        self._stream = stream or io.StringIO()
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        self._attempt(lambda: self._stream.write(text))
+        return len(text)
+
+    def flush(self) -> None:
+        self._attempt(self._stream.flush)
+
+    def _attempt(self, output: Callable[[], object]) -> None:
+        try:
+            output()
+        except OSError as error:
+            # A closed pipe is EINVAL on Windows, and a closed terminal is EIO.
+            if error.errno not in (errno.EPIPE, errno.EINVAL, errno.EIO):
+                raise
+            os.dup2(os.open(os.devnull, os.O_WRONLY), self._stream.fileno())
+
+
+@contextmanager
+def patient_streams() -> Iterator[None]:
+    """For all that prints: progress bars, libraries and the user's own code too."""
+    with redirect_stdout(_Patient(sys.stdout)) as out, redirect_stderr(_Patient(sys.stderr)) as err:
+        try:
+            yield
+        finally:
+            # What is left for Python to flush as it exits would change the exit status.
+            out.flush()
+            err.flush()
+
+
 def say(text: str) -> None:
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
-    try:
-        print(text, flush=True)
-    except BrokenPipeError:
-        # A reader such as `head` has left, which is no reason to lose the run.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    print(text, flush=True)
 
 
 def say_once(text: str) -> None:

@@ -8,13 +8,14 @@ from contextlib import contextmanager
 
 import torchope
 from torchope.base.errors import TorchopeError
-from torchope.cli.console import explain, say, suggestion, wants_traceback
+from torchope.cli.console import explain, patient_streams, say, suggestion, wants_traceback
 from torchope.cli.shell import make_restartable
 
 # Or the interpreter searches every library's objects for garbage as it exits.
 atexit.register(gc.freeze)
 
 
+@patient_streams()
 def main(words: Sequence[str] | None = None) -> int:
     try:
         if words is None:

@@ -1,12 +1,12 @@
 """A run's folder: choosing it, and keeping other runs out of it.
 
 result.json marks a finished run. Until it is written, .resume/ marks the folder as an unfinished run's,
-and .resume/earlier/ keeps the finished run that it is to replace.
+its ledger tells the run's files from the user's, and .resume/earlier/ keeps what the run is to replace.
 """
 
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from datetime import datetime
 from itertools import count
@@ -21,6 +21,8 @@ from torchope.base.locking import locked
 from torchope.base.paths import expanded
 from torchope.cli.console import FOLDER_VARIABLE, say
 from torchope.cli.keys import OUTPUTS, Config, flat
+from torchope.cli.ledger import is_recorded, record
+from torchope.results.policy_files import POLICY_FILES, superseded, untouched
 
 # result.json is first, so that a folder that is half cleared never looks finished.
 _CONTENTS = ("result.json", "report.html", "model.ckpt", "config.yaml", "tensorboard")
@@ -54,9 +56,15 @@ def check_free(config: Config) -> None:
         return
     if (folder / "result.json").exists():
         raise TorchopeError(f"{folder} already holds a finished run. {_CURE}")
-    present = [name for name in _CONTENTS if (folder / name).exists()]
-    if present and not (folder / ".resume").is_dir():
-        raise TorchopeError(f"{folder} already holds {present[0]}, which a run would write. {_CURE}")
+    _check_recorded(folder, _CONTENTS + POLICY_FILES * ("improve" in config))
+
+
+def _check_recorded(folder: Path, names: Iterable[str]) -> None:
+    for name in names:
+        if os.path.lexists(folder / name) and not is_recorded(folder, name):
+            raise TorchopeError(
+                f"{folder} already holds {name}. A run leaves a file that already exists. {_CURE}"
+            )
 
 
 def holds_result_of(folder: Path, config: Config) -> bool:
@@ -83,24 +91,60 @@ def claimed(config: Config, label: str, keep: Path | None = None) -> Iterator[Pa
     shutil.rmtree(folder / ".resume", ignore_errors=True)
 
 
+def publish(folder: Path, config: Config, save: Callable[[Path], object]) -> None:
+    """Bring into the run's folder the files that `save` writes in another."""
+    if not is_first_process():
+        return
+    stage = folder / ".resume" / "new"
+    shutil.rmtree(stage, ignore_errors=True)
+    save(stage)
+    names = sorted(os.listdir(stage), key=lambda name: name == "result.json")
+    if not config["overwrite"]:
+        # A file may have come while the run was at work.
+        _check_recorded(folder, names)
+    record(folder, (stage / name for name in names))
+    if "result.json" in names:
+        for name in set(POLICY_FILES) - set(names):
+            if is_recorded(folder, name) and not _is_input(folder / name, config):
+                (folder / name).unlink(missing_ok=True)
+    for name in names:
+        (stage / name).replace(folder / name)
+
+
+def _is_input(file: Path, config: Config) -> bool:
+    values = (
+        item for value in flat(config).values() for item in (value if isinstance(value, list) else [value])
+    )
+    return os.path.realpath(file) in (os.path.realpath(expanded(str(value))) for value in values)
+
+
 def _prepare(folder: Path, config: Config, keep: Path | None) -> None:
     check_free(config)
-    if (folder / "result.json").exists():
-        shutil.rmtree(folder / ".resume" / "earlier", ignore_errors=True)
-        _move(folder, folder / ".resume" / "earlier", keep)
-        _clear(folder, keep)
-    elif _started_with(folder, config):
-        say(f"Resuming the unfinished run in {folder}.")
-    elif (folder / "model.ckpt").exists() and not config["overwrite"]:
+    finished, earlier = (folder / "result.json").exists(), folder / ".resume" / "earlier"
+    resuming = not finished and _started_with(folder, config)
+    if not (resuming or config["overwrite"]) and (folder / "model.ckpt").exists():
         raise TorchopeError(f"{folder} holds the model of an unfinished run with other settings. {_CURE}")
+    policies = _replaced_policies(folder, config, keep)
+    if finished:
+        shutil.rmtree(earlier, ignore_errors=True)
+    _move(
+        [path for path in _contents(folder, keep) if finished or not is_recorded(folder, path.name)], earlier
+    )
+    if resuming:
+        say(f"Resuming the unfinished run in {folder}.")
     else:
         _clear(folder, keep)
-    for name in _CONTENTS:
-        for draft in folder.glob(f".{name}.*.part"):
-            draft.unlink()
+    record(folder, [*_contents(folder, None), *(folder / name for name in policies)])
     # Leave to replace one run must not pass to a run that repeats it.
-    config = config | {"overwrite": False}
-    write_atomically(folder / "config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+    text = yaml.safe_dump(config | {"overwrite": False}, sort_keys=False, allow_unicode=True)
+    publish(folder, config, lambda stage: write_atomically(stage / "config.yaml", text))
+
+
+def _replaced_policies(folder: Path, config: Config, keep: Path | None) -> list[str]:
+    """They stay until the run ends, as it may read them. Another command takes them only with their model."""
+    if "improve" in config:
+        return superseded(folder) if config["overwrite"] else []
+    return [] if keep and keep.resolve() == (folder / "model.ckpt").resolve() else untouched(folder)
 
 
 def _give_up(folder: Path, keep: Path | None) -> None:
@@ -108,7 +152,7 @@ def _give_up(folder: Path, keep: Path | None) -> None:
     earlier = folder / ".resume" / "earlier"
     if earlier.is_dir() or not ((folder / "model.ckpt").exists() or any(folder.glob(".resume/*.pt"))):
         _clear(folder, keep)
-        _move(earlier, folder, None)
+        _move(_contents(earlier, None), folder)
         shutil.rmtree(folder / ".resume", ignore_errors=True)
         with suppress(OSError):
             folder.rmdir()
@@ -148,15 +192,16 @@ def _started_with(folder: Path, config: Config) -> bool:
 
 
 def _clear(folder: Path, keep: Path | None) -> None:
-    for path in [*_contents(folder, keep), *folder.glob(".resume/*.pt")]:
+    written = [path for path in _contents(folder, keep) if is_recorded(folder, path.name)]
+    for path in [*written, *folder.glob(".resume/*.pt")]:
         if path.is_dir() and not path.is_symlink():
             shutil.rmtree(path)
         else:
             path.unlink()
 
 
-def _move(source: Path, destination: Path, keep: Path | None) -> None:
-    for path in _contents(source, keep):
+def _move(paths: list[Path], destination: Path) -> None:
+    for path in paths:
         destination.mkdir(exist_ok=True)
         path.replace(destination / path.name)
 

@@ -1,34 +1,27 @@
 """improve: a better policy, from a checkpoint or from logs."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from torchope.base.errors import TorchopeError
-from torchope.base.launch import is_first_process
 from torchope.base.naming import SETTINGS
 from torchope.base.settings import Search, Settings
 from torchope.cli import inputs, keys, runs
 from torchope.cli.composition import defaults
 from torchope.cli.console import say_once
-from torchope.cli.folder import check_free, given_folder
+from torchope.cli.folder import publish
 from torchope.cli.keys import Config
 from torchope.logs import Logs
 from torchope.policies import Target
 from torchope.results.display import as_text
-from torchope.results.document import read_document
 from torchope.worlds import World
-
-POLICY_FILES = ("policy.csv", "policy.json", "tree.json")
 
 
 def improve(config: Config) -> None:
     asked = Search(**{field.name: config["improve"][field.name] for field in fields(Search)})
     _check_source(config)
-    _check_files(config)
-    earlier = _earlier_files(given_folder(config))
 
     if config["checkpoint"] is None:
         # With no checkpoint, `stored` stands for the usual value.
@@ -38,10 +31,7 @@ def improve(config: Config) -> None:
     with run as (model, (limits, target), settings, folder):
         found = model._improve(settings, asked, limits, target)
         files = found.result.to_dict()["improvement"]["files"]
-        if is_first_process():
-            found.save(folder)
-            for name in set(earlier) - set(files):
-                (folder / name).unlink(missing_ok=True)
+        publish(folder, config, found.save)
         places = "".join(f"{Path(name).stem.capitalize()}: {folder / name}\n" for name in files)
         say_once(f"\n{as_text(found.result.to_dict())}\n\n{places}Report: {folder / 'report.html'}")
 
@@ -77,23 +67,3 @@ def _check_source(config: Config) -> None:
     for key in ("improve.start", "improve.forbid"):
         if isinstance(own.get(key, []), list):
             raise TorchopeError(f"{key} takes one value, such as the name of a file.")
-
-
-def _check_files(config: Config) -> None:
-    """Other commands leave files of these names alone, since they may be the user's own."""
-    check_free(config)
-    folder = given_folder(config)
-    if folder is None or config["overwrite"] or not is_first_process() or (folder / ".resume").is_dir():
-        return
-    for name in POLICY_FILES:
-        if (folder / name).exists():
-            raise TorchopeError(f"{folder / name} already exists. Choose another out, or add overwrite=true.")
-
-
-def _earlier_files(folder: Path | None) -> list[str]:
-    """The policies of the run that is to be replaced, which must not pass for this one's."""
-    with suppress(TorchopeError, KeyError, TypeError):
-        if folder is not None:
-            listed = read_document(folder / "result.json")["improvement"]["files"]
-            return [name for name in POLICY_FILES if name in listed]
-    return []

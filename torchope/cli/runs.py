@@ -12,14 +12,13 @@ from omegaconf import OmegaConf
 import torchope
 from torchope.base.errors import TorchopeError
 from torchope.base.hardware import cores
-from torchope.base.launch import is_first_process
 from torchope.base.naming import EVALUATION, SETTINGS
 from torchope.base.paths import checkpoint_file
 from torchope.base.settings import Settings, idle_gamma, idle_horizon
 from torchope.cli import inputs, parts
 from torchope.cli.composition import resolved
 from torchope.cli.console import say_once
-from torchope.cli.folder import check_free, claimed
+from torchope.cli.folder import check_free, claimed, publish
 from torchope.cli.keys import Config, node
 from torchope.logs import Logs
 from torchope.policies import Target
@@ -38,12 +37,12 @@ Run = Iterator[tuple["torchope.Model", T, Settings, Path]]
 
 def train(config: Config) -> None:
     with trained(config, _targets) as run:
-        _finish(*run)
+        _finish(config, *run)
 
 
 def evaluate(config: Config) -> None:
     with restored(config, _targets, "evaluate") as run:
-        _finish(*run)
+        _finish(config, *run)
 
 
 @contextmanager
@@ -73,7 +72,7 @@ def trained(config: Config, prepare: Prepare[T]) -> Run[T]:
         if world:
             # A checkpoint names no code, so it keeps only a world of ours.
             model._world, model._grid = None if "_target_" in env else env, world.grid
-        model.save(folder / "model.ckpt")
+        publish(folder, config, lambda stage: model.save(stage / "model.ckpt"))
         yield model, prepared, settings, folder
 
 
@@ -105,7 +104,7 @@ def restored(config: Config, prepare: Prepare[T], label: str) -> Run[T]:
     with claimed(as_used(config, settings), label, keep=checkpoint) as folder:
         model._runtime = replace(model._runtime, folder=folder)
         if (folder / "model.ckpt").resolve() != checkpoint.resolve():
-            model.save(folder / "model.ckpt")
+            publish(folder, config, lambda stage: model.save(stage / "model.ckpt"))
         yield model, prepared, settings, folder
 
 
@@ -130,11 +129,12 @@ def _mention_idle_keys(settings: Settings, usual: Settings) -> None:
         say_once(f"Note: {idle_horizon(settings)}\n")
 
 
-def _finish(model: "torchope.Model", targets: list[Target], settings: Settings, folder: Path) -> None:
+def _finish(
+    config: Config, model: "torchope.Model", targets: list[Target], settings: Settings, folder: Path
+) -> None:
     chosen = {field: getattr(settings, field) for field in EVALUATION.values()}
     comparison = model.compare(targets, **chosen)
-    if is_first_process():
-        comparison.save(folder)
+    publish(folder, config, comparison.save)
     say_once(f"\n{as_text(comparison.to_dict())}\n\nReport: {folder / 'report.html'}")
 
 

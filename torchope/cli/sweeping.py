@@ -17,7 +17,7 @@ from torchope.base.errors import TorchopeError
 from torchope.cli.arguments import Request
 from torchope.cli.commands import COMMANDS
 from torchope.cli.composition import compose, resolved, session
-from torchope.cli.console import message, say, wants_traceback
+from torchope.cli.console import message, patient_streams, say, wants_traceback
 from torchope.cli.folder import fresh_folder, holds_result_of
 from torchope.cli.quoting import quoted
 
@@ -72,7 +72,9 @@ def _job(command: str, job: DictConfig) -> tuple[str, str | None]:
     try:
         config = resolved(job) | {"out": folder}
         if config["overwrite"] or not holds_result_of(Path(folder), config):
-            COMMANDS[command](config)
+            # A launcher may have started this job in another process.
+            with patient_streams():
+                COMMANDS[command](config)
     except Exception as error:
         if wants_traceback():
             raise

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchope.base.errors import TorchopeError
+from torchope.logs.formulas import unescaped
 from torchope.logs.rows import Rows, combined
 from torchope.logs.spelling import number, shown, value_key
 from torchope.policies.target import Target
@@ -14,6 +15,10 @@ from torchope.policies.target import Target
 def positions(values: Sequence[Any], names: Sequence[Any]) -> np.ndarray:
     """Where each value stands among `names`, however it is spelled, or -1."""
     place: dict[Any, int] = {value_key(name): position for position, name in enumerate(names)}
+    # Logs that were read before apostrophes were taken off may have kept one.
+    place = {
+        value_key(bare): at for at, name in enumerate(names) if (bare := unescaped(name)) != name
+    } | place
     commas: dict[Any, int] = {_with_comma(name): position for position, name in enumerate(names)}
     found = [
         place.get(value_key(value), place.get(_with_comma(value), commas.get(value_key(value), -1)))

@@ -86,6 +86,15 @@ class Store:
         write_atomically(self.path(job), json.dumps(job.function(*job.arguments)))
 
 
+def check_replaceable(first: Path, opening: bytes, *others: Path) -> None:
+    """A study replaces its files each time. They are its own if the `first` has its `opening`."""
+    if not (first.is_file() and first.read_bytes().startswith(opening)):
+        for path in filter(Path.exists, (first, *others)):
+            raise TorchopeError(
+                f"{path} is in the way, and is not torchope's. Move it, or choose another out."
+            )
+
+
 def timed(function: Callable[..., T], *arguments: Any) -> tuple[T, float]:
     """The answer, and the CPU time that it took."""
     start = time.process_time()

@@ -13,6 +13,7 @@ from torchope.base.errors import TorchopeError
 from torchope.base.files import write_atomically
 from torchope.base.settings import Settings
 from torchope.logs import Logs
+from torchope.logs.formulas import as_csv
 from torchope.logs.rows import Column, Rows
 from torchope.policies import Target, resolve
 from torchope.worlds.recording import foreign_logs, logged_column, logged_target, normalised, world_indices
@@ -207,9 +208,11 @@ def _side_evidence(tables: Tables, rows: Rows) -> np.ndarray:
 
 
 def _as_csv(tables: Tables, policy: np.ndarray) -> str:
-    by_level = policy.shape[1] > 1
-    lines = ["state,confounder,action,probability" if by_level else "state,action,probability"]
-    for (state, level, action), probability in np.ndenumerate(policy):
-        where = f"{tables.states[state]},{tables.levels[level]}" if by_level else tables.states[state]
-        lines.append(f"{where},{tables.actions[action]},{probability:.12g}")
-    return "\n".join(lines) + "\n"
+    import pandas as pd
+
+    lines = [
+        (tables.states[state], tables.levels[level], tables.actions[action], probability)
+        for (state, level, action), probability in np.ndenumerate(policy)
+    ]
+    frame = pd.DataFrame(lines, columns=["state", "confounder", "action", "probability"])
+    return as_csv(frame if policy.shape[1] > 1 else frame.drop(columns="confounder"), float_format="%.12g")

@@ -73,6 +73,12 @@ def test_the_command_writes_its_tables_and_figures(one_core, tmp_path, capsys):
     for name in ("estimate", "rmse"):
         assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
         assert "Black-Box" in (tmp_path / f"{name}.svg").read_text()
+    # Another experiment's figures go, and the user's stay.
+    for kind in ("png", "svg"):
+        (tmp_path / f"rmse.{kind}").rename(tmp_path / f"ips.{kind}")
+    (tmp_path / "bound.png").write_text("mine")
+    assert main(["reproduce", "experiment=modelwin", *words, f"out={tmp_path}"]) == 0
+    assert not list(tmp_path.glob("ips.*")) and (tmp_path / "bound.png").read_text() == "mine"
 
 
 def test_an_interrupted_experiment_resumes_to_the_same_table(done, tmp_path, monkeypatch):

@@ -12,6 +12,7 @@ import pandas as pd
 
 from torchope.base.errors import TorchopeError
 from torchope.logs.formats.decoding import open_text, survey
+from torchope.logs.formulas import unescaped, with_text
 from torchope.logs.limits import check_size
 from torchope.logs.spelling import number
 from torchope.logs.table import HEADER_SEARCH, Known, Table, find_header, header_score, note_title, positional
@@ -54,6 +55,7 @@ def read_delimited(path: Path, known: Known) -> Table:
         place for place, cells in frame.items() if cells.dtype == float and cells.abs().max() > 2**53
     ]:
         frame = _parse(path, encoding, layout, dtype=dict.fromkeys(long, object))
+    frame = with_text(frame, unescaped)
     frame.index = pd.RangeIndex(layout.first, layout.first + len(frame))
     surplus = frame.iloc[:, len(layout.names) :].notna().any(axis=1)
     if surplus.any():
@@ -117,7 +119,7 @@ def _split(lines: list[str], separator: str) -> tuple[list[str], int]:
     text = (line.strip() + "\n" for line in lines) if separator == SPACES else lines
     reader = csv.reader(text, delimiter=separator, skipinitialspace=True)
     try:
-        return next(reader), reader.line_num
+        return list(map(unescaped, next(reader))), reader.line_num
     except csv.Error:  # a cell too long to be a name
         return [""], 1
 

@@ -5,6 +5,7 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from torchope.base.errors import TorchopeError
+from torchope.base.files import checksum
 from torchope.base.runtime import Runtime
 from torchope.base.settings import Search, Settings
 from torchope.model.fitted import Fitted
@@ -12,7 +13,7 @@ from torchope.model.improving.choosing import Limits, chosen_policies, imitation
 from torchope.model.improving.departures import departures
 from torchope.model.improving.guide import Guide
 from torchope.model.improving.halves import Halves
-from torchope.model.improving.outcome import Improvement, Judgement, file_names
+from torchope.model.improving.outcome import Improvement, Judgement, policy_files
 from torchope.policies import Target
 from torchope.results import Comparison
 from torchope.results.improvement import IMITATION, IMPROVED, START, TREE
@@ -46,6 +47,7 @@ def improve(
     tables = map(choosing.situations.laid_out, targets[:2])
     low = document["differences"][0]["interval"][0]
     document["logs"] |= _size(fitted) | {"transitions": len(fitted.data)}
+    files = policy_files(policies[IMPROVED], policies.get(TREE))
     document["improvement"] = {
         **asdict(asked),
         # Two policies that are the same differ by rounding.
@@ -54,7 +56,8 @@ def improve(
         "cut_in_time": halves.in_time,
         "forbidden": list(map(str, limits.bans)),
         "departures": departures(choosing, judging, *tables),
-        "files": list(file_names(policies[IMPROVED], policies.get(TREE))),
+        "files": list(files),
+        "checksums": {name: checksum(contents) for name, contents in files.items()},
         "rules": policies[TREE].rules() if TREE in policies else [],
     }
     result = Judgement._from_dict(document)

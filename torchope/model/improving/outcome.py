@@ -8,8 +8,10 @@ import pandas as pd
 
 from torchope.base.files import write_atomically
 from torchope.base.paths import expanded
+from torchope.logs.formulas import as_csv
 from torchope.policies.learned.storage import as_json
 from torchope.results import Caution, Comparison
+from torchope.results.policy_files import superseded
 from torchope.results.result import Interval
 
 
@@ -54,9 +56,12 @@ class Improvement:
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write `policy.csv` or `policy.json`, any `tree.json`, `report.html` and `result.json`."""
-        for name, own in file_names(self.policy, self.tree).items():
-            text = own.to_csv(index=False, lineterminator="\n") if name.endswith(".csv") else as_json(own)
-            write_atomically(expanded(folder) / name, text)
+        folder, files = expanded(folder), policy_files(self.policy, self.tree)
+        stale = set(superseded(folder)) - set(files)
+        for name, contents in files.items():
+            write_atomically(folder / name, contents)
+        for name in stale:
+            (folder / name).unlink(missing_ok=True)
         self.result.save(folder)
 
     def __repr__(self) -> str:
@@ -66,6 +71,12 @@ class Improvement:
         return self.result._repr_html_()
 
 
-def file_names(policy: Any, tree: Any) -> dict[str, Any]:
-    name = "policy.csv" if isinstance(policy, pd.DataFrame) else "policy.json"
-    return {name: policy} | ({} if tree is None else {"tree.json": tree})
+def policy_files(policy: Any, tree: Any) -> dict[str, bytes]:
+    texts = (
+        {"policy.csv": as_csv(policy)}
+        if isinstance(policy, pd.DataFrame)
+        else {"policy.json": as_json(policy)}
+    )
+    if tree is not None:
+        texts["tree.json"] = as_json(tree)
+    return {name: text.encode() for name, text in texts.items()}

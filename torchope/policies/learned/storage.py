@@ -20,16 +20,19 @@ def as_json(policy: Network | Tree) -> str:
     return json.dumps(contents, default=lambda own: own.tolist(), allow_nan=False, indent=indent) + "\n"
 
 
+def is_learned(path: Path) -> bool:
+    try:
+        return f'"{MARK}"'.encode() in path.read_bytes()
+    except OSError:
+        return False
+
+
 def read_learned(path: Path) -> Network | Tree | None:
     """None for any other file, such as a table in JSON."""
-    try:
-        text = path.read_bytes()
-    except OSError:
-        return None
-    if f'"{MARK}"'.encode() not in text:
+    if not is_learned(path):
         return None
     try:
-        contents = json.loads(text)
+        contents = json.loads(path.read_bytes())
         if contents[MARK] != FORMAT:
             raise TorchopeError(
                 f"{path} has format {contents[MARK]!r}, and this torchope reads {FORMAT}. Upgrade torchope."

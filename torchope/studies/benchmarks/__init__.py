@@ -26,7 +26,7 @@ from torchope.studies.benchmarks import (
 )
 from torchope.studies.benchmarks.figures import Figure, as_json, as_markdown, as_text
 from torchope.studies.benchmarks.peers import comparison as peers
-from torchope.studies.store import Store
+from torchope.studies.store import Store, check_replaceable
 
 SUITES: dict[str, Callable[..., list[Figure]]] = {
     "accuracy": accuracy.measure,
@@ -59,6 +59,9 @@ def run(
     narrowed = {"cases": list(cases), "kernel": kernel} if cases or kernel else {}
     if narrowed:
         suites = _narrowed(suites, cases)
+    for suite in suites:
+        picture = [out / "overview.png"] if suite == "overview" else []
+        check_replaceable(out / f"{suite}.json", b'{\n  "suite": ', out / f"{suite}.md", *picture)
     machine = {
         "cores": cores(),
         "platform": f"{platform.system()} {platform.machine()}",

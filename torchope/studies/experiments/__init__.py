@@ -4,10 +4,11 @@ from pathlib import Path
 
 from torchope.base.files import write_atomically
 from torchope.base.locking import locked
+from torchope.logs.formulas import as_csv
 from torchope.studies.experiments import figures, tables
 from torchope.studies.experiments.measuring import measure
 from torchope.studies.experiments.plan import Config, Experiment, experiments
-from torchope.studies.store import Job, Store
+from torchope.studies.store import Job, Store, check_replaceable
 
 
 def reproduce(config: Config, out: Path) -> None:
@@ -19,13 +20,16 @@ def reproduce(config: Config, out: Path) -> None:
 
 
 def _carry_out(experiment: Experiment, folder: Path) -> None:
+    check_replaceable(
+        folder / "runs.csv", b"method,trajectories,", folder / "summary.csv", *figures.files(folder)
+    )
     store, jobs = Store(folder), [Job(run.key, measure, (run,)) for run in experiment.runs]
     print(f"{folder}: {len(jobs):,} runs, {len(store.missing(jobs)):,} of them still to do.", flush=True)
     records = store.pooled(jobs)
     runs = tables.tidy(experiment, records)
     summary = tables.summary(runs)
-    write_atomically(folder / "runs.csv", runs.to_csv(index=False))
-    write_atomically(folder / "summary.csv", summary.to_csv(index=False, float_format="%.6g"))
+    write_atomically(folder / "runs.csv", as_csv(runs))
+    write_atomically(folder / "summary.csv", as_csv(summary, float_format="%.6g"))
     names = figures.draw(experiment, summary, folder)
     print(f"\n{experiment.title}, RMSE:\n{tables.digest(experiment, summary)}\n")
     print(f"Wrote runs.csv, summary.csv and the figures {', '.join(names)} (.png and .svg) to {folder}.")

@@ -12,6 +12,8 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from torchope.base.files import replacing
 from torchope.studies.experiments.plan import Experiment
 
+KINDS = ("png", "svg")
+MARK = "Drawn by torchope reproduce"
 METHODS = {
     "paper": "Paper's estimator",
     "direct": "Direct method",
@@ -33,15 +35,24 @@ TICKS: dict[int, list[float]] = {300: [1], 5: [1, 2, 5], 0: [1, 1.2, 1.5, 2, 2.5
 
 
 def draw(experiment: Experiment, summary: pd.DataFrame, folder: Path) -> list[str]:
-    """Write each figure as PNG and SVG, and return their names."""
+    """Write each figure as PNG and SVG in place of an earlier experiment's, and return their names."""
     names = []
     with style.context(Path(__file__).with_suffix(".mplstyle")):
         for name, figure in figures(experiment, summary):
-            for kind in ("png", "svg"):
+            for kind in KINDS:
                 with replacing(folder / f"{name}.{kind}") as stream:
-                    figure.savefig(stream, format=kind, metadata={"Date": None})
+                    figure.savefig(stream, format=kind, metadata={"Date": None, "Description": MARK})
             names.append(name)
+    for path in files(folder):
+        if path.stem not in names and MARK.encode() in path.read_bytes():
+            path.unlink()
     return names
+
+
+def files(folder: Path) -> list[Path]:
+    """Those in the folder that are named as some experiment's figures are."""
+    paths = (folder / f"{name}.{kind}" for name in ("estimate", "rmse", "bound", *METHODS) for kind in KINDS)
+    return [path for path in paths if path.is_file()]
 
 
 def figures(experiment: Experiment, summary: pd.DataFrame) -> Iterator[tuple[str, Figure]]:
