@@ -21,4 +21,5 @@ baseline: false  # Measure the last proxy once, and copy it to the trajectory's 
 bystander: 0.0  # How much the proxies read a second hidden cause, from 0 to 3
 bystander_reward: 0.0  # How much that cause moves the reward, from 0 to 3
 picked: 0.0  # How far labels go to the rows that look alarming, from 0 (at random) to 1
+picked_by_rule: false  # Make labels 15 times as likely on rows with the strongest dose and a reward under 0.7
 momentum: 0.0  # How much a rise in severity carries on, so that the state is not Markov, from 0 to 3

@@ -140,6 +140,14 @@ def test_picked_labels_keep_their_share_and_favour_bad_days():
     assert labels[known].mean() > level.mean() + 0.1
 
 
+@pytest.mark.parametrize("share", [0.04, 0.5])
+def test_a_rule_favours_the_rows_that_it_flags_and_keeps_the_share(share):
+    rows = Clinic(labeled=share, picked_by_rule=True).simulate(0)._rows
+    known, flagged = np.isfinite(rows.confounder), (rows.action == 3) & (rows.reward < 0.7)
+    assert near(known, share)
+    assert known[flagged].mean() == pytest.approx(min(1, 15 * known[~flagged].mean()), rel=0.15)
+
+
 @pytest.mark.parametrize("keys", [{"lasts": 0.5, "discharge": 0.1}, {"trait": True}, {"follows_dose": 1}])
 def test_the_oracles_pairs_join_each_row_to_the_next(keys):
     world = Clinic(**keys, levels=3, labeled=1, trajectories=30)

@@ -1,5 +1,6 @@
 """One target under one belief: its ratio d, its values, and the headline estimate from both."""
 
+import math
 from dataclasses import dataclass, replace
 
 from torch import Tensor
@@ -12,7 +13,7 @@ from torchope.estimators.leaning import leaning
 from torchope.estimators.objective import Objective, Values
 from torchope.estimators.values.implied import implied_ratio
 from torchope.estimators.values.kernel import KernelValues
-from torchope.features.grouping import effective_rows, held_out_rows, subsample
+from torchope.features.grouping import held_out_rows, subsample
 from torchope.model.belief import Belief
 from torchope.model.course import course
 from torchope.model.fitted import Fitted
@@ -148,15 +149,16 @@ def main_estimate(fitted: Fitted, target: Target, settings: Settings, runtime: R
     found = main.headline.including(influence, fitted.data.weight)
     if fitted.labelled is None:
         return replace(main, headline=found)
-    belief, chance = fitted.labelled
+    belief, survey = fitted.labelled
     # In a chain, labelled rows are too few for both the values and d: their errors would multiply.
     chained = fitted.posterior.memory > 1
     walked = fitted.belief.valued(settings).nodes if chained and settings.steps else None
     ratio = main.at_nodes if chained else None
     labels = estimate(belief, fitted.policy(target, settings), settings, ratio=ratio, walked=walked).headline
+    labels = replace(labels, guesswork=math.hypot(labels.guesswork, survey.unseen_error(labels.stakes)))
     errors = fitted.errors(found), fitted.errors(labels)
-    found, share, shift, reach = leaning(found, labels, errors, chance)
-    rows = effective_rows(labels.weights)
+    found, share, shift, reach = leaning(found, labels, errors, survey.chance)
+    rows = survey.effective_labels(labels.weights)
     return replace(
         main, headline=found, label_share=share, label_shift=shift, label_reach=reach, label_rows=rows
     )

@@ -25,7 +25,7 @@ from torchope.features.kernels import Features
 from torchope.features.transitions import Transitions
 from torchope.latent.confounder import Confounder
 from torchope.latent.known import no_posterior
-from torchope.latent.labels.correction import vouched
+from torchope.latent.labels.correction import Vouched, vouched
 from torchope.latent.posterior import Posterior
 from torchope.logs import Logs
 from torchope.model.belief import Belief, Schooling
@@ -66,10 +66,10 @@ class Fitted:
         return [self.believing(rival.posterior()) for rival in self.confounder.rivals]
 
     @cached_property
-    def labelled(self) -> tuple[Belief, float] | None:
-        """The belief that the labels vouch for, and the chance in their test of the model's."""
+    def labelled(self) -> tuple[Belief, Vouched] | None:
+        """The belief that the labels vouch for, and how they were drawn and tested."""
         found = self.confounder.learned and vouched(self.confounder.learned, self.features)
-        return (self.believing(found.posterior), found.chance) if found else None
+        return (self.believing(found.posterior), found) if found else None
 
     @cached_property
     def clusters(self) -> Clusters:

@@ -4,8 +4,9 @@ With L = 1 on a labelled row, p the chance of that, and q a posterior that has n
 
     q̃ = q + (L / p) · (the one-hot label − q)
 
-is unbiased for the one-hot U whatever q is. It is signed, so it serves in the score. The values and π_b are
-fitted to the labelled rows, weighted by 1 / p, and lean on the model only where those are few.
+is unbiased for the one-hot U whatever q is. It is signed, so it serves in the score. The values, d and π_b
+are fitted to the labelled rows, weighted by 1 / p up to a cap, and q speaks for the weight that the cap cuts.
+Without it, a few heavy labels would bend them all alike, and the product of their errors would be a bias.
 """
 
 from dataclasses import dataclass, replace
@@ -13,21 +14,23 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchope.features.grouping import subsample, total
+from torchope.features.encoding import soften, standardised
+from torchope.features.grouping import effective_rows, total
 from torchope.features.kernels import PIECE, Features, GaussianFeatures
 from torchope.features.transitions import Transitions
-from torchope.latent.columns.summaries import outer
+from torchope.latent.columns.summaries import contrasts, outer, state_terms
 from torchope.latent.hotelling import hotelling
-from torchope.latent.labels.picking import picking_chance, shown
+from torchope.latent.labels.calibration import calibrated, minimise
+from torchope.latent.labels.picking import logged, picking_chance, sampled, shown
 from torchope.latent.learned import Learned
-from torchope.latent.posterior import Posterior
+from torchope.latent.posterior import Posterior, expectation
 from torchope.latent.search.remedies import OF_LEVELS, OF_STATE
 from torchope.latent.search.residuals import signs
 
 LEAST_LABELS = 30
-MODEL_SHARE = 0.03  # of the weight from which the values are fitted
+MODEL_SHARE = 0.03  # the least that q has, of the weight from which the values are fitted
+HEAVIEST = 0.2  # there a label stands for at most so many rows, times the root of the number of labels
 SHARED, LOCAL = 3.0, 0.5  # prior standard deviations of what the labels add to the logits of π_b
-SAMPLE = 30_000
 TILTS, IMAGINED_PAIRS = 10, 20
 
 
@@ -36,6 +39,26 @@ class Vouched:
     posterior: Posterior
     # That labels would stray as far from the model's beliefs, if those were right. 0 if it is refuted.
     chance: float
+    belief: Tensor  # [n, K]: q
+    picked: Tensor  # [n]: L
+    picking: Tensor  # [n]: p
+
+    def unseen_error(self, stakes: Tensor) -> float:
+        """The standard error that q expects of the labels, beyond what those drawn show, in quadrature.
+
+        Given the logs, a row's score varies by (1 / p − 1) Var_q(stakes). Most of that may lie in a few
+        surprising labels, and without them the estimate is off and seems sure, both at once.
+        """
+        mean = expectation(self.belief, stakes)
+        expected = (expectation(self.belief, stakes.square()) - mean.square()) @ (1 / self.picking - 1)
+        drawn = (expectation(self.posterior.signed, stakes) - mean).square() @ (1 - self.picking)
+        return float((expected - drawn).clamp_min(0).sqrt()) / len(stakes)
+
+    def effective_labels(self, weights: Tensor) -> float:
+        """What the labelled rows are worth under d ρ: as drawn, or as expected if p leaves out heavy rows."""
+        weights = weights / self.posterior.full.sum(1)
+        expected = weights.sum().square() / (weights.square() / self.picking).sum().clamp_min(1e-300)
+        return min(effective_rows(weights * self.picked / self.picking), float(expected))
 
 
 def vouched(model: Learned, features: Features) -> Vouched | None:
@@ -51,23 +74,36 @@ def vouched(model: Learned, features: Features) -> Vouched | None:
     own = model.posterior(unseen=("label",))
     codes = model.network.basis[:, 1 : 2 if own.graded else 4]
     terms = shown(model.network.plan, data, features, own.full.float() @ codes)
-    chance = picking_chance(terms, picked, data.stretches)
+    chance = picking_chance(terms, logged(data, features), picked, data.stretches)
     known = torch.nn.functional.one_hot(label.clamp_min(0), len(own.prior)).double()
     weight = (picked / chance)[:, None]
-    signed = own.full + weight * (known - own.full)
-    behaviour = _behaviour(data, features, own, label, weight[:, 0] * data.weight, model.seed)
+    belief = calibrated(own.full, own.basis, _telling(terms, data, features), label, data.stretches)
+    signed = belief + weight * (known - belief)
+    heaviest = HEAVIEST * picked.sum().sqrt()
+    full = belief.lerp(weight * known, (heaviest * chance).clamp_max(1 - MODEL_SHARE)[:, None])
+    behaviour = _behaviour(data, features, own, full, picked)
     found = replace(
         own, behaviour=behaviour, signed=signed, follows_state=True, propensity=None, follows_moves=False
     )
     if own.succession is not None:
         found = _with_pairs(found, data, known, picked, chance)
-    full = (weight * known).lerp(own.full, MODEL_SHARE)
     strays = ((known - own.full) * data.weight[:, None])[picked].float() @ codes
     strays = outer(strays, torch.nn.functional.pad(terms[picked], (1, 0), value=1.0))
     stretch = data.stretches[picked].unique_consecutive(return_inverse=True)[1]
     (verdict,) = hotelling([strays], stretch)
     found = replace(found, prior=data.mean(full) / data.mean(full).sum(), full=full)
-    return Vouched(found, 0.0 if _refuted(model, features) else verdict.chance)
+    return Vouched(found, 0.0 if _refuted(model, features) else verdict.chance, belief, picked, chance)
+
+
+def _telling(terms: Tensor, data: Transitions, features: Features) -> Tensor:
+    """With what π_b and the values are fitted to: the reward and the next state, by the action and state."""
+    states = state_terms(data, features)
+    onward = state_terms(replace(data, state=data.next_state), features)
+    outcomes = torch.cat([soften(standardised(data.reward))[:, None].to(onward), onward], 1)
+    givens = torch.cat([contrasts(data.actions).to(states)[data.action], states[:, :1]], 1)
+    return torch.cat(
+        [terms, standardised(torch.cat([outcomes, outer(givens, outcomes[:, :2])], 1).float())], 1
+    )
 
 
 def _refuted(model: Learned, features: Features) -> bool:
@@ -114,39 +150,33 @@ def _with_pairs(
     )
 
 
-def _behaviour(
-    data: Transitions, features: Features, own: Posterior, label: Tensor, weight: Tensor, seed: int
-) -> Tensor:
-    """The model's π_b, with the change to its logits that the labelled rows ask for."""
-    rows = (label >= 0).nonzero()[:, 0]
-    rows = rows[subsample(len(rows), SAMPLE, seed, rows.device)]
-    state, level, basis = data.state[rows], label[rows], own.basis.float()
-    logits, weight = own.behaviour.clamp_min(1e-6).log().float(), (weight[rows] / weight[rows].mean()).float()
+def _behaviour(data: Transitions, features: Features, own: Posterior, full: Tensor, picked: Tensor) -> Tensor:
+    """The model's π_b, with the change to its logits that the beliefs `full` ask for."""
+    rows, count = sampled(picked)
+    mass = full[rows] * (count * data.weight[rows])[:, None]
+    # The evidence against the prior is that of the labels, however many rows they speak for.
+    mass = (mass * (picked[rows].sum() / mass.sum())).float()
+    state, place = data.state[rows].unique(return_inverse=True)
+    taken = total(mass, place * data.actions + data.action[rows], len(state) * data.actions)
+    taken, basis = taken.view(len(state), data.actions, -1).mT, own.basis.float()
+    logits = own.behaviour.clamp_min(1e-6).log().float()
     shared = basis.new_zeros(basis.shape[1] * data.actions, requires_grad=True)
     local = basis.new_zeros(features.width, len(shared), requires_grad=True)
 
-    def change(state: Tensor, design: Tensor | None = None) -> Tensor:
+    def changed(state: Tensor, design: Tensor | None = None) -> Tensor:
         if isinstance(features, GaussianFeatures):
-            own = (features(state).float() if design is None else design) @ local
+            by_state = (features(state).float() if design is None else design) @ local
         else:
-            own = local.index_select(0, state)
-        return (shared + own).view(len(state), -1, data.actions)
+            by_state = local.index_select(0, state)
+        return logits[state] + basis @ (shared + by_state).view(len(state), -1, data.actions)
 
     design = features(state).float() if isinstance(features, GaussianFeatures) else None
-    optimiser = torch.optim.LBFGS(
-        [shared, local], max_iter=60, tolerance_change=1e-2, line_search_fn="strong_wolfe"
-    )
 
     def loss() -> Tensor:
-        optimiser.zero_grad()
-        taken = logits[state, level] + (basis[level, :, None] * change(state, design)).sum(1)
-        misses = torch.nn.functional.cross_entropy(taken, data.action[rows], reduction="none")
-        value = misses @ weight + 0.5 * ((shared / SHARED).square().sum() + (local / LOCAL).square().sum())
-        value.backward()
-        return value
+        penalty = 0.5 * ((shared / SHARED).square().sum() + (local / LOCAL).square().sum())
+        return penalty - (taken * changed(state, design).log_softmax(2)).sum()
 
-    with torch.enable_grad():
-        optimiser.step(loss)
+    minimise(loss, shared, local)
     with torch.no_grad():
         states = torch.arange(len(logits), device=rows.device).split(PIECE)
-        return torch.cat([(logits[part] + basis @ change(part)).double().softmax(2) for part in states])
+        return torch.cat([changed(part).double().softmax(2) for part in states])

@@ -2,18 +2,20 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid, one_hot
 
 from torchope.features.encoding import standardised
 from torchope.features.grouping import subsample
-from torchope.features.kernels import Features
+from torchope.features.kernels import Features, GaussianFeatures
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.plan import Plan
 from torchope.latent.columns.readings import as_numbers
 from torchope.latent.columns.summaries import MOST_TERMS, contrasts, outer, state_terms
+from torchope.latent.labels.regions import regions
 
-PENALTIES = (100.0, 3.0)
-LEAST_SHARE = 0.1  # of the mean chance
-SAMPLE, ROUNDS = 40_000, 8
+# Whether the chance jumps between regions, and the penalty on the smooth terms, if it reads them.
+FORMS = ((False, 100.0), (False, 3.0), (True, None), (True, 100.0), (True, 3.0))
+SAMPLE, ROUNDS, MOST_COLUMNS = 40_000, 10, 16
 
 
 def shown(plan: Plan, data: Transitions, features: Features, belief: Tensor) -> Tensor:
@@ -30,36 +32,75 @@ def shown(plan: Plan, data: Transitions, features: Features, belief: Tensor) -> 
     return standardised(torch.cat(parts, 1).float())
 
 
-def picking_chance(terms: Tensor, picked: Tensor, stretch: Tensor) -> Tensor:
-    """A logistic regression if that clearly predicts other stretches better, and else one for all rows."""
-    rows = subsample(len(terms), SAMPLE, 0, terms.device)
-    design, flags, odd = _with_ones(terms[rows]), picked[rows].double(), stretch[rows] % 2 == 1
-    share = picked.double().mean()
-    flat = torch.nn.functional.logsigmoid((2 * flags - 1) * share.logit())
-    chance, best = share.expand(len(terms)), 0.0
-    for penalty in PENALTIES:
+def logged(data: Transitions, features: Features) -> Tensor:
+    """The columns that a rule may have set thresholds on, [J, n]. Missing values come lowest."""
+    states = data.states
+    if isinstance(features, GaussianFeatures) and states.shape[1] > MOST_COLUMNS:
+        states = features.points[:, features.relevance.argsort(descending=True)[:MOST_COLUMNS]]
+    states = states[:, :MOST_COLUMNS]
+    parts = [data.action[:, None], data.reward[:, None], data.terminal[:, None]]
+    parts += [states[data.state], states[data.next_state], data.evidence.proxies[data.row, :MOST_COLUMNS]]
+    parts += [] if data.dose is None else [data.dose]
+    return torch.cat([part.float().T for part in parts]).nan_to_num(-torch.inf)
+
+
+def picking_chance(terms: Tensor, columns: Tensor, picked: Tensor, stretch: Tensor) -> Tensor:
+    """The logistic regression that best predicts other stretches, if that is clearly better than one chance.
+
+    It reads the smooth `terms`, the regions that thresholds on `columns` mark out, or both.
+    """
+    rows = sampled(picked)[0]
+    flags, share = picked[rows].double(), picked.double().mean()
+    halves = [stretch[rows] % 2 == side for side in (0, 1)]
+    found = [regions(columns[:, rows], picked[rows], (~half).nonzero()[:, 0]) for half in halves]
+    flat = logsigmoid((2 * flags - 1) * flags.mean().logit())
+    chosen, best = None, 0.0
+    for sharp, penalty in FORMS:
+        if sharp and not any(region.any() for region in found):
+            break
         logits = torch.empty_like(flags)
-        for half in (odd, ~odd):
-            logits[half] = design[half] @ _logistic(design[~half], flags[~half], penalty)
-        gain = torch.bincount(stretch[rows], torch.nn.functional.logsigmoid((2 * flags - 1) * logits) - flat)
+        for half, region in zip(halves, found, strict=True):
+            logits[half] = _logits(terms[rows], region * sharp, penalty, flags[~half], ~half)[half]
+        gain = torch.bincount(stretch[rows], logsigmoid((2 * flags - 1) * logits) - flat)
         if gain.sum() > max(best, gain.norm()):
-            weights = _logistic(design, flags, penalty)
-            chance, best = (terms @ weights[1:].float() + weights[0]).double().sigmoid(), float(gain.sum())
-    return chance.clamp_min(LEAST_SHARE * share)
+            chosen, best = (sharp, penalty), float(gain.sum())
+    if chosen is None:
+        return share.expand(len(terms))
+    sharp, penalty = chosen
+    region = regions(columns, picked, rows) if sharp else torch.zeros_like(picked, dtype=torch.long)
+    # Sampling by the label only shifts the logit.
+    chance = (_logits(terms, region, penalty, flags, rows) + share.logit() - flags.mean().logit()).sigmoid()
+    # Weights are truncated at their mean times the root of their number (Ionides, 2008).
+    return chance.clamp_min(share / picked.sum().sqrt())
+
+
+def sampled(picked: Tensor) -> tuple[Tensor, Tensor]:
+    """A sample of the rows with labels and one of those without, and how many rows each stands for."""
+    rows, counts = [], []
+    for flags in (picked, ~picked):
+        kind = flags.nonzero()[:, 0]
+        rows.append(kind[subsample(len(kind), SAMPLE // 2, 0, kind.device)])
+        counts.append(torch.full_like(rows[-1], len(kind), dtype=torch.float64) / len(rows[-1]))
+    return torch.cat(rows), torch.cat(counts)
+
+
+def _logits(terms: Tensor, region: Tensor, penalty: float | None, flags: Tensor, taught: Tensor) -> Tensor:
+    """At every row, from the `flags` of the rows `taught`. With no `penalty` the terms are not read."""
+    count, terms = int(region.max()) + 1, terms[:, : None if penalty else 0]
+    design = torch.cat([one_hot(region[taught], count), terms[taught]], 1).double()
+    weights = _logistic(design, flags, count, penalty or 0.0)
+    return weights[region] + terms @ weights[count:].float()
 
 
 def _places(values: Tensor) -> list[int]:
     return [int(share * min(len(values), SAMPLE)) for share in (0.1, 0.25, 0.5, 0.75, 0.9)]
 
 
-def _with_ones(terms: Tensor) -> Tensor:
-    return torch.nn.functional.pad(terms.double(), (1, 0), value=1.0)
-
-
-def _logistic(design: Tensor, flags: Tensor, penalty: float) -> Tensor:
-    """By Newton's method, with short steps. The constant goes almost free."""
+def _logistic(design: Tensor, flags: Tensor, count: int, penalty: float) -> Tensor:
+    """By Newton's method, with short steps. The first `count` columns mark regions, and go almost free."""
     weights, prior = design.new_zeros(design.shape[1]), design.new_full(design.shape[1:], penalty)
-    weights[0], prior[0] = flags.mean().nan_to_num(0.5).logit(1e-6), 1e-3
+    inside = design[:, :count]
+    weights[:count], prior[:count] = ((flags @ inside + 0.5) / (inside.sum(0) + 1)).logit(), 1e-2
     for _ in range(ROUNDS):
         chance = (design @ weights).sigmoid()
         curvature = (design.T * (chance * (1 - chance))) @ design + torch.diag(prior)

@@ -48,7 +48,7 @@ class Guide:
     def beliefs(self) -> list[Belief]:
         """The fitted model's, unless labels refute it, and then its rivals'."""
         labelled = self.fitted.labelled
-        first = labelled[0] if labelled and labelled[1] < SURPRISE else self.fitted.belief
+        first = labelled[0] if labelled and labelled[1].chance < SURPRISE else self.fitted.belief
         return [own.valued(self.settings) for own in (first, *rival_beliefs(self.fitted))]
 
     def value(self, policy: Tensor) -> float:

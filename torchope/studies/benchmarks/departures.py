@@ -48,10 +48,13 @@ DEPARTURES: dict[str, dict[str, Any]] = {
 }
 # The proxies read a second hidden cause of the reward more clearly than they read the confounder.
 _MISLED = {"labeled": 0.2, "measured": True, "bystander": 2, "bystander_reward": 1}
+_BY_RULE = {"trajectories": 300, "labeled": 0.04, "picked_by_rule": True}
 LABELS: dict[str, dict[str, Any]] = {
     "at-random": _MISLED,
     "picked": _MISLED | {"picked": 1},
     "picked-lasting": _MISLED | {"picked": 1, "lasts": 0.8},
+    "by-rule": _BY_RULE | {"proxies": 1},
+    "by-rule-misled": _MISLED | _BY_RULE,
 }
 CASES = {"departures": DEPARTURES, "labels": LABELS}
 SEEDS, LABEL_SEEDS = 20, 100

@@ -48,6 +48,7 @@ class Keys(TabularWorld):
     # The labels and the state
     picked: float = 0.0
     momentum: float = 0.0
+    picked_by_rule: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -56,11 +57,13 @@ class Keys(TabularWorld):
             require_number(f"env.{key}", getattr(self, key), 0, largest, hint)
         for key, low, high in (("levels", 2, 8), ("confounders", 1, 2), ("proxies", 0, 8)):
             require_whole(f"env.{key}", getattr(self, key), low, high)
-        for key in ("trait", "graded", "measured", "baseline"):
+        for key in ("trait", "graded", "measured", "baseline", "picked_by_rule"):
             if not isinstance(getattr(self, key), bool):
                 raise TorchopeError(f"env.{key} must be true or false, not {getattr(self, key)!r}.")
         if self.graded and self.levels != Keys.levels:
             raise TorchopeError("A graded confounder has no levels. Leave out env.levels or env.graded.")
+        if self.picked and self.picked_by_rule:
+            raise TorchopeError("Labels are picked in one way. Leave out env.picked or env.picked_by_rule.")
         if self.proxies < (needed := bool(self.sways) + self.baseline):
             raise TorchopeError(
                 f"env.sways and env.baseline each need their own proxy. Set env.proxies={needed} or more."

@@ -19,6 +19,8 @@ from torchope.worlds.world import Oracle, generator
 POLICIES = {"treat": Steering(3, (0.5,), 2.0), "wait": Steering(3, (0.5,), -2.0)}
 INITIAL = np.array([1, 2, 3, 4, 4, 3, 2, 1]) / 20
 REWARD_NOISE = 1.5
+# The rule flags the strongest dose with a reward under the first, and makes a label so many times as likely.
+RULE_REWARD, RULE_FAVOUR = 0.7, 15.0
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,12 @@ class Clinic(Keys):
         return self._labelled(rows, path.level, self.tables.levels, random)
 
     def _label_chance(self, rows: Rows) -> np.ndarray | float:
-        """Rows are ranked by how alarming they look, so that the share stays as it was asked for."""
+        """It favours rows that look alarming, while the share stays as it was asked for."""
+        if self.picked_by_rule:
+            flagged = (rows.action == len(DOSE) - 1) & (rows.reward < RULE_REWARD)
+            favour = np.where(flagged, RULE_FAVOUR, 1.0)
+            rest = max(self.labeled / favour.mean(), (self.labeled - flagged.mean()) / (1 - flagged.mean()))
+            return np.minimum(rest * favour, 1.0)
         alarm = rows.action - 0.5 * rows.reward + rows.proxies[:, :1].sum(1)
         rank = (alarm.argsort().argsort() + 0.5) / len(alarm)
         return self.labeled + 0.8 * self.picked * min(self.labeled, 1 - self.labeled) * (2 * rank - 1)
