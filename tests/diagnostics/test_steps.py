@@ -41,7 +41,8 @@ def test_a_course_that_ends_at_a_fixed_step(course, objective, ratio, codes, tmp
     fit(frame, latent="given", **settings).save(tmp_path / "model.ckpt")
     result = load(tmp_path / "model.ckpt").evaluate(target)
     truth = target.truth / (4 if objective == "average" else 1)
-    assert codes(result) == {"step"} and abs(result.estimate - truth) < 3 * result.to_dict()["standard_error"]
+    assert not codes(result) and [note.code for note in result.notes] == ["step"]
+    assert abs(result.estimate - truth) < 3 * result.to_dict()["standard_error"]
 
 
 def test_that_course_is_misjudged_without_the_step(course, monkeypatch):
@@ -81,7 +82,8 @@ def test_a_bonus_on_early_steps(clinic, states, codes):
     ]
     for settings, truth, within in wanted:
         result = model.evaluate(clinic.policy, **settings)
-        assert result.estimate == pytest.approx(truth, abs=within) and "step" in codes(result)
+        assert result.estimate == pytest.approx(truth, abs=within) and "step" not in codes(result)
+        assert result.notes[0].code == "step"
 
 
 def test_each_kind_of_dependence_is_named(clinic):
@@ -110,5 +112,5 @@ def test_an_improved_policy_is_judged_with_the_step(course, settings, codes):
     world, logs, frame = course
     found = fit(frame, latent="given", ratio="kernel", **settings).improve()
     result, truth = found.result.policies[0], world.over_horizon(found.policy, logs, 4).truth
-    assert found.gain_shown and "step" in codes(result)
+    assert found.gain_shown and not codes(result) and result.notes[0].code == "step"
     assert abs(result.estimate - truth) < 3 * result.to_dict()["standard_error"]

@@ -52,20 +52,18 @@ class Setting:
         return Setting(self.data.take(rows), self.features, self.mass[rows], cluster, self.belief[rows])
 
     def outcomes(self) -> dict[str, Tensor]:
-        """Each [n, a few], with variance 1 or 0."""
+        """The `surprises` of each part of the outcome, which are 0 on rows that do not show it."""
         data = self.data
-        after = state_terms(replace(data, state=data.next_state), self.features)
-        found = {
-            "endings": data.terminal[:, None],
-            "rewards": standardised(data.reward[:, None]).clamp(-5, 5),
-            "moves": after[:, :MOVES],
-        }
-        return {name: standardised(own.double()) for name, own in found.items()}
+        after = state_terms(replace(data, state=data.next_state), self.features)[:, :MOVES]
+        paid = torch.stack([data.terminal.double(), standardised(data.reward).clamp(-5, 5)], 1)
+        endings, rewards = self.surprises(standardised(paid)).split(1, 2)
+        moves = self.surprises(standardised(after.double()), data.moved)
+        return {"endings": endings, "rewards": rewards, "moves": moves}
 
-    def surprises(self, values: Tensor) -> Tensor:
+    def surprises(self, values: Tensor, shown: Tensor | None = None) -> Tensor:
         """[K, n, J]: `values` less their prediction at each level, times the root of the belief in it."""
         found = []
-        for belief in self.belief.T:
+        for belief in self.belief.T if shown is None else self.belief.T * shown:
             predict = self._by_features if isinstance(self.features, GaussianFeatures) else self._by_cells
             found.append(belief.sqrt()[:, None] * predict(values, belief * self.mass))
         return torch.stack(found)

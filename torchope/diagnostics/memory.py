@@ -30,13 +30,13 @@ def memory(data: Transitions, posterior: Posterior, features: Features) -> Memor
     later = setting.data.follows.nonzero()[:, 0]
     if len(later) < 2:
         return Memory(Sign(), Sign())
-    outcomes = torch.cat(list(setting.outcomes().values()), 1)
+    outcomes = torch.cat(list(setting.outcomes().values()), 2)
     action = contrasts(data.actions).to(outcomes)[setting.data.action]
     # How much likelier the action was than is usual in its state tells what the logger saw.
     saw = action * -posterior.tilt[rows, None].log()
-    before = torch.cat([action, saw, setting.surprises(outcomes)[0]], 1), state_terms(setting.data, features)
+    before = torch.cat([action, saw, outcomes[0]], 1), state_terms(setting.data, features)
     setting = setting.take(later)
-    surprises = setting.surprises(outcomes[later])
+    surprises = torch.cat(list(setting.outcomes().values()), 2)
     # An effect may differ between actions, even in its sign.
     surprises = torch.cat([surprises, surprises * standardised(action[later, :1]).sum(1, keepdim=True)], 2)
     terms = (setting.surprises(standardised(own[later - 1].double())) for own in before)

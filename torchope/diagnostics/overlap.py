@@ -128,8 +128,8 @@ def overlap(
     if values.visits is not None:
         # Where overlap fails the game fails too, and its d stays among the states that the logs know well.
         visits = values.visits
-        weights = (visits / rows)[data.state] * data.weight * estimate.importance
-    share = float(visits @ chance / visits.sum().clamp_min(1e-300))
+        weights = (visits / rows)[data.state] * data.weight * data.outcome_weight * estimate.importance
+    share = float(visits @ chance / visits.sum().clamp_min(1e-300)) + estimate.stranded
     # E[ρ] is 1 less the chance of actions that a level never takes, however the propensities were fitted.
     usual = data.mean(estimate.importance)
     lacking = 1 - float(usual + 3 * (data.weight * (estimate.importance - usual)).std() / len(data) ** 0.5)

@@ -19,7 +19,7 @@ LENIENT = 0.05  # the level at which later steps are still held to differ, once 
 
 def find_clock(data: Transitions, features: Features, posterior: Posterior | None = None) -> Clock | None:
     """None if the step makes no difference. With a `posterior`, beyond the confounder too."""
-    setting, last = _setting(data, features, posterior), int(data.step.max())
+    setting, last = _setting(data, features, posterior), data.steps_seen - 1
     if not (signs := _signs(setting, LEVEL)):
         return None
     settled = 1
@@ -31,8 +31,8 @@ def find_clock(data: Transitions, features: Features, posterior: Posterior | Non
 
 def is_course(data: Transitions, clock: Clock) -> bool:
     """Whether all that get so far end on one step, which no confounder would explain."""
-    last = data.step == clock.last
-    return "endings" in clock.signs and clock.last == int(data.step.max()) and bool(data.terminal[last].all())
+    last = (data.step == clock.last) & data.seen
+    return "endings" in clock.signs and clock.last == data.steps_seen - 1 and bool(data.terminal[last].all())
 
 
 def actions_drift(data: Transitions, features: Features) -> bool:
@@ -44,7 +44,7 @@ def actions_drift(data: Transitions, features: Features) -> bool:
 
 
 def _setting(data: Transitions, features: Features, posterior: Posterior | None) -> Setting:
-    mass = data.weight if posterior is None else posterior.mass(data)
+    mass = data.weight * data.outcome_weight if posterior is None else posterior.mass(data)
     belief = mass.new_ones(1, 1).expand(len(data), 1) if posterior is None else posterior.full
     return Setting(data, features, mass, data.trajectory, belief).take(sampled(data, data.trajectory))
 
@@ -53,13 +53,7 @@ def _signs(setting: Setting, level: float) -> list[str]:
     if not len(setting.data) or setting.data.step.min() == setting.data.step.max():
         return []
     outcomes, terms = setting.outcomes(), _terms(setting)
-    surprises = setting.surprises(torch.cat(list(outcomes.values()), 1))
-    parts = surprises.split([own.shape[1] for own in outcomes.values()], 2)
-    return [
-        name
-        for name, own in zip(outcomes, parts, strict=True)
-        if _depends(setting, own, terms, level / len(parts))
-    ]
+    return [name for name, part in outcomes.items() if _depends(setting, part, terms, level / len(outcomes))]
 
 
 def _depends(setting: Setting, surprises: Tensor, terms: Tensor, level: float) -> bool:

@@ -9,7 +9,8 @@ weights (d, π_b) are, so errors in either count only to second order. Errors in
 linear in q, with coefficients that are kept as its `stakes`.
 
 Where the confounder lasts, d and w read u too, and w(S', u') is averaged over ξ(u' | u). Where it has the
-same chances in every state, the first term takes those in place of q.
+same chances in every state, the first term takes those in place of q. A row whose outcome was not seen has no
+residual, and the others' are divided by their chance of being seen. For an unseen S', see `bellman`.
 """
 
 import math
@@ -18,6 +19,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchope.estimators.bellman import bellman_residuals
 from torchope.estimators.objective import Objective, Values
 from torchope.estimators.roughness import roughness
 from torchope.estimators.values.sharing import SharedValues
@@ -40,6 +42,7 @@ class Headline:
     # [n, K, K]: the score holds Σ q(u) ξ(u' | u) ahead(u, u'), if the confounder lasts.
     ahead: Tensor | None = None
     shift: float = 0.0  # the part of the value that corrects q
+    stranded: float = 0.0  # the share of the target's steps after which the logs always lose sight of it
 
     def including(self, influence: Tensor, weight: Tensor) -> "Headline":
         """With each row's influence through the fitted q, whose mean cancels q's error to first order."""
@@ -80,9 +83,9 @@ def headline(
     scale = float(weights.mean())
     if scale > 0:
         ratio, weights = ratio / scale, weights.div_(scale)
-    # Each pair is for a row that goes on, and for one that ends.
-    costs, carry = (own(ratio.new_tensor([1, 0])) for own in (objective.cost, objective.carry))
-    shares, logged = (total(own, data.terminal.int(), 2) / len(data) for own in (weights, data.weight))
+    costs, carry = objective.cost_and_carry(ratio)
+    shares = total(weights, data.terminal.int(), 2) / len(data)
+    logged = total(data.weight * data.outcome_weight, data.terminal.int(), 2)
     # Where the target takes no logged action, or reaches no ending, the logs' own cost has to serve.
     usual = float(logged @ costs / logged.sum())
     cost = max(float(shares @ costs), 1e-3 * usual) if scale > 0 else usual
@@ -99,7 +102,7 @@ def row_weights(data: Transitions, posterior: Posterior, ratios: Tensor, ratio: 
     weights = torch.empty_like(data.reward)
     for part in chunks(len(data)):
         weights[part] = expectation(posterior.full[part], ratio[data.state[part]] * ratios[part])
-    return weights.mul_(data.weight)
+    return weights.mul_(data.weight).mul_(data.outcome_weight)
 
 
 class Tally:
@@ -113,6 +116,7 @@ class Tally:
         self.missed = None if data.dose is None else torch.zeros_like(data.reward)  # d ρ times the residual
         pairs = posterior.succession
         self.ahead = None if pairs is None else torch.zeros_like(pairs, dtype=torch.float32)
+        self.stranded, self.steps = 0.0, 0.0
 
     def add(
         self, ratio: Tensor, ratios: Tensor, values: Values, charge: Tensor, carry: Tensor, later: Tensor
@@ -131,16 +135,21 @@ class Tally:
         added = None
         if isinstance(values, SharedValues):
             here = ratio[data.state] * data.weight[:, None]
-            added = values.shortfall(here, here * ratios)
+            added = values.shortfall(here, here * ratios * data.outcome_weight[:, None])
         for part in chunks(len(data)):
             here = ratio[data.state[part]] * data.weight[part, None]
-            worth, plain = later[data.next_state[part]], here * ratios[part]
+            plain = here * ratios[part]
+            if data.follow_up:
+                mass = expectation(posterior.full[part], plain)
+                needed = (data.outcome_weight[part] == 0) | (carry[0] > 0)
+                self.stranded += float(mass[data.follow_up.stranded[part] & needed].sum())
+                self.steps += float(mass.sum())
+                plain *= data.outcome_weight[part, None]
             lever = plain if added is None else plain + added[part]
-            ended = data.terminal[part, None].long()
-            if self.succession is not None and self.ahead is not None:
-                self.ahead[part] += (lever * carry[ended])[:, :, None] * worth[:, None]
-                worth = (self.succession[part] @ worth[:, :, None])[..., 0]
-            misses = data.reward[part, None] - charge[ended] + carry[ended] * worth - values.taken[part]
+            if self.ahead is not None:
+                going = (carry[data.terminal[part].long()] * data.move_weight[part])[:, None]
+                self.ahead[part] += (lever * going)[:, :, None] * later[data.next_state[part], None]
+            misses = bellman_residuals(data, self.succession, values, later, charge, carry, part)
             self.stakes[part] += here * gap[data.state[part]] + lever * misses
             if self.missed is not None:
                 self.missed[part] += expectation(posterior.full[part], plain * misses)
@@ -172,4 +181,5 @@ class Tally:
         value += float(correction + start)
         if self.missed is not None:
             guesswork = math.hypot(guesswork, roughness(data, self.missed, weights))
-        return Headline(value, scores, start_scores, stakes, importance, weights, guesswork, cost, ahead)
+        found = Headline(value, scores, start_scores, stakes, importance, weights, guesswork, cost, ahead)
+        return replace(found, stranded=self.stranded / max(self.steps, 1e-300))

@@ -48,10 +48,10 @@ def over_horizon(
             walked = ratios if nodes.posterior is posterior else capped_ratios(data, nodes.posterior, target)
             importance = nodes.importance(walked)
         if step == 0:
-            first = replace(values, taken=data.reward[:0], choices=None)
+            first = values.summary()
         own, mass = flow.step(mass, importance)
         here = own.view(len(data.states), -1)
-        tally.add(here, ratios, values, here.new_zeros(2), here.new_tensor([1, 0]), later)
+        tally.add(here, ratios, values, here.new_zeros(2), here.new_tensor([step + 1 < steps, 0]), later)
         ratio, weights = ratio + own, weights + row_weights(data, posterior, ratios, here)
         # A state that the logs never show the target in still needs its probabilities.
         mixed = mixed + (own.view(len(target), -1).mean(1) + 1e-12)[:, None, None] * target

@@ -9,7 +9,7 @@ zero at every state under the target. For the average reward each step costs 1. 
 costs, so τ is the reward collected between restarts. Where the confounder lasts, the state is (s, u).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -43,6 +43,11 @@ class Objective:
         """Linear in `alive` and `one` together, so it also serves for their regressions."""
         return one - (0 * alive if self.name == "average" else self.carry(alive))
 
+    def cost_and_carry(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Each is for a row that goes on, and for one that ends."""
+        alive = like.new_tensor([1, 0])
+        return self.cost(alive), self.carry(alive)
+
 
 @dataclass(frozen=True, eq=False)
 class Values:
@@ -56,3 +61,8 @@ class Values:
     guesswork: float = 0.0  # the standard error of a mean step that comes of cells with no rows
     # [m, A, K], or [m, A, B] in the posterior's basis: Q of every action, but for a term that they all share.
     choices: Tensor | None = None
+    onward: Tensor | None = None  # [n, K]: the mean of w(S') if the row goes on, where some S' are unseen
+
+    def summary(self) -> "Values":
+        """Without the large parts."""
+        return replace(self, taken=self.taken[:0].clone(), choices=None, onward=None)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchope.base.errors import TorchopeError
 from torchope.features.actions import ActionTerms, action_terms
+from torchope.features.censoring import Covariate, FollowUp, censoring_weights
 from torchope.features.grouping import CHUNK, group, rows_of, total
 from torchope.logs import Logs, doses
 from torchope.logs.rows import Column, since_start
@@ -45,7 +46,7 @@ class Evidence:
 
 @dataclass(frozen=True, eq=False)
 class Transitions:
-    """The n rows that ended an episode or show their next state. States are positions in `states`.
+    """The n logged rows. States are positions in `states`.
 
     Every sum over rows counts each by its `weight`, and every sum over starts by `start_weight`.
     """
@@ -56,8 +57,8 @@ class Transitions:
     starts: Tensor  # [trajectories]: each one's first state
     state: Tensor
     action: Tensor
-    reward: Tensor
-    next_state: Tensor  # the row's own state where an ending hides it
+    reward: Tensor  # the median where the outcome was not seen, which keeps the range
+    next_state: Tensor  # the row's state where it was not logged
     arrived: Tensor  # bool: the next state was logged
     terminal: Tensor  # bool
     trajectory: Tensor
@@ -70,6 +71,7 @@ class Transitions:
     logged_state: Tensor | None = None
     terms: ActionTerms | None = None  # if the action has several parts, or a measurement
     dose: Tensor | None = None  # [n, parts], if it has a measurement. `action` is then the dose's cell
+    follow_up: FollowUp | None = None  # if some rows neither end nor show their next state
 
     def __len__(self) -> int:
         return len(self.state)
@@ -81,6 +83,39 @@ class Transitions:
     def mean(self, values: Tensor) -> Tensor:
         """Over the population, along the first dimension."""
         return self.weight @ values / self.weight.sum()
+
+    @property
+    def outcome_weight(self) -> Tensor:
+        return self.follow_up.outcome_weight if self.follow_up else self.reward.new_ones(1).expand(len(self))
+
+    @property
+    def move_weight(self) -> Tensor:
+        return self.follow_up.move_weight if self.follow_up else self.outcome_weight
+
+    @property
+    def complete_weight(self) -> Tensor:
+        """With this for `weight`, the rows that end or show their next state stand for all."""
+        return self.weight * self.outcome_weight * self.move_weight if self.follow_up else self.weight
+
+    @property
+    def seen(self) -> Tensor:
+        """Whether each row shows its reward, and whether it ended."""
+        return self.outcome_weight > 0
+
+    @property
+    def moved(self) -> Tensor:
+        """Whether each row went on, to a state that was logged."""
+        return self.arrived & ~self.terminal
+
+    @property
+    def lost(self) -> Tensor:
+        """Whether each row went on, to a state that was not logged."""
+        return self.seen & ~(self.arrived | self.terminal)
+
+    @cached_property
+    def steps_seen(self) -> int:
+        """The length of the follow-up: for how many steps from a start the logs show outcomes."""
+        return int((self.step * self.seen).max()) + 1
 
     def at_states(self, values: Tensor) -> Tensor:
         """From values at the logs' own states."""
@@ -105,7 +140,7 @@ class Transitions:
     @cached_property
     def moves(self) -> tuple[Tensor, Tensor]:
         """Each row's number among the distinct (S, A, S', ending), and the first row of each."""
-        move, first = group(self.state, self.action, self.next_state, self.terminal)
+        move, first = group(self.state, self.action, self.next_state, self.terminal + 2 * self.moved)
         return move.int(), first
 
     @cached_property
@@ -134,22 +169,26 @@ class Transitions:
     def take(self, index: Tensor | slice) -> "Transitions":
         names = (*PER_ROW, *(() if self.dose is None else ("dose",)))
         taken: dict[str, Any] = {name: rows_of(getattr(self, name), index) for name in names}
-        return replace(self, **taken)
+        return replace(self, **taken, follow_up=self.follow_up and self.follow_up.take(index))
 
     def without_actions(self) -> "Transitions":
         """As if there were only one: to do as the logs did."""
         return replace(self, action=self.action * 0, actions=1, terms=None, dose=None)
 
 
-def transitions_of(logs: Logs, device: torch.device | str = "cpu") -> Transitions:
+def transitions_of(logs: Logs, device: torch.device | str = "cpu", _complete: bool = False) -> Transitions:
+    """With `_complete`, only the rows that end or show their next state, as formats 1 and 2 were fitted."""
     rows = logs._rows
-    arrived = rows.next_state >= 0
-    usable = arrived | rows.terminal
-    if usable.sum() < MIN_ROWS:
+    arrived, seen = rows.next_state >= 0, rows.seen
+    usable = arrived | rows.terminal | (not _complete)
+    if seen.sum() < MIN_ROWS:
         raise TorchopeError(
-            f"Only {usable.sum()} of the {len(usable)} rows show what came next, and an estimate needs at "
-            f"least {MIN_ROWS}. Add next_state or terminal columns, or bring longer trajectories."
+            f"Only {seen.sum()} rows show their outcome, and an estimate needs at least {MIN_ROWS}. Bring "
+            "more logs."
         )
+    reward = rows.reward
+    if not seen.all():
+        reward = np.where(seen, reward, np.quantile(reward[seen], 0.5, method="lower"))
     first = np.flatnonzero(np.diff(rows.trajectory, prepend=-1))
 
     def tensor(array: np.ndarray) -> Tensor:
@@ -181,7 +220,7 @@ def transitions_of(logs: Logs, device: torch.device | str = "cpu") -> Transition
         starts=tensor(rows.state[first]),
         state=tensor(rows.state),
         action=tensor(rows.action),
-        reward=tensor(rows.reward),
+        reward=tensor(reward),
         next_state=tensor(
             rows.next_state if arrived.all() else np.where(arrived, rows.next_state, rows.state)
         ),
@@ -196,4 +235,29 @@ def transitions_of(logs: Logs, device: torch.device | str = "cpu") -> Transition
         terms=action_terms(rows, device),
         dose=tensor(rows.action_values()[1]) if any(axis.knots for axis in rows.action_grid) else None,
     )
-    return everything if usable.all() else everything.take(tensor(usable))
+    if _complete:
+        return everything if usable.all() else everything.take(tensor(usable))
+    return followed_up(everything, tensor(seen))
+
+
+def followed_up(data: Transitions, seen: Tensor) -> Transitions:
+    """With the censoring weights that suit these states. `seen` marks the rows that show their outcome."""
+    if (data.arrived | data.terminal).all():
+        return replace(data, follow_up=None)
+    action = data.action if data.dose is None else torch.zeros_like(data.action)
+    covariates = [] if data.dose is None else [Covariate(part) for part in data.dose.T]
+    if data.discrete:
+        cell = group(data.state, action)[0]
+    else:
+        step = torch.zeros_like(action) if data.logged_state is None else data.states[data.state, -1]
+        cell = group(step, action)[0]
+        covariates += [
+            Covariate(*column, data.state) for column in zip(data.states.T, data.state_sizes, strict=True)
+        ]
+    if (proxies := data.evidence.proxies) is not None:
+        sizes = (len(column.categories or ()) for column in data.evidence.proxy_columns)
+        covariates += [Covariate(*column, data.row) for column in zip(proxies.T, sizes, strict=True)]
+    outcome, unseen = censoring_weights(seen, data.weight, cell, covariates)
+    going = data.weight * outcome * ~data.terminal
+    move, unmoved = censoring_weights(data.moved, going, cell, [*covariates, Covariate(data.reward)])
+    return replace(data, follow_up=FollowUp(outcome, move + data.terminal, unseen | unmoved))

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from torchope.estimators.bellman import bellman_residuals
 from torchope.estimators.objective import Objective, Values
 from torchope.estimators.values.kernel import RIDGE
 from torchope.estimators.values.sharing import Products
@@ -54,16 +55,13 @@ def surprises(
     data: Transitions, posterior: Posterior, values: Values, later: Tensor, objective: Objective
 ) -> Tensor:
     """Each row's squared departure from its Q, [n]. `later` is the next step's V at every node."""
-    relative, found = later.view(len(data.states), -1), []
+    (cost, carry), found = objective.cost_and_carry(later), []
     for part in chunks(len(data)):
-        alive, worth = (~data.terminal[part, None]).double(), relative[data.next_state[part]]
-        if posterior.succession is not None:
-            worth = (posterior.succession[part] @ worth[:, :, None])[..., 0]
-        earned = (
-            data.reward[part, None] - values.value * objective.cost(alive) + objective.carry(alive) * worth
+        missed = bellman_residuals(
+            data, posterior.succession, values, later, values.value * cost, carry, part
         )
-        found.append((posterior.full[part] * (earned - values.taken[part]).square()).sum(1))
-    return torch.cat(found)
+        found.append((posterior.full[part] * missed.square()).sum(1))
+    return torch.cat(found) * data.seen
 
 
 def standard_errors(
@@ -127,7 +125,7 @@ def dose_errors(
 
 def _regression(data: Transitions, posterior: Posterior, squares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Each row's weighted belief and the variance of its noise, and the usual variance."""
-    mass, usual = posterior.mass(data), data.mean(squares)
+    mass, usual = posterior.mass(data), data.mean(squares * data.outcome_weight)
     # A few rows can agree by chance, so half of each one's variance is that of them all.
     return mass.sqrt()[:, None] * (posterior.blind @ posterior.basis), mass * (squares + usual) / 2, usual
 

@@ -110,6 +110,14 @@ def _between_parts(plan: Plan, layout: Layout, sizes: dict[str, int], common: Te
         choices, measurements = layout["reward"]
         shares = torch.tensor([LOCAL] * (sum(choices) + measurements) + [0.0] * measurements)
         yield "reward", "arrival", torch.outer(common, shares), "reward_follows_move"
+        if "lost_after" in sizes:
+            # With the next state unseen, what it adds to the reward follows the state, the action and U.
+            lost = (torch.arange(sizes["lost_after"]) > 0)[:, None, None]
+            levels = torch.tensor([1.0, 1, 0, 0]) if plan.form.continuous else torch.ones_like(common)
+            scales = shares.where(shares > 0, SCALE_SHARE * LOCAL)
+            yield "reward", "lost_after", lost * torch.outer(levels, scales), "reward_follows_move"
+            lost = (torch.arange(sizes["lost_from"]) >= ("state" in sizes))[:, None, None]
+            yield "reward", "lost_from", lost * torch.outer(common, shares), "reward_follows_move"
     if "proxy" in layout:
         owners = output_owners(plan, layout)
         free = owners != (-1 if plan.form.all_sway or plan.form.calm is None else plan.form.calm)

@@ -44,7 +44,12 @@ def log_views(natural: Natural, rows: Observed) -> dict[str, list[Tensor]]:
         if part == "onward" and "successors" in rows.columns:
             slots = torch.arange(sizes[0], device=level.device)[:, None]
             logits[0] = logits[0] + IMPOSSIBLE * (slots >= rows["successors"])
-        views[part] = [log_choice(own, rows[f"{part}.choices"][index]) for index, own in enumerate(logits)]
+        if part == "onward" and "possible_choices" in rows.columns:
+            views[part] = [log_any_choice(logits[0], rows["possible_choices"])]
+        else:
+            views[part] = [
+                log_choice(own, rows[f"{part}.choices"][index]) for index, own in enumerate(logits)
+            ]
         if part == "action" and "action_noise" in natural:
             views[part] = [exploring(views[part][0], natural["action_noise"][:, 0], sizes[0])]
         if measurements:
@@ -79,6 +84,12 @@ def log_choice(logits: Tensor, choice: Tensor) -> Tensor:
     """[K, C, n or 1] and [n] to [K, n]. A missing choice, −1, has probability 1."""
     table = logits.log_softmax(1).expand(-1, -1, len(choice))
     return table.gather(1, choice.clamp_min(0).long().expand(len(table), 1, -1))[:, 0] * (choice >= 0)
+
+
+def log_any_choice(logits: Tensor, possible: Tensor) -> Tensor:
+    """As `log_choice`, where only a set that holds the choice is known, in bits. −1 is the set of all."""
+    places = torch.arange(logits.shape[1], device=possible.device)[:, None]
+    return (logits + IMPOSSIBLE * (1 - (possible >> places & 1))).logsumexp(1) - logits.logsumexp(1)
 
 
 def exploring(log_chances: Tensor, noise: Tensor, actions: int) -> Tensor:

@@ -67,6 +67,9 @@ class LatentNetwork(nn.Module):
             cells = data.state.new_zeros(2, sizes["cell"])
             cells[0, rows["cell"]], cells[1, rows["cell"]] = rows["state"], rows["action"]
             self.register_buffer("cells", cells, persistent=False)
+        if "lost" in rows.columns:
+            sizes["lost_after"] = 1 + data.actions
+            sizes["lost_from"] = 1 + len(data.states) if self.tables else sizes["arrival"] // 2
         usual = _readings(_typical(rows)).mean(0)
         self.register_buffer("usual_readings", usual, persistent=False)
         sizes |= {"earlier": self.layout.get("onward", ((), 0))[1], "readings": len(usual)}
@@ -105,6 +108,13 @@ class LatentNetwork(nn.Module):
             inputs["entry"] = rows["entry"].clamp_min(0).long()
         if "earlier" in self.sources:
             inputs["earlier"] = rows["onward.values"].nan_to_num().T
+        if "lost_after" in self.sources:
+            lost, state = rows["lost"], rows["state"]
+            inputs["lost_after"] = lost * (1 + rows["action"])
+            if self.tables or self.trunk is None:
+                inputs["lost_from"] = lost * (1 + state)
+            else:
+                inputs["lost_from"] = lost[:, None] * self.trunk.points[state] * self.trunk.scale
         if self.tables or self.trunk is None:
             return inputs | {name: rows[name].long() for name in ("cell", "arrival") if name in self.sources}
         if "arrival" in self.sources:

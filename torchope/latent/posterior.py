@@ -42,7 +42,8 @@ class Posterior:
 
     def mass(self, data: Transitions) -> Tensor:
         """What each row counts for in a model of the outcomes, [n]."""
-        return data.weight if self.tilt is None else data.weight * self.tilt
+        weight = data.weight * data.outcome_weight if data.follow_up else data.weight
+        return weight if self.tilt is None else weight * self.tilt
 
     def at_starts(self, data: Transitions, signed: bool = False) -> Tensor:
         """The belief in each trajectory's first level, times its weight, [trajectories, M]."""

@@ -18,7 +18,7 @@ from torchope.model.estimate import Estimated, main_estimate, missed_moments, se
 from torchope.model.fitted import Fitted
 from torchope.model.others import unadjusted, weighted_estimates
 from torchope.model.showing import Grid, for_report, on_board
-from torchope.model.timing import step_warnings
+from torchope.model.timing import step_notes, step_warnings
 from torchope.policies import Target
 from torchope.training.board import Board
 
@@ -91,6 +91,7 @@ def _assess_headline(
             on_board(board, fitted, target.name, main.ratio, weights, grid)
     warnings = [*(("policy", text) for text in target.cautions), *checks.warnings_of(tests).items()]
     warnings += step_warnings(fitted, settings)
+    notes = [*(("policy", text) for text in target.notes), *step_notes(fitted)]
     entry = {
         "name": target.name,
         "estimate": found.value,
@@ -102,6 +103,7 @@ def _assess_headline(
         "diagnostics": {test.name: test.value for test in tests},
         "checks": [{name: own for name, own in asdict(test).items() if name != "code"} for test in tests],
         "warnings": [{"code": code, "message": text} for code, text in warnings],
+        "notes": [{"code": code, "message": text} for code, text in notes],
         "sensitivity": None if stakes is None else _sensitivity(fitted, stakes, found.value),
         **for_report(fitted, table, main.ratio, found.weights),
     }

@@ -27,9 +27,9 @@ from torchope.latent.posterior import Posterior
 from torchope.latent.search.identification import Findings
 from torchope.logs.storage import pack, unpack
 from torchope.model.fitted import Fitted
-from torchope.model.migration import from_format_1
+from torchope.model.migration import migrated
 
-FORMAT = 2
+FORMAT = 3
 
 
 def save_checkpoint(
@@ -45,6 +45,7 @@ def save_checkpoint(
         ),
         "clock": fitted.clock and asdict(fitted.clock),
         "timed": fitted.timed,
+        "complete_rows": fitted.complete_rows,
         "encoding": fitted.encoding and vars(fitted.encoding),
         "levels": fitted.confounder.levels and list(fitted.confounder.levels),
         "findings": asdict(fitted.confounder.findings),
@@ -78,7 +79,7 @@ def load_checkpoint(path: str | os.PathLike[str], runtime: Runtime) -> tuple[Fit
         version = contents["format"]
     except Exception as error:
         raise _failure(error, damaged) from None
-    if version not in (1, FORMAT):
+    if version not in range(1, FORMAT + 1):
         raise TorchopeError(
             f"{file} has format {version!r}, and this torchope reads formats 1 to {FORMAT}. Upgrade torchope."
         )
@@ -97,8 +98,7 @@ def load_checkpoint(path: str | os.PathLike[str], runtime: Runtime) -> tuple[Fit
             f"The weights in {file} do not fit this encoder. Give the one it was made with."
         )
     try:
-        fitted = _rebuild(from_format_1(contents) if version == 1 else contents, runtime, device)
-        return fitted, dict(contents["world"])
+        return _rebuild(migrated(contents), runtime, device), dict(contents["world"])
     except (KeyError, TypeError, ValueError, IndexError, AttributeError, RuntimeError) as error:
         raise _failure(error, damaged) from None
 
@@ -113,7 +113,8 @@ def _rebuild(contents: dict[str, Any], runtime: Runtime, device: torch.device) -
     logs = unpack(_converted(contents.pop("logs"), torch.Tensor, torch.Tensor.numpy))
     contents = _converted(contents, torch.Tensor, lambda tensor: tensor.to(device))
     clock = Clock(**contents["clock"]) if contents.get("clock") else None
-    settings, data = Settings(**contents["settings"]), clocked(transitions_of(logs, device), clock)
+    settings = Settings(**contents["settings"])
+    data = clocked(transitions_of(logs, device, contents["complete_rows"]), clock)
     encoding = contents["encoding"] and Encoding(**contents["encoding"])
     features = features_of(data, encoding)
     models: list[Learned] = []

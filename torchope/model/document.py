@@ -36,6 +36,7 @@ def document(
     fitted: Fitted, settings: Settings, policies: list[Assessed], logging: Assessed, about: Entry
 ) -> Entry:
     """`about` is `describe(fitted)`."""
+    rows = fitted.logs._rows
     return {
         "format": FORMAT,
         "objective": settings.objective,
@@ -48,7 +49,9 @@ def document(
         "logging": {
             "estimate": logging.entry["estimate"],
             "interval": logging.entry["interval"],
-            "mean_reward": np.average(fitted.logs._rows.reward, weights=fitted.logs._rows.weight),
+            "mean_reward": np.average(
+                rows.reward, weights=rows.seen * (1 if rows.weight is None else rows.weight)
+            ),
             "endings": int(fitted.data.terminal.sum()),
             "differences": [_difference(fitted, policy, logging) for policy in policies],
         },
@@ -123,7 +126,9 @@ def _confounder(fitted: Fitted) -> Entry:
         "levels": names,
         "prior": mass / mass.sum(),
         "action_shares": (total(belief, data.action, data.actions) / mass).T.clamp(0, 1),
-        "mean_reward": data.reward @ belief / mass,
+        "mean_reward": (data.reward * data.outcome_weight)
+        @ belief
+        / (data.outcome_weight @ belief).clamp_min(1e-12),
         "form": learned and in_words(learned, posterior, fitted.logs._rows.actions),
         "links": list(learned.form.links) if learned else [],
         "certainty": certainty,

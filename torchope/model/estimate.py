@@ -101,7 +101,7 @@ def estimate(
             start,
         )
     ratio, found = corrected(ratio)
-    values = replace(values, taken=ratio[:0], choices=None)
+    values = values.summary()
     return Estimated(nodes.at_states(ratio), ratio, importance, target, values, found, found.value)
 
 

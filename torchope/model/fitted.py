@@ -18,7 +18,7 @@ from torchope.estimators.headline import Headline
 from torchope.estimators.horizon import Schedule
 from torchope.estimators.intervals import Clusters, Errors
 from torchope.estimators.tails import jumps
-from torchope.features.clock import Clock, clocked
+from torchope.features.clock import Clock, clocked, running_on
 from torchope.features.encoding import Encoding, state_features
 from torchope.features.grouping import subsample, total
 from torchope.features.kernels import Features
@@ -49,6 +49,24 @@ class Fitted:
     @property
     def posterior(self) -> Posterior:
         return self.confounder.posterior
+
+    @property
+    def complete_rows(self) -> bool:
+        """Whether rows with no ending and no next state were left out, as they were up to format 2."""
+        return len(self.data) < len(self.logs)
+
+    def outlasted_by(self, settings: Settings) -> bool:
+        """Whether the objective runs on past the logs' last step."""
+        return not settings.steps or settings.steps > self.data.steps_seen
+
+    def reaching(self, settings: Settings) -> "Fitted":
+        """With states from which there is a way on, for as long as the objective lasts."""
+        return self._running_on or self if self.outlasted_by(settings) else self
+
+    @cached_property
+    def _running_on(self) -> "Fitted | None":
+        data = running_on(self.data)
+        return None if data is self.data else replace(self, data=data)
 
     @cached_property
     def belief(self) -> Belief:
@@ -119,7 +137,7 @@ class Fitted:
 
     def probabilities(self, target: Target, ignoring: bool = False) -> Tensor:
         """[m, K or 1, A]. With the confounder ignored, a target is averaged over the labels' frequencies."""
-        data, steps = self.data, int(self.data.step.max()) + 1
+        data, steps = self.data, self.data.steps_seen
         course = self.clock is not None and is_course(data, self.clock)
         # Unless a course ends, the objective runs on past the logs.
         if not target.varies(steps if course else max(steps, FAR)):
@@ -156,7 +174,8 @@ class Fitted:
         """Whose π_b is the logging policy. Over a horizon, it matters at which step that did what."""
         data, features, seed = self.data, self.features, settings.seed
         if settings.steps and not self.clock and actions_drift(data, features):
-            data = clocked(data, Clock(min(settings.steps, int(data.step.max()))))
+            data = clocked(data, Clock(min(settings.steps, data.steps_seen - 1)))
+            data = running_on(data) if self.outlasted_by(settings) else data
             features = state_features(data, seed)
         elif data.dose is None:
             return self.naive

@@ -6,6 +6,17 @@ import torch
 from torch import Tensor
 
 
+def migrated(contents: dict[str, Any]) -> dict[str, Any]:
+    for migration in (from_format_1, from_format_2)[contents["format"] - 1 :]:
+        contents = migration(contents)
+    return contents
+
+
+def from_format_2(contents: dict[str, Any]) -> dict[str, Any]:
+    """It was fitted to the rows that end or show their next state, and its weights are laid out by those."""
+    return contents | {"complete_rows": True}
+
+
 def from_format_1(contents: dict[str, Any]) -> dict[str, Any]:
     """Its latent model is today's with at most one link, and the weights have the same names."""
     plan = dict(contents["plan"] or {})

@@ -15,14 +15,14 @@ from torchope.base.launch import is_first_process
 from torchope.base.naming import EVALUATION, SETTINGS
 from torchope.base.runtime import Network, Runtime, usual_torch
 from torchope.base.settings import Search, Settings, check_names, idle_gamma, idle_horizon
-from torchope.features.transitions import Transitions, transitions_of
+from torchope.features.transitions import MIN_ROWS, Transitions, transitions_of
 from torchope.logs import Logs
 from torchope.model.assessment import Assessed, assess
 from torchope.model.checkpoint import load_checkpoint, save_checkpoint
 from torchope.model.deciding import complete
 from torchope.model.deciding.scale import Scale
 from torchope.model.document import describe, document, logging_policy
-from torchope.model.estimate import main_estimate
+from torchope.model.estimate import Estimated, main_estimate
 from torchope.model.fitted import Fitted
 from torchope.model.improving import improve
 from torchope.model.improving.choosing import Limits
@@ -81,7 +81,7 @@ class Model:
 
     @usual_torch()
     def _compare(self, chosen: Settings, targets: list[Target]) -> Comparison:
-        fitted = self._fitted
+        fitted = self._fitted.reaching(chosen)
         assessed = assess(fitted, targets, chosen, self._runtime, self._grid)
         if chosen not in self._logging:
             self._logging[chosen] = logging_policy(fitted, chosen)
@@ -122,7 +122,7 @@ class Model:
             return Model(part, self._runtime)._compare(chosen, targets)
 
         _check_objective(self._logs, self._data, chosen)
-        return improve(self._fitted, chosen, self._runtime, asked, limits, target, compare)
+        return improve(self._fitted.reaching(chosen), chosen, self._runtime, asked, limits, target, compare)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint. It holds the logs, so share it only with those who may see them."""
@@ -142,15 +142,16 @@ class Model:
     @usual_torch()
     def _estimate(self, policy: Any, **settings: Any) -> float:
         """The headline estimate alone."""
-        (target,) = self._targets([policy])
-        return main_estimate(self._fitted, target, self._changed(settings), self._runtime).headline.value
+        return self._main_estimate(policy, settings).headline.value
 
     @usual_torch()
     def _ratio(self, policy: Any, **settings: Any) -> Tensor:
         """d at each row."""
-        (target,) = self._targets([policy])
-        ratio = main_estimate(self._fitted, target, self._changed(settings), self._runtime).ratio
-        return ratio[self._data.state]
+        return self._main_estimate(policy, settings).ratio[self._data.state]
+
+    def _main_estimate(self, policy: Any, settings: dict[str, Any]) -> Estimated:
+        (target,), chosen = self._targets([policy]), self._changed(settings)
+        return main_estimate(self._fitted.reaching(chosen), target, chosen, self._runtime)
 
     @cached_property
     def _about(self) -> dict[str, Any]:
@@ -241,6 +242,13 @@ def _check_objective(logs: Logs, data: Transitions, settings: Settings) -> None:
             "objective=episode needs episodes that end, and no row of these logs is terminal. Mark the "
             "endings in a `terminal` column, or use objective=average or objective=discounted."
             + "".join(f" {doubt.message}" for doubt in logs._doubts)
+        )
+    moves = int((data.moved | data.terminal).sum())
+    if settings.steps != 1 and data.lost.any() and (moves < MIN_ROWS or not data.moved.any()):
+        raise TorchopeError(
+            f"Only {int(data.moved.sum())} of the {len(data)} rows show the state that came next, and an "
+            f"estimate past one step needs at least {MIN_ROWS}. Add next_state or terminal columns, bring "
+            "longer trajectories, or use objective=horizon horizon=1."
         )
     if settings.baselines and not (data.discrete and settings.objective == "average"):
         raise TorchopeError(

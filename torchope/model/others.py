@@ -1,6 +1,7 @@
 """The estimates that stand beside the headline: the paper's, its baselines, and the unadjusted one."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from torchope.base.settings import Settings
@@ -27,7 +28,8 @@ def weighted_estimates(
         ratio, balanced = paper_path(data, fitted.posterior, table, fitted.belief.balancer)
         values["paper"] = balanced.value
     if settings.baselines and data.discrete:
-        values |= baselines(data, fitted.posterior, table, ratio, balanced.weights, settings.seed)
+        complete = replace(data, weight=data.complete_weight, follow_up=None)
+        values |= baselines(complete, fitted.posterior, table, ratio, balanced.weights, settings.seed)
     return {
         name: {"value": value, "interval": None} for name, value in values.items() if math.isfinite(value)
     }

@@ -10,6 +10,7 @@ from torchope.features.encoding import features_of, learn_encoding
 from torchope.features.transitions import Transitions
 from torchope.latent.confounder import find_confounder
 from torchope.logs import Logs
+from torchope.logs.spelling import counted
 from torchope.model.fitted import Fitted
 from torchope.results.wording import listed
 from torchope.worlds import Oracle
@@ -39,24 +40,44 @@ def fit_in_time(
 
 
 def step_warnings(fitted: Fitted, settings: Settings) -> Iterator[tuple[str, str]]:
-    data, clock = fitted.data, fitted.clock
-    if clock:
-        yield "step", _clock_message(data, clock)
-    elif not fitted.timed and find_clock(data, fitted.features):
+    data, clock, shown = fitted.data, fitted.clock, fitted.data.steps_seen
+    unfinished = int(data.terminal.sum()) < len(data.starts)
+    if not clock and not fitted.timed and find_clock(data, fitted.features):
         yield (
             "step",
             "Outcomes depend on the step, beyond what the state explains, and this model is from before that "
             "was allowed for. The estimate may be far outside its interval. Train again.",
         )
-    shown = int(data.step.max()) + 1
-    if settings.steps and settings.steps > shown and int(data.terminal.sum()) < len(data.starts):
-        lacking = " Last rows with no next state and no ending are left out: give them one." * (
-            len(data) < len(fitted.logs)
+    if clock and clock.last + 1 >= shown and not settings.steps and not is_course(data, clock) and unfinished:
+        yield (
+            "step",
+            f"Outcomes still change with the step where the logs stop, after {shown:,} steps, and this "
+            "objective runs on past that. Later steps are taken to be like the last, which nothing here can "
+            f"check. Use objective=horizon horizon={shown}.",
         )
+    if fitted.complete_rows and data.terminal.any():
+        yield (
+            "follow_up",
+            "This model is from before the last rows of those who did not end were used, so endings seem "
+            "likelier than they are. Train again.",
+        )
+    if settings.steps and settings.steps > shown and unfinished:
         yield (
             "horizon",
             f"The logs show the outcomes of {shown:,} steps at most, and the horizon is {settings.steps:,}. "
-            f"Later steps are taken to work as the logged ones do, which nothing here can check.{lacking}",
+            "Later steps are taken to work as the logged ones do, which nothing here can check.",
+        )
+
+
+def step_notes(fitted: Fitted) -> Iterator[tuple[str, str]]:
+    data = fitted.data
+    if fitted.clock:
+        yield "step", _clock_message(data, fitted.clock)
+    if left := int((~data.seen | (data.lost & (data.step + 1 < data.steps_seen))).sum()):
+        yield (
+            "censoring",
+            f"The logs lose sight of a trajectory {counted(left, 'time')} before its ending or the last "
+            "step. That may depend on what its row shows, and is taken to depend on nothing else.",
         )
 
 
@@ -66,8 +87,9 @@ def _clock_message(data: Transitions, clock: Clock) -> str:
         "explains, so the step was taken into the state."
     )
     if is_course(data, clock):
+        return f"{found} Every episode ends within {clock.last + 1:,} steps."
+    if clock.last + 1 < data.steps_seen:
         return (
-            f"{found} No episode outlasts {clock.last + 1:,} steps. If that is only where the recording "
-            "stops, mark those rows in a `timeout` column and not as endings."
+            f"{found} All steps after the first {clock.last:,} are taken to be alike, also beyond the logs."
         )
-    return f"{found} All steps after the first {clock.last:,} are taken to be alike, also beyond the logs."
+    return found

@@ -6,7 +6,8 @@ restarts at a logged start. With h⁺ = carry · h(S') + (1 − carry) · E[h(S�
     flow:        E[ d(S) ρ (h⁺ − h(S)) ] = 0,         E[ d(S) ρ ] = 1
     stationary:  E[ d(S) ρ h⁺ − d(S') h(S') ] = 0,    E[ d(S) ] = 1
 
-The second is the paper's and needs stationary logs. After an ending, its S' is a logged start.
+The second is the paper's and needs stationary logs. After an ending, its S' is a logged start. Rows that
+end or show S' stand for the others, by their censoring weights.
 """
 
 from dataclasses import dataclass, replace
@@ -64,24 +65,27 @@ class Flow:
         """One entry for each distinct (S, S'): the same moments, at a cost free of the logs' length."""
         index, first = group(self.state, self.next_state, self.alive)
         count = total(self.count, index, len(first))
-        return replace(
+        whole = replace(
             self.take(first),
             count=count,
             ratio=total(self.count * self.ratio, index, len(first)) / count,
             ratio_square=total(self.count * self.ratio_square, index, len(first)) / count,
         )
+        return whole.take(count > 0)
 
 
 def flow(data: Transitions, ratio: Tensor, discount: float = 1.0) -> Flow:
-    rows = data.state, data.next_state, (~data.terminal).to(ratio), data.weight.to(ratio)
+    rows = data.state, data.next_state, (~data.terminal).to(ratio), data.complete_weight.to(ratio)
     return Flow(data.starts, discount, *rows, ratio, ratio**2, data.start_weight)
 
 
 def pooled_flow(data: Transitions, ratio: Tensor, discount: float = 1.0) -> Flow:
     """`flow(...).pooled()`, through a grouping of the rows that all targets share."""
-    move, first = data.moves
-    count = total(data.weight, move, len(first)).to(ratio)
-    mean, square = (total(data.weight * values, move, len(first)) / count for values in (ratio, ratio**2))
+    (move, first), weight = data.moves, data.complete_weight
+    count = total(weight, move, len(first)).to(ratio)
+    mean, square = (
+        total(weight * values, move, len(first)) / count.clamp_min(1e-300) for values in (ratio, ratio**2)
+    )
     return replace(flow(data.take(first), mean, discount), count=count, ratio_square=square).pooled()
 
 

@@ -58,8 +58,9 @@ class Nodes:
             return ratio
         ratio = ratio.view(len(data.states), -1)
         mass, steps = ratio.new_zeros(posterior.memory), ratio.new_zeros(posterior.memory, posterior.memory)
+        weight = data.complete_weight
         for part in chunks(len(data)):
-            own = posterior.full[part] * ratio[data.state[part]] * ratios[part] * data.weight[part, None]
+            own = posterior.full[part] * ratio[data.state[part]] * ratios[part] * weight[part, None]
             mass += own.sum(0)
             steps += carry * torch.einsum(
                 "nu,nuv->uv", own * ~data.terminal[part, None], posterior.succession[part]

@@ -36,17 +36,26 @@ class StepRatios:
 
     def step(self, mass: Tensor, importance: Tensor) -> tuple[Tensor, Tensor]:
         """d at this step, and the next step's mass. `importance` is each row's ρ."""
-        walk, leaving = self.walk, self.walk.weight * importance
+        walk = self.walk
+        leaving = walk.weight * walk.outcome_weight * importance
         outflow = total(leaving, walk.state, self.size)
         if isinstance(self.features, GaussianFeatures):
             coefficients = torch.cholesky_solve(self.features.collect(mass)[:, None], self.root)
-            ratio = self.features.apply(coefficients)[:, 0].clamp_min(0)
+            ratio = self.features.apply(coefficients)[:, 0].clamp_min(0) * self._reached(mass)
             whole = ratio @ outflow
             ratio = ratio * (mass.sum() / whole if whole > 0 else 0)
         else:
             ratio = (mass / outflow.maximum(LEAST_MEAN_RATIO * self.rows)).where(self.rows > 0, 0.0)
-        onward = total(ratio[walk.state] * leaving * ~walk.terminal, walk.next_state, self.size)
+        carried = ratio[walk.state] * leaving * ~walk.terminal
+        onward = total(carried * walk.move_weight, walk.next_state, self.size)
         # Signed posteriors can leave a table's state with negative flow, which no chain has.
         kept = onward if isinstance(self.features, GaussianFeatures) else onward.clamp_min(0)
-        going = onward.sum().clamp(0, float(mass.sum()))
-        return len(walk) * ratio, kept * (going / kept.sum() if going > 0 else 0)
+        going = carried.sum().clamp(0, float(mass.sum()))
+        return len(walk) * ratio, kept * (going / kept.sum() if kept.sum() > 0 else 0)
+
+    def _reached(self, mass: Tensor) -> Tensor | float:
+        """With the step in the state, d_t is exactly 0 at every other step, which smooth features blur."""
+        if self.walk.logged_state is None:
+            return 1.0
+        step = self.walk.states[:, -1].long().repeat_interleave(self.size // len(self.walk.states))
+        return (total(mass.abs(), step, int(step.max()) + 1) > 0)[step]

@@ -23,6 +23,7 @@ def as_text(document: Document) -> str:
     if departures := improvement.departure_table(document):
         blocks.append(_aligned(departures))
     blocks.append(_paragraph(*improvement.rules(document)))
+    blocks.append(_paragraph(*wording.notes(document)))
     for code, message, names in wording.warnings(document):
         blocks.append(_wrapped(f"Warning ({code}) for {', '.join(names)}: {message}"))
     return "\n\n".join(filter(None, blocks))

@@ -20,13 +20,17 @@ def interval_of(ends: Sequence[float | None]) -> Interval:
 
 @dataclass(frozen=True)
 class Caution:
-    """A reason to doubt an estimate: a `code` for programs, and a `message` for people."""
+    """A warning or a note: a `code` for programs, and a `message` for people."""
 
     code: str
     message: str
 
     def __str__(self) -> str:
         return f"{self.code}: {self.message}"
+
+
+def _cautions(items: Sequence[Mapping[str, str]]) -> tuple[Caution, ...]:
+    return tuple(Caution(item["code"], with_python_note(item["message"], " ")) for item in items)
 
 
 @dataclass(frozen=True)
@@ -66,6 +70,7 @@ class Result:
             propensity
             or none.
         bounds: The `strength` that was asked for, and the `interval` that it allows; else None.
+        notes: What was noticed and dealt with, each with a `code` and a `message`.
     """
 
     name: str
@@ -79,6 +84,7 @@ class Result:
     bounds: Bounds | None
     _entry: Document
     _context: Document = field(compare=False)  # the rest of the run's document, as far as it is known
+    notes: tuple[Caution, ...] = ()
 
     @classmethod
     def _from_dict(cls, entry: Mapping[str, Any], *, identification: str, **context: Any) -> "Result":
@@ -92,10 +98,8 @@ class Result:
             name=entry["name"],
             estimate=float(entry["estimate"]),
             interval=interval_of(entry["interval"]),
-            warnings=tuple(
-                Caution(item["code"], with_python_note(item["message"], " "))
-                for item in entry.get("warnings", ())
-            ),
+            warnings=_cautions(entry.get("warnings", ())),
+            notes=_cautions(entry.get("notes", ())),
             truth=entry.get("truth"),
             estimates={
                 name: Estimate(item["value"], interval_of(item["interval"]) if item.get("interval") else None)

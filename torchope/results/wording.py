@@ -201,10 +201,18 @@ def reversal_table(document: Document) -> list[list[str]]:
     return rows
 
 
-def warnings(document: Document) -> list[tuple[str, str, list[str]]]:
-    """Each distinct warning once: its code, its message and the policies that carry it."""
+def warnings(document: Document, kind: str = "warnings") -> list[tuple[str, str, list[str]]]:
+    """Each distinct warning, or note, once: its code, its message and the policies that carry it."""
     carriers: dict[tuple[str, str], list[str]] = {}
     for policy in document["policies"]:
-        for warning in policy.get("warnings", ()):
+        for warning in policy.get(kind, ()):
             carriers.setdefault((warning["code"], warning["message"]), []).append(policy["name"])
     return [(code, message, names) for (code, message), names in carriers.items()]
+
+
+def notes(document: Document) -> list[str]:
+    every = len(document["policies"])
+    return [
+        f"Note ({code}){f' for {listed(names)}' * (len(names) < every)}: {message}"
+        for code, message, names in warnings(document, "notes")
+    ]

@@ -53,7 +53,9 @@ def cases_of(data: Transitions, posterior: Posterior, target: Tensor, seed: int)
         # A state's other rows speak for the actions that it never shows.
         logged = torch.bincount(rows.state * data.actions + rows.action, minlength=len(target) * data.actions)
         ratio += (target * (logged.view(len(target), 1, -1) == 0)).sum(2)[rows.state]
-    ratio = ratio * posterior.mass(data)[row, None]
+    # A row with no like that shows a next state is taken to stay, which is exact at a horizon's last step.
+    shown = rows.move_weight + rows.follow_up.stranded if rows.follow_up else 1
+    ratio = ratio * (posterior.mass(data)[row] * shown)[:, None]
     behaviour = (
         behaviour if posterior.tilt is None or posterior.propensity is None else posterior.propensity[row]
     )

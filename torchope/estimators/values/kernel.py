@@ -5,10 +5,13 @@ state's features times a basis of U. It knows no target, so many policies share 
 features, a target's fixed point is then one small solve. Where the confounder lasts, w and the next features
 are multiplied by that basis too.
 
+Where some next states are unseen, the same regression on the rows that go on and show one fills them in.
+
 The combinations of an action's parts lean on one regression that they share, and doses have only that one.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import torch
@@ -29,6 +32,27 @@ DISTINCT = 1e-13  # the least share of a column's square that is more than round
 LEANING = 10.0  # the ridge of what a combination of parts adds to the shared regression
 
 
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Σ xxᵀ and Σ xyᵀ of a regression, for the rows of each kind: moved, ended and lost. Or one, for all."""
+
+    gram: Tensor  # [kinds, P, P]
+    cross: Tensor  # [kinds, P, J]
+
+    def __add__(self, other: "Moments") -> "Moments":
+        return Moments(self.gram + other.gram, self.cross + other.cross)
+
+    def solved(self, ridge: Tensor, prior: Tensor | None = None) -> Tensor:
+        """The step's coefficients, and beside them, if rows were lost, those of a step that goes on."""
+        width, cross = self.cross.shape[2], self.cross.sum(0)
+        pull = cross.new_zeros(len(cross), 2 * width) if prior is None else ridge @ prior
+        if len(self.gram) == 1:
+            return torch.linalg.solve(self.gram[0] + ridge, cross + pull[:, :width])
+        onward = torch.linalg.solve(self.gram[0] + ridge, self.cross[0] + pull[:, width:])
+        cross[:, 1:] += self.gram[2] @ onward[:, 1:] - self.cross[2, :, 1:]
+        return torch.cat([torch.linalg.solve(self.gram.sum(0) + ridge, cross + pull[:, :width]), onward], 1)
+
+
 class KernelValues:
     def __init__(
         self, data: Transitions, posterior: Posterior, features: GaussianFeatures, seed: int
@@ -41,7 +65,8 @@ class KernelValues:
         chosen = subsample(len(data), SAMPLE, seed, data.row.device)
         self.centre, self.mass = data.mean(data.reward), posterior.mass(data)
         # [A, B · width, 1 + C · width]: the reward, then the next features, which are 0 after an ending.
-        self.model, self.shortfall = self._fit(chosen)
+        models, self.shortfall = self._fit(chosen)
+        self.model, self.onward = models[..., : 1 + self.one.numel()], models[..., 2 + self.one.numel() :]
         levels = posterior.at_starts(data) @ self.carried[: posterior.memory] / len(data.starts)
         pieces = zip(levels.split(PIECE), data.starts.split(PIECE), strict=True)
         self.start = torch.stack([own.T @ features(part) for own, part in pieces]).sum(0).flatten()
@@ -63,7 +88,7 @@ class KernelValues:
         # R + carry · w(S') − τ · cost is linear in the reward and the next features, of which 1 is `alive`.
         ended, going = (objective.cost(gram.new_tensor(alive)) for alive in (0.0, 1.0))
         slope = objective.carry(weights) - value * (going - ended) * one
-        return self._values(target, value, weights, slope, self.centre - value * ended)[0]
+        return self._values(target, value, weights, slope, self.centre - value * ended, weights)[0]
 
     def earlier(self, later: Tensor, target: Tensor) -> Tensor:
         """The coefficients of V one step before those of `later`."""
@@ -74,7 +99,7 @@ class KernelValues:
 
     def at_step(self, now: Tensor, later: Tensor, target: Tensor) -> tuple[Values, Tensor]:
         """The values of one step of a horizon, and the next step's V at every node."""
-        return self._values(target, 0.0, now, later, self.centre)
+        return self._values(target, 0.0, now, later, self.centre, later)
 
     def equations(self, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """With ψ the features of w: Σ ψψᵀ, and Σ ψ times the target's mean reward, and its mean next ψ."""
@@ -84,9 +109,12 @@ class KernelValues:
         return gram, predicted[:, 0] + self.centre * gram @ self.one.flatten(), predicted[:, 1:] + gram
 
     def _values(
-        self, target: Tensor, value: float, weights: Tensor, slope: Tensor, constant: Tensor
+        self, target: Tensor, value: float, weights: Tensor, slope: Tensor, constant: Tensor, later: Tensor
     ) -> tuple[Values, Tensor]:
-        """Q is the mean of R + slope · ψ', with `constant` for the mean reward. Also gives slope · ψ."""
+        """Q is the mean of R + slope · ψ', with `constant` for the mean reward. Also gives slope · ψ.
+
+        `weights` are those of w, and `later` those of w after the step.
+        """
         basis, carried = self.basis, self.carried[: self.posterior.memory]
         change = (self.model[..., 0] + self.model[..., 1:] @ slope).view(-1, self.features.width)
         parts = [*(carried @ own.view_as(self.one) for own in (weights, slope)), change]
@@ -94,10 +122,22 @@ class KernelValues:
         q, still = q.unflatten(1, (self.data.actions, -1)), ahead + constant
         means = [(target[part] * (q[part] @ basis.T).mT).sum(2) for part in chunks(len(target), PIECE)]
         taken = self._taken(q) @ basis.T + still[self.data.state]
-        found = Values(value, relative.flatten().clone(), torch.cat(means) + still, taken, choices=q)
+        onward = self._onward(later) if self.data.follow_up else None
+        found = Values(
+            value, relative.flatten().clone(), torch.cat(means) + still, taken, choices=q, onward=onward
+        )
         if self.shortfall is not None:
             found = SharedValues(**vars(found), shortfall=partial(self.shortfall, target))
         return found, ahead.flatten()
+
+    def _onward(self, later: Tensor) -> Tensor:
+        """The mean of later · ψ' after each row, if it goes on, [n, K]."""
+        still = self.carried[: self.posterior.memory] @ later.view_as(self.one)
+        change = (self.onward @ later).view(-1, self.features.width)
+        still, change = self.features.apply(torch.cat([still, change]).T).split([len(still), len(change)], 1)
+        return (
+            self._taken(change.unflatten(1, (self.data.actions, -1))) @ self.basis.T + still[self.data.state]
+        )
 
     def _taken(self, q: Tensor) -> Tensor:
         """From [m, A, B] to each row's own action, or its very dose."""
@@ -113,10 +153,12 @@ class KernelValues:
         if data.terms is not None:
             products = Products(data, self.posterior, self.features)
             halves = [self._moments(half, products) for half in rows.tensor_split(2)]
-            gram, cross = (first + second for first, second in zip(*halves, strict=True))
-            scale = torch.cat([data.reward.std().clamp_min(1e-100)[None], torch.ones_like(cross[0, 1:])])
-            root = torch.linalg.cholesky(gram + products.ridge(halves, RIDGE, scale))
-            shared = products.by_action(torch.cholesky_solve(cross, root))
+            moments = halves[0] + halves[1]
+            spread = data.reward.std().clamp_min(1e-100)
+            scale = torch.cat([spread[None], torch.ones_like(self.one.flatten())])
+            ridge = products.ridge([(half.gram.sum(0), half.cross.sum(0)) for half in halves], RIDGE, scale)
+            root = torch.linalg.cholesky(moments.gram.sum(0) + ridge)
+            shared = products.by_action(moments.solved(ridge))
             if data.dose is not None and not self.posterior.signed.equal(self.posterior.full):
                 # The residuals then hold a bias, and each row's own leverage would hide a part of that.
                 return shared, None
@@ -125,21 +167,29 @@ class KernelValues:
                 return shared, partial(
                     products.shortfall, lambda gap: share * torch.cholesky_solve(gap, root)
                 )
-        models = []
+        unit, models = torch.eye(self.basis.shape[1] * self.features.width).to(self.basis), []
         for action in range(data.actions):
-            gram, cross = self._moments(rows[data.action[rows] == action])
-            gram.diagonal().add_(RIDGE if shared is None else LEANING)
+            moments = self._moments(rows[data.action[rows] == action])
             models.append(
-                torch.linalg.solve(gram, cross if shared is None else cross + LEANING * shared[action])
+                moments.solved(RIDGE * unit)
+                if shared is None
+                else moments.solved(LEANING * unit, shared[action])
             )
         return torch.stack(models), None
 
-    def _moments(self, rows: Tensor, products: Products | None = None) -> tuple[Tensor, Tensor]:
+    def _moments(self, rows: Tensor, products: Products | None = None) -> Moments:
         """Of a regression on the state's features, or on their `products` with the action's terms."""
+        data, kinds = self.data, [rows]
+        if data.follow_up:
+            kinds = [rows[kind[rows]] for kind in (data.moved, data.terminal, data.lost)]
+        grams, crosses = zip(*(self._sums(kind, products) for kind in kinds), strict=True)
+        return Moments(torch.stack(grams), torch.stack(crosses))
+
+    def _sums(self, rows: Tensor, products: Products | None) -> tuple[Tensor, Tensor]:
         basis, carried, posterior = self.basis, self.carried, self.posterior
         size = basis.shape[1] * (self.features.width if products is None else len(products.kept))
         gram, cross = basis.new_zeros(size, size), basis.new_zeros(size, 1 + self.one.numel())
-        for part in rows.split(PIECE):
+        for part in (rows[piece] for piece in chunks(len(rows), PIECE)):
             data, belief = self.data.take(part), posterior.full[part] * self.mass[part, None]
             here = self.features(data.state)
             there = self.features(data.next_state) * ~data.terminal[:, None]

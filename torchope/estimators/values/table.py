@@ -16,13 +16,12 @@ from scipy.sparse.linalg import LinearOperator, gmres, spilu, splu
 from torch import Tensor
 
 from torchope.estimators.objective import Objective, Values
+from torchope.estimators.values.cells import FROM_CELL, CellMeans
 from torchope.estimators.values.shrinking import shrunk_rewards
 from torchope.features.grouping import chunks, total
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior
 
-# Rows' worth of next states that (s, u, a) takes from (s, a), and that (s, a) takes from s.
-FROM_CELL, FROM_STATE = 0.05, 1e-4
 TRAP_ROWS = 30  # the fewest rows that can show a set of states to have no way out
 DIRECT_STATES = 2_000
 
@@ -31,18 +30,22 @@ class TableValues:
     def __init__(self, data: Transitions, posterior: Posterior) -> None:
         self.data, self.size, self.memory = data, len(data.states), posterior.memory
         self.posterior, (move, first) = posterior, data.moves
-        self.moves, self.cell = data.take(first), data.state[first] * data.actions + data.action[first]
+        self.moves = data.take(first)
         belief = posterior.full * posterior.mass(data)[:, None]
-        self.mass = total(belief, move, len(first))  # [moves, K]
-        self.rows = self.mass.sum(1, keepdim=True)
-        self.counts = self._by_cell(self.mass)  # [m, K, A]
+        self.outcomes = CellMeans(self.moves, total(belief, move, len(first)))
+        self.rows, self.counts = self.outcomes.rows, self.outcomes.counts
+        # A move whose next state was not seen is worth the mean of its cell's others that go on.
+        self.unseen, self.onward = ~(self.moves.arrived | self.moves.terminal)[:, None], None
+        if data.follow_up:
+            shown = (data.move_weight * data.moved)[:, None]
+            self.onward = CellMeans(self.moves, total(belief * shown, move, len(first)))
         centred = (data.reward - data.mean(data.reward))[:, None]
-        paid = self._by_cell(total(belief * centred, move, len(first)))
+        paid = self.outcomes.by_cell(total(belief * centred, move, len(first)))
         squares = float((centred.square().T @ belief).sum())
         reward, self.reward_spread = shrunk_rewards(self.counts, paid, squares, data.terms)
         self.reward = data.mean(data.reward) + reward
         # The chance of each level at a node, [m or 1, K], and of the next node's after a move, [moves, M, M].
-        self.shares, self.succession = posterior.prior[None], self.mass.new_ones(len(first), 1, 1)
+        self.shares, self.succession = posterior.prior[None], belief.new_ones(len(first), 1, 1)
         if posterior.succession is not None:
             pairs = sum(
                 total(belief[part, :, None] * posterior.succession[part], move[part], len(first))
@@ -75,9 +78,16 @@ class TableValues:
         q = self.reward + self._shrunk_means(onward, unknown[:, None])
         visits = visits[:nodes].clamp_min(0).view_as(relative)
         visits = visits / visits.sum().clamp_min(1e-300)
-        guesswork = self._guesswork(visits[:, :, None] * acting, onward @ self.start.sum(0))
+        mass = visits[:, :, None] * acting
         return Values(
-            value, relative.flatten(), (target * q).sum(2), self._taken(q), visits.sum(1), guesswork, q.mT
+            value,
+            relative.flatten(),
+            (target * q).sum(2),
+            self._taken(q),
+            visits=visits.sum(1),
+            guesswork=self._guesswork(mass, mass, onward @ self.start.sum(0)),
+            choices=q.mT,
+            onward=self._onward_at_rows(relative, solution[nodes:-1, None]),
         )
 
     def earlier(self, later: Tensor, target: Tensor) -> Tensor:
@@ -86,20 +96,22 @@ class TableValues:
 
     def at_step(self, now: Tensor, later: Tensor, target: Tensor) -> tuple[Values, Tensor]:
         """The values of one step of a horizon, and the next step's V at every node."""
-        q = self._before(later)
-        return Values(0.0, now.flatten(), (target * q).sum(2), self._taken(q), choices=q.mT), later.flatten()
+        q, onward = self._before(later), self._onward_at_rows(later, self._rejoined(later))
+        values = Values(0.0, now.flatten(), (target * q).sum(2), self._taken(q), choices=q.mT, onward=onward)
+        return values, later.flatten()
 
     def visited(self, targets: Iterable[Tensor], relative: Tensor) -> tuple[Tensor, float]:
         """The share of a horizon's steps at each state, and the guesswork in their sum."""
         mass, whole, moves = self.start, torch.zeros_like(self.counts), self.moves
-        unknown = self.counts.sum((1, 2))[:, None] == 0
         for target in targets:
             acting = mass[:, :, None] * self.shares[:, :, None] * target
-            chance = self._by_node(self._move_chances(acting)) * ~moves.terminal[:, None]
+            chance = self._by_node(self._move_chances(acting))
+            unknown = (mass.sum(0) - chance.sum(0)).clamp_min(0)
+            chance = chance * ~moves.terminal[:, None]
             moved = total((chance[:, None] @ self.succession)[:, 0], moves.next_state, self.size)
-            mass, whole = moved + (mass * unknown).sum(0) * self._restart, whole + acting
+            mass, whole = moved + unknown * self._restart, whole + acting
         onward = self._onward(relative.view_as(self.start)) @ self.start.sum(0)
-        return whole.sum((1, 2)) / whole.sum(), self._guesswork(whole, onward)
+        return whole.sum((1, 2)) / whole.sum(), self._guesswork(whole, whole - acting, onward)
 
     @cached_property
     def _restart(self) -> Tensor:
@@ -113,7 +125,10 @@ class TableValues:
 
     def _before(self, later: Tensor) -> Tensor:
         """Q one step before V = `later`."""
-        return self.reward + self._shrunk_means(self._onward(later), (self._restart * later).sum(0)[:, None])
+        return self.reward + self._shrunk_means(self._onward(later), self._rejoined(later))
+
+    def _rejoined(self, later: Tensor) -> Tensor:
+        return (self._restart * later).sum(0)[:, None]
 
     def _taken(self, q: Tensor) -> Tensor:
         return q.mT.flatten(0, 1).index_select(0, self.data.state * self.data.actions + self.data.action)
@@ -138,47 +153,43 @@ class TableValues:
         steps.eliminate_zeros()
         return steps
 
-    def _guesswork(self, mass: Tensor, onward: Tensor) -> float:
-        """Rows cannot show the error in a cell that has none, so it is taken to be like its neighbours'."""
+    def _guesswork(self, mass: Tensor, moving_on: Tensor, onward: Tensor) -> float:
+        """Rows cannot show the error in a cell that has none, so it is taken to be like its neighbours'.
+
+        `mass` is the target's at each cell, and `moving_on` is the part of that whose next state matters.
+        """
         rows, state, size = self.rows[:, 0], self.moves.state, self.size
         seen = self.counts.sum((1, 2))
         centred = onward - (total(rows * onward, state, size) / seen.clamp_min(1e-12))[state]
         squares = total(rows * centred**2, state, size)
         moving = (squares + squares.sum() / seen.sum()) / (seen + 1)
         no_reward = mass * (1 - self.counts).clamp_min(0)
-        no_move = (mass * FROM_CELL / (self.counts + FROM_CELL)).sum(1)
+        borrowed = torch.full_like(self.counts, FROM_CELL)
+        if self.onward:
+            unseen = self.outcomes.by_cell(self.outcomes.mass * self.unseen)
+            borrowed += unseen * FROM_CELL / (self.onward.counts + FROM_CELL)
+        no_move = (moving_on * borrowed / (self.counts + FROM_CELL)).sum(1)
         variance = no_move.square().sum(1) @ moving + no_reward.square().sum((1, 2)) @ self.reward_spread
         return float(variance) ** 0.5
 
     def _by_node(self, by_level: Tensor) -> Tensor:
         return by_level.sum(1, keepdim=True) if self.memory == 1 else by_level
 
-    def _by_cell(self, values: Tensor) -> Tensor:
-        return (
-            total(values, self.cell, self.size * self.data.actions).view(self.size, self.data.actions, -1).mT
-        )
-
     def _shrunk_means(self, values: Tensor, unknown: Tensor) -> Tensor:
         """From [moves, M] to the mean in every cell, [m, K, A]; `unknown` at a state never left."""
-        pooled, counts = self._by_cell(self.rows * values), self.counts
-        rows = self._among_alike(counts.sum(1, keepdim=True))
-        mean = (self._among_alike(pooled) / rows).where(rows > 0, unknown)
-        mean = (pooled + FROM_STATE * mean) / (counts.sum(1, keepdim=True) + FROM_STATE)
-        return (self._by_cell(self.mass * values) + FROM_CELL * mean) / (counts + FROM_CELL)
+        if self.onward:
+            values = self.onward.at_moves(self.onward.means(values, unknown)).where(self.unseen, values)
+        return self.outcomes.means(values, unknown)
 
     def _move_chances(self, acting: Tensor) -> Tensor:
         """The adjoint of `_shrunk_means`: from the cells' chances, [m, K, A], to the moves', [moves, K]."""
-        state, action = self.moves.state, self.moves.action
-        fine = acting / (self.counts + FROM_CELL)
-        coarse = FROM_CELL * fine / (self.counts.sum(1, keepdim=True) + FROM_STATE)
-        coarsest = self._among_alike(
-            FROM_STATE * coarse / self._among_alike(self.counts.sum(1, keepdim=True))
-        )
-        return self.mass * fine[state, :, action] + self.rows * (coarse + coarsest)[state, :, action]
+        chance = self.outcomes.chances(acting)
+        if not self.onward:
+            return chance
+        return chance * ~self.unseen + self.onward.chances(self.onward.by_cell(chance * self.unseen))
 
-    def _among_alike(self, cells: Tensor) -> Tensor:
-        """Sums over the actions, each counted by how like it is to a cell's own."""
-        return cells.sum(2, keepdim=True) if self.data.terms is None else cells @ self.data.terms.likeness
+    def _onward_at_rows(self, later: Tensor, unknown: Tensor) -> Tensor | None:
+        return self.onward and self._taken(self.onward.means(self._onward(later), unknown))
 
 
 def _with_usual(counts: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torchope.features.transitions import Transitions
 from torchope.latent.columns.menu import Menu, menu_of
 from torchope.latent.columns.plan import Plan
 from torchope.latent.columns.readings import Reading, copies, label_levels, read
+from torchope.latent.columns.successors import successor_columns
 
 Layout = dict[str, tuple[tuple[int, ...], int]]
 
@@ -28,7 +29,7 @@ class Observed:
     # measurements it has. `columns` holds them under "PART.choices" and "PART.values".
     layout: Layout
     # Also: state, action, weight (of one logged row), count (that of all the rows pooled into this one) and,
-    # where they apply, entry, cell, arrival, label, successors, copies and action_terms.
+    # where they apply, entry, cell, arrival, lost, label, successors, copies and action_terms.
     columns: dict[str, Tensor]
     menu: Menu | None = (
         None  # if the action's choice is among these, and its head gives weights of their terms
@@ -92,10 +93,12 @@ def observe(plan: Plan, data: Transitions, features: Features) -> Observed:
     if data.discrete:
         columns["cell"] = group(data.state, data.action)[0].int()
     if plan.moves:
-        slot, columns["successors"] = _slots(columns["cell"], data)
-        layout["onward"], columns["onward.choices"] = ((int(slot.max()) + 1,), 0), slot[None]
+        columns |= successor_columns(columns["cell"], data, by_reward=not plan.reward)
+        layout["onward"] = ((int(columns["successors"].max()),), 0)
     if plan.reward:
         columns["arrival"] = (2 * data.next_state + data.terminal).int()
+        if data.lost.any():
+            columns["lost"] = data.lost
     return Observed(layout, columns, menu)
 
 
@@ -119,12 +122,3 @@ def _part(
             found["values"].append(measurement)
     tensors = {name: torch.stack(lines) for name, lines in found.items() if lines}
     return (tuple(sizes), len(found["values"])), tensors
-
-
-def _slots(cell: Tensor, data: Transitions) -> tuple[Tensor, Tensor]:
-    """The place of each row's outcome among those logged in its cell, and how many those are."""
-    move, first = group(cell, data.next_state, data.terminal)
-    key = (cell[first].long() * len(data.states) + data.next_state[first]) * 2 + data.terminal[first]
-    successors = torch.bincount(cell[first])
-    slot = key.argsort().argsort() - (successors.cumsum(0) - successors)[cell[first]]
-    return slot.to(torch.int8)[move], successors.to(torch.int8)[cell]

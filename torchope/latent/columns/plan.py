@@ -6,22 +6,21 @@ import torch
 
 from torchope.base.errors import TorchopeError
 from torchope.base.settings import LINKS, MAX_LEVELS, Settings
-from torchope.features.grouping import group, subsample, total
+from torchope.features.grouping import subsample
 from torchope.features.kernels import Features, GaussianFeatures
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.readings import Reading, raw_values, read
 from torchope.latent.columns.screening import (
-    MOST_SUCCESSORS,
     described,
     distinct_proxies,
     is_copied,
     reward_follows,
     telling_columns,
 )
+from torchope.latent.columns.successors import survey_moves
 from torchope.latent.form import Form
 
 SAMPLE = 30_000
-SPARSE_SHARE = 0.05  # of rows whose move was seen only once, in a cell that was seen more often
 ABSENT_ROWS = 8  # expected labelled rows, of which none came
 
 
@@ -83,9 +82,12 @@ def make_plan(data: Transitions, features: Features, settings: Settings) -> Plan
     onward, moves, sparse = [], False, False
     if isinstance(features, GaussianFeatures):
         onward = telling_columns(sample, features, proxies or ([] if labelled else reward), labelled, form)
-        follows = reward_follows(sample, features, onward)
+        follows = reward_follows(sample.take(sample.arrived | sample.terminal), features, onward)
+        if follows and sample.lost.any() and not reward_follows(sample.take(sample.seen), features, []):
+            # Where the next state was not seen, the reward is all that tells of it.
+            onward += described([("lost_reward", 0)], data, features)
     else:
-        varied, sparse, follows = _survey_moves(data)
+        varied, sparse, follows = survey_moves(data)
         moves = varied and not sparse
     if follows or (sparse and anchored):
         reward = []
@@ -133,17 +135,3 @@ def _excluded(reward: Reading, data: Transitions, features: Features) -> list[li
     counts = torch.bincount(cell, minlength=(int(label.max()) + 1) * reward.choices).view(-1, reward.choices)
     expected = torch.outer(counts.sum(1), counts.sum(0)) / len(label)
     return ((counts == 0) & (expected >= ABSENT_ROWS)).nonzero().tolist()
-
-
-def _survey_moves(data: Transitions) -> tuple[bool, bool, bool]:
-    """Whether next states vary within cells, whether too widely to model, and whether they fix the reward."""
-    cell = group(data.state, data.action)[0]
-    move, moves = group(cell, data.next_state, data.terminal)
-    cell_rows, move_rows = torch.bincount(cell)[cell[moves]], torch.bincount(move)
-    repeated = int(move_rows[cell_rows > 1].sum())
-    novel = int(((move_rows == 1) & (cell_rows > 1)).sum())
-    successors = int(torch.bincount(cell[moves]).max())
-    sparse = novel > SPARSE_SHARE * repeated or 2 * repeated < len(data) or successors > MOST_SUCCESSORS
-    spread = total((data.reward - data.reward[moves][move]).abs(), move, len(moves))
-    follows = not spread.any() and len(data) - len(moves) >= 10
-    return successors > 1, sparse, follows

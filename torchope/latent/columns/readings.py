@@ -23,7 +23,7 @@ TREND_COORDINATES = 32
 
 @dataclass(frozen=True)
 class Reading:
-    source: str  # proxy, label, next (a column of the next state), ending or reward
+    source: str  # proxy, label, next (a column of the next state), ending, reward or lost_reward
     column: int
     atoms: list[float]
     trend: list[float]  # subtracted from the measurement; empty if every value is an atom
@@ -38,9 +38,11 @@ class Reading:
 def raw_values(source: str, column: int, data: Transitions) -> Tensor:
     """One value for each transition, NaN where it is missing."""
     if source == "reward":
-        return data.reward
+        return data.reward.where(data.seen, torch.nan)
+    if source == "lost_reward":
+        return data.reward.where(data.lost, torch.nan)
     if source == "ending":
-        return data.terminal.double()
+        return data.terminal.double().where(data.seen, torch.nan)
     if source == "next":
         return data.states[data.next_state, column].where(data.arrived, torch.nan)
     logged = data.evidence.proxies if source == "proxy" else data.evidence.labels

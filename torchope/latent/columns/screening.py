@@ -12,11 +12,11 @@ from torchope.features.grouping import group
 from torchope.features.kernels import Features, GaussianFeatures, nystrom, ridge
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.readings import Reading, as_numbers, copies, describe, label_levels, raw_values
+from torchope.latent.columns.successors import MOST_SUCCESSORS
 from torchope.latent.columns.summaries import outer
 from torchope.latent.form import Form, level_basis
 
 MOST_NEXT_COLUMNS = 16
-MOST_SUCCESSORS = 64
 SIGNIFICANT = 4.5  # standard errors
 LEAST_ROWS = 30  # that can show one column to follow from another
 SCANNED = 200_000
@@ -172,6 +172,8 @@ def _bends(columns: Tensor, data: Transitions, features: GaussianFeatures) -> Te
 
 def reward_follows(data: Transitions, features: GaussianFeatures, onward: list[Reading]) -> bool:
     """Whether the reward is a function of the action and the two states."""
+    if len(data) < 2:
+        return False
     data = data.take(slice(5_000))
     columns = [reading.column for reading in onward if reading.source == "next"]
     arrival = standardised(torch.cat([data.states[data.next_state][:, columns], data.terminal[:, None]], 1))

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchope.base.errors import TorchopeError
 from torchope.base.runtime import Runtime
-from torchope.features.transitions import MIN_ROWS, Transitions, transitions_of
+from torchope.features.transitions import MIN_ROWS, Transitions, followed_up, transitions_of
 from torchope.latent.confounder import Confounder, find_confounder
 from torchope.logs import Logs
 from torchope.logs.rows import Rows, since_start
@@ -33,7 +33,7 @@ class Halves:
     @classmethod
     def of(cls, fitted: Fitted, runtime: Runtime) -> "Halves":
         judged, in_time = judged_rows(fitted.logs._rows, fitted.settings.seed)
-        usable = judged[fitted.data.row.cpu().numpy()]
+        usable = judged[fitted.data.row[fitted.data.seen].cpu().numpy()]
         if min(usable.sum(), (~usable).sum()) < MIN_ROWS:
             raise TorchopeError(
                 f"improve chooses a policy on half of the logs and judges it on the rest, and {len(usable)} "
@@ -64,16 +64,17 @@ def _part(fitted: Fitted, kept: np.ndarray, runtime: Runtime) -> Fitted:
     index = torch.as_tensor(kept, device=device)[whole.row].nonzero()[:, 0]
     trajectories = torch.as_tensor(np.unique(fitted.logs._rows.trajectory[kept]), device=device)
     data = replace(
-        transitions_of(logs, device),
+        transitions_of(logs, device, fitted.complete_rows),
         **{name: getattr(whole, name) for name in ("states", "state_sizes", "logged_state", "terms")},
         **{name: getattr(whole, name)[index] for name in ("state", "next_state", "step")},
         starts=whole.starts[trajectories],
     )
+    data = followed_up(data, data.seen)
     return replace(fitted, logs=logs, data=data, confounder=_confounder(fitted, data, index, runtime))
 
 
 def _some_rows(rows: Rows, kept: np.ndarray) -> Rows:
-    whole = {name: getattr(rows, name) for name in (*_BY_ROW, "weight", "propensity", "dose")}
+    whole = {name: getattr(rows, name) for name in (*_BY_ROW, "weight", "propensity", "dose", "censored")}
     return replace(
         rows,
         **{name: own[kept] for name, own in whole.items() if own is not None},

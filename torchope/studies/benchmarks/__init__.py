@@ -17,6 +17,7 @@ from torchope.studies.benchmarks import (
     departures,
     doses,
     drift,
+    followup,
     improving,
     overview,
     real,
@@ -37,6 +38,7 @@ SUITES: dict[str, Callable[..., list[Figure]]] = {
     "warnings": alarms.measure,
     "departures": departures.measure,
     "labels": departures.measure_labels,
+    "followup": followup.measure,
     "doses": doses.measure,
     "real": real.measure,
     "speed": speed.measure,
@@ -45,7 +47,12 @@ SUITES: dict[str, Callable[..., list[Figure]]] = {
     "overview": overview.measure,
     "improve": improving.measure,
 }
-CASES: dict[str, Collection[str]] = {**departures.CASES, "real": real.CASES, "improve": improving.CASES}
+CASES: dict[str, Collection[str]] = {
+    **departures.CASES,
+    "followup": followup.CASES,
+    "real": real.CASES,
+    "improve": improving.CASES,
+}
 
 
 def run(

@@ -105,14 +105,14 @@ def gain(
 ) -> float:
     """The share of the squared error that `features` remove, in foretelling an outcome of held-out rows."""
     data, posterior = fixed.data, fixed.posterior
-    rest = replace(data, reward=outcome, weight=data.weight * ~held_out)
+    rest = replace(data, reward=outcome, weight=data.complete_weight * ~held_out, follow_up=None)
 
     def squares(own: GaussianFeatures) -> float:
         values = KernelValues(rest, posterior, own, seed).solve(
             posterior.behaviour, Objective("discounted", 0)
         )
         missed = expectation(posterior.full, (outcome[:, None] - values.value - values.taken).square())
-        return float((missed * fixed.mass)[held_out].sum())
+        return float((missed * fixed.mass * data.move_weight)[held_out].sum())
 
     before, after = squares(fixed.features), squares(features)
     return 1 - after / before if before > 0 else 0.0

@@ -44,7 +44,7 @@ class Goals:
         spread = paid.new_ones(data.actions) if terms is None else terms.variances.sqrt().float()
         by_action = torch.diag(spread) if terms is None else terms.coefficients.float() * spread
         kinds = (paid.new_tensor(own).repeat(paid.shape[1]) for own in (DISCOUNTS, TILTS))
-        return cls(data, posterior, paid, posterior.mass(data), spread, by_action, *kinds)
+        return cls(data, posterior, paid, posterior.mass(data) * data.move_weight, spread, by_action, *kinds)
 
     @torch.no_grad()
     def at(self, learner: Learner, rows: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
+from torchope.estimators.bellman import bellman_residuals
 from torchope.estimators.objective import Objective
 from torchope.estimators.values.kernel import KernelValues
 from torchope.features.encoding import network_scale, soften, standardised
@@ -70,12 +71,12 @@ def _least(apart: Tensor) -> tuple[Tensor, Tensor]:
 def residuals(outcomes: KernelValues) -> Tensor:
     """Each row's departure from its Q under the logging policy, [n]."""
     data, posterior = outcomes.data, outcomes.posterior
-    values, alive = outcomes.solve(posterior.behaviour, LOOKING_AHEAD), (~data.terminal[:, None]).double()
-    worth = values.relative.view(len(data.states), -1)[data.next_state]
-    if posterior.succession is not None:
-        worth = (posterior.succession @ worth[:, :, None])[..., 0]
-    paid = data.reward[:, None] - values.value * LOOKING_AHEAD.cost(alive)
-    missed = expectation(posterior.full, paid + LOOKING_AHEAD.carry(alive) * worth - values.taken)
+    values = outcomes.solve(posterior.behaviour, LOOKING_AHEAD)
+    cost, carry = LOOKING_AHEAD.cost_and_carry(data.reward)
+    missed = bellman_residuals(
+        data, posterior.succession, values, values.relative, values.value * cost, carry
+    )
+    missed = expectation(posterior.full, missed) * data.seen
     # Where the outcomes are exact, what is left is the ridge's doing.
     return missed * (missed.std() > 1e-3 * values.taken.std() + 1e-9 * data.reward.abs().max())
 
