@@ -236,6 +236,17 @@ def test_rllibs_packed_rows(form, tmp_path):
     assert_plain(Logs.read(source))
 
 
+@pytest.mark.parametrize("pack", [packed, np.ndarray.tolist])
+@pytest.mark.parametrize("writes", [[(0, 2), (2, 5)], [(0, 2), (0, 4), (0, 5)]])
+def test_rows_that_rllib_wrote_again_count_once(writes, pack, tmp_path):
+    for number, (start, stop) in enumerate(writes):
+        (run := tmp_path / f"run-000001-0000{number}").mkdir()
+        rows = recorded_rows(pack)[start:stop]
+        rows[:1].to_parquet(run / "0.parquet")
+        rows[1:].to_parquet(run / "1.parquet")
+    assert_plain(Logs.read(tmp_path))
+
+
 def msgpacked(folder, observe=lambda point: point):
     """RLlib's episodes. The first is in two pieces, and the second file repeats the first, as RLlib's do."""
     msgpack = pytest.importorskip("msgpack")

@@ -153,3 +153,10 @@ def test_sas_takes_its_labels_from_the_catalogue_beside_it(tmp_path, monkeypatch
 def test_a_file_that_is_not_what_it_says_is_refused(suffix, saved):
     with pytest.raises(TorchopeError, match="damaged, or is not what its extension says"):
         read(saved(CODES.to_csv(), f"logs.{suffix}"))
+
+
+def test_a_transport_file_that_was_cut_short_is_refused(tmp_path):
+    readstat.write_xport(CODES, path := tmp_path / "logs.xpt")
+    path.write_bytes(path.read_bytes()[:-48])
+    with pytest.raises(TorchopeError, match="damaged"):
+        read(path)

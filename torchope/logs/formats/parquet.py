@@ -6,6 +6,7 @@ from torchope.base.errors import TorchopeError
 from torchope.logs.formats.arrays import from_frame
 from torchope.logs.formats.packages import optional
 from torchope.logs.formats.parts import counting, joined
+from torchope.logs.formats.rllib import without_rewrites
 from torchope.logs.limits import check_size
 from torchope.logs.table import Table
 
@@ -25,4 +26,6 @@ def read_parquet(path: Path) -> Table:
         for name, value in arrow.get_partition_keys(file.partition_expression).items():
             frame[name] = value
         parts.append(from_frame(frame, path.name))
+    if {"eps_id", "obs", "actions", "new_obs"} <= names:
+        parts = without_rewrites(parts, [Path(file.path).parent for file in files])
     return joined(parts, path.name)

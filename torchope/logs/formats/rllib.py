@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import groupby, pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,9 +13,10 @@ import pandas as pd
 from torchope.base.errors import TorchopeError
 from torchope.logs.formats.arrays import leaves, misfit
 from torchope.logs.formats.packed import is_packed, unpacked
+from torchope.logs.formats.parts import joined
 from torchope.logs.formats.rllib_episodes import holds_episodes, read_packed_episodes
 from torchope.logs.limits import MAX_ACTIONS, check_size
-from torchope.logs.spelling import listing
+from torchope.logs.spelling import counted, listing
 from torchope.logs.table import Table, excess, frame_of
 
 _OPENING = re.compile(r'"type":\s*"(Sample|MultiAgent)Batch"')
@@ -59,6 +62,21 @@ def steps_of(batch: dict[str, Any], unusable: dict[str, str], source: str) -> It
             columns[name] = values if entries == steps else [None] * steps
     for values in zip(*columns.values(), strict=True):
         yield dict(zip(columns, values, strict=True))
+
+
+def without_rewrites(parts: list[Table], folders: list[Path]) -> list[Table]:
+    """With no limit on a file's rows, each of RLlib's folders opens with all the rows of the one before."""
+    writes = [
+        joined([part for _, part in group], parts[0].source)
+        for _, group in groupby(zip(folders, parts, strict=True), key=lambda pair: pair[0])
+    ]
+    rows = [write.frame[["eps_id", "obs", "actions", "new_obs"]] for write in writes]
+    repeated = [earlier.equals(later.head(len(earlier))) for earlier, later in pairwise(rows)]
+    if any(repeated):
+        writes[-1].note(
+            f"Skipped {counted(sum(repeated), 'folder')} whose rows RLlib wrote again in the next."
+        )
+    return [write for write, again in zip(writes, [*repeated, False], strict=True) if not again]
 
 
 def opened(table: Table) -> Table:

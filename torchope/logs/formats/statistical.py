@@ -28,6 +28,9 @@ Labels = dict[str, Mapping[Any, Any]]
 def read_statistical(path: Path) -> Table:
     if path.suffix.lower() not in SUFFIXES:
         raise TorchopeError(f"{path.name} is compressed. Unpack it first.")
+    if path.suffix.lower() == ".xpt" and path.stat().st_size % 80:
+        # The format keeps no count of its rows, so only this shows that some are lost.
+        raise ValueError("its length is no multiple of 80 bytes")
     notes: list[str] = []
     frame, labels = _stata(path) if path.suffix.lower() == ".dta" else _sas_or_spss(path, notes)
     frame.index = pd.RangeIndex(1, len(frame) + 1)  # as these programs count
