@@ -56,7 +56,7 @@ def test_the_user_overrules_the_kinds_and_the_summary_says_what_was_taken():
         ({"columns": {"action": "state", "proxy": "state"}}, "mapped twice"),
         ({"columns": ["state"]}, "must map roles"),
         ({"categories": "state", "measurements": "state"}, "both"),
-        ({"measurements": "reward"}, "cannot be made a measurement"),
+        ({"categories": "reward"}, "cannot be made a category"),
     ],
 )
 def test_a_wrong_option_is_named(options, message):

@@ -82,7 +82,7 @@ def test_amounts_keep_their_codes_but_for_one_that_says_missing(written, assert_
     logs = read(written(CODES.assign(proxy=[0, 1.5, -9, 2.5, 1]), labels), measurements="state")
     plain = NAMED.assign(proxy=[0, 1.5, np.nan, 2.5, 1], state=CODES.state)
     assert_same(logs, read(plain, measurements="state"))
-    doses = pd.DataFrame({"id": 1, "state": 0, "action": np.arange(300), "reward": 0})
+    doses = pd.DataFrame({"id": 1, "state": 0, "action": np.arange(300) % 299, "reward": 0})
     assert_same(read(written(doses, {"action": {0: "none"}})), read(doses))
 
 

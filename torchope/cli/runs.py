@@ -22,6 +22,7 @@ from torchope.cli.folder import check_free, claimed, publish
 from torchope.cli.keys import Config, node
 from torchope.logs import Logs
 from torchope.policies import Target
+from torchope.policies.inspection import before_fitting
 from torchope.results.display import as_text
 from torchope.worlds import World, make
 
@@ -63,7 +64,7 @@ def trained(config: Config, prepare: Prepare[T]) -> Run[T]:
     arguments = asdict(settings)
     if world and settings.latent == "oracle":
         arguments["latent"] = world.oracle(logs)
-    say_once(f"{logs._summary()}\n")
+    _show(logs, settings, world)
     _mention_idle_keys(settings, Settings())
     own = {"trainer": parts.trainer_of(config), "networks": parts.networks_of(config)}
     with claimed(config, env["name"] if world else inputs.label_of(env["path"])) as folder:
@@ -99,7 +100,7 @@ def restored(config: Config, prepare: Prepare[T], label: str) -> Run[T]:
     # Gymnasium would import the module in a task such as module:Task, and a checkpoint runs no code.
     world = make(**model._world) if model._world and ":" not in str(model._world.get("task")) else None
     prepared = prepare(config, world)(model._logs, settings, model._levels)
-    say_once(f"{model._logs._summary()}\n")
+    _show(model._logs, settings, world)
     _mention_idle_keys(settings, model._settings)
     with claimed(as_used(config, settings), label, keep=checkpoint) as folder:
         model._runtime = replace(model._runtime, folder=folder)
@@ -119,6 +120,10 @@ def as_used(config: Config, settings: Settings) -> Config:
 def _targets(config: Config, world: World | None) -> Callable[[Logs, Settings, tuple | None], list[Target]]:
     policies = inputs.policies_of(config, world)
     return lambda logs, settings, levels: inputs.targets_of(policies, logs, world, settings, levels)
+
+
+def _show(logs: Logs, settings: Settings, world: World | None) -> None:
+    say_once(f"{logs._summary() if world else before_fitting(logs, settings)}\n")
 
 
 def _mention_idle_keys(settings: Settings, usual: Settings) -> None:

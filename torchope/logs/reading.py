@@ -23,6 +23,10 @@ from torchope.logs.columns.roles import USUAL, Roles, assign, kinds, likely, lis
 from torchope.logs.columns.sampling import check_propensities, read_propensities, read_weights
 from torchope.logs.columns.states import read_states
 from torchope.logs.columns.visits import by_step
+from torchope.logs.doubts.leaks import doubt_leaks
+from torchope.logs.doubts.rewards import doubt_codes
+from torchope.logs.doubts.stopping import doubt_stopping
+from torchope.logs.doubts.visits import doubt_visits
 from torchope.logs.formats.sources import load
 from torchope.logs.labels import by_role
 from torchope.logs.rows import Doubt, Rows
@@ -49,7 +53,13 @@ def read(
         chosen = kinds(table, roles, categories, measurements)
         table = by_role(table, roles, [name for name, kind in chosen.items() if kind == MEASUREMENT])
         table = without_overruns(table, roles, mapped)
-        rows = _rows(_steps(table, roles, mapped, chosen), mapped, chosen, ignored)
+        steps = _steps(table, roles, mapped, chosen)
+        rows = _rows(steps, mapped, chosen, ignored)
+        doubt_visits(steps, rows, mapped, ignored)
+        doubt_stopping(steps, rows, mapped, ignored)
+        if roles["reward"][0] not in chosen:
+            doubt_codes(steps, rows)
+        doubt_leaks(table, rows)
     except MemoryError:
         raise TorchopeError("The logs do not fit in memory. Keep fewer trajectories or columns.") from None
     _note_columns(table, roles, mapped, ignored)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from torchope.base.settings import Settings
 from torchope.logs import doses
 from torchope.logs.logs import Logs
 from torchope.logs.rows import ROLES, Rows
@@ -25,19 +26,33 @@ def inspect(logs: Logs, policies: Sequence[Any] = ()) -> str:
     rows = logs._rows
     levels = rows.label_names or rows.posterior_levels
     verdicts = [_verdict(resolve(policy, rows, levels or None), rows) for policy in policies]
-    checks = (_amount, _variety, _sparseness, _identification, _persistence, _endings)
-    findings = [finding for check in checks for finding in check(rows)]
+    sections = [logs._summary(), _section("To look at", _findings(logs)) or "Nothing looks wrong."]
+    return "\n\n".join(filter(None, [*sections, _section("Policies", verdicts)]))
+
+
+def before_fitting(logs: Logs, settings: Settings) -> str:
+    """What `inspect` shows of the logs, less the advice that these settings have answered."""
+    return f"{logs._summary()}\n\n{_section('To look at', _findings(logs, settings))}".rstrip()
+
+
+def _findings(logs: Logs, settings: Settings | None = None) -> list[str]:
+    usual = Settings()
+    settings, checks = settings or usual, [_amount, _variety, _sparseness]
+    checks += [_identification, _persistence] if settings.latent == usual.latent else []
+    checks += [_endings] if settings.objective == usual.objective else []
+    findings = [finding for check in checks for finding in check(logs._rows)]
     if any(f"add env.columns.{role}=" in note for note in logs._notes for role in ROLES):
         findings.insert(0, "An ignored column may have a role (see above). If so, map it and look again.")
-    sections = [logs._summary(), _section("To look at", findings) if findings else "Nothing looks wrong."]
-    return "\n\n".join(sections + ([_section("Policies", verdicts)] if verdicts else []))
+    if logs._doubts:
+        findings.insert(0, "Every result will carry the warnings above, until they are settled.")
+    return findings
 
 
 def _section(title: str, items: list[str]) -> str:
     wrapper = textwrap.TextWrapper(
         100, initial_indent="  - ", subsequent_indent="    ", break_on_hyphens=False
     )
-    return "\n".join([title, *map(wrapper.fill, items)])
+    return "\n".join([title, *map(wrapper.fill, items)]) if items else ""
 
 
 def _amount(rows: Rows) -> Iterator[str]:
@@ -112,8 +127,8 @@ def _persistence(rows: Rows) -> Iterator[str]:
             if abs(correlation) > max(PERSISTENCE, 4 / len(before) ** 0.5):
                 yield (
                     f"The proxy {shown(column.name)} has correlation {correlation:.2f} with its last "
-                    "reading. Either the confounder persists or the proxy reads the state, and the method "
-                    "assumes neither."
+                    "reading. Either the confounder lasts or the proxy reads the state. The latent model "
+                    "looks for both."
                 )
 
 

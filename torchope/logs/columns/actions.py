@@ -21,11 +21,13 @@ from torchope.logs.columns.encoding import (
 )
 from torchope.logs.columns.grid import MOST_STEPS, measured_actions
 from torchope.logs.rows import Column, combined
-from torchope.logs.spelling import listing
+from torchope.logs.spelling import listing, shown
 from torchope.logs.table import Table
 
 # With more actions than this, most of them logged once, the column is no choice among alternatives.
 MANY_ACTIONS = 100
+# Where this many pairs of equal amounts are expected, it is no chance if there is none.
+PAIRS = 10
 
 
 def idle_rows(table: Table, names: list[str], kinds: dict[str, str]) -> np.ndarray:
@@ -49,6 +51,8 @@ def read_actions(
         cells = parse(table, name, literal=kinds.get(name) == CATEGORY)
         if name in measured:
             part, own = Column(name), numbers(table, cells, NOT_A_NUMBER)
+            if name not in kinds:
+                _check_no_numbering(table, name, own)
         else:
             part, (own,) = categorise(table, [cells], lambda count: _check_count(table, names, count))
         parts.append(part)
@@ -89,6 +93,19 @@ def _measurements(table: Table, names: list[str], kinds: dict[str, str]) -> set[
             many = _too_many(table, len(pd.DataFrame(codes).drop_duplicates()))
         found |= {name} if many else set()
     return found
+
+
+def _check_no_numbering(table: Table, name: str, values: np.ndarray) -> None:
+    """Whole amounts repeat: n draws from a span of s hold about n² / 2s equal pairs, or more."""
+    count = len(values)
+    if count <= MANY_ACTIONS or (values % 1).any() or len(np.unique(values)) < count:
+        return
+    if count**2 > 2 * PAIRS * np.ptp(values) or abs(np.sign(np.diff(values)).sum()) == count - 1:
+        raise TorchopeError(
+            f"The action in {shown(name)} has {count:,} distinct values in {count:,} rows, like the row's "
+            "number or an identifier. Name another column with env.columns.action. If these are amounts, add "
+            f"env.measurements={shown(name)}."
+        )
 
 
 def _too_many(table: Table, count: int) -> bool:

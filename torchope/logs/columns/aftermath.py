@@ -6,7 +6,8 @@ import numpy as np
 
 from torchope.logs.columns.cells import absent
 from torchope.logs.columns.closing import Steps
-from torchope.logs.columns.endings import CHANCE, EARLY
+from torchope.logs.columns.endings import EARLY
+from torchope.logs.columns.spacing import CHANCE
 from torchope.logs.spelling import counted, shown
 
 
@@ -31,23 +32,31 @@ def _with_carried_event(steps: Steps, idle: np.ndarray) -> Steps:
     """A reward that stays 1 may be one event, and surely is if nothing more is done after it."""
     table, roles, order, reward = steps.table, steps.roles, steps.order, steps.reward
     (name,), event = roles["reward"], reward == 1
-    if name in roles["terminal"] or not (event | (reward == 0) | np.isnan(reward)).all():
+    if not (event | (reward == 0) | np.isnan(reward)).all():
         return steps
     after = order.after(event)
     carried, onsets = after & event, event & ~after & ~order.first
-    if not carried.any() or not onsets.any() or (reward[after] == 0).any():
+    if not carried.any() or (reward[after] == 0).any():
+        return steps
+    if name in roles["terminal"]:
+        if not onsets.any() and not event.all() and (carried & ~idle).sum() >= EARLY:
+            table.doubt(
+                f"{shown(name)} is 1 on all rows of a trajectory or on none, so every event was taken to "
+                "come on the first step. If it is one outcome for the whole, keep it on the last row only.",
+                "follow_up",
+            )
         return steps
     if idle[carried].all():
         # One such row is a closing row. More of them only fill the table.
-        if not order.after(carried).any():
+        if event[~idle].all() or not order.after(carried).any():
             return steps
         table.note(f"{shown(name)} is carried on after the event, which was taken to end the trajectory.")
         marks = replace(steps.marks, terminal=steps.marks.terminal | event)
         return replace(steps, roles=roles | {"terminal": [name, *roles["terminal"]]}, marks=marks)
-    if onsets.sum() >= EARLY and event.mean() ** carried.sum() < CHANCE:
+    again = int((carried & ~order.after(steps.marks.cut)).sum())
+    if onsets.sum() >= EARLY and event.mean() ** again < CHANCE:
         table.doubt(
-            f"{shown(name)} stays 1 once it is 1, and was counted again on "
-            f"{counted(int(carried.sum()), 'row')}. "
+            f"{shown(name)} stays 1 once it is 1, and was counted again on {counted(again, 'row')}. "
             f"If it is carried forward after the event, add env.columns.terminal={shown(name)}. If each of "
             "those rows earns it anew, add 'env.columns.terminal=[]'.",
             "follow_up",
@@ -71,9 +80,10 @@ def _over(steps: Steps, idle: np.ndarray) -> np.ndarray:
 
 
 def _pads(steps: Steps, later: np.ndarray) -> bool:
-    """Whether these rows do and earn nothing, and bring all subjects to one length."""
-    table, order = steps.table, steps.order
-    lengths = np.unique(order.subject, return_counts=True)[1]
-    if len(lengths) == 1 or np.ptp(lengths) or np.nan_to_num(steps.reward[later]).any():
+    """Whether these rows do and earn nothing, and have no state or bring all subjects to one length."""
+    table, roles, order = steps.table, steps.roles, steps.order
+    if np.nan_to_num(steps.reward[later]).any():
         return False
-    return all(absent(table, name, zero=True)[order.index][later].all() for name in steps.roles["action"])
+    lengths = np.unique(order.subject, return_counts=True)[1]
+    names = roles["action"] + (roles["state"] if len(lengths) == 1 or np.ptp(lengths) else [])
+    return all(absent(table, name, zero=True)[order.index][later].all() for name in names)

@@ -9,11 +9,10 @@ import numpy as np
 from torchope.logs.columns.cells import absent, flags
 from torchope.logs.columns.ordering import Order
 from torchope.logs.columns.roles import ENDINGS, Roles
+from torchope.logs.columns.spacing import CHANCE
 from torchope.logs.spelling import counted, shown
 from torchope.logs.table import Table
 
-# Endings that pile up on the last step are put down to chance, unless that is less likely than this.
-CHANCE = 0.01
 # Logs with no ending are doubted once this many trajectories, and this share of them, stop early.
 EARLY, EARLY_SHARE = 3, 0.1
 

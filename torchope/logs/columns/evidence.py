@@ -1,18 +1,21 @@
 """The columns that tell of the confounder: proxies, labels and the user's own posterior."""
 
 import re
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from torchope.base.errors import TorchopeError
 from torchope.base.settings import MAX_LEVELS
 from torchope.logs import limits
 from torchope.logs.columns.cells import numbers, parse, require
+from torchope.logs.columns.codes import WORDS, far_values, is_usual
 from torchope.logs.columns.encoding import CATEGORY, encode
 from torchope.logs.distributions import normalised
 from torchope.logs.rows import Column
-from torchope.logs.spelling import listing, shown, value_key
+from torchope.logs.spelling import Value, counted, listing, shown, value_key
 from torchope.logs.table import Table
 
 
@@ -36,6 +39,7 @@ def read_proxies(
 
 def read_labels(table: Table, name: str, kind: str | None) -> tuple[Column, np.ndarray] | tuple[None, None]:
     limit = partial(_check_count, name, "the confounder", MAX_LEVELS)
+    table = table if kind == CATEGORY else _without_codes(table, name)
     column, (values,) = encode(table, [name], kind, limit)
     if _is_empty(table, name, values):
         return None, None
@@ -51,6 +55,38 @@ def read_labels(table: Table, name: str, kind: str | None) -> tuple[Column, np.n
         if len(np.unique(labels)) <= min(MAX_LEVELS, max(2, len(labels) // 2)):
             column, (values,) = encode(table, [name], CATEGORY, limit)
     return column, values
+
+
+def _without_codes(table: Table, name: str) -> Table:
+    """A mark for rows that nobody labelled would pass for a level of the confounder."""
+    cells = parse(table.aside(), name)
+    codes, found = pd.factorize(cells.array) if cells.values is None else (cells.array, cells.values)
+    amounts = np.unique([value for value in found if not isinstance(value, str | None)]).astype(float)
+    far = list(far_values(amounts))
+    marks: set[Value] = {
+        value for value in far if is_usual(value) or (value == -1 and len(amounts) > MAX_LEVELS)
+    }
+    marks |= {word for word in cells.texts if WORDS.fullmatch(word)}
+    marked = np.isin(codes, [place for place, value in enumerate(found) if value in marks])
+    if marks:
+        spelled = listing(sorted(str(mark).removesuffix(".0") for mark in marks))
+        table.note(
+            f"In {shown(name)}, {spelled} was taken as unlabelled ({counted(int(marked.sum()), 'row')}). "
+            f"If it is a level, add env.categories={shown(name)}."
+        )
+        frame = table.frame.copy(deep=False)
+        frame[name] = table.column(name).mask(marked)
+        return replace(table, frame=frame)
+    # Labels are dear, so a column that is full, and mostly of one odd value, is suspect.
+    if len(found) > 2 and (codes >= 0).all() and (counts := np.bincount(codes)).max() > len(codes) / 2:
+        commonest = found[counts.argmax()]
+        if (commonest in far and commonest != 0) or cells.texts == [commonest]:
+            table.doubt(
+                f"{shown(name)} is {shown(commonest)} on most rows, which was taken for a level. If it marks "
+                f"rows with no label, leave those cells empty. If not, add env.categories={shown(name)}.",
+                "data",
+            )
+    return table
 
 
 def read_posterior(table: Table, names: list[str]) -> tuple[tuple[str, ...], np.ndarray]:

@@ -11,14 +11,10 @@ from torchope.logs.columns.cells import parse, require
 from torchope.logs.columns.clock import DAY, Clock, clocks
 from torchope.logs.columns.encoding import categorise
 from torchope.logs.columns.roles import Roles
+from torchope.logs.columns.spacing import advances, planned_visits
 from torchope.logs.rows import since_start
 from torchope.logs.spelling import counted, listing, shown
 from torchope.logs.table import Table
-
-# Steps are regular if half of them are this close to the median: months and summer time are.
-JITTER = 0.2
-# Whole numbers that sometimes go up by one are a count, unless they usually go up by more than this.
-COUNTER_STRIDE = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +23,7 @@ class Order:
     trajectory: np.ndarray
     follows: np.ndarray
     step: np.ndarray
+    stride: np.ndarray  # the time since the row before, in visits if they are planned
     subject: np.ndarray  # the logs' identifier, which may run on past an ending or a timeout
     notes: list[str]
 
@@ -42,13 +39,15 @@ class Order:
     def last(self) -> np.ndarray:
         return np.append(self.first[1:], True)
 
-    @property
+    @cached_property
     def age(self) -> np.ndarray:
         """The steps since each row's trajectory began."""
         return since_start(self.step, self.trajectory)
 
     def after(self, marked: np.ndarray) -> np.ndarray:
         """The ordered rows that come after a marked row of their subject."""
+        if not marked.any():
+            return marked
         starts = np.append(True, np.diff(self.subject) != 0)
         return since_start(np.cumsum(marked) - marked, np.cumsum(starts) - 1) > 0
 
@@ -60,8 +59,10 @@ class Order:
 
     def take(self, kept: np.ndarray) -> "Order":
         """The order of a table of just these rows, which are whole trajectories or their beginnings."""
-        trajectory = np.cumsum(self.first[kept]) - 1
-        return Order(slice(None), trajectory, self.follows[kept], self.step[kept], self.subject[kept], [])
+        follows, step, stride, subject = (
+            v[kept] for v in (self.follows, self.step, self.stride, self.subject)
+        )
+        return Order(slice(None), np.cumsum(self.first[kept]) - 1, follows, step, stride, subject, [])
 
 
 class _RepeatedStep(TorchopeError):
@@ -136,16 +137,23 @@ def _arrange(
     cut = (cut & ~np.append(early, False)) | np.append(False, early)
     within = same & ~cut[:-1]
     trajectory, advance = np.append(0, np.cumsum(~within)), np.ones(len(ids), dtype=np.int64)
-    step = None
+    step, stride = None, np.ones(len(ids))
     if clock is not None:
-        strides = np.diff(ticks := clock.ticks[index])
-        if (repeated := same & (strides == 0)).any():
-            raise _repeated(table, roles, np.arange(len(table))[index], repeated)
-        advance[1:][within] = _advances(strides[within], clock.unit, notes)
-        if clock.unit is None and (advance[1:] == strides)[within].all() and (ticks == np.rint(ticks)).all():
-            step = ticks.astype(np.int64)
+        stride[1:] = np.diff(ticks := clock.ticks[index])
+        if (repeated := same & (stride[1:] == 0)).any():
+            raise _repeated(
+                table, roles, np.arange(len(table))[index], repeated, not ticks[1:][repeated].any()
+            )
+        if (step := planned_visits(Clock(ticks, clock.unit), trajectory, notes)) is not None:
+            stride[1:] = advance[1:] = np.diff(step)
+        else:
+            advance[1:][within] = advances(stride[1:][within], clock.unit, notes)
+            if clock.unit is None and (advance == stride)[1:][within].all() and not (ticks % 1).any():
+                step = ticks.astype(np.int64)
+    if gaps := int((advance[1:][within] > 1).sum()):
+        notes.append(f"{counted(gaps, 'gap')} in the steps: the row after one is not the next state.")
     step = since_start(np.cumsum(advance), trajectory) if step is None else step
-    return Order(index, trajectory, np.append(False, within) & (advance == 1), step, ids, notes)
+    return Order(index, trajectory, np.append(False, within) & (advance == 1), step, stride, ids, notes)
 
 
 def _basis(roles: Roles) -> str:
@@ -191,28 +199,9 @@ def _sorting(ids: np.ndarray, ticks: np.ndarray | None) -> np.ndarray | slice:
     return np.lexsort((ticks, ids))
 
 
-def _advances(strides: np.ndarray, unit: str | None, notes: list[str]) -> np.ndarray:
-    """How many steps each stride is. More than one is a gap."""
-    if not len(strides):
-        return np.ones(0)
-    usual = np.quantile(strides, 0.5, method="lower")
-    if unit is None and strides.min() == 1 and usual <= COUNTER_STRIDE and not (strides % 1).any():
-        usual = 1
-    elif (np.abs(strides - usual) <= JITTER * usual).mean() >= 0.5:
-        spacing = f"{usual:g}" if unit is None else str(pd.Timedelta(usual, unit)).removeprefix("0 days ")
-        notes.append(f"Steps are {spacing.removesuffix(' 00:00:00')} apart as a rule.")
-    else:
-        notes.append("Steps are unevenly spaced, so they only give the order, and no gaps were looked for.")
-        return np.ones(len(strides))
-    gaps = strides > 1.5 * usual
-    if gaps.any():
-        notes.append(
-            f"{counted(int(gaps.sum()), 'gap')} in the steps: the row after one is not the next state."
-        )
-    return np.where(gaps, np.rint(strides / usual), 1)
-
-
-def _repeated(table: Table, roles: Roles, rows: np.ndarray, repeated: np.ndarray) -> TorchopeError:
+def _repeated(
+    table: Table, roles: Roles, rows: np.ndarray, repeated: np.ndarray, zeros: bool
+) -> TorchopeError:
     first, second = rows[repeated.argmax() :][:2]
     place = " of ".join(
         f"{shown(name)} {shown(table.column(name).iloc[first]).removesuffix('.0')}"
@@ -221,6 +210,7 @@ def _repeated(table: Table, roles: Roles, rows: np.ndarray, repeated: np.ndarray
     cure = "Delete or renumber one" + (
         "." if roles["trajectory"] else ", or name the trajectory column with env.columns.trajectory=NAME."
     )
+    cure += " If the rows are padding with zeros, delete them all." if zeros else ""
     return _RepeatedStep(
         f"In {table.source}, {table.row(second)} is a duplicate of the step in {table.row(first)}: {place} "
         f"({counted(int(repeated.sum()), 'duplicate')} in all). {cure}"

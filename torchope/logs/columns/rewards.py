@@ -28,17 +28,20 @@ def complete_rewards(steps: Steps, mapped: Roles) -> Steps:
             f"env.columns.censored={shown(name)}, or name a column that marks them."
         )
         require(table, name, order.unsorted(reward), "a reward", also=hint if last[lacking].any() else "")
-    # With no next state and no ending, nothing would show where those earnings lead.
-    alone = several and not roles["next_state"] and not reward[~last].any() and (reward != 0).sum() > 1
-    if (outcomes or alone) and mapped.get("terminal") != [] and not ended.any():
+    alone = several and not reward[~last].any() and (reward != 0).sum() > 1
+    open_ended = mapped.get("terminal") != [] and not ended.any()
+    if open_ended and alone and not outcomes and roles["next_state"]:
+        _doubt_events(steps, (reward != 0) & ~marks.cut)
+    elif open_ended and (outcomes or alone):
         table.note("No ending is marked, so each last row with an outcome was taken to end its episode.")
         marks = replace(marks, terminal=last & ~empty & ~marks.cut)
-        if not (outcomes or roles["timeout"] or "censored" in mapped):
+        if not (roles["next_state"] or roles["timeout"] or "censored" in mapped):
             _doubt_event_free(steps, marks.terminal & (reward == 0))
-    elif several and np.ptp(reward) and not np.diff(reward)[~last[:-1]].any():
-        table.note(
+    elif np.ptp(reward) and (reward[~last] != 0).sum() >= EARLY and not np.diff(reward)[~last[:-1]].any():
+        table.doubt(
             f"{shown(name)} never changes along a trajectory, and counts at every step. "
-            "If it is one outcome for the whole, keep it on the last row only."
+            "If it is one outcome for the whole, keep it on the last row only.",
+            "data",
         )
     steps = replace(steps, marks=marks, reward=reward)
     if outcomes and not roles["next_state"] and "censored" not in mapped:
@@ -63,6 +66,17 @@ def _with_unseen(steps: Steps) -> Steps:
             "follow_up",
         )
     return replace(steps, marks=marks, reward=np.where(marks.censored, np.nan, reward))
+
+
+def _doubt_events(steps: Steps, events: np.ndarray) -> None:
+    """With next states, an outcome on a last row need not end it."""
+    name, age = shown(steps.roles["reward"][0]), steps.order.age
+    if (events & (age < age.max())).sum() >= EARLY:
+        steps.table.doubt(
+            f"{name} is earned only on last rows, yet no ending is marked, so they were taken to go on. If "
+            f"it is an event that ends them, add env.columns.terminal={name}, or name a column of endings. "
+            "If not, add 'env.columns.terminal=[]'."
+        )
 
 
 def _doubt_event_free(steps: Steps, event_free: np.ndarray) -> None:

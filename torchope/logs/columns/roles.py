@@ -129,6 +129,7 @@ def kinds(table: Table, roles: Roles, categories: Any, measurements: Any) -> dic
     state_of = dict(zip(roles["next_state"], roles["state"], strict=False))
     for kind, given in ((CATEGORY, categories), (MEASUREMENT, measurements)):
         allowed = roles["state"] + roles["proxy"] + roles["confounder"] + roles["action"]
+        allowed += roles["reward"] if kind == MEASUREMENT else []
         for entry in _names(given):
             of_role = entry not in table.names and roles.get(column_key(entry))
             for name in of_role or _find(table, entry):

@@ -153,7 +153,7 @@ def _stacked(
     # Visits that are numbered by their date, as 0, 4 and 12 are, still follow each other.
     counting = visits[-1] - visits[0] == len(visits) - 1
     added = {} if identified else {"trajectory": ("the row", person)}
-    if "step" not in {role_of(stem, mapped) for stem in families}:
+    if mapped.get("step") != [] and "step" not in {role_of(stem, mapped) for stem in families}:
         added["step"] = ("the visit", place + visits[0] * counting)
     for role, (name, values) in added.items():
         mapped[role] = [name]

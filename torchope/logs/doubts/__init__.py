@@ -1,0 +1,1 @@
+"""What a file that could be read still leaves open."""
