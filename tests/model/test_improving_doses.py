@@ -171,3 +171,17 @@ def test_a_doses_error_is_that_of_refitting_on_fresh_noise(model):
     at_state = torch.outer(posterior.prior, products.features(torch.tensor([0]))[0]).flatten()
     spreads = ((offered - offered[0]) @ (at_state @ products.by_action(fits))).std(1)
     assert errors[0].tolist() == pytest.approx(spreads.tolist(), rel=0.25) and errors[0, 1] < errors[0, 2] / 4
+
+
+def test_the_shape_that_numpy_2_0_0_gives_an_inverse_changes_nothing(monkeypatch):
+    model, unique = fit(ward().head(400)), np.unique
+    usual = model.improve()
+
+    def as_it_was(values, **options):
+        found = unique(values, **options)
+        return (
+            (found[0], found[1].reshape(-1, 1)) if options == {"axis": 0, "return_inverse": True} else found
+        )
+
+    monkeypatch.setattr(np, "unique", as_it_was)
+    assert model.improve().result.estimate == usual.result.estimate

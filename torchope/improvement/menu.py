@@ -47,7 +47,8 @@ class Menu:
         entries, chosen = np.unique(nearest, axis=0, return_inverse=True)
         table = _named(rows.action_parts, entries)
         names = tuple(combined(map(_spelled, own)) for own in table.itertuples(index=False))
-        return cls(table, names, chosen, doses.weights(rows.action_grid, entries))
+        # NumPy 2.0.0 gives `chosen` a second axis.
+        return cls(table, names, chosen.ravel(), doses.weights(rows.action_grid, entries))
 
     @cached_property
     def doses(self) -> dict[str, list]:

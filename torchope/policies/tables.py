@@ -119,7 +119,8 @@ def _doses(table: Table, names: list[str], rows: Rows) -> tuple[np.ndarray, spar
             place = positions(values, part.categories)
             columns.append(np.where(place < 0, -1 - np.arange(len(place)), place)[codes])
     distinct, action = np.unique(np.stack(columns, 1).astype(float), axis=0, return_inverse=True)
-    return action, sparse.csr_array(laid_out(distinct, rows))
+    # NumPy 2.0.0 gives `action` a second axis.
+    return action.ravel(), sparse.csr_array(laid_out(distinct, rows))
 
 
 def _actions(table: Table, names: list[str], rows: Rows) -> tuple[np.ndarray, sparse.csr_array]:
