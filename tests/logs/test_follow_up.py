@@ -105,6 +105,7 @@ def test_censoring_that_cannot_be_meant(study):
     assert "holds an outcome on" in doubts(study.fillna(1), **ROLES)
     ended = study.assign(lost=study.lost | ((study.step == 5) & (study.died + study.moved == 0)))
     assert "end of follow-up" in doubts(ended, **ROLES)
+    assert not doubts(cohort(losing=0.1), reward="died", censored="died")
     with pytest.raises(TorchopeError, match="is censored"):
         Logs.read(study.assign(died=0, lost=1), columns=ROLES)
 

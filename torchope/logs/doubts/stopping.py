@@ -67,7 +67,10 @@ def _censored_survivors(steps: Steps, rows: Rows) -> None:
     event, seen = rows.terminal & (rows.reward != 0), final & rows.seen
     if not (steps.marks.censored[final].any() and event[~final].any() and rows.terminal[seen].all()):
         return
-    if not np.ptp(rows.reward[event]) and event[~final].mean() ** event[seen].sum() < CHANCE:
+    # In a course of fixed length all end there too, but the event is no likelier than before.
+    count, expected = max(event[seen].sum(), 1), seen.sum() * event[~final].mean()
+    chance = min(np.e * expected / count, 1) ** count  # Chernoff's bound on so many events
+    if event[seen].any() and not np.ptp(rows.reward[event]) and chance < CHANCE:
         steps.table.doubt(
             "On the last step every row is an ending or is censored, so the risk there comes out as certain. "
             "Those who reached the end of follow-up with no event were seen: give them a reward of 0, and "
