@@ -13,6 +13,7 @@ from torchope.features.transitions import Transitions
 CENTRES = 128
 CODE_WIDTH = 32  # a column with more categories than this gets a random code in place of indicators
 BULK = 5.0  # standard deviations, past which values are compressed
+WILD = 3.0  # spans of the middle nine tenths. For a normal column, that is 11.5 standard deviations out
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,8 @@ def learn_encoding(data: Transitions, seed: int) -> Encoding | None:
     if data.discrete:
         return None
     sample = data.states[subsample(len(data.states), 200_000, seed, data.states.device)]
+    # One mistyped value would otherwise set a column's scale, and squeeze all the rest into a point.
+    sample = sample.where(~is_wild(sample), sample.median(0).values)
     centre, spread = sample.mean(0), sample.std(0, correction=0)
     constant = spread <= 1e-13 * centre.abs()
     # The skew fixes each column's direction, so that a negative unit changes nothing either.
@@ -78,6 +81,15 @@ def soften(values: Tensor) -> Tensor:
     """The identity in the bulk of a standardised column, and logarithmic in its tails."""
     inside = values.clamp(-BULK, BULK)
     return inside + values.sign() * (values - inside).abs().log1p()
+
+
+def is_wild(values: Tensor) -> Tensor:
+    """The values that lie far outside the middle nine tenths of their column, if those vary."""
+    if not len(values):
+        return values > 0
+    tail = len(values) // 20
+    low, high = (values.kthvalue(place, 0).values for place in (tail + 1, len(values) - tail))
+    return (torch.maximum(low - values, values - high) > WILD * (high - low)) & (high > low)
 
 
 def standardised(values: Tensor, shares: Tensor | None = None) -> Tensor:

@@ -9,6 +9,7 @@ from torchope.base.settings import LINKS, MAX_LEVELS, Settings
 from torchope.features.grouping import subsample
 from torchope.features.kernels import Features, GaussianFeatures
 from torchope.features.transitions import Transitions
+from torchope.latent.columns.bands import banded
 from torchope.latent.columns.readings import Reading, raw_values, read
 from torchope.latent.columns.screening import (
     described,
@@ -72,6 +73,7 @@ def make_plan(data: Transitions, features: Features, settings: Settings) -> Plan
     sources += [("label", 0)] * (data.evidence.labels is not None and not labelled)
     sample = data.take(subsample(len(data), SAMPLE, settings.seed, data.row.device))
     proxies = distinct_proxies(described(sources, data, features), sample, features)
+    proxies = [banded(proxy, data) for proxy in proxies]
     copied = [
         place
         for place, proxy in enumerate(proxies)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchope.features.encoding import soften
+from torchope.features.encoding import is_wild, soften
 from torchope.features.grouping import chunks, subsample
 from torchope.features.kernels import Features, GaussianFeatures, ridge
 from torchope.features.transitions import Transitions
@@ -28,6 +28,7 @@ class Reading:
     atoms: list[float]
     trend: list[float]  # subtracted from the measurement; empty if every value is an atom
     scale: float
+    lowest: float | None = None  # if given, each atom is the top of a band, and the first band starts here
 
     @property
     def choices(self) -> int:
@@ -67,6 +68,7 @@ def describe(source: str, column: int, data: Transitions, features: Features) ->
     smooth = ~torch.isin(values, atoms)
     if smooth.sum() < 2:
         return Reading(source, column, distinct.tolist(), [], 1.0)
+    smooth = smooth.masked_scatter(smooth, ~is_wild(values[smooth]))
     design, values = _trend_design(source, column, data.take(smooth), features), values[smooth]
     trend = ridge(design, values - values.mean(), 1e-8)
     trend[0] += values.mean()
@@ -84,6 +86,8 @@ def read(reading: Reading, data: Transitions, features: Features) -> tuple[Tenso
     atoms = values.new_tensor([*reading.atoms, torch.inf])
     place = torch.searchsorted(atoms, values.nan_to_num().contiguous())
     is_atom = atoms[place] == values
+    if reading.lowest is not None:
+        is_atom = (values >= reading.lowest) & (values <= reading.atoms[-1])
     choice = place.where(is_atom, len(reading.atoms) if reading.trend else -1)
     measurement = torch.full_like(values, torch.nan, dtype=torch.float32)
     if reading.trend:
@@ -96,10 +100,13 @@ def read(reading: Reading, data: Transitions, features: Features) -> tuple[Tenso
 
 
 def as_numbers(reading: Reading, data: Transitions, features: Features) -> Tensor:
-    """The measurement and indicators of the commonest atoms, centred, and zero where they are missing."""
+    """The measurement or band, and indicators of the commonest atoms: centred, and zero where missing."""
     choice, measurement = read(reading, data, features)
     columns = [measurement.double()] if reading.trend else []
-    if reading.choices > 1:
+    if reading.lowest is not None:
+        band = choice.double().where(choice >= 0, torch.nan)
+        columns.append(band / choice[choice >= 0].double().std().nan_to_num().clamp_min(1))
+    elif reading.choices > 1:
         commonest = torch.bincount(choice[choice >= 0], minlength=1).argsort(descending=True, stable=True)[
             :16
         ]

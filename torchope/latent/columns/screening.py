@@ -7,7 +7,7 @@ would pass for a second view of the confounder, or if it has nothing to do with 
 import torch
 from torch import Tensor
 
-from torchope.features.encoding import standardised
+from torchope.features.encoding import is_wild, standardised
 from torchope.features.grouping import group
 from torchope.features.kernels import Features, GaussianFeatures, nystrom, ridge
 from torchope.features.transitions import Transitions
@@ -41,6 +41,9 @@ def distinct_proxies(proxies: list[Reading], data: Transitions, features: Featur
         values = raw_values(proxy.source, proxy.column, data)
         present = ~values.isnan()
         copied = any(_fixed_by(part[present], values[present]) for part in parts)
+        if proxy.trend:
+            # A few wild rows that two columns share would hold nearly all of their variance.
+            present = present.masked_scatter(present, ~is_wild(values[present]))
         pairs = [(other, present) for other in others] + [
             (
                 as_numbers(p, data, features),
@@ -48,11 +51,23 @@ def distinct_proxies(proxies: list[Reading], data: Transitions, features: Featur
             )
             for p in kept
         ]
+        copied |= any(_ranked_alike(proxy, other, data) for other in kept)
         if not copied and not any(
             _linear_in(torch.cat([ones, o], 1)[both], numbers[both]) for o, both in pairs
         ):
             kept.append(proxy)
     return kept
+
+
+def _ranked_alike(proxy: Reading, other: Reading, data: Transitions) -> bool:
+    """Whether two measurements are one on two scales, as a value and its logarithm are."""
+    pair = torch.stack([raw_values(reading.source, reading.column, data) for reading in (proxy, other)])
+    for column, reading in enumerate((proxy, other)):
+        pair = pair[:, ~pair[column].isnan() & ~torch.isin(pair[column], pair.new_tensor(reading.atoms))]
+    if not (proxy.trend and other.trend) or pair.shape[1] < LEAST_ROWS:
+        return False
+    ranks = torch.searchsorted(pair.sort().values, pair.contiguous()).double()
+    return bool(1 - ranks.corrcoef()[0, 1].square() < EXACT)
 
 
 def is_copied(proxy: Reading, data: Transitions) -> bool:
