@@ -8,7 +8,7 @@ import torch
 from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
-from torchope.features.grouping import group, total
+from torchope.features.grouping import total
 from torchope.features.transitions import Transitions
 
 LEVEL = 0.95
@@ -66,7 +66,10 @@ class Errors:
 
 @dataclass(frozen=True, eq=False)
 class Clusters:
-    """Whole trajectories or, where those are few, stretches of them."""
+    """Trajectories, each cut into stretches that hold no more than one part in `LEAST_CLUSTERS` of the logs.
+
+    The scores sum to zero, so a cluster that held most of the rows would hide its own error.
+    """
 
     of_row: Tensor
     of_start: Tensor
@@ -74,12 +77,14 @@ class Clusters:
 
     @classmethod
     def of(cls, data: Transitions) -> "Clusters":
-        starts = torch.arange(len(data.starts), device=data.row.device)
-        if len(starts) >= LEAST_CLUSTERS:
-            return cls(data.trajectory, starts, len(starts))
-        stretch = torch.arange(len(data), device=starts.device) * LEAST_CLUSTERS // len(data)
-        index, first = group(stretch)
-        return cls(index, index[data.openings], len(first))
+        rows = torch.bincount(data.trajectory, minlength=len(data.starts))
+        share = total(data.weight, data.trajectory, len(rows)) / data.weight.sum()
+        pieces = (share * LEAST_CLUSTERS - 1e-9).ceil().long().minimum(rows).clamp_min(1)
+        first = pieces.cumsum(0) - pieces
+        if int(pieces.max()) == 1:
+            return cls(data.trajectory, first, len(rows))
+        piece = data.position * pieces[data.trajectory] // rows[data.trajectory]
+        return cls(first[data.trajectory] + piece, first, int(pieces.sum()))
 
     def errors(self, scores: Tensor, start_scores: Tensor, guesswork: float) -> Errors:
         parts = total(scores - scores.mean(), self.of_row, self.count) / len(scores)

@@ -189,7 +189,7 @@ class TableValues:
         return chance * ~self.unseen + self.onward.chances(self.onward.by_cell(chance * self.unseen))
 
     def _onward_at_rows(self, later: Tensor, unknown: Tensor) -> Tensor | None:
-        return self.onward and self._taken(self.onward.means(self._onward(later), unknown))
+        return self._taken(self.onward.means(self._onward(later), unknown)) if self.onward else None
 
 
 def _with_usual(counts: Tensor) -> Tensor:
