@@ -6,7 +6,8 @@ import torch
 from scipy import stats
 
 import torchope
-from torchope.estimators.tails import Limits, tail_index
+from torchope.estimators.limits import Limits
+from torchope.estimators.tails import tail_index
 
 EVEN, FIRST = [[0.5, 0.5]], [[1.0, 0.0]]
 
@@ -70,7 +71,7 @@ def test_hills_estimate_finds_a_power_law():
 
 
 def test_an_estimate_beyond_a_limit_becomes_the_mean_of_what_is_possible():
-    limits = Limits(0.0, 1.0)
+    limits = Limits((0.0, 1.0))
     inside = stats.truncnorm.mean(2, np.inf, -0.02, 0.01)
     assert limits.estimate(-0.02, 0.01) == pytest.approx(inside)
     assert limits.estimate(1.02, 0.01) == pytest.approx(1 - inside)

@@ -12,6 +12,7 @@ from torchope.diagnostics.persistence import Persistence
 MOST_UNFINISHED_TABLES, MOST_UNFINISHED_TRUNK = 0.002, 0.02
 MOST_CORRECTION = 4.0  # standard errors
 LEAST_LABELLED = 50.0  # effective rows. Fewer cannot give a sure standard error of their own
+LEAST_SETTLED = 0.9
 MOST_BIAS = 0.25  # of the rewards' standard deviation
 
 
@@ -82,6 +83,24 @@ def label_checks(share: float, rows: float) -> list[Check]:
         f"{rows:.0f} rows to this policy, and its interval may be too narrow. Label more rows."
     )
     return [Check("effective_labels", "Effective labelled rows", rows, least, False, advice, "overlap")]
+
+
+def settling_checks(share: float) -> list[Check]:
+    """The long run has a `share` in the estimate. None if it passes."""
+    advice = (
+        "The trajectories are too short to show where this policy settles, so the estimate leans on the "
+        "steps that they do show. Use objective=horizon with a horizon that they cover."
+    )
+    failed = Check(
+        "settled_share",
+        "Share of the long run in the estimate",
+        share,
+        LEAST_SETTLED,
+        False,
+        advice,
+        "horizon",
+    )
+    return [failed] * (share < LEAST_SETTLED)
 
 
 def extrapolation_checks(found: Extrapolation) -> list[Check]:

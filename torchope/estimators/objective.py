@@ -5,10 +5,12 @@ relative values w, with E[w(S₀)] = 0, make the mean of
 
     R + carry · w(S') − w(S) − τ · cost
 
-zero at every state under the target. For the average reward each step costs 1. For a return, only a restart
-costs, so τ is the reward collected between restarts. Where the confounder lasts, the state is (s, u).
+zero at every state under the target. For the average reward each step costs 1, as it does for a `window`,
+which restarts as a discounted sum does. For a return, only a restart costs, so τ is the reward collected
+between restarts. Where the confounder lasts, the state is (s, u).
 """
 
+import math
 from dataclasses import dataclass, replace
 
 from torch import Tensor
@@ -33,15 +35,22 @@ class Objective:
 
     @property
     def discount(self) -> float:
-        return self.gamma if self.name == "discounted" else 1.0
+        return self.gamma if self.name in ("discounted", "window") else 1.0
+
+    @property
+    def steps(self) -> float:
+        """The most rewards that a value sums."""
+        if self.name in ("average", "window"):
+            return 1.0
+        return 1 / (1 - self.discount) if self.discount < 1 else math.inf
 
     def carry(self, alive: Tensor) -> Tensor:
         """Linear in `alive`, which is 0 at an ending and otherwise 1."""
-        return (self.gamma if self.name == "discounted" else ALMOST_ONE) * alive
+        return min(self.discount, ALMOST_ONE) * alive
 
     def cost(self, alive: Tensor, one: Tensor | float = 1.0) -> Tensor:
         """Linear in `alive` and `one` together, so it also serves for their regressions."""
-        return one - (0 * alive if self.name == "average" else self.carry(alive))
+        return one - (0 * alive if self.name in ("average", "window") else self.carry(alive))
 
     def cost_and_carry(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """Each is for a row that goes on, and for one that ends."""
@@ -62,6 +71,10 @@ class Values:
     # [m, A, K], or [m, A, B] in the posterior's basis: Q of every action, but for a term that they all share.
     choices: Tensor | None = None
     onward: Tensor | None = None  # [n, K]: the mean of w(S') if the row goes on, where some S' are unseen
+
+    effective_rows: float = (
+        math.inf
+    )  # what the rows are worth, under the weights that a regression gives them
 
     def summary(self) -> "Values":
         """Without the large parts."""

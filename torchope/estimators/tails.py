@@ -1,4 +1,4 @@
-"""Rewards that are rare, or have a heavy tail: what the logs may lack by chance, and what a value cannot be.
+"""Rewards that are rare, or have a heavy tail: what the logs may lack by chance.
 
 Logs that happen to lack a few extreme rewards give too low an estimate and too low a variance together. If
 each would move the estimate by J, a truth that is x higher has a variance that is x · J higher. Solving for x
@@ -6,13 +6,10 @@ gives Wilson's interval for a rate, and serves for any skewed reward.
 """
 
 import math
-from dataclasses import dataclass
 
 import torch
-from scipy.special import erfcx
 from torch import Tensor
 
-from torchope.estimators.objective import Objective
 from torchope.features.grouping import CHUNK, effective_rows
 from torchope.features.transitions import Transitions
 
@@ -68,44 +65,3 @@ def telling_rewards(reward: Tensor, weights: Tensor) -> float:
     del taken
     squares = (reward - weights @ reward / weights.sum()).div_(span).square_().mul_(weights)
     return effective_rows(squares)
-
-
-@dataclass(frozen=True)
-class Limits:
-    """What a value must lie between."""
-
-    low: float = -math.inf
-    high: float = math.inf
-
-    @classmethod
-    def of(cls, data: Transitions, objective: Objective) -> "Limits":
-        """Rewards that start at exactly 0 are taken to be never negative, and those of 0 or 1 never more."""
-        reward = data.reward
-        yes_or_no = bool(((reward == 0) | (reward == 1)).all())
-        if not yes_or_no:
-            return cls(0.0) if reward.min() == 0 else cls()
-        if objective.name == "average" or (reward.any() and not torch.any(reward * ~data.terminal)):
-            return cls(0.0, 1.0)
-        return cls(0.0, 1 / (1 - objective.discount) if objective.discount < 1 else math.inf)
-
-    @classmethod
-    def over(cls, data: Transitions, steps: int) -> "Limits":
-        """Of the sum over a horizon."""
-        step, episode = (cls.of(data, Objective(name, 1.0)) for name in ("average", "episode"))
-        return cls(step.low, min(steps * step.high, episode.high))
-
-    @property
-    def of_differences(self) -> "Limits":
-        return Limits(self.low - self.high, self.high - self.low)
-
-    def clip(self, value: float) -> float:
-        return min(max(value, self.low), self.high)
-
-    def estimate(self, value: float, error: float) -> float:
-        """A value beyond a limit becomes the mean of its normal error's part that lies within."""
-        edge = self.clip(value)
-        if edge == value or not 0 < error < math.inf:
-            return edge
-        beyond = abs(value - edge) / error
-        inward = error * max(math.sqrt(2 / math.pi) / float(erfcx(beyond / math.sqrt(2))) - beyond, 0.0)
-        return edge + math.copysign(min(inward, (self.high - self.low) / 2), edge - value)

@@ -33,7 +33,7 @@ class Assessed:
     errors: Errors
     slack: float  # for poor overlap
     stakes: Tensor | None  # on the rows of `Fitted.sample`
-    rivals: list[Rival]  # the other models, and last the labels
+    rivals: list[Rival]  # the other models, then the long run as estimated, and last the labels
 
 
 def assess(
@@ -85,6 +85,7 @@ def _assess_headline(
     tests = [*checks.overlap_checks(cover), *checks.extrapolation_checks(beyond)]
     tests += _fit_checks(fitted, main, errors, balanced, settings)
     tests += reward_checks(data, found) + checks.label_checks(main.label_share or 0.0, main.label_rows)
+    tests += checks.settling_checks(main.settled_share)
     if runtime.folder:
         with Board(runtime.folder) as board:
             weights = {"weights": found.weights, "balancing_weights": balanced.weights}
@@ -114,7 +115,13 @@ def _assess_headline(
     if (learned := fitted.confounder.learned) and learned.network.trunk is not None:
         # Only the last layers are corrected for unfinished training, and those below may hide as much again.
         errors = errors.widened(found.shift / 2)
-    return Assessed(entry, errors, slack, stakes, [Rival(main.label_shift, errors)])
+    return Assessed(
+        entry,
+        errors,
+        slack,
+        stakes,
+        [Rival(main.settled_shift + shift, errors) for shift in (0, main.label_shift)],
+    )
 
 
 def _fit_checks(

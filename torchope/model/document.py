@@ -29,7 +29,7 @@ def logging_policy(fitted: Fitted, settings: Settings) -> Assessed:
     errors = fitted.errors(found)
     entry = {"name": LOGGING, "estimate": found.value, "interval": errors.interval(found.value)}
     others = len(fitted.confounder.rivals) + len(fitted.confounder.findings.mixings)
-    return Assessed(entry, errors, 0.0, None, [Rival(0.0, errors)] * (others + 1))
+    return Assessed(entry, errors, 0.0, None, [Rival(0.0, errors)] * (others + 2))
 
 
 def document(

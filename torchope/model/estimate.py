@@ -11,6 +11,7 @@ from torchope.estimators.headline import Headline, capped_ratios, headline
 from torchope.estimators.horizon import Schedule
 from torchope.estimators.leaning import leaning
 from torchope.estimators.objective import Objective, Values
+from torchope.estimators.settling import WHOLE, kept_share, window
 from torchope.estimators.values.implied import implied_ratio
 from torchope.estimators.values.kernel import KernelValues
 from torchope.features.grouping import held_out_rows, subsample
@@ -40,6 +41,8 @@ class Estimated:
     label_shift: float = 0.0  # towards what they say, as far as the interval must reach
     label_reach: float = 1.0  # the share of the way to what they say that this is
     label_rows: float = 0.0  # what the labelled rows are worth under the weights
+    settled_share: float = 1.0  # how far the estimate rests on the long run, and not on the logs' window
+    settled_shift: float = 0.0  # towards the long run's estimate
 
 
 def estimate(
@@ -50,6 +53,7 @@ def estimate(
     *,
     ratio: Tensor | None = None,
     walked: Nodes | None = None,
+    objective: Objective | None = None,
 ) -> Estimated:
     """d is the `ratio` given, or is trained where `game` says and under its name, or else is in closed form.
 
@@ -63,7 +67,8 @@ def estimate(
             by_state, whole.ratio, found.importance, whole.target, whole.values, found, found.value
         )
     assert isinstance(target, Tensor)
-    data, posterior, objective = belief.data, belief.posterior, Objective(settings.objective, settings.gamma)
+    data, posterior = belief.data, belief.posterior
+    objective = objective or Objective(settings.objective, settings.gamma)
     values, ratios = valued.outcomes.solve(target, objective), capped_ratios(data, posterior, target)
     nodes = belief.nodes
     importance = nodes.importance(ratios)
@@ -137,10 +142,38 @@ def second_estimate(
 
 
 def main_estimate(fitted: Fitted, target: Target, settings: Settings, runtime: Runtime) -> Estimated:
-    """Under the fitted belief, and with the error of its fit counted."""
+    """Under the fitted belief, with its fit's error counted, and as far as the logs show the long run."""
     game = (runtime, target.name) if settings.ratio == "game" else None
     fitted.belief.learn_values(settings, runtime)
-    main = estimate(fitted.belief, fitted.policy(target, settings), settings, game)
+    main = _with_labels(fitted, target, settings, game)
+    found, data, rows = main.headline, fitted.data, main.values.effective_rows
+    per_step, errors = found.value * found.cost, fitted.errors(found)
+    if settings.steps or kept_share(data, per_step, errors.standard_error * found.cost, rows) > WHOLE:
+        return main
+    shown = window(data, Objective(settings.objective, settings.gamma))
+    short = _with_labels(fitted, target, settings, None, shown).headline
+    apart = fitted.clusters.errors(
+        found.scores * found.cost - short.scores,
+        found.start_scores * found.cost - short.start_scores,
+        found.guesswork * found.cost,
+    )
+    share = kept_share(data, per_step, apart.standard_error, rows)
+    shift = (1 - share) * (found.value - short.value / found.cost)
+    lacking = (1 - share) * float(data.reward.var()) / found.cost**2 - errors.standard_error**2
+    guesswork = math.hypot(found.guesswork, math.sqrt(max(lacking, 0.0)))
+    found = replace(found, value=found.value - shift, guesswork=guesswork)
+    return replace(main, headline=found, settled_share=share, settled_shift=shift)
+
+
+def _with_labels(
+    fitted: Fitted,
+    target: Target,
+    settings: Settings,
+    game: tuple[Runtime, str] | None,
+    objective: Objective | None = None,
+) -> Estimated:
+    policy = fitted.policy(target, settings)
+    main = estimate(fitted.belief, policy, settings, game, objective=objective)
     if fitted.confounder.learned is None:
         return main
     influence = fitted.confounder.learned.tangent.influence(
@@ -154,7 +187,7 @@ def main_estimate(fitted: Fitted, target: Target, settings: Settings, runtime: R
     chained = fitted.posterior.memory > 1
     walked = fitted.belief.valued(settings).nodes if chained and settings.steps else None
     ratio = main.at_nodes if chained else None
-    labels = estimate(belief, fitted.policy(target, settings), settings, ratio=ratio, walked=walked).headline
+    labels = estimate(belief, policy, settings, ratio=ratio, walked=walked, objective=objective).headline
     labels = replace(labels, guesswork=math.hypot(labels.guesswork, survey.unseen_error(labels.stakes)))
     errors = fitted.errors(found), fitted.errors(labels)
     found, share, shift, reach = leaning(found, labels, errors, survey.chance)

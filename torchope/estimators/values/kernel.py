@@ -11,7 +11,7 @@ The combinations of an action's parts lean on one regression that they share, an
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -88,7 +88,11 @@ class KernelValues:
         # R + carry · w(S') − τ · cost is linear in the reward and the next features, of which 1 is `alive`.
         ended, going = (objective.cost(gram.new_tensor(alive)) for alive in (0.0, 1.0))
         slope = objective.carry(weights) - value * (going - ended) * one
-        return self._values(target, value, weights, slope, self.centre - value * ended, weights)[0]
+        found = self._values(target, value, weights, slope, self.centre - value * ended, weights)[0]
+        # The transposed system gives each state's weight in τ.
+        visits = torch.linalg.solve(system.T, torch.eye(len(system)).to(system)[-1])[:-1]
+        evenness = (one @ gram @ visits).square() / (one @ gram @ one) / (visits @ gram @ visits)
+        return replace(found, effective_rows=len(self.data) * float(evenness.nan_to_num(1.0)))
 
     def earlier(self, later: Tensor, target: Tensor) -> Tensor:
         """The coefficients of V one step before those of `later`."""

@@ -195,6 +195,10 @@ class TableValues:
 def _with_usual(counts: Tensor) -> Tensor:
     """Shares along the last dimension, which lean on those of all the entries where counts are small."""
     usual = counts.sum(0) + 1e-200 * (torch.eye(counts.shape[1]).to(counts) if counts.dim() == 3 else 1)
+    if counts.dim() == 3:
+        # Unless it is a trait, each level gets one imagined switch. A level never seen would hold for ever.
+        switches = (usual * (1 - torch.eye(len(usual)).to(usual))).sum()
+        usual = usual + switches.clamp(max=1) * (switches > 1e-6) * usual.sum(0) / usual.sum()
     counts = counts + FROM_CELL * usual / usual.sum(-1, keepdim=True)
     return counts / counts.sum(-1, keepdim=True)
 

@@ -1,8 +1,8 @@
 """From a result document's estimates to a decision: limits, bounds, and which policies could be the best."""
 
 from torchope.base.settings import Settings
+from torchope.estimators.limits import Limits
 from torchope.estimators.objective import Objective
-from torchope.estimators.tails import Limits
 from torchope.model.assessment import Assessed, Entry
 from torchope.model.deciding.bounding import add_bounds
 from torchope.model.deciding.limiting import keep_within
@@ -22,10 +22,7 @@ def complete(
     scale: Scale,
 ) -> Entry:
     """The document, changed in place."""
-    data, steps = fitted.data, settings.steps
-    limits = (
-        Limits.over(data, steps) if steps else Limits.of(data, Objective(settings.objective, settings.gamma))
-    )
+    limits = Limits.of(fitted.data, settings.steps or Objective(settings.objective, settings.gamma).steps)
     errors = [own.errors for own in (*assessed, logging)]
     keep_within(document, limits, errors)
     add_bounds(document, fitted, settings, targets, errors, limits, scale)

@@ -16,8 +16,8 @@ from torchope.estimators.bounds.residuals import Residuals, residuals_of
 from torchope.estimators.bounds.steps import Steps
 from torchope.estimators.bounds.worst import shifts
 from torchope.estimators.intervals import Errors
+from torchope.estimators.limits import Limits
 from torchope.estimators.objective import Objective
-from torchope.estimators.tails import Limits
 from torchope.model.assessment import Entry
 from torchope.model.deciding.pairs import pairs, restate, sides
 from torchope.model.deciding.scale import Scale
@@ -70,7 +70,9 @@ class Bounded:
 
     def at(self, strengths: tuple[float, ...]) -> np.ndarray:
         down, up = self.first.at(strengths) + (self.second.at(strengths)[::-1] if self.second else 0)
-        return np.clip([self.interval[0] - down, self.interval[1] + up], self.limits.low, self.limits.high)
+        (low, high), (least, most) = self.interval, self.limits.logged
+        # An end that is unbounded already stays so.
+        return np.clip([low - down, high + up], min(least, low), max(most, high))
 
     def stated(self, strength: float | None) -> Entry | None:
         if strength is None:
@@ -124,11 +126,12 @@ def add_bounds(
         )
         if blind:
             policy["interval"] = policy["bounds"]["interval"]
-            policy["estimate"] = Limits(*policy["interval"]).clip(policy["estimate"])
+            policy["estimate"] = Limits(tuple(policy["interval"])).clip(policy["estimate"])
         if scale.lasting and strength is not None:
             policy["warnings"] = [*policy["warnings"], {"code": "bounds", "message": LASTING}]
     for pair, first, second in pairs(document):
         apart = [bases[first][0] - bases[second][1], bases[first][1] - bases[second][0]]
+        apart = [limits.of_differences.clip(end) for end in apart]
         bounded = Bounded(
             apart if blind else pair["interval"], limits.of_differences, widenings[first], widenings[second]
         )

@@ -1,14 +1,12 @@
 """Keeps every figure of a result within what its rewards allow, such as 0 to 1 for a rate."""
 
 from torchope.estimators.intervals import Errors
-from torchope.estimators.tails import Limits
+from torchope.estimators.limits import Limits
 from torchope.model.assessment import Entry
 from torchope.model.deciding.pairs import pairs, restate, sides
 
 
 def keep_within(document: Entry, limits: Limits, errors: list[Errors]) -> None:
-    if limits == Limits():
-        return
     moves = [limits.clip(entry["estimate"]) - entry["estimate"] for entry in sides(document)]
     for entry, move, own in zip(sides(document), moves, errors, strict=True):
         entry["estimate"] = limits.estimate(entry["estimate"], own.standard_error)
@@ -32,4 +30,5 @@ def keep_within(document: Entry, limits: Limits, errors: list[Errors]) -> None:
 def _stretched(interval: list[float], move: float, value: float, limits: Limits) -> list[float]:
     """It also covers where it would lie if it had moved with its estimate, so a limit never closes it up."""
     low, high = interval
+    value = limits.clip(value)
     return [limits.clip(min(low, low + move, value)), limits.clip(max(high, high + move, value))]

@@ -13,7 +13,7 @@ from scipy.special import logit
 
 from torchope import Logs
 from torchope.estimators.bounds.worst import shifts
-from torchope.estimators.tails import Limits
+from torchope.estimators.limits import Limits
 from torchope.model.deciding.bounding import add_bounds, policy_residuals
 from torchope.model.deciding.scale import Scale
 from torchope.policies import Target
