@@ -5,21 +5,22 @@ import pytest
 import torch
 from scipy import stats
 
-from torchope.estimators.intervals import Clusters, Errors
+from torchope.estimators.intervals import Errors, cluster_errors
+from torchope.features.folds import Clusters
 
 
 def test_the_standard_error_is_that_of_the_trajectories_means(ward):
     data = ward(trajectories=60, horizon=5).data
     random = np.random.default_rng(0)
     scores, starts = random.normal(size=(60, 5)) + random.normal(size=(60, 1)), random.normal(size=60)
-    errors = Clusters.of(data).errors(torch.tensor(scores.ravel()), torch.tensor(starts), 0.0)
+    errors = cluster_errors(Clusters.of(data), torch.tensor(scores.ravel()), torch.tensor(starts), 0.0)
     assert errors.standard_error == pytest.approx(stats.sem(scores.mean(1) + starts))
 
 
 def test_one_long_trajectory_is_cut_into_stretches(ward):
     scores = np.random.default_rng(0).normal(size=(50, 10))
     clusters = Clusters.of(ward(trajectories=1, horizon=500).data)
-    errors = clusters.errors(torch.tensor(scores.ravel()), torch.ones(1).double(), 0.0)
+    errors = cluster_errors(clusters, torch.tensor(scores.ravel()), torch.ones(1).double(), 0.0)
     assert errors.standard_error == pytest.approx(stats.sem(scores.mean(1)))
 
 

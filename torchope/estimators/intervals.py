@@ -8,11 +8,10 @@ import torch
 from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
+from torchope.features.folds import Clusters
 from torchope.features.grouping import total
-from torchope.features.transitions import Transitions
 
 LEVEL = 0.95
-LEAST_CLUSTERS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,29 +63,7 @@ class Errors:
         return down, up
 
 
-@dataclass(frozen=True, eq=False)
-class Clusters:
-    """Trajectories, each cut into stretches that hold no more than one part in `LEAST_CLUSTERS` of the logs.
-
-    The scores sum to zero, so a cluster that held most of the rows would hide its own error.
-    """
-
-    of_row: Tensor
-    of_start: Tensor
-    count: int
-
-    @classmethod
-    def of(cls, data: Transitions) -> "Clusters":
-        rows = torch.bincount(data.trajectory, minlength=len(data.starts))
-        share = total(data.weight, data.trajectory, len(rows)) / data.weight.sum()
-        pieces = (share * LEAST_CLUSTERS - 1e-9).ceil().long().minimum(rows).clamp_min(1)
-        first = pieces.cumsum(0) - pieces
-        if int(pieces.max()) == 1:
-            return cls(data.trajectory, first, len(rows))
-        piece = data.position * pieces[data.trajectory] // rows[data.trajectory]
-        return cls(first[data.trajectory] + piece, first, int(pieces.sum()))
-
-    def errors(self, scores: Tensor, start_scores: Tensor, guesswork: float) -> Errors:
-        parts = total(scores - scores.mean(), self.of_row, self.count) / len(scores)
-        parts += total(start_scores - start_scores.mean(), self.of_start, self.count) / len(start_scores)
-        return Errors(parts, guesswork)
+def cluster_errors(clusters: Clusters, scores: Tensor, start_scores: Tensor, guesswork: float) -> Errors:
+    parts = total(scores - scores.mean(), clusters.of_row, clusters.count) / len(scores)
+    parts += total(start_scores - start_scores.mean(), clusters.of_start, clusters.count) / len(start_scores)
+    return Errors(parts, guesswork)

@@ -9,6 +9,7 @@ from torchope.base.runtime import Runtime
 from torchope.base.settings import Settings
 from torchope.estimators.headline import Headline, capped_ratios, headline
 from torchope.estimators.horizon import Schedule
+from torchope.estimators.intervals import cluster_errors
 from torchope.estimators.leaning import leaning
 from torchope.estimators.objective import Objective, Values
 from torchope.estimators.settling import WHOLE, kept_share, window
@@ -152,7 +153,8 @@ def main_estimate(fitted: Fitted, target: Target, settings: Settings, runtime: R
         return main
     shown = window(data, Objective(settings.objective, settings.gamma))
     short = _with_labels(fitted, target, settings, None, shown).headline
-    apart = fitted.clusters.errors(
+    apart = cluster_errors(
+        fitted.clusters,
         found.scores * found.cost - short.scores,
         found.start_scores * found.cost - short.start_scores,
         found.guesswork * found.cost,

@@ -16,10 +16,11 @@ from torchope.diagnostics.sensitivity import slopes
 from torchope.diagnostics.steps import actions_drift, is_course
 from torchope.estimators.headline import Headline
 from torchope.estimators.horizon import Schedule
-from torchope.estimators.intervals import Clusters, Errors
+from torchope.estimators.intervals import Errors, cluster_errors
 from torchope.estimators.tails import jumps
 from torchope.features.clock import Clock, clocked, running_on
 from torchope.features.encoding import Encoding, state_features
+from torchope.features.folds import Clusters
 from torchope.features.grouping import subsample, total
 from torchope.features.kernels import Features
 from torchope.features.transitions import Transitions
@@ -112,7 +113,7 @@ class Fitted:
         return subsample(len(self.data), SAMPLE, self.settings.seed, self.data.row.device)
 
     def errors(self, found: Headline) -> Errors:
-        errors = self.clusters.errors(found.scores, found.start_scores, found.guesswork)
+        errors = cluster_errors(self.clusters, found.scores, found.start_scores, found.guesswork)
         return replace(errors, jumps=jumps(self.data, found.weights, found.cost, self.sample))
 
     def slopes(self, stakes: Tensor) -> tuple[float, float]:

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torchope.base.runtime import Runtime, seeded
-from torchope.estimators.intervals import Clusters
 from torchope.estimators.objective import Objective
 from torchope.estimators.values.kernel import KernelValues
 from torchope.estimators.values.neural.network import DISCOUNTS, LOGGING, Goals, ValueNetwork
 from torchope.estimators.values.neural.unexplained import unexplained
 from torchope.features.encoding import CENTRES, REACH
+from torchope.features.folds import Clusters
 from torchope.features.grouping import subsample
 from torchope.features.kernels import PIECE, GaussianFeatures, nystrom
 from torchope.features.transitions import Transitions
