@@ -9,8 +9,8 @@ import torchope
 from torchope.base.settings import Settings
 from torchope.features.encoding import state_features
 from torchope.features.transitions import transitions_of
+from torchope.latent.columns.observations import read
 from torchope.latent.columns.plan import make_plan
-from torchope.latent.columns.readings import read
 
 ROWS = 3_000
 PROXIES = ["proxy_a", "proxy_b"]
@@ -92,4 +92,4 @@ def test_a_wild_state_does_not_squeeze_the_others(clinic):
         plans.append(plan)
         spreads.append(float(features.points[data.state[20:]].std()))
     assert spreads[1] == pytest.approx(spreads[0], rel=0.01)
-    assert abs(plans[1].onward[0].scale) == pytest.approx(abs(plans[0].onward[0].scale), rel=0.1)
+    assert abs(plans[1].next_state[0].scale) == pytest.approx(abs(plans[0].next_state[0].scale), rel=0.1)

@@ -8,8 +8,8 @@ import torch
 
 import torchope
 from torchope.latent.labels.calibration import calibrated
-from torchope.latent.labels.correction import Vouched
 from torchope.latent.labels.picking import picking_chance
+from torchope.latent.labels.two_phase import TwoPhase
 from torchope.model.estimate import estimate
 from torchope.results.doubts import proxies_alone
 from torchope.worlds import make
@@ -108,7 +108,7 @@ def test_labels_that_happen_to_hold_no_surprise_do_not_seem_surer():
     picked, chance = torch.arange(rows) % 10 == 0, torch.full((rows,), 0.1).double()
     stakes = torch.tensor([0.0, 1.0]).double().expand(rows, 2)
     signed = belief + (picked / chance)[:, None] * (1 - stakes - belief)
-    survey = Vouched(SimpleNamespace(signed=signed, full=belief), 1.0, belief, picked, chance)
+    survey = TwoPhase(SimpleNamespace(signed=signed, full=belief), 1.0, belief, picked, chance)
     shown = 100 * 0.9 * (0.05 / 0.1) ** 2 / rows**2
     assert survey.unseen_error(stakes) ** 2 + shown == pytest.approx(0.05 * 0.95 * 9 / rows)
     assert survey.effective_labels(torch.ones(rows).double()) == pytest.approx(100)

@@ -7,7 +7,7 @@ import torch
 from torch.distributions import Categorical, MixtureSameFamily, Normal
 
 from torchope.latent.columns.observed import Observed
-from torchope.latent.likelihood import log_density, log_joint, log_views, negative_log_likelihood
+from torchope.latent.likelihood import log_density, log_emissions, log_joint, negative_log_likelihood
 from torchope.latent.signed import signed_posterior
 
 NAN = torch.nan
@@ -26,21 +26,21 @@ def plain_density(location, log_scale, noise, value):
 
 
 def test_the_likelihood_is_the_product_of_its_factors():
-    prior, proxy, action, onward, reward, noise = normals(
+    prior, proxy, action, next_state, reward, noise = normals(
         (2, 1, 1), (2, 3, 1), (2, 2, 4), (2, 3, 4), (2, 2, 4), (1, 9, 1)
     )
-    natural = {"prior": prior.log_softmax(0), "proxy": proxy, "action": action, "onward": onward}
+    natural = {"prior": prior.log_softmax(0), "proxy": proxy, "action": action, "next_state": next_state}
     natural |= {"reward": reward, "reward_noise": noise}
     columns = {
         "state": [0, 1, 2, 3],
         "label": [-1, 1, -1, 0],
         "proxy.choices": [[2, -1, 0, 1]],
         "action.choices": [[0, 1, 1, 0]],
-        "onward.choices": [[1, 2, 0, 0]],
+        "next_state.choices": [[1, 2, 0, 0]],
         "successors": [2, 3, 1, 3],
         "reward.values": [[0.5, -1.0, NAN, 2.0]],
     }
-    layout = {"proxy": ((3,), 0), "action": ((2,), 0), "onward": ((3,), 0), "reward": ((), 1)}
+    layout = {"proxy": ((3,), 0), "action": ((2,), 0), "next_state": ((3,), 0), "reward": ((), 1)}
     rows = Observed(layout, {name: torch.tensor(column) for name, column in columns.items()})
     plain = torch.zeros(2, 4, dtype=torch.float64)
     for u, i in itertools.product(range(2), range(4)):
@@ -48,11 +48,11 @@ def test_the_likelihood_is_the_product_of_its_factors():
         if (reading := columns["proxy.choices"][0][i]) >= 0:
             chance *= proxy[u, :, 0].softmax(0)[reading]
         chance *= action[u, :, i].softmax(0)[columns["action.choices"][0][i]]
-        chance *= onward[u, : columns["successors"][i], i].softmax(0)[columns["onward.choices"][0][i]]
+        chance *= next_state[u, : columns["successors"][i], i].softmax(0)[columns["next_state.choices"][0][i]]
         if not (value := rows["reward.values"][0, i].double()).isnan():
             chance *= plain_density(*reward[u, :, i], noise, value)
         plain[u, i] = chance
-    joint, count = log_joint(log_views(natural, rows)), plain.new_tensor([1, 3, 2, 1])
+    joint, count = log_joint(log_emissions(natural, rows)), plain.new_tensor([1, 3, 2, 1])
     torch.testing.assert_close(joint.exp(), plain, atol=0, rtol=1e-6)
     torch.testing.assert_close(negative_log_likelihood(joint, count), -plain.sum(0).log() @ count)
 

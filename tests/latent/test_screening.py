@@ -56,7 +56,7 @@ def test_a_column_that_matters_to_nothing_gets_a_wide_bandwidth(wide):
 
 
 def test_constant_derived_and_unrelated_state_columns_are_not_explained(wide):
-    assert [reading.column for reading in plan_of(wide).onward] in ([0], [2])
+    assert [reading.column for reading in plan_of(wide).next_state] in ([0], [2])
 
 
 def test_constant_and_empty_proxies_are_dropped(clinic):

@@ -7,10 +7,10 @@ import torch
 
 import torchope
 from torchope.latent.hotelling import hotelling
-from torchope.latent.likelihood import log_joint, log_views, negative_log_likelihood
+from torchope.latent.likelihood import log_emissions, log_joint, negative_log_likelihood
 from torchope.latent.module import log_likelihoods
-from torchope.latent.search.residuals import Sign
-from torchope.latent.uncertainty.scoring import settle
+from torchope.latent.search.score_tests import Rejection
+from torchope.latent.uncertainty.fisher_scoring import fisher_scoring
 from torchope.worlds import make
 
 FIXED = dict.fromkeys(
@@ -122,8 +122,8 @@ def test_a_weight_that_has_not_settled_hides_no_sign():
 
 
 def test_the_chosen_model_is_tested_even_if_its_trial_left_no_sign(monkeypatch, codes):
-    found = iter([[Sign("lasts", 0.1)], [], [Sign("history", 0.1)]])
-    monkeypatch.setattr("torchope.latent.search.choosing.signs", lambda *_: next(found))
+    found = iter([[Rejection("lasts", 0.1)], [], [Rejection("history", 0.1)]])
+    monkeypatch.setattr("torchope.latent.search.choosing.rejections", lambda *_: next(found))
     model, result = judged({"lasts": 0.8}, **FIXED)
     assert "lasts" in model._about["confounder"]["links"] and "misfit" in codes(result)
 
@@ -139,14 +139,14 @@ def test_scoring_reaches_the_mode_that_minibatches_miss(keys):
         return float(model.network.penalty().detach() - log_likelihoods(model.network, model.rows).sum())
 
     rough = lost()
-    settle(model.network, model.rows, 20, 0.5)
+    fisher_scoring(model.network, model.rows, 20, 0.5)
     settled = lost()
     optimiser = torch.optim.LBFGS(model.network.parameters(), max_iter=20, line_search_fn="strong_wolfe")
 
     def loss():
         optimiser.zero_grad()
         natural = model.network(model.rows)
-        joint = log_joint(log_views(natural, model.rows))
+        joint = log_joint(log_emissions(natural, model.rows))
         value = negative_log_likelihood(joint, model.rows["count"], steps=natural.get("steps"))
         (value := value + model.network.penalty()).backward()
         return value

@@ -17,7 +17,7 @@ def test_a_format_1_checkpoint_opens_whole(clinic, name, stored):
     assert len(model._logs) == stored["rows"]
     assert model._logs._rows.reward.sum() == pytest.approx(stored["reward"])
     assert model._posterior.full[:3].amax(1).tolist() == pytest.approx(stored["belief"], abs=1e-4)
-    assert len(model._fitted.confounder.rivals) == stored["rivals"]
+    assert len(model._fitted.confounder.alternatives) == stored["rivals"]
     result = model.evaluate(clinic.policy)
     assert result.identification == stored["identification"]
     assert result.estimate == pytest.approx(stored["estimate"], abs=0.02)

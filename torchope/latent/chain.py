@@ -18,7 +18,7 @@ def smooth(steps: Tensor) -> tuple[Tensor, Tensor]:
     `steps`, [n, K, K] in float64, is p(u, the row | u₋).
     """
     steps = steps.permute(1, 2, 0).contiguous()
-    before, after = _messages(steps)
+    before, after = forward_backward(steps)
     pairs = before[:, None] * steps
     likelihood = pairs.sum((0, 1))
     pairs = pairs.mul_(after)
@@ -27,21 +27,21 @@ def smooth(steps: Tensor) -> tuple[Tensor, Tensor]:
 
 def response(pairs: Tensor, change: Tensor) -> Tensor:
     """The slope of ξ as the steps' logarithms move along `change`: its covariance with Σ change."""
-    steps = onward(pairs)
+    steps = smoothed_transitions(pairs)
     nudge = NUDGE / float((pairs * change.abs()).sum() / len(pairs) + TINY)
     # The posterior is itself a chain with these steps, but for the level before the first.
     steps[0] = pairs[0]
     return smooth(steps.addcmul_(steps, change, value=nudge))[0].sub_(pairs).div_(nudge)
 
 
-def onward(pairs: Tensor) -> Tensor:
+def smoothed_transitions(pairs: Tensor) -> Tensor:
     """ξ(u | u₋). A level that is ruled out is taken to stay."""
     steps = pairs.clone()
     steps.diagonal(dim1=1, dim2=2).add_(1e-300)
     return steps.div_(steps.sum(2, keepdim=True))
 
 
-def _messages(steps: Tensor) -> tuple[Tensor, Tensor]:
+def forward_backward(steps: Tensor) -> tuple[Tensor, Tensor]:
     """From [K, K, n]: what earlier rows say of u₋, and what later rows say of u, each [K, n]."""
     levels, _, rows = steps.shape
     if rows == 1:
@@ -52,7 +52,7 @@ def _messages(steps: Tensor) -> tuple[Tensor, Tensor]:
     both = left[:, :1] * right[0]
     for level in range(1, levels):
         both.addcmul_(left[:, level, None], right[level])
-    before, after = _messages(_scaled(both))
+    before, after = forward_backward(_scaled(both))
     return (
         torch.stack([before, _scaled(left.mul_(before[:, None]).sum(0))], 2).flatten(1)[:, :rows],
         torch.stack([_scaled(right.mul_(after).sum(1)), after], 2).flatten(1)[:, :rows],

@@ -20,7 +20,7 @@ class Confounder:
     levels: tuple | None  # their names, if they have any
     findings: Findings
     learned: Learned | None = None
-    rivals: list[Learned] = field(default_factory=list)  # other forms that fit about as well
+    alternatives: list[Learned] = field(default_factory=list)  # other forms that fit about as well
 
 
 def find_confounder(
@@ -45,11 +45,11 @@ def find_confounder(
     # Lightning takes seconds to load, and only this path trains.
     from torchope.latent.search.learning import learn
 
-    learned, rivals, findings = learn(data, features, settings, runtime)
+    learned, alternatives, findings = learn(data, features, settings, runtime)
     return Confounder(
         learned.posterior(),
         names if learned.network.plan.labelled and not learned.form.continuous else None,
         findings,
         learned,
-        rivals,
+        alternatives,
     )

@@ -21,8 +21,10 @@ class Form:
     levels: int = 2  # of a discrete confounder
     links: tuple[str, ...] = ()  # of settings.LINKS, sorted
     trait: bool = False  # it lasts for the whole trajectory
-    all_sway: bool = False  # where proxies sway the action. Otherwise the one at the place `calm` does not
-    calm: int | None = field(default=None, compare=False)
+    all_sway: bool = (
+        False  # where proxies sway the action. Otherwise the one at the place `negative_control` does not
+    )
+    negative_control: int | None = field(default=None, compare=False)
 
     def __contains__(self, link: str) -> bool:
         return link in self.links

@@ -73,7 +73,7 @@ def _parts(plan: Plan, layout: Layout, sizes: dict[str, int], common: Tensor) ->
     by_action = "action_terms" if "action_terms" in sizes else "action"
     for part, (choices, measurements) in layout.items():
         shares = torch.tensor([1.0] * (sum(choices) + measurements) + [SCALE_SHARE] * measurements)
-        if part == "onward" and plan.moves:
+        if part == "next_state" and plan.moves:
             yield part, "cell", SUCCESSOR * torch.outer(every, shares), ""
             continue
         levels, own = every, local
@@ -101,11 +101,11 @@ def _parts(plan: Plan, layout: Layout, sizes: dict[str, int], common: Tensor) ->
 
 def _between_parts(plan: Plan, layout: Layout, sizes: dict[str, int], common: Tensor) -> Wanted:
     """Parts of a row that depend on earlier parts, in the same way at every level."""
-    choices, measurements = layout.get("onward", ((), 0))
+    choices, measurements = layout.get("next_state", ((), 0))
     if measurements > 1:
         later = torch.ones(measurements, measurements).triu(1)
         shares = torch.nn.functional.pad(later, (sum(choices), measurements))
-        yield "onward", "earlier", common[:, None] * shares[:, None], ""
+        yield "next_state", "earlier", common[:, None] * shares[:, None], ""
     if "reward" in layout:
         choices, measurements = layout["reward"]
         shares = torch.tensor([LOCAL] * (sum(choices) + measurements) + [0.0] * measurements)
@@ -120,7 +120,9 @@ def _between_parts(plan: Plan, layout: Layout, sizes: dict[str, int], common: Te
             yield "reward", "lost_from", lost * torch.outer(common, shares), "reward_follows_move"
     if "proxy" in layout:
         owners = output_owners(plan, layout)
-        free = owners != (-1 if plan.form.all_sway or plan.form.calm is None else plan.form.calm)
+        free = owners != (
+            -1 if plan.form.all_sway or plan.form.negative_control is None else plan.form.negative_control
+        )
         # A policy that also explores levels off, in a reading and with the confounder's own sway.
         functions = common.clamp_min(INTERPLAY)[:, None].expand(-1, layout["action"][0][0])
         for source in ("readings", "bounded_readings") if layout["proxy"][1] else ("readings",):

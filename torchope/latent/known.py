@@ -10,7 +10,7 @@ from torchope.base.errors import TorchopeError
 from torchope.features.grouping import subsample, total
 from torchope.features.kernels import Features, GaussianFeatures
 from torchope.features.transitions import Transitions
-from torchope.latent.chain import onward
+from torchope.latent.chain import smoothed_transitions
 from torchope.latent.columns.summaries import with_state
 from torchope.latent.hotelling import hotelling
 from torchope.latent.posterior import Posterior
@@ -36,7 +36,7 @@ def oracle_posterior(oracle: Oracle, data: Transitions) -> Posterior:
     return Posterior(
         *(prior, data.at_states(tensor(oracle.behaviour)), tensor(oracle.blind)[data.row], full, full, basis),
         follows_state=oracle.by_state is not None or pairs is not None,
-        succession=None if pairs is None else onward(pairs),
+        succession=None if pairs is None else smoothed_transitions(pairs),
         propensity=propensity,
     )
 

@@ -8,16 +8,16 @@ from torch import Tensor
 
 from torchope.features.kernels import PIECE
 from torchope.features.transitions import Transitions
-from torchope.latent.chain import onward
+from torchope.latent.chain import smoothed_transitions
 from torchope.latent.columns.continued import Continued
 from torchope.latent.columns.observed import Observed
 from torchope.latent.form import Form
-from torchope.latent.likelihood import exploring, infer, log_joint, log_views
+from torchope.latent.likelihood import exploring, infer, log_emissions, log_joint
 from torchope.latent.network import LatentNetwork
 from torchope.latent.posterior import Posterior
 from torchope.latent.signed import signed_posterior
-from torchope.latent.uncertainty.slopes import anchor_of
-from torchope.latent.uncertainty.tangent import Tangent
+from torchope.latent.uncertainty.delta_method import DeltaMethod
+from torchope.latent.uncertainty.scores import anchor_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +40,8 @@ class Learned:
         return rows, rows.places(torch.arange(len(self.data), device=self.data.row.device)).int()
 
     @cached_property
-    def tangent(self) -> Tangent:
-        return Tangent(self.network, *self.arranged, self.seed)
+    def delta_method(self) -> DeltaMethod:
+        return DeltaMethod(self.network, *self.arranged, self.seed)
 
     @torch.no_grad()
     def posterior(self, unseen: tuple[str, ...] = ()) -> Posterior:
@@ -79,13 +79,13 @@ class Learned:
 
     def _beliefs(self, rows: Observed, unseen: tuple[str, ...]) -> dict[str, Tensor]:
         plan, natural = self.network.plan, self.network(rows)
-        views = {part: own for part, own in log_views(natural, rows).items() if part not in unseen}
-        full, pairs, _ = infer(log_joint(views), natural.get("steps"))
-        found = {"full": full.T} | ({} if pairs is None else {"succession": onward(pairs)})
+        emissions = {part: own for part, own in log_emissions(natural, rows).items() if part not in unseen}
+        full, pairs, _ = infer(log_joint(emissions), natural.get("steps"))
+        found = {"full": full.T} | ({} if pairs is None else {"succession": smoothed_transitions(pairs)})
         if plan.reward:
-            found["blind"] = infer(log_joint(views, ("reward",)), natural.get("steps"))[0].T
+            found["blind"] = infer(log_joint(emissions, ("reward",)), natural.get("steps"))[0].T
         if plan.signed and not unseen:
-            found["signed"] = anchor_of(views).double().T
+            found["signed"] = anchor_of(emissions).double().T
         if "proxies_sway" in plan.form:
             found["propensity"] = self._chances(natural["action"])[torch.arange(len(rows)), :, rows["action"]]
         return found

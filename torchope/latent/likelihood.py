@@ -16,7 +16,7 @@ from torch.autograd.function import once_differentiable
 
 from torchope.latent.chain import TINY, smooth
 from torchope.latent.columns.observed import Observed
-from torchope.latent.succession import IMPOSSIBLE
+from torchope.latent.transitions import IMPOSSIBLE
 
 COMPONENTS = 3
 LEAST_LOG_SCALE = -4.0
@@ -26,39 +26,41 @@ EXPLORING = -3.0  # the logit of that share, before training
 Natural = dict[str, Tensor]
 
 
-def log_views(natural: Natural, rows: Observed) -> dict[str, list[Tensor]]:
+def log_emissions(natural: Natural, rows: Observed) -> dict[str, list[Tensor]]:
     """Each factor of the likelihood, [K, n], by the part of the row that it belongs to.
 
     In a chain, the factor of the level itself has two levels, and is `natural["steps"]`.
     """
     level = torch.arange(len(natural["prior"]), device=rows["state"].device)[:, None]
-    views, measured = {}, {}
+    emissions, measured = {}, {}
     if "steps" not in natural:
-        views["prior"] = [natural["prior"][:, 0].expand(-1, len(rows))]
+        emissions["prior"] = [natural["prior"][:, 0].expand(-1, len(rows))]
     if "label" in rows.columns:
-        views["label"] = [IMPOSSIBLE * ((rows["label"] >= 0) & (rows["label"] != level))]
+        emissions["label"] = [IMPOSSIBLE * ((rows["label"] >= 0) & (rows["label"] != level))]
     for part, (sizes, measurements) in rows.layout.items():
         *logits, location, log_scale = natural[part].split([*sizes, measurements, measurements], 1)
         if part == "action" and rows.menu is not None:
             logits[0] = rows.menu.logits(logits[0])
-        if part == "onward" and "successors" in rows.columns:
+        if part == "next_state" and "successors" in rows.columns:
             slots = torch.arange(sizes[0], device=level.device)[:, None]
             logits[0] = logits[0] + IMPOSSIBLE * (slots >= rows["successors"])
-        if part == "onward" and "possible_choices" in rows.columns:
-            views[part] = [log_any_choice(logits[0], rows["possible_choices"])]
+        if part == "next_state" and "possible_choices" in rows.columns:
+            emissions[part] = [log_any_choice(logits[0], rows["possible_choices"])]
         else:
-            views[part] = [
+            emissions[part] = [
                 log_choice(own, rows[f"{part}.choices"][index]) for index, own in enumerate(logits)
             ]
         if part == "action" and "action_noise" in natural:
-            views[part] = [exploring(views[part][0], natural["action_noise"][:, 0], sizes[0])]
+            emissions[part] = [exploring(emissions[part][0], natural["action_noise"][:, 0], sizes[0])]
         if measurements:
             measured[part] = location, log_scale, natural[f"{part}_noise"], rows[f"{part}.values"]
     for part, densities in zip(measured, _log_densities(list(measured.values())), strict=True):
-        views[part] += densities
+        emissions[part] += densities
     if "copies" in rows.columns:
-        views["proxy"] = [view * ~copy for view, copy in zip(views["proxy"], rows["copies"], strict=True)]
-    return views
+        emissions["proxy"] = [
+            emission * ~copy for emission, copy in zip(emissions["proxy"], rows["copies"], strict=True)
+        ]
+    return emissions
 
 
 def _log_densities(parts: list[tuple[Tensor, Tensor, Tensor, Tensor]]) -> list[tuple[Tensor, ...]]:
@@ -75,8 +77,8 @@ def _log_densities(parts: list[tuple[Tensor, Tensor, Tensor, Tensor]]) -> list[t
     return [tuple(islice(densities, len(own))) for own in values]
 
 
-def log_joint(views: dict[str, list[Tensor]], without: tuple[str, ...] = ()) -> Tensor:
-    first, *rest = (view for part, own in views.items() if part not in without for view in own)
+def log_joint(emissions: dict[str, list[Tensor]], without: tuple[str, ...] = ()) -> Tensor:
+    first, *rest = (emission for part, own in emissions.items() if part not in without for emission in own)
     return sum(rest, first)
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchope.latent.columns.observed import Observed
-from torchope.latent.likelihood import infer, log_joint, log_views, negative_log_likelihood
+from torchope.latent.likelihood import infer, log_emissions, log_joint, negative_log_likelihood
 from torchope.latent.network import LatentNetwork
 from torchope.training.steps import Steps
 
@@ -33,7 +33,7 @@ def log_likelihoods(network: LatentNetwork, rows: Observed) -> Tensor:
     found = []
     for part in map(rows.take, rows.pieces()):
         natural = network(part)
-        found.append(infer(log_joint(log_views(natural, part)), natural.get("steps"))[2])
+        found.append(infer(log_joint(log_emissions(natural, part)), natural.get("steps"))[2])
     return torch.cat(found) * rows["weight"]
 
 
@@ -89,7 +89,7 @@ class LatentModule(Steps):
             weight = rows["weight"] * (self.processes / self.batch)
         natural = self.network(rows)
         fit = negative_log_likelihood(
-            log_joint(log_views(natural, rows)), weight, guide, natural.get("steps")
+            log_joint(log_emissions(natural, rows)), weight, guide, natural.get("steps")
         )
         self.latest = {"log_likelihood": -fit.detach()}
         return fit + self.network.penalty() / len(lessons.training)

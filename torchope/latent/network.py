@@ -17,8 +17,8 @@ from torchope.latent.encoder import LAST_WIDTH, Trunk
 from torchope.latent.form import level_basis
 from torchope.latent.heads import make_heads
 from torchope.latent.likelihood import Natural
-from torchope.latent.succession import Succession
 from torchope.latent.terms import Inputs, Term, flat
+from torchope.latent.transitions import LevelTransitions
 
 EXCLUDED = -40.0  # a logit
 TYPICAL_ROWS = 5_000
@@ -52,7 +52,9 @@ class LatentNetwork(nn.Module):
         if rows.menu is not None:
             sizes["action_terms"] = width
         if encoder is not None or not self.tables:
-            self.trunk = Trunk(features, width, not self.tables and bool(plan.onward or plan.reward), encoder)
+            self.trunk = Trunk(
+                features, width, not self.tables and bool(plan.next_state or plan.reward), encoder
+            )
             sizes |= {
                 "deep_state": LAST_WIDTH,
                 "deep_cell": LAST_WIDTH,
@@ -72,7 +74,7 @@ class LatentNetwork(nn.Module):
             sizes["lost_from"] = 1 + len(data.states) if self.tables else sizes["arrival"] // 2
         usual = _readings(_typical(rows)).mean(0)
         self.register_buffer("usual_readings", usual, persistent=False)
-        sizes |= {"earlier": self.layout.get("onward", ((), 0))[1], "readings": len(usual)}
+        sizes |= {"earlier": self.layout.get("next_state", ((), 0))[1], "readings": len(usual)}
         sizes["bounded_readings"] = len(usual)
         heads = make_heads(plan, self.layout, sizes, basis.shape[1])
         self.heads = nn.ModuleDict({name: nn.ModuleList(terms) for name, terms in heads.items()})
@@ -107,7 +109,7 @@ class LatentNetwork(nn.Module):
         if "entry" in self.sources:
             inputs["entry"] = rows["entry"].clamp_min(0).long()
         if "earlier" in self.sources:
-            inputs["earlier"] = rows["onward.values"].nan_to_num().T
+            inputs["earlier"] = rows["next_state.values"].nan_to_num().T
         if "lost_after" in self.sources:
             lost, state = rows["lost"], rows["state"]
             inputs["lost_after"] = lost * (1 + rows["action"])
@@ -139,7 +141,7 @@ class LatentNetwork(nn.Module):
         if self.plan.form.chained:
             if (moving := natural.pop("moving", None)) is not None:
                 moving = moving + nn.functional.pad(self.log_weights, (0, 0, 0, moving.shape[1] - 1))
-            natural["steps"] = self.succession(rows).log_chances(natural["prior"], moving)
+            natural["steps"] = self.transitions(rows).log_chances(natural["prior"], moving)
         if "reward" in natural and self.plan.excluded:
             natural["reward"] = natural["reward"] + self.get_buffer("exclusions")
         return natural
@@ -180,9 +182,9 @@ class LatentNetwork(nn.Module):
     def head_basis(self, head: str) -> Tensor:
         return self.basis[:1, :1] if head.endswith("_noise") else self.basis
 
-    def succession(self, rows: Observed) -> Succession:
+    def transitions(self, rows: Observed) -> LevelTransitions:
         form = self.plan.form
-        return Succession(
+        return LevelTransitions(
             rows["entry"], None if form.trait else self.basis[:, : 2 if form.continuous else None]
         )
 

@@ -16,9 +16,9 @@ from torchope.base.settings import Settings
 from torchope.features.clock import Clock, clocked
 from torchope.features.encoding import Encoding, features_of
 from torchope.features.transitions import transitions_of
+from torchope.latent.columns.observations import Observation
 from torchope.latent.columns.observed import observe
 from torchope.latent.columns.plan import Plan
-from torchope.latent.columns.readings import Reading
 from torchope.latent.confounder import Confounder
 from torchope.latent.form import Form
 from torchope.latent.learned import Learned
@@ -51,7 +51,7 @@ def save_checkpoint(
         "findings": asdict(fitted.confounder.findings),
         "networks": [
             {"plan": asdict(model.network.plan), "weights": dict(model.network.state_dict())}
-            for model in [learned, *fitted.confounder.rivals]
+            for model in [learned, *fitted.confounder.alternatives]
             if model
         ],
         "posterior": None
@@ -141,7 +141,9 @@ def _rebuild(contents: dict[str, Any], runtime: Runtime, device: torch.device) -
 
 
 def _plan(form: dict[str, Any], **stored: Any) -> Plan:
-    stored |= {part: [Reading(**own) for own in stored[part]] for part in ("proxies", "onward", "reward")}
+    stored |= {
+        part: [Observation(**own) for own in stored[part]] for part in ("proxies", "next_state", "reward")
+    }
     return Plan(replace(Form(**form), links=tuple(form["links"])), **stored)
 
 

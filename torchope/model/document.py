@@ -28,7 +28,7 @@ def logging_policy(fitted: Fitted, settings: Settings) -> Assessed:
     found = estimate(belief, belief.posterior.behaviour, settings).headline
     errors = fitted.errors(found)
     entry = {"name": LOGGING, "estimate": found.value, "interval": errors.interval(found.value)}
-    others = len(fitted.confounder.rivals) + len(fitted.confounder.findings.mixings)
+    others = len(fitted.confounder.alternatives) + len(fitted.confounder.findings.mixings)
     return Assessed(entry, errors, 0.0, None, [Rival(0.0, errors)] * (others + 2))
 
 
@@ -132,7 +132,7 @@ def _confounder(fitted: Fitted) -> Entry:
         "form": learned and in_words(learned, posterior, fitted.logs._rows.actions),
         "links": list(learned.form.links) if learned else [],
         "certainty": certainty,
-        "views": fitted.confounder.findings.views,
+        "views": fitted.confounder.findings.proxies,
         "labeled_share": 0.0 if labels is None else float(np.mean(~np.isnan(labels))),
         "notes": _notes(fitted, learned.network.plan) if learned else [],
     }
@@ -145,7 +145,7 @@ def _notes(fitted: Fitted, plan: Plan) -> list[str]:
         notes.append(f"Left out as constant, or as a copy of another column: {', '.join(unused)}.")
     if not rows.discrete:
         names = [*(column.name for column in rows.state_columns), "step"]
-        moved = [names[own.column] for own in plan.onward if own.source == "next"]
+        moved = [names[own.column] for own in plan.next_state if own.source == "next"]
         notes.append(f"State columns whose next value tells of it: {', '.join(moved) or 'none'}.")
     if plan.sparse:
         notes.append("The logs are too sparse to model next states, so it is read from proxies and labels.")

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchope.base.settings import Settings
 from torchope.estimators.horizon import Schedule
 from torchope.estimators.intervals import Errors
-from torchope.latent.search.rivals import remixed
+from torchope.latent.search.identified_set import identified_set
 from torchope.latent.search.words import unexplained
 from torchope.model.belief import Belief
 from torchope.model.estimate import estimate
@@ -35,7 +35,7 @@ def rival_beliefs(fitted: Fitted) -> Iterator[Belief]:
     """Of other forms, and then of other mixings. Those are many, so they are not kept."""
     yield from fitted.rival_beliefs
     if learned := fitted.confounder.learned:
-        for posterior in remixed(
+        for posterior in identified_set(
             learned, fitted.posterior, fitted.features, fitted.confounder.findings.mixings
         ):
             yield fitted.believing(posterior)
@@ -69,7 +69,7 @@ def doubted(entry: dict[str, Any], fitted: Fitted, rivals: list[Rival]) -> dict[
     forbidden = "lasts" in left and learned is not None and "lasts" not in learned.form
     left = [name for name in left if name != "lasts" or not (said or forbidden)]
     doubts = {
-        "identification": findings.doubt,
+        "identification": findings.warning,
         "misfit": unexplained(left) if left else None,
         "persistence": NOT_LASTING if forbidden and not said else None,
     }

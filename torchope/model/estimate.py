@@ -178,7 +178,7 @@ def _with_labels(
     main = estimate(fitted.belief, policy, settings, game, objective=objective)
     if fitted.confounder.learned is None:
         return main
-    influence = fitted.confounder.learned.tangent.influence(
+    influence = fitted.confounder.learned.delta_method.influence(
         main.headline.stakes, float(main.headline.scores.var()), main.headline.ahead
     )
     found = main.headline.including(influence, fitted.data.weight)

@@ -26,7 +26,7 @@ from torchope.features.kernels import Features
 from torchope.features.transitions import Transitions
 from torchope.latent.confounder import Confounder
 from torchope.latent.known import no_posterior
-from torchope.latent.labels.correction import Vouched, vouched
+from torchope.latent.labels.two_phase import TwoPhase, two_phase
 from torchope.latent.posterior import Posterior
 from torchope.logs import Logs
 from torchope.model.belief import Belief, Schooling
@@ -82,12 +82,12 @@ class Fitted:
 
     @cached_property
     def rival_beliefs(self) -> list[Belief]:
-        return [self.believing(rival.posterior()) for rival in self.confounder.rivals]
+        return [self.believing(rival.posterior()) for rival in self.confounder.alternatives]
 
     @cached_property
-    def labelled(self) -> tuple[Belief, Vouched] | None:
+    def labelled(self) -> tuple[Belief, TwoPhase] | None:
         """The belief that the labels vouch for, and how they were drawn and tested."""
-        found = self.confounder.learned and vouched(self.confounder.learned, self.features)
+        found = self.confounder.learned and two_phase(self.confounder.learned, self.features)
         return (self.believing(found.posterior), found) if found else None
 
     @cached_property

@@ -14,7 +14,9 @@ def migrated(contents: dict[str, Any]) -> dict[str, Any]:
 
 def from_format_2(contents: dict[str, Any]) -> dict[str, Any]:
     """It was fitted to the rows that end or show their next state, and its weights are laid out by those."""
-    return contents | {"complete_rows": True}
+    networks = [_renamed(stored["plan"], stored["weights"]) for stored in contents["networks"]]
+    findings = _with_keys(contents["findings"], {"views": "proxies", "doubt": "warning"})
+    return contents | {"complete_rows": True, "networks": networks, "findings": findings}
 
 
 def from_format_1(contents: dict[str, Any]) -> dict[str, Any]:
@@ -27,6 +29,17 @@ def from_format_1(contents: dict[str, Any]) -> dict[str, Any]:
     graded = bool(plan) and plan["form"]["continuous"]
     networks = [{"plan": plan, "weights": _rescaled(own) if graded else own} for own in contents["networks"]]
     return contents | {"networks": networks, "timed": False}
+
+
+def _renamed(plan: dict[str, Any], weights: dict[str, Tensor]) -> dict[str, Any]:
+    plan = _with_keys(plan, {"onward": "next_state"})
+    plan["form"] = _with_keys(plan["form"], {"calm": "negative_control"})
+    names = {name: name.replace("heads.onward", "heads.next_state") for name in weights}
+    return {"plan": plan, "weights": _with_keys(weights, names)}
+
+
+def _with_keys(stored: dict[str, Any], names: dict[str, str]) -> dict[str, Any]:
+    return {names.get(name, name): value for name, value in stored.items()}
 
 
 def _rescaled(weights: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -13,7 +13,7 @@ from torch.special import ndtr, ndtri
 from torchope.features.encoding import standardised
 from torchope.features.grouping import subsample
 from torchope.features.transitions import Transitions
-from torchope.latent.columns.readings import SAMPLE, Reading, raw_values
+from torchope.latent.columns.observations import SAMPLE, Observation, raw_values
 
 FEWEST_BANDS, MOST_BANDS = 4, 12
 COMPONENTS, ROUNDS, TESTED = 4, 60, 10_000
@@ -21,15 +21,15 @@ NARROWEST = 0.2  # a component's standard deviation, over the column's
 FALSE_ALARM = 1e-3  # that a normal column has a value which is called too far out
 
 
-def banded(reading: Reading, data: Transitions) -> Reading:
-    if not reading.trend:
-        return reading
-    values = raw_values(reading.source, reading.column, data)
+def banded(observation: Observation, data: Transitions) -> Observation:
+    if not observation.trend:
+        return observation
+    values = raw_values(observation.source, observation.column, data)
     values = values[~values.isnan()]
-    if not reading.atoms and _is_normal_mixture(standardised(values)):
-        return reading
+    if not observation.atoms and _is_normal_mixture(standardised(values)):
+        return observation
     distinct, counts = values[subsample(len(values), SAMPLE, 0, values.device)].unique(return_counts=True)
-    atom = torch.isin(distinct, distinct.new_tensor(reading.atoms))
+    atom = torch.isin(distinct, distinct.new_tensor(observation.atoms))
     kept = atom | ~_is_code(distinct)
     distinct, counts, atom = distinct[kept], counts[kept], atom[kept]
     # Bands narrow towards the ends, where a rare level would lie. An atom has one to itself.
@@ -40,7 +40,7 @@ def banded(reading: Reading, data: Transitions) -> Reading:
     last = atom | atom.roll(-1)
     last[torch.searchsorted(smooth.double(), shares * smooth[-1])] = True
     last[-1] = True
-    return replace(reading, atoms=distinct[last].tolist(), trend=[], scale=1.0, lowest=float(distinct[0]))
+    return replace(observation, atoms=distinct[last].tolist(), trend=[], scale=1.0, lowest=float(distinct[0]))
 
 
 def _is_code(distinct: Tensor) -> Tensor:

@@ -11,8 +11,8 @@ from torchope.features.grouping import chunks, group, total
 from torchope.features.kernels import PIECE, Features
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.menu import Menu, menu_of
+from torchope.latent.columns.observations import Observation, copies, label_levels, read
 from torchope.latent.columns.plan import Plan
-from torchope.latent.columns.readings import Reading, copies, label_levels, read
 from torchope.latent.columns.successors import successor_columns
 
 Layout = dict[str, tuple[tuple[int, ...], int]]
@@ -25,7 +25,7 @@ GAP, CUT, START = -1, -2, -3
 class Observed:
     """Rows of the logs. Every tensor's last dimension runs over them, which suits vector instructions."""
 
-    # For each part of a row (proxy, action, onward, reward): the sizes of its choices, and how many
+    # For each part of a row (proxy, action, next_state, reward): the sizes of its choices, and how many
     # measurements it has. `columns` holds them under "PART.choices" and "PART.values".
     layout: Layout
     # Also: state, action, weight (of one logged row), count (that of all the rows pooled into this one) and,
@@ -80,9 +80,13 @@ def observe(plan: Plan, data: Transitions, features: Features) -> Observed:
         menu, option, columns["action_terms"] = menu_of(data)
         layout["action"], columns["action.choices"] = ((menu.terms.shape[1],), 0), option[None]
     columns |= {"entry": _entries(data), "weight": weight, "count": weight}
-    for part, readings in (("proxy", plan.proxies), ("onward", plan.onward), ("reward", plan.reward)):
-        if readings:
-            layout[part], tensors = _part(readings, data, features)
+    for part, observations in (
+        ("proxy", plan.proxies),
+        ("next_state", plan.next_state),
+        ("reward", plan.reward),
+    ):
+        if observations:
+            layout[part], tensors = _part(observations, data, features)
             columns |= {f"{part}.{name}": tensor for name, tensor in tensors.items()}
     if plan.copied:
         columns["copies"] = torch.stack(
@@ -94,7 +98,7 @@ def observe(plan: Plan, data: Transitions, features: Features) -> Observed:
         columns["cell"] = group(data.state, data.action)[0].int()
     if plan.moves:
         columns |= successor_columns(columns["cell"], data, by_reward=not plan.reward)
-        layout["onward"] = ((int(columns["successors"].max()),), 0)
+        layout["next_state"] = ((int(columns["successors"].max()),), 0)
     if plan.reward:
         columns["arrival"] = (2 * data.next_state + data.terminal).int()
         if data.lost.any():
@@ -109,16 +113,16 @@ def _entries(data: Transitions) -> Tensor:
 
 
 def _part(
-    readings: list[Reading], data: Transitions, features: Features
+    observations: list[Observation], data: Transitions, features: Features
 ) -> tuple[tuple[tuple[int, ...], int], dict[str, Tensor]]:
     sizes: list[int] = []
     found: dict[str, list[Tensor]] = {"choices": [], "values": []}
-    for reading in readings:
-        choice, measurement = read(reading, data, features)
-        if reading.choices > 1:
-            sizes.append(reading.choices)
+    for observation in observations:
+        choice, measurement = read(observation, data, features)
+        if observation.choices > 1:
+            sizes.append(observation.choices)
             found["choices"].append(choice)
-        if reading.trend:
+        if observation.trend:
             found["values"].append(measurement)
     tensors = {name: torch.stack(lines) for name, lines in found.items() if lines}
     return (tuple(sizes), len(found["values"])), tensors

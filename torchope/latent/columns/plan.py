@@ -10,7 +10,7 @@ from torchope.features.grouping import subsample
 from torchope.features.kernels import Features, GaussianFeatures
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.bands import banded
-from torchope.latent.columns.readings import Reading, raw_values, read
+from torchope.latent.columns.observations import Observation, raw_values, read
 from torchope.latent.columns.screening import (
     described,
     distinct_proxies,
@@ -29,10 +29,10 @@ ABSENT_ROWS = 8  # expected labelled rows, of which none came
 class Plan:
     form: Form
     labelled: bool  # the labels say which level a row has
-    proxies: list[Reading]
+    proxies: list[Observation]
     copied: list[int]  # places in `proxies` of those whose repeats are copies, and not new readings
-    onward: list[Reading]  # of a next state with measurements
-    reward: list[Reading]
+    next_state: list[Observation]  # of a next state with measurements
+    reward: list[Observation]
     moves: bool  # a discrete next state is explained, as one of its cell's logged successors
     sparse: bool  # it could not be, and U's effects are taken to be the same in every state
     signed: bool  # the estimate rests on the signed posterior
@@ -56,7 +56,7 @@ class Plan:
         return choices + [place for place, proxy in enumerate(self.proxies) if proxy.trend]
 
     def can_tell(self, link: str) -> bool:
-        """Whether the link can be told from the confounder's own effect. See `calmest`."""
+        """Whether the link can be told from the confounder's own effect. See `negative_control`."""
         return not (link == "proxies_sway" and self.form.continuous and not self.anchored)
 
     def allows(self, link: str) -> bool:
@@ -81,13 +81,15 @@ def make_plan(data: Transitions, features: Features, settings: Settings) -> Plan
     ]
     anchored = labelled or len(proxies) > 1
     reward = described([("reward", 0)], data, features)
-    onward, moves, sparse = [], False, False
+    next_state, moves, sparse = [], False, False
     if isinstance(features, GaussianFeatures):
-        onward = telling_columns(sample, features, proxies or ([] if labelled else reward), labelled, form)
-        follows = reward_follows(sample.take(sample.arrived | sample.terminal), features, onward)
+        next_state = telling_columns(
+            sample, features, proxies or ([] if labelled else reward), labelled, form
+        )
+        follows = reward_follows(sample.take(sample.arrived | sample.terminal), features, next_state)
         if follows and sample.lost.any() and not reward_follows(sample.take(sample.seen), features, []):
             # Where the next state was not seen, the reward is all that tells of it.
-            onward += described([("lost_reward", 0)], data, features)
+            next_state += described([("lost_reward", 0)], data, features)
     else:
         varied, sparse, follows = survey_moves(data)
         moves = varied and not sparse
@@ -96,7 +98,9 @@ def make_plan(data: Transitions, features: Features, settings: Settings) -> Plan
     sparse = sparse and (labelled or bool(proxies))
     excluded = _excluded(reward[0], data, features) if labelled and reward and not form.continuous else []
     explores = data.terms is None
-    plan = Plan(form, labelled, proxies, copied, onward, reward, moves, sparse, sparse, excluded, explores)
+    plan = Plan(
+        form, labelled, proxies, copied, next_state, reward, moves, sparse, sparse, excluded, explores
+    )
     for link in LINKS:
         # With other views of the confounder to hand, this link costs nothing.
         wanted = (
@@ -127,7 +131,7 @@ def _kind(data: Transitions, settings: Settings) -> tuple[Form, bool]:
     return Form(levels=len(names)), True
 
 
-def _excluded(reward: Reading, data: Transitions, features: Features) -> list[list[int]]:
+def _excluded(reward: Observation, data: Transitions, features: Features) -> list[list[int]]:
     """Left free, these probabilities would soak up chance in every cell that has no label."""
     label = raw_values("label", 0, data)
     data, label = data.take(~label.isnan()), label[~label.isnan()].long()

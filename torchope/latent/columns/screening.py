@@ -11,7 +11,14 @@ from torchope.features.encoding import is_wild, standardised
 from torchope.features.grouping import group
 from torchope.features.kernels import Features, GaussianFeatures, nystrom, ridge
 from torchope.features.transitions import Transitions
-from torchope.latent.columns.readings import Reading, as_numbers, copies, describe, label_levels, raw_values
+from torchope.latent.columns.observations import (
+    Observation,
+    as_numbers,
+    copies,
+    describe,
+    label_levels,
+    raw_values,
+)
 from torchope.latent.columns.successors import MOST_SUCCESSORS
 from torchope.latent.columns.summaries import outer
 from torchope.latent.form import Form, level_basis
@@ -25,17 +32,17 @@ BENT = 0.25  # the share of the misses of fixed slopes that changing ones may le
 EXACT = 2e-3  # the unexplained share of variance below which one column follows from others
 
 
-def described(sources: list[tuple[str, int]], data: Transitions, features: Features) -> list[Reading]:
-    return [reading for source in sources if (reading := describe(*source, data, features))]
+def described(sources: list[tuple[str, int]], data: Transitions, features: Features) -> list[Observation]:
+    return [observation for source in sources if (observation := describe(*source, data, features))]
 
 
-def distinct_proxies(proxies: list[Reading], data: Transitions, features: Features) -> list[Reading]:
+def distinct_proxies(proxies: list[Observation], data: Transitions, features: Features) -> list[Observation]:
     """Without the proxies that merely repeat an earlier one, or another part of the row."""
     ones = torch.ones_like(data.reward[:, None])
     parts = [data.action, data.reward, data.state, data.next_state]
     others = [standardised(torch.cat([data.reward[:, None], data.states[data.state]], 1))]
     others.append(standardised(data.states[data.next_state]))
-    kept: list[Reading] = []
+    kept: list[Observation] = []
     for proxy in proxies:
         numbers = standardised(as_numbers(proxy, data, features))
         values = raw_values(proxy.source, proxy.column, data)
@@ -59,18 +66,20 @@ def distinct_proxies(proxies: list[Reading], data: Transitions, features: Featur
     return kept
 
 
-def _ranked_alike(proxy: Reading, other: Reading, data: Transitions) -> bool:
+def _ranked_alike(proxy: Observation, other: Observation, data: Transitions) -> bool:
     """Whether two measurements are one on two scales, as a value and its logarithm are."""
-    pair = torch.stack([raw_values(reading.source, reading.column, data) for reading in (proxy, other)])
-    for column, reading in enumerate((proxy, other)):
-        pair = pair[:, ~pair[column].isnan() & ~torch.isin(pair[column], pair.new_tensor(reading.atoms))]
+    pair = torch.stack(
+        [raw_values(observation.source, observation.column, data) for observation in (proxy, other)]
+    )
+    for column, observation in enumerate((proxy, other)):
+        pair = pair[:, ~pair[column].isnan() & ~torch.isin(pair[column], pair.new_tensor(observation.atoms))]
     if not (proxy.trend and other.trend) or pair.shape[1] < LEAST_ROWS:
         return False
     ranks = torch.searchsorted(pair.sort().values, pair.contiguous()).double()
     return bool(1 - ranks.corrcoef()[0, 1].square() < EXACT)
 
 
-def is_copied(proxy: Reading, data: Transitions) -> bool:
+def is_copied(proxy: Observation, data: Transitions) -> bool:
     """Whether values repeat as no new reading would: a category always, or a measurement exactly."""
     data = data.take(slice(SCANNED))
     values, repeated = raw_values(proxy.source, proxy.column, data), copies(proxy, data)
@@ -104,31 +113,33 @@ def _linear_in(design: Tensor, values: Tensor) -> bool:
 
 
 def telling_columns(
-    data: Transitions, features: GaussianFeatures, anchors: list[Reading], labelled: bool, form: Form
-) -> list[Reading]:
+    data: Transitions, features: GaussianFeatures, anchors: list[Observation], labelled: bool, form: Form
+) -> list[Observation]:
     """The next state's columns whose surprise, or its size, goes with the anchors'."""
     sources = [("next", column) for column in range(len(data.state_sizes))] + [("ending", 0)]
-    readings = [r for r in described(sources, data, features) if r.choices <= MOST_SUCCESSORS]
-    signs = [as_numbers(anchor, data, features) for anchor in anchors]
+    observations = [r for r in described(sources, data, features) if r.choices <= MOST_SUCCESSORS]
+    anchor_terms = [as_numbers(anchor, data, features) for anchor in anchors]
     if labelled:
         label = label_levels(data, form)
         flags = level_basis(form, labelled)[0].to(label.device)[label, 1 : 2 if form.continuous else None]
-        signs.append((flags - flags[label >= 0].mean(0)).where(label[:, None] >= 0, 0.0))
-    if not signs or not readings:
+        anchor_terms.append((flags - flags[label >= 0].mean(0)).where(label[:, None] >= 0, 0.0))
+    if not anchor_terms or not observations:
         return []
-    numbers = [as_numbers(reading, data, features) for reading in readings]
-    surprises = _surprises(data, features, torch.cat([*numbers, *signs], 1))
-    *own, sign = surprises.split([*(part.shape[1] for part in numbers), sum(s.shape[1] for s in signs)], 1)
-    strengths = [_association(part, sign) for part in own]
+    numbers = [as_numbers(observation, data, features) for observation in observations]
+    surprises = _surprises(data, features, torch.cat([*numbers, *anchor_terms], 1))
+    *own, anchor_surprise = surprises.split(
+        [*(part.shape[1] for part in numbers), sum(s.shape[1] for s in anchor_terms)], 1
+    )
+    strengths = [_association(part, anchor_surprise) for part in own]
     # Few rows make every test weak, and then a column is given the benefit of the doubt.
-    bar = SIGNIFICANT if len(data) >= 2_000 or len(readings) > 4 else 2.0
-    kept: list[Reading] = []
-    for index in sorted(range(len(readings)), key=lambda index: -strengths[index]):
+    bar = SIGNIFICANT if len(data) >= 2_000 or len(observations) > 4 else 2.0
+    kept: list[Observation] = []
+    for index in sorted(range(len(observations)), key=lambda index: -strengths[index]):
         useful = strengths[index] > bar and own[index].var(0).sum() > 1e-4 * numbers[index].var(0).sum()
-        if useful and len(kept) < MOST_NEXT_COLUMNS and not _repeats(readings[index], kept, data):
-            earlier = [numbers[readings.index(other)][:, :1] for other in kept if other.trend]
-            if not (readings[index].trend and _bent_copy(numbers[index][:, 0], earlier, data, features)):
-                kept.append(readings[index])
+        if useful and len(kept) < MOST_NEXT_COLUMNS and not _repeats(observations[index], kept, data):
+            earlier = [numbers[observations.index(other)][:, :1] for other in kept if other.trend]
+            if not (observations[index].trend and _bent_copy(numbers[index][:, 0], earlier, data, features)):
+                kept.append(observations[index])
     return kept
 
 
@@ -142,18 +153,23 @@ def _surprises(data: Transitions, features: GaussianFeatures, values: Tensor) ->
     return surprises
 
 
-def _association(surprise: Tensor, sign: Tensor) -> float:
+def _association(surprise: Tensor, anchor_surprise: Tensor) -> float:
     """The largest z statistic of the covariances."""
     both = standardised(torch.cat([surprise, surprise.abs()], 1))
-    return float(((both.T @ sign).abs() / (both.square().T @ sign.square()).sqrt().clamp_min(1e-12)).max())
+    return float(
+        (
+            (both.T @ anchor_surprise).abs()
+            / (both.square().T @ anchor_surprise.square()).sqrt().clamp_min(1e-12)
+        ).max()
+    )
 
 
-def _repeats(reading: Reading, kept: list[Reading], data: Transitions) -> bool:
+def _repeats(observation: Observation, kept: list[Observation], data: Transitions) -> bool:
     """Whether a state column and those kept, taken together, hold one that is a function of the rest."""
     columns = [other.column for other in kept if other.source == "next"]
-    if reading.source != "next" or not columns:
+    if observation.source != "next" or not columns:
         return False
-    states = standardised(data.states[data.next_state[:5_000]][:, [*columns, reading.column]])
+    states = standardised(data.states[data.next_state[:5_000]][:, [*columns, observation.column]])
     return any(
         _unexplained(torch.cat([states[:, :index], states[:, index + 1 :]], 1), states[:, index]) < EXACT
         for index in range(states.shape[1])
@@ -185,12 +201,12 @@ def _bends(columns: Tensor, data: Transitions, features: GaussianFeatures) -> Te
     return torch.cat([outer(torch.cat([columns, action], 1), points.double()), outer(columns, action)], 1)
 
 
-def reward_follows(data: Transitions, features: GaussianFeatures, onward: list[Reading]) -> bool:
+def reward_follows(data: Transitions, features: GaussianFeatures, next_state: list[Observation]) -> bool:
     """Whether the reward is a function of the action and the two states."""
     if len(data) < 2:
         return False
     data = data.take(slice(5_000))
-    columns = [reading.column for reading in onward if reading.source == "next"]
+    columns = [observation.column for observation in next_state if observation.source == "next"]
     arrival = standardised(torch.cat([data.states[data.next_state][:, columns], data.terminal[:, None]], 1))
     design = torch.cat(
         [features(data.state), data.action_terms, _bends(arrival[:, :FEW_COLUMNS], data, features)], 1

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchope.features.grouping import group, total
 from torchope.features.transitions import Transitions
-from torchope.latent.columns.readings import FEW_VALUES
+from torchope.latent.columns.observations import FEW_VALUES
 
 MOST_SUCCESSORS = 64  # the bits of a set of them
 SPARSE_SHARE = 0.05  # of rows whose move was seen only once, in a cell that was seen more often
@@ -46,7 +46,7 @@ def successor_columns(cell: Tensor, data: Transitions, by_reward: bool) -> dict[
     slot = key.argsort(stable=True).argsort() - (successors.cumsum(0) - successors)[cell[first]]
     slot, counts = slot.clamp(max=MOST_SUCCESSORS - 1), successors.clamp(1, MOST_SUCCESSORS).to(torch.int8)
     if not data.follow_up:
-        return {"successors": counts[cell], "onward.choices": slot.to(torch.int8)[move][None]}
+        return {"successors": counts[cell], "next_state.choices": slot.to(torch.int8)[move][None]}
     bits = torch.ones_like(slot) << slot
     possible = total(bits * ~data.terminal[first], kind[first], int(kind.max()) + 1)[kind]
     possible[rows] = bits[move]

@@ -8,8 +8,8 @@ from torchope.features.encoding import standardised
 from torchope.features.grouping import subsample
 from torchope.features.kernels import Features, GaussianFeatures
 from torchope.features.transitions import Transitions
+from torchope.latent.columns.observations import as_numbers
 from torchope.latent.columns.plan import Plan
-from torchope.latent.columns.readings import as_numbers
 from torchope.latent.columns.summaries import MOST_TERMS, contrasts, outer, state_terms
 from torchope.latent.labels.regions import regions
 

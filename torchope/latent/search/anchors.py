@@ -9,8 +9,8 @@ from torch import Tensor
 from torchope.features.encoding import standardised
 from torchope.features.kernels import Features, ridge
 from torchope.features.transitions import Transitions
+from torchope.latent.columns.observations import as_numbers, label_levels
 from torchope.latent.columns.plan import Plan
-from torchope.latent.columns.readings import as_numbers, label_levels
 from torchope.latent.columns.summaries import predicted
 from torchope.latent.form import level_basis
 
@@ -21,18 +21,18 @@ def first_guess(plan: Plan, data: Transitions, features: Features, seed: int) ->
     """[K, n]. A row of zeros is left out of the first steps."""
     generator = torch.Generator().manual_seed(seed)
     blocks = [standardised(as_numbers(proxy, data, features)) for proxy in plan.proxies]
-    signs = torch.cat([data.reward[:, None][:, :0], *(b / b.shape[1] ** 0.5 for b in blocks)], 1)
+    evidence = torch.cat([data.reward[:, None][:, :0], *(b / b.shape[1] ** 0.5 for b in blocks)], 1)
     form = plan.form
     basis, nodes = level_basis(form, plan.labelled)
     if plan.labelled:
-        return _from_labels(label_levels(data, form), signs, len(basis)).T.float()
+        return _from_labels(label_levels(data, form), evidence, len(basis)).T.float()
     reward = standardised(data.reward.argsort(stable=True).argsort().double())[:, None]
     jitter = 0.05 * torch.randn(len(data), 1, generator=generator).to(reward)
     directions = 1 if form.continuous else form.levels - 1
     if directions > 1:
         # Proxies with few values cannot tell many levels apart alone.
-        signs = torch.cat([signs, standardised(reward - predicted(reward, data, features))], 1)
-    scores = _leading(signs, data, directions) if plan.proxies else reward
+        evidence = torch.cat([evidence, standardised(reward - predicted(reward, data, features))], 1)
+    scores = _leading(evidence, data, directions) if plan.proxies else reward
     if nodes is not None:
         nodes = nodes.to(reward)[:, None]
         misses = (nodes - CONFIDENCE * standardised(scores + jitter)[:, 0].clamp(-3, 3)).square()
@@ -43,25 +43,25 @@ def first_guess(plan: Plan, data: Transitions, features: Features, seed: int) ->
     return CONFIDENCE * flags + (1 - CONFIDENCE) / form.levels
 
 
-def _from_labels(label: Tensor, signs: Tensor, levels: int) -> Tensor:
+def _from_labels(label: Tensor, evidence: Tensor, levels: int) -> Tensor:
     known = label >= 0
     flags = torch.nn.functional.one_hot(label.clamp_min(0), levels).double() * known[:, None]
     if not known.any():
         return torch.full_like(flags, 1 / levels)
-    if not signs.shape[1]:
+    if not evidence.shape[1]:
         return flags / known.double().mean()
     shares = flags[known].mean(0)
-    guess = (shares + signs @ ridge(signs[known], flags[known] - shares, 1.0)).clamp_min(0.01)
+    guess = (shares + evidence @ ridge(evidence[known], flags[known] - shares, 1.0)).clamp_min(0.01)
     return flags.where(known[:, None], guess / guess.sum(1, keepdim=True))
 
 
-def _leading(signs: Tensor, data: Transitions, count: int) -> Tensor:
+def _leading(evidence: Tensor, data: Transitions, count: int) -> Tensor:
     """What the proxies share with one another, and with the action and the reward."""
     choice = torch.nn.functional.one_hot(data.action, data.actions).double()
     outcomes = torch.cat([choice - choice.mean(0), standardised(data.reward)[:, None].clamp(-3, 3)], 1)
-    cross = signs.T @ outcomes / len(signs)
-    directions = torch.linalg.eigh(signs.T @ signs / len(signs) + 4 * cross @ cross.T).eigenvectors
-    scores = signs @ directions[:, -count:]
+    cross = evidence.T @ outcomes / len(evidence)
+    directions = torch.linalg.eigh(evidence.T @ evidence / len(evidence) + 4 * cross @ cross.T).eigenvectors
+    scores = evidence @ directions[:, -count:]
     return scores / scores.std(0).max().clamp_min(1e-12)
 
 

@@ -15,20 +15,20 @@ from torchope.latent.learned import Learned
 from torchope.latent.module import log_likelihoods
 from torchope.latent.search.fitting import Fitter
 from torchope.latent.search.remedies import OF_LEVELS, OF_PAST, Remedies, in_order
-from torchope.latent.search.residuals import Sign, signs
+from torchope.latent.search.score_tests import Rejection, rejections
 
 CLEARLY = 2.5  # standard errors
 # A chain costs the square of its levels. Past a few, a sign below this gain a row is left to `misfit`.
 FEW_LEVELS, WORTH_A_LEVEL = 4, 2e-3
 TO_COME = 1 / 3
-MOST_TRIALS, MOST_RIVALS = 24, 3
+MOST_TRIALS, MOST_ALTERNATIVES = 24, 3
 
 
 @dataclass(frozen=True, eq=False)
 class Choice:
     model: Learned
-    left: list[Sign]  # what it still does not explain
-    rivals: list[Learned]  # if anything is left, other forms that fit about as well
+    left: list[Rejection]  # what it still does not explain
+    alternatives: list[Learned]  # if anything is left, other forms that fit about as well
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +38,12 @@ class _Trial:
     fitter: Fitter
 
     @cached_property
-    def signs(self) -> list[Sign]:
-        return signs(self.model, self.fitter.features, self.fitter.searched)
+    def rejections(self) -> list[Rejection]:
+        return rejections(self.model, self.fitter.features, self.fitter.searched)
 
     @property
     def has_its_levels(self) -> bool:
-        return not any(sign.name in OF_LEVELS for sign in self.signs)
+        return not any(rejection.name in OF_LEVELS for rejection in self.rejections)
 
     def beats(self, other: "_Trial", errors: float = 1.0) -> bool:
         gain = self.fit - other.fit
@@ -55,9 +55,9 @@ def choose(fitter: Fitter) -> Choice:
     best = search.climb()
     model = best.model if best is search.first else fitter.fit(best.model.form, best.model)
     # A trial's rough training may add signs, or hide them.
-    left = best.signs if best is search.first else signs(model, fitter.features, fitter.searched)
-    left = [sign for sign in left if not search.refutes(sign, best)]
-    return Choice(model, left, search.rivals(best) if left else [])
+    left = best.rejections if best is search.first else rejections(model, fitter.features, fitter.searched)
+    left = [rejection for rejection in left if not search.refutes(rejection, best)]
+    return Choice(model, left, search.alternatives(best) if left else [])
 
 
 class _Search:
@@ -79,36 +79,42 @@ class _Search:
             best = self._pruned(better)
         return best
 
-    def refutes(self, sign: Sign, best: _Trial) -> bool:
+    def refutes(self, rejection: Rejection, best: _Trial) -> bool:
         """Whether the link that a sign asks for was freed, and gained nothing on the held-out rows."""
         form = best.model.form
         tried = [
-            self.trials.get(own) for own in self.remedies.linked(sign, best.signs, form) if sign.name in own
+            self.trials.get(own)
+            for own in self.remedies.linked(rejection, best.rejections, form)
+            if rejection.name in own
         ]
         return any(own and own.fit.sum() <= self.trials.get(form, best).fit.sum() for own in tried)
 
-    def rivals(self, best: _Trial) -> list[Learned]:
+    def alternatives(self, best: _Trial) -> list[Learned]:
         close = [
             own
             for form, own in self.trials.items()
             if form != best.model.form and not best.beats(own, CLEARLY)
         ]
-        return [own.model for own in sorted(close, key=lambda own: -float(own.fit.sum()))[:MOST_RIVALS]]
+        return [own.model for own in sorted(close, key=lambda own: -float(own.fit.sum()))[:MOST_ALTERNATIVES]]
 
     def _mended(self, best: _Trial) -> Iterator[_Trial | None]:
         """Each remedy in turn, if it wins. In a chain, other levels cost too much to try before the links."""
-        ordered = in_order(best.signs)
-        for sign in ordered:
-            yield self._linked(best, sign)
-            if sign.name in OF_LEVELS and not (best.model.form.chained or self.refutes(sign, best)):
+        ordered = in_order(best.rejections)
+        for rejection in ordered:
+            yield self._linked(best, rejection)
+            if rejection.name in OF_LEVELS and not (best.model.form.chained or self.refutes(rejection, best)):
                 yield self._reshaped(best)
         costly = best.model.form.chained and len(best.model.network.basis) > FEW_LEVELS
-        left = [sign for sign in ordered if sign.name in OF_LEVELS + OF_PAST and not self.refutes(sign, best)]
-        if any(sign.gain > costly * WORTH_A_LEVEL for sign in left):
+        left = [
+            rejection
+            for rejection in ordered
+            if rejection.name in OF_LEVELS + OF_PAST and not self.refutes(rejection, best)
+        ]
+        if any(rejection.gain > costly * WORTH_A_LEVEL for rejection in left):
             yield self._reshaped(best)
 
-    def _linked(self, best: _Trial, sign: Sign) -> _Trial | None:
-        forms = self.remedies.linked(sign, best.signs, best.model.form)
+    def _linked(self, best: _Trial, rejection: Rejection) -> _Trial | None:
+        forms = self.remedies.linked(rejection, best.rejections, best.model.form)
         trials = (self._trial(form, best.model) for form in forms if form not in self.reached)
         return next((trial for trial in trials if self._wins(trial, best)), None)
 
@@ -132,8 +138,10 @@ class _Search:
         """From a first guess, and with the links within a row if it asks more for those than for levels."""
         trial = self._trial(form, None)
         asked = [name for name in OF_LEVELS if name != "levels" or not form.continuous]
-        sign = next((sign for sign in in_order(trial.signs) if sign.name in asked), None)
-        return (sign and self._linked(trial, sign)) or trial
+        rejection = next(
+            (rejection for rejection in in_order(trial.rejections) if rejection.name in asked), None
+        )
+        return (rejection and self._linked(trial, rejection)) or trial
 
     def _graded_has_lost(self) -> bool:
         fits = {

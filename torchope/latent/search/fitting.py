@@ -18,15 +18,15 @@ from torchope.latent.learned import Learned
 from torchope.latent.module import LatentModule, Lessons, make_one_batch
 from torchope.latent.network import LatentNetwork
 from torchope.latent.search.anchors import first_guess
-from torchope.latent.search.calm import calmest
-from torchope.latent.uncertainty.scoring import can_settle, settle
+from torchope.latent.search.negative_control import negative_control
+from torchope.latent.uncertainty.fisher_scoring import can_score, fisher_scoring
 from torchope.logs.limits import check_cells
 from torchope.training.steps import train
 
 # Pairs are for two levels, and for more.
 TABLE_STEPS, TRUNK_STEPS = 400, (320, 600)
 WARM_SHARE = 0.6  # of the steps, for a network that starts from a trained one
-SETTLED_SHARES = (0.2, 0.35)  # of the steps, where scoring follows them
+SCORED_SHARES = (0.2, 0.35)  # of the steps, where scoring follows them
 PASSES, STEPS_A_PASS = 16, 20
 # For the model and for a trial: the log posterior that may be left to gain, which grows beyond FEW_WEIGHTS.
 ENOUGH, FEW_WEIGHTS = (0.5, 4.0), (500, 1_000)
@@ -70,7 +70,11 @@ class Fitter:
         """From a `start` with the same kind and levels, or else from a first guess at each row's level."""
         if "proxies_sway" in form and len(self.plan.proxies) > 1 and not self.plan.labelled:
             start = start or self.fit(form.without("proxies_sway"), trial=trial)
-            form = form if "proxies_sway" in start.form else replace(form, calm=calmest(start, self.searched))
+            form = (
+                form
+                if "proxies_sway" in start.form
+                else replace(form, negative_control=negative_control(start, self.searched))
+            )
         model = self.untrained(form, start)
         name = (
             f"latent trial ({form})" if trial else f"latent model ({form})" if self.names else "latent model"
@@ -79,15 +83,15 @@ class Fitter:
         rows = self.rows if len(training) == len(self.rows) else self.rows.take(training)
         # Few rows make one batch, whose steps have no noise to take out.
         noisy = form.chained or not make_one_batch(self.rows.pooled[0], model.network)
-        settles = noisy and can_settle(model.network, len(rows))
-        if settles and not self.settings.latent_steps:
-            share = SETTLED_SHARES[not form.binary] if start is None else 0
+        scored = noisy and can_score(model.network, len(rows))
+        if scored and not self.settings.latent_steps:
+            share = SCORED_SHARES[not form.binary] if start is None else 0
         if share:
             self.train(model, name, share, trial, guided=start is None)
-        if settles:
+        if scored:
             passes = min(PASSES, (self.settings.latent_steps or TABLE_STEPS) // STEPS_A_PASS)
             enough = ENOUGH[trial] * max(1, len(model.network.precision) / FEW_WEIGHTS[trial])
-            settle(model.network, rows if form.chained else rows.pooled[0], passes, enough)
+            fisher_scoring(model.network, rows if form.chained else rows.pooled[0], passes, enough)
         return model
 
     def train(

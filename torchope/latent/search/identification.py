@@ -14,9 +14,9 @@ from torch import Tensor
 
 from torchope.latent.columns.plan import Plan
 from torchope.latent.learned import Learned
-from torchope.latent.likelihood import infer, log_joint, log_views
-from torchope.latent.search.rivals import Mixing, can_be_remixed, rival_mixings
-from torchope.latent.uncertainty.slopes import anchor_of
+from torchope.latent.likelihood import infer, log_emissions, log_joint
+from torchope.latent.search.identified_set import Mixing, can_be_remixed, extreme_mixings
+from torchope.latent.uncertainty.scores import anchor_of
 
 LEAST_LABELS = 5  # at every level
 LEAST_DIVERGENCE = 0.03  # symmetrised Kullback–Leibler, between two levels' readings
@@ -24,7 +24,7 @@ RULED_OUT = 0.02  # a likelihood ratio
 LEAST_CLARITY = 0.2  # the share of U's variance that the proxies and labels explain, in its worst direction
 SAMPLE = 50_000
 
-Views = dict[str, list[Tensor]]
+Emissions = dict[str, list[Tensor]]
 
 
 @dataclass(frozen=True)
@@ -32,42 +32,44 @@ class Findings:
     """What a fit found out about itself. A checkpoint stores it."""
 
     identification: str
-    views: list[str]  # the proxies that count
-    doubt: str | None = None  # why the confounder is not identified, and what would help
+    proxies: list[str]  # the proxies that count
+    warning: str | None = None  # why the confounder is not identified, and what would help
     unfinished: float = 0.0  # the log likelihood a row that more training would gain
-    left: dict[str, float] = field(default_factory=dict)  # the gain a row of each `Sign` that remains
+    left: dict[str, float] = field(default_factory=dict)  # the gain a row of each `Rejection` that remains
     mixings: list[Mixing] = field(default_factory=list)  # under a doubt, those that give the rival models
     unseen: bool = False  # under a doubt, the rivals cannot span all that the proxies leave open
 
 
 def examine(model: Learned, sample: Tensor) -> Findings:
-    plan, (views, belief) = model.network.plan, _views(model, sample)
+    plan, (emissions, belief) = model.network.plan, _emissions(model, sample)
     # Exact dynamics always offer more likelihood, but it cannot change a posterior that is certain already.
-    unfinished = 0.0 if belief.amax(0).mean() > 0.99 else model.tangent.left_to_gain()
-    proxies, pinned = _pinned(model, views, belief)
+    unfinished = 0.0 if belief.amax(0).mean() > 0.99 else model.delta_method.left_to_gain()
+    proxies, pinned = _pinned(model, emissions, belief)
     columns, telling = model.data.evidence.proxy_columns, [plan.proxies[place] for place in proxies]
     names = [columns[own.column].name if own.source == "proxy" else "confounder" for own in telling]
     labels = _fewest_labels(model)
     if labels >= LEAST_LABELS or any(proxy.source == "label" for proxy in telling):
         return Findings("labels", names, None, unfinished)
     # A level with no label at all may have the wrong name.
-    doubt = None if pinned and (labels or not plan.labelled) else _doubt(names, plan)
+    warning = None if pinned and (labels or not plan.labelled) else _warning(names, plan)
     source = "labels" if plan.labelled else "proxy" if plan.proxies else "structure"
-    if doubt is None:
+    if warning is None:
         return Findings(source, names, None, unfinished)
-    seen = can_be_remixed(model.form) and _rank(model, views.get("proxy", []), belief, 0) == len(belief)
-    return Findings(source, names, doubt, unfinished, {}, rival_mixings(model, sample), not (seen or pinned))
+    seen = can_be_remixed(model.form) and _rank(model, emissions.get("proxy", []), belief, 0) == len(belief)
+    return Findings(
+        source, names, warning, unfinished, {}, extreme_mixings(model, sample), not (seen or pinned)
+    )
 
 
 @torch.no_grad()
-def _views(model: Learned, sample: Tensor) -> tuple[Views, Tensor]:
+def _emissions(model: Learned, sample: Tensor) -> tuple[Emissions, Tensor]:
     rows = model.rows.take(sample[:SAMPLE])
     natural = model.network(rows)
-    views = log_views(natural, rows)
-    return views, infer(log_joint(views), natural.get("steps"))[0].float()
+    emissions = log_emissions(natural, rows)
+    return emissions, infer(log_joint(emissions), natural.get("steps"))[0].float()
 
 
-def _pinned(model: Learned, views: Views, belief: Tensor) -> tuple[list[int], bool]:
+def _pinned(model: Learned, emissions: Emissions, belief: Tensor) -> tuple[list[int], bool]:
     """The places of the proxies that tell of U, and whether every two levels have their views."""
     plan, form = model.network.plan, model.form
     levels = torch.arange(len(belief), device=belief.device)
@@ -83,33 +85,35 @@ def _pinned(model: Learned, views: Views, belief: Tensor) -> tuple[list[int], bo
         ]
         return divergence > LEAST_DIVERGENCE + 4 * weights / len(model.data)
 
-    factors = list(zip(plan.owners, views.get("proxy", []), strict=True))
+    factors = list(zip(plan.owners, emissions.get("proxy", []), strict=True))
     by_proxy = [
         tells([own for owner, own in factors if owner == place], proxy.choices) | (proxy.source == "label")
         for place, proxy in enumerate(plan.proxies)
     ]
     cells = int(model.rows["cell"].max()) + 1 if "cell" in model.rows.columns else 0
-    reward, onward, action = (tells(views.get(part, []), cells) for part in ("reward", "onward", "action"))
+    reward, next_state, action = (
+        tells(emissions.get(part, []), cells) for part in ("reward", "next_state", "action")
+    )
     proxies = sum(by_proxy, torch.zeros_like(first))
     proxies = proxies.clamp(max=1) if "proxies_share_errors" in form else proxies
     separate = plan.anchored or "reward_follows_move" not in form
-    outcomes = reward & onward & separate
+    outcomes = reward & next_state & separate
     pinned = (proxies > 1) | ((proxies > 0) & (outcomes | ("lasts" in form)))
-    pinned |= form.trait & (reward | onward | action)
+    pinned |= form.trait & (reward | next_state | action)
     pinned &= all(map(plan.can_tell, form.links))
     if len(levels) > 2:
         # Levels at which the same is done are one level as far as confounding goes.
         pinned |= ~action & pinned.any()
-        pinned &= form.chained or _enough_numbers(model, views, belief, separate, cells)
+        pinned &= form.chained or _enough_numbers(model, emissions, belief, separate, cells)
     return [place for place, own in enumerate(by_proxy) if own.any()], bool(pinned.all())
 
 
-def _enough_numbers(model: Learned, views: Views, belief: Tensor, separate: bool, cells: int) -> bool:
+def _enough_numbers(model: Learned, emissions: Emissions, belief: Tensor, separate: bool, cells: int) -> bool:
     """Two yes-or-no proxies and one outcome tell every two of three levels apart, and yet fail this."""
     by_proxy: dict[int, list[Tensor]] = {}
-    for owner, own in zip(model.network.plan.owners, views.get("proxy", []), strict=True):
+    for owner, own in zip(model.network.plan.owners, emissions.get("proxy", []), strict=True):
         by_proxy.setdefault(0 if "proxies_share_errors" in model.form else owner, []).append(own)
-    moving, reward = views["action"] + views.get("onward", []), views.get("reward", [])
+    moving, reward = emissions["action"] + emissions.get("next_state", []), emissions.get("reward", [])
     ranks = [_rank(model, own, belief, 0) for own in by_proxy.values()]
     ranks += [
         _rank(model, own, belief, cells) for own in ([moving, reward] if separate else [moving + reward])
@@ -133,14 +137,16 @@ def at_the_edge(model: Learned, sample: Tensor) -> bool:
     plan = model.network.plan
     if plan.form.continuous or not (plan.anchored and plan.proxies):
         return False
-    views, belief = _views(model, sample)
-    outcomes = [part for part in ("onward", "reward") if part in views]
-    choices = [view for part in outcomes for view in views[part][: len(model.rows.layout[part][0])]]
+    emissions, belief = _emissions(model, sample)
+    outcomes = [part for part in ("next_state", "reward") if part in emissions]
+    choices = [
+        emission for part in outcomes for emission in emissions[part][: len(model.rows.layout[part][0])]
+    ]
     if not choices:
         return False
     outcome = torch.stack(choices).sum(0)
     ruled_out = (outcome.amin(0) - outcome.amax(0)).exp() < RULED_OUT
-    anchor = (anchor_of(views) + belief.mean(1, keepdim=True).log()).softmax(0)
+    anchor = (anchor_of(emissions) + belief.mean(1, keepdim=True).log()).softmax(0)
     scaled = anchor / anchor.mean(1, keepdim=True).sqrt().clamp_min(1e-6)
     clarity = torch.linalg.eigvalsh(scaled @ scaled.T / scaled.shape[1])[0]
     return bool(ruled_out.float().mean() > 0.25 and clarity > LEAST_CLARITY)
@@ -159,7 +165,7 @@ def _fewest_labels(model: Learned) -> int:
     return int(counts.sum() // 3 if model.form.continuous else counts.min())
 
 
-def _doubt(proxies: list[str], plan: Plan) -> str:
+def _warning(proxies: list[str], plan: Plan) -> str:
     labels = "a `confounder` column with its true value on a random few percent of rows"
     if len(proxies) > 1:
         cause = (

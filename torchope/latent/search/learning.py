@@ -18,8 +18,8 @@ def learn(
 ) -> tuple[Learned, list[Learned], Findings]:
     fitter = Fitter(make_plan(data, features, settings), data, features, settings, runtime)
     choice = choose(fitter)
-    model, left = choice.model, {sign.name: sign.gain for sign in choice.left}
-    for own in (model, *choice.rivals):
+    model, left = choice.model, {rejection.name: rejection.gain for rejection in choice.left}
+    for own in (model, *choice.alternatives):
         plan = own.network.plan
         signed = plan.can_be_signed and (plan.sparse or at_the_edge(own, fitter.searched))
         own.network.plan = replace(plan, signed=signed)
@@ -27,4 +27,4 @@ def learn(
         left["outcomes"] = 0.0
     findings = replace(examine(model, fitter.searched), left=left)
     # Where labels correct the estimate, they and not other models say how far off it may be.
-    return model, choice.rivals * (findings.identification != "labels"), findings
+    return model, choice.alternatives * (findings.identification != "labels"), findings

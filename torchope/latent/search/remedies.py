@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from torchope.base.settings import LINKS, MAX_LEVELS, Settings
 from torchope.latent.columns.plan import Plan
 from torchope.latent.form import Form
-from torchope.latent.search.residuals import Sign
+from torchope.latent.search.score_tests import Rejection
 
 OF_STATE = ("follows_state", "proxies_read_state")
 # A missing level shows as any of these too.
@@ -17,15 +17,15 @@ FAINT = 0.1  # of the strongest sign. A weaker one may be only its echo
 _OTHER_LINKS = {"errors_last": ("lasts",), "history": ("lasts", "follows_action")}
 
 
-def in_order(signs: list[Sign]) -> list[Sign]:
+def in_order(rejections: list[Rejection]) -> list[Rejection]:
     """What lies within a row is cheap to mend before the model is a chain, and the state's links first."""
 
-    def place(sign: Sign) -> tuple[bool, bool, float]:
-        gain = sign.gain * (LEVELS_FIRST if sign.name == "levels" else 1)
-        early = sign.gain > FAINT * signs[0].gain
-        return not (early and sign.name in OF_STATE), not (early and sign.name in OF_LEVELS), -gain
+    def place(rejection: Rejection) -> tuple[bool, bool, float]:
+        gain = rejection.gain * (LEVELS_FIRST if rejection.name == "levels" else 1)
+        early = rejection.gain > FAINT * rejections[0].gain
+        return not (early and rejection.name in OF_STATE), not (early and rejection.name in OF_LEVELS), -gain
 
-    return sorted(signs, key=place)
+    return sorted(rejections, key=place)
 
 
 @dataclass(frozen=True)
@@ -33,19 +33,27 @@ class Remedies:
     plan: Plan
     settings: Settings
 
-    def linked(self, sign: Sign, signs: list[Sign], form: Form) -> list[Form]:
+    def linked(self, rejection: Rejection, rejections: list[Rejection], form: Form) -> list[Form]:
         """With one more link, or with all those of its sort that `signs` ask for."""
-        sort = OF_LEVELS if sign.name in OF_LEVELS else ("follows_state", "follows_action") * form.chained
-        together = [own.name for own in signs if own is sign or {own.name, sign.name} <= {*sort}]
+        sort = (
+            OF_LEVELS if rejection.name in OF_LEVELS else ("follows_state", "follows_action") * form.chained
+        )
+        together = [
+            own.name for own in rejections if own is rejection or {own.name, rejection.name} <= {*sort}
+        ]
         forms = []
-        for names in (together, *zip(_OTHER_LINKS.get(sign.name, ()))):
+        for names in (together, *zip(_OTHER_LINKS.get(rejection.name, ()))):
             links = [name for name in names if name not in form and self._is_open(name, form)]
             # A trait that follows anything is no trait.
             moving = any(link.startswith("follows") for link in links)
             forms += [replace(form, trait=form.trait and not moving).adding(*links)] * bool(links)
-        if sign.name == "proxies_sway" and sign.name in form and not (form.continuous or form.all_sway):
+        if (
+            rejection.name == "proxies_sway"
+            and rejection.name in form
+            and not (form.continuous or form.all_sway)
+        ):
             forms.append(replace(form, all_sway=True))
-        return forms if sign.name != "levels" else []
+        return forms if rejection.name != "levels" else []
 
     def levelled(self, form: Form, levels: int) -> Form | None:
         free = (

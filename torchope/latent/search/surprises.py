@@ -6,21 +6,21 @@ import torch
 from torch import Tensor
 
 from torchope.latent.columns.summaries import DEGREE, MOST_TERMS, contrasts
-from torchope.latent.uncertainty.slopes import Slopes
+from torchope.latent.uncertainty.scores import RowScores
 
 PAIRED_PROXIES = 5
 
 
-def surprises(slopes: Slopes) -> dict[str, Tensor]:
+def surprises(slopes: RowScores) -> dict[str, Tensor]:
     """Posterior means, each [n, terms]: of surprises, and of the products that are named after a test."""
     form, belief = slopes.network.plan.form, slopes.full
     codes = slopes.network.basis[:, 1 : 2 if form.continuous else 1 + DEGREE]
     nothing, proxies = belief[:, None][:, :0], _by_proxy(slopes)
-    action, reward, onward, readings = (
+    action, reward, next_state, observations = (
         torch.cat([nothing, *factors], 1)[:, :MOST_TERMS]
-        for factors in (*(_factors(slopes, part) for part in ("action", "reward", "onward")), proxies)
+        for factors in (*(_factors(slopes, part) for part in ("action", "reward", "next_state")), proxies)
     )
-    outcomes = torch.cat([reward, onward], 1)[:, :MOST_TERMS]
+    outcomes = torch.cat([reward, next_state], 1)[:, :MOST_TERMS]
     weights = belief * torch.stack([torch.ones_like(codes[:, 0]), codes[:, 0]])[:, :, None]
 
     def joint(left: Tensor, right: Tensor) -> Tensor:
@@ -35,18 +35,18 @@ def surprises(slopes: Slopes) -> dict[str, Tensor]:
     shared = [joint(one, other) for one, other in combinations(proxies[:PAIRED_PROXIES], 2)]
     return {
         "level": level,
-        "readings": (belief[:, None] * readings).sum(0).T,
+        "readings": (belief[:, None] * observations).sum(0).T,
         "outcomes": (belief[:, None] * outcomes).sum(0).T,
         "seen": slopes.alone.T @ codes,
         "numbers": _numbers(slopes),
         "proxies_share_errors": torch.cat([level[:, :0], *shared], 1),
-        "proxies_sway": joint(readings, action),
-        "reward_follows_move": joint(reward, onward),
-        "levels": joint(readings, outcomes),
+        "proxies_sway": joint(observations, action),
+        "reward_follows_move": joint(reward, next_state),
+        "levels": joint(observations, outcomes),
     }
 
 
-def _factors(slopes: Slopes, part: str) -> list[Tensor]:
+def _factors(slopes: RowScores, part: str) -> list[Tensor]:
     """The gradient in a factor's logits, or in its location, is its surprise."""
     if part not in slopes.rows.layout:
         return []
@@ -59,7 +59,7 @@ def _factors(slopes: Slopes, part: str) -> list[Tensor]:
     )[:measurements]
 
 
-def _by_proxy(slopes: Slopes) -> list[Tensor]:
+def _by_proxy(slopes: RowScores) -> list[Tensor]:
     plan = slopes.network.plan
     factors = list(zip(plan.owners, _factors(slopes, "proxy"), strict=True))
     return [
@@ -67,7 +67,7 @@ def _by_proxy(slopes: Slopes) -> list[Tensor]:
     ]
 
 
-def _numbers(slopes: Slopes) -> Tensor:
+def _numbers(slopes: RowScores) -> Tensor:
     """The proxies' readings, in the terms of their surprises."""
     rows, plan = slopes.rows, slopes.network.plan
     sizes, measurements = rows.layout.get("proxy", ((), 0))

@@ -161,7 +161,9 @@ def policy_residuals(fitted: Fitted, settings: Settings, target: Target, blind: 
 def _nothing_to_learn_from(fitted: Fitted) -> bool:
     """The confounder is not pinned down, and the proxies do not even narrow it down to the rival models."""
     found = fitted.confounder.findings
-    return found.doubt is not None and (found.unseen or not found.views) and found.identification != "labels"
+    return (
+        found.warning is not None and (found.unseen or not found.proxies) and found.identification != "labels"
+    )
 
 
 def _assumed(scale: Scale) -> float:

@@ -90,8 +90,10 @@ def _confounder(fitted: Fitted, data: Transitions, index: Tensor, runtime: Runti
     if whole.learned is not None:
         rows = whole.learned.rows.take(index)
         rows.columns.update(weight=data.weight.float(), count=data.weight.float())
-        learned, *rivals = (replace(own, rows=rows, data=data) for own in (whole.learned, *whole.rivals))
-        return replace(whole, posterior=learned.posterior(), learned=learned, rivals=rivals)
+        learned, *rivals = (
+            replace(own, rows=rows, data=data) for own in (whole.learned, *whole.alternatives)
+        )
+        return replace(whole, posterior=learned.posterior(), learned=learned, alternatives=rivals)
     if fitted.settings.latent != "oracle":
         return find_confounder(data, fitted.features, fitted.settings, runtime, None)
     beliefs = {name: own[index] for name in _BELIEFS if (own := getattr(whole.posterior, name)) is not None}

@@ -22,7 +22,7 @@ TREND_COORDINATES = 32
 
 
 @dataclass(frozen=True)
-class Reading:
+class Observation:
     source: str  # proxy, label, next (a column of the next state), ending, reward or lost_reward
     column: int
     atoms: list[float]
@@ -51,7 +51,7 @@ def raw_values(source: str, column: int, data: Transitions) -> Tensor:
     return logged.view(len(logged), -1)[data.row, column]
 
 
-def describe(source: str, column: int, data: Transitions, features: Features) -> Reading | None:
+def describe(source: str, column: int, data: Transitions, features: Features) -> Observation | None:
     """How to read a column, or None if it never varies or follows linearly from the state and action."""
     values = raw_values(source, column, data)
     present = (~values.isnan()).nonzero()[:, 0]
@@ -63,11 +63,11 @@ def describe(source: str, column: int, data: Transitions, features: Features) ->
     named = source == "proxy" and data.evidence.proxy_columns[column].categories is not None
     named |= source == "next" and data.state_sizes[column] > 0
     if named or len(distinct) <= min(FEW_VALUES, len(values) // 5):
-        return Reading(source, column, distinct.tolist(), [], 1.0)
+        return Observation(source, column, distinct.tolist(), [], 1.0)
     atoms = distinct[counts >= max(ATOM_SHARE * len(values), 10)]
     smooth = ~torch.isin(values, atoms)
     if smooth.sum() < 2:
-        return Reading(source, column, distinct.tolist(), [], 1.0)
+        return Observation(source, column, distinct.tolist(), [], 1.0)
     smooth = smooth.masked_scatter(smooth, ~is_wild(values[smooth]))
     design, values = _trend_design(source, column, data.take(smooth), features), values[smooth]
     trend = ridge(design, values - values.mean(), 1e-8)
@@ -77,36 +77,36 @@ def describe(source: str, column: int, data: Transitions, features: Features) ->
         return None
     # As with states, the skew fixes the direction.
     scale = residual.std() * (-1 if (residual / residual.std()).pow(3).sum() < -1e-6 else 1)
-    return Reading(source, column, atoms.tolist(), trend.tolist(), float(scale))
+    return Observation(source, column, atoms.tolist(), trend.tolist(), float(scale))
 
 
-def read(reading: Reading, data: Transitions, features: Features) -> tuple[Tensor, Tensor]:
+def read(observation: Observation, data: Transitions, features: Features) -> tuple[Tensor, Tensor]:
     """Each row's choice (−1 if missing), and its standardised measurement (NaN if it has none)."""
-    values = raw_values(reading.source, reading.column, data)
-    atoms = values.new_tensor([*reading.atoms, torch.inf])
+    values = raw_values(observation.source, observation.column, data)
+    atoms = values.new_tensor([*observation.atoms, torch.inf])
     place = torch.searchsorted(atoms, values.nan_to_num().contiguous())
     is_atom = atoms[place] == values
-    if reading.lowest is not None:
-        is_atom = (values >= reading.lowest) & (values <= reading.atoms[-1])
-    choice = place.where(is_atom, len(reading.atoms) if reading.trend else -1)
+    if observation.lowest is not None:
+        is_atom = (values >= observation.lowest) & (values <= observation.atoms[-1])
+    choice = place.where(is_atom, len(observation.atoms) if observation.trend else -1)
     measurement = torch.full_like(values, torch.nan, dtype=torch.float32)
-    if reading.trend:
+    if observation.trend:
         for part in chunks(len(values)):
-            design = _trend_design(reading.source, reading.column, data.take(part), features)
+            design = _trend_design(observation.source, observation.column, data.take(part), features)
             measurement[part] = soften(
-                (values[part] - design @ values.new_tensor(reading.trend)) / reading.scale
+                (values[part] - design @ values.new_tensor(observation.trend)) / observation.scale
             )
     return choice.masked_fill(values.isnan(), -1).int(), measurement.masked_fill(is_atom, torch.nan)
 
 
-def as_numbers(reading: Reading, data: Transitions, features: Features) -> Tensor:
+def as_numbers(observation: Observation, data: Transitions, features: Features) -> Tensor:
     """The measurement or band, and indicators of the commonest atoms: centred, and zero where missing."""
-    choice, measurement = read(reading, data, features)
-    columns = [measurement.double()] if reading.trend else []
-    if reading.lowest is not None:
+    choice, measurement = read(observation, data, features)
+    columns = [measurement.double()] if observation.trend else []
+    if observation.lowest is not None:
         band = choice.double().where(choice >= 0, torch.nan)
         columns.append(band / choice[choice >= 0].double().std().nan_to_num().clamp_min(1))
-    elif reading.choices > 1:
+    elif observation.choices > 1:
         commonest = torch.bincount(choice[choice >= 0], minlength=1).argsort(descending=True, stable=True)[
             :16
         ]
@@ -128,9 +128,9 @@ def _trend_design(source: str, column: int, data: Transitions, features: Feature
     return torch.cat([ones, features.points[data.state[:, None], used].double(), choice], 1)
 
 
-def copies(reading: Reading, data: Transitions) -> Tensor:
+def copies(observation: Observation, data: Transitions) -> Tensor:
     """The rows that repeat the latest value logged before them in their trajectory."""
-    values = raw_values(reading.source, reading.column, data)
+    values = raw_values(observation.source, observation.column, data)
     rows = (~values.isnan()).nonzero()[:, 0]
     repeated = (values[rows].diff() == 0) & (data.trajectory[rows].diff() == 0)
     return torch.zeros_like(data.terminal).index_fill(0, rows[1:][repeated], True)

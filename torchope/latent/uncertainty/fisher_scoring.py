@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchope.latent.columns.observed import Observed
-from torchope.latent.likelihood import log_joint, log_views, negative_log_likelihood
+from torchope.latent.likelihood import log_emissions, log_joint, negative_log_likelihood
 from torchope.latent.network import LatentNetwork
 from torchope.latent.terms import flat
+from torchope.latent.uncertainty.delta_method import DeltaMethod
 from torchope.latent.uncertainty.information import DENSE_WEIGHTS
-from torchope.latent.uncertainty.tangent import Tangent
 
 MOST_ROWS = 1_000_000
 DAMPING = 10.0  # rows' worth of information, as that of a rare outcome grows fast along a step
@@ -21,12 +21,12 @@ FLATTEST = 0.3
 ROWS_A_WEIGHT = 100  # for the information, which only steers
 
 
-def can_settle(network: LatentNetwork, rows: int) -> bool:
+def can_score(network: LatentNetwork, rows: int) -> bool:
     return network.trunk is None and len(network.precision) <= DENSE_WEIGHTS and rows <= MOST_ROWS
 
 
 @torch.no_grad()
-def settle(network: LatentNetwork, rows: Observed, passes: int, enough: float) -> None:
+def fisher_scoring(network: LatentNetwork, rows: Observed, passes: int, enough: float) -> None:
     """Stops after `passes` over the rows, or with a step that promises less log posterior than `enough`."""
     weights, (loss, gradient) = network.weights(), _descent(network, rows)
     inverse, length = None, 1.0
@@ -53,7 +53,7 @@ class _Inverse:
 
     def __init__(self, network: LatentNetwork, rows: Observed) -> None:
         every = torch.arange(len(rows), device=rows["state"].device)
-        tangent = Tangent(network, rows, every, 0, ROWS_A_WEIGHT * len(network.precision))
+        delta_method = DeltaMethod(network, rows, every, 0, ROWS_A_WEIGHT * len(network.precision))
         self.rows = float(rows["count"].sum())
         mixtures = {f"{part}_noise" for part, (_, measurements) in rows.layout.items() if measurements}
         damping = [
@@ -61,7 +61,7 @@ class _Inverse:
             for head in network.heads
             for term in network.terms(head)
         ]
-        self.solve = tangent.damped(flat(damping) * tangent.size / self.rows).solve
+        self.solve = delta_method.damped(flat(damping) * delta_method.size / self.rows).solve
         self.taken: list[tuple[Tensor, Tensor]] = []
 
     def __call__(self, gradient: Tensor) -> Tensor:
@@ -86,7 +86,7 @@ def _descent(network: LatentNetwork, rows: Observed) -> tuple[float, Tensor]:
     for part in map(rows.take, rows.pieces()):
         with torch.enable_grad():
             natural = network(part)
-            joint, count = log_joint(log_views(natural, part)).double(), part["count"].double()
+            joint, count = log_joint(log_emissions(natural, part)).double(), part["count"].double()
             own = negative_log_likelihood(joint, count, steps=natural.get("steps"))
             gradient += flat(list(torch.autograd.grad(own, _weights(network))))
         loss += float(own)

@@ -5,7 +5,7 @@ import copy
 import pytest
 import torch
 
-from torchope.latent.likelihood import log_joint, log_views
+from torchope.latent.likelihood import log_emissions, log_joint
 from torchope.latent.uncertainty.information import conjugate_gradients
 
 
@@ -27,7 +27,7 @@ def plain_pass(model, tilt=0.0):
     """The log likelihood of the arranged rows, by a loop. `tilt`, [n, K], is added to the log joint."""
     rows = model.arranged[0].take(slice(None))
     natural = model.network(rows)
-    joint = log_joint(log_views(natural, rows)).T.double() + tilt
+    joint = log_joint(log_emissions(natural, rows)).T.double() + tilt
     if "steps" not in natural:
         return joint.logsumexp(1) @ rows["count"].double()
     forward = torch.tensor([0.5, 0.5]).log()
@@ -68,13 +68,13 @@ def assert_near(found, plain):
 
 
 def test_the_rows_scores_sum_to_the_gradient_of_the_log_likelihood(model):
-    (piece,) = model.tangent.sample
+    (piece,) = model.delta_method.sample
     found = piece.heads.collect(piece.scores * piece.rows["count"][:, None])
     torch.testing.assert_close(found, gradient_of(plain_pass(model), model.network), atol=2e-3, rtol=1e-3)
 
 
 def test_the_heads_map_and_its_adjoint_agree_with_the_rows(model):
-    heads, scores = model.tangent.sample[0].heads, model.tangent.scores[0]
+    heads, scores = model.delta_method.sample[0].heads, model.delta_method.scores[0]
     direction = torch.randn(len(heads.precision), generator=torch.Generator().manual_seed(0))
     by_row = heads.by_row(scores)
     assert_near((heads.apply(direction) * scores).sum(1), by_row @ direction)
@@ -87,7 +87,7 @@ def test_the_gradient_of_a_figure_that_is_linear_in_the_posterior(model):
     tilt = torch.zeros(len(rows), 2, dtype=torch.float64, requires_grad=True)
     (mass,) = torch.autograd.grad(plain_pass(model, tilt), tilt, create_graph=True)
     figure = (mass[index] / rows["count"][index, None] * stakes).sum(1).mean()
-    assert_near(model.tangent.gradient(stakes, None), gradient_of(figure, model.network))
+    assert_near(model.delta_method.gradient(stakes, None), gradient_of(figure, model.network))
 
 
 def test_the_gradient_of_a_figure_that_reads_the_next_level(chained):
@@ -95,9 +95,9 @@ def test_the_gradient_of_a_figure_that_reads_the_next_level(chained):
     generator = torch.Generator().manual_seed(0)
     lever, worth = torch.randn(2, len(model.data), 2, generator=generator).double()
     stakes = lever * (model.posterior().succession @ worth[:, :, None])[..., 0]
-    gradient = model.tangent.gradient(stakes, lever[:, :, None] * worth[:, None])
+    gradient = model.delta_method.gradient(stakes, lever[:, :, None] * worth[:, None])
     direction, figures = gradient / gradient.norm(), []
-    heads = model.tangent.sample[0].heads
+    heads = model.delta_method.sample[0].heads
     for step in (0.01, -0.02):
         for (_, term), change in zip(heads.terms, heads.split(direction), strict=True):
             term.weight.data += step * change
@@ -110,7 +110,7 @@ def test_a_rows_influence_on_the_share_of_a_level_is_what_its_posterior_hides(le
     """For the share of a level, the efficient influence inverts the blur, so it is unbiased for U."""
     model, full = learned._fitted.confounder.learned, learned._posterior.full
     stakes = full.new_tensor([1.0, 0.0]).expand_as(full)
-    whole = full[:, 0] + model.tangent.influence(stakes, 0.25)
+    whole = full[:, 0] + model.delta_method.influence(stakes, 0.25)
     u = torch.tensor(clinic.frame().u.to_numpy()) == 1
     plain, corrected = ((own[u].mean() - own[~u].mean()).abs() for own in (full[:, 0], whole))
     assert abs(corrected - 1) < abs(plain - 1) / 2

@@ -24,7 +24,7 @@ from torchope.latent.columns.summaries import (
 from torchope.latent.hotelling import hotelling
 from torchope.latent.learned import Learned
 from torchope.latent.search.surprises import surprises
-from torchope.latent.uncertainty.slopes import Slopes
+from torchope.latent.uncertainty.scores import RowScores
 
 LEVEL = 0.01  # of all the tests together
 NEGLIGIBLE = 3e-4  # log likelihood a row, which is a correlation of 0.025
@@ -32,25 +32,25 @@ MOST_ROWS, MOST_VALUES, MOST_SCORES = 50_000, 40_000_000, 300
 
 
 @dataclass(frozen=True)
-class Sign:
+class Rejection:
     """A test that failed. Those named after a link ask for it."""
 
     name: str
     gain: float  # log likelihood a row
 
 
-def signs(model: Learned, features: Features, sample: Tensor) -> list[Sign]:
+def rejections(model: Learned, features: Features, sample: Tensor) -> list[Rejection]:
     """On the transitions in `sample`, strongest first."""
     plan, form = model.network.plan, model.form
     sample = sample[: min(MOST_ROWS, MOST_VALUES // model.network.outputs)]
     rows = model.rows.take(sample)
     pieces, scored = [], []
     for part in map(rows.take, rows.pieces()):
-        slopes = Slopes(model.network, part)
+        slopes = RowScores(model.network, part)
         pieces.append(surprises(slopes))
         scored.append((slopes.heads, slopes.scores * part["weight"][:, None]))
     found = {name: torch.cat([piece[name] for piece in pieces]) for name in pieces[0]}
-    freed = form if form.all_sway or form.calm is None else form.without("proxies_sway")
+    freed = form if form.all_sway or form.negative_control is None else form.without("proxies_sway")
     blocks = {
         name: block
         for name, block in _blocks(found, rows["entry"] >= 0, model.data.take(sample), features).items()
@@ -64,11 +64,11 @@ def signs(model: Learned, features: Features, sample: Tensor) -> list[Sign]:
     scores = (heads.by_row(own, MOST_SCORES) for heads, own in scored)
     verdicts = hotelling([weight * block for block in blocks.values()], stretch, scores)
     failed = [
-        Sign(name, verdict.gain)
+        Rejection(name, verdict.gain)
         for name, verdict in zip(blocks, verdicts, strict=True)
         if verdict.chance < LEVEL / len(blocks) and verdict.gain > NEGLIGIBLE
     ]
-    return sorted(failed, key=lambda sign: -sign.gain)
+    return sorted(failed, key=lambda rejection: -rejection.gain)
 
 
 def _saturated(model: Learned) -> bool:
@@ -87,7 +87,7 @@ def _blocks(
         values = soften(standardised(values.float()))
         return torch.cat([values.roll(1, 0), *([_running_mean(values, ~linked)] if running else [])], 1)
 
-    level, readings = found["level"], found["readings"]
+    level, observations = found["level"], found["readings"]
     pasts = [
         earlier(found["seen"], True),
         earlier(contrasts(data.actions).to(level)[data.action]),
@@ -98,17 +98,17 @@ def _blocks(
     past = torch.cat(pasts, 1) * linked[:, None]
     past = (past - predicted(past, data, features)) * linked[:, None]
     seen, acted, history, numbers = past.split([own.shape[1] for own in pasts], 1)
-    repeated = readings.repeat(1, 2) * numbers
+    repeated = observations.repeat(1, 2) * numbers
     return {
         **{
             name: found[name]
             for name in ("proxies_share_errors", "proxies_sway", "reward_follows_move", "levels")
         },
         "follows_state": with_state(level, data, features),
-        "proxies_read_state": with_state(readings, data, features),
+        "proxies_read_state": with_state(observations, data, features),
         "follows_action": outer(level, acted),
         "lasts": outer(level, seen),
-        "errors_last": torch.cat([repeated, outer(readings, seen[:, :: level.shape[1]])], 1),
+        "errors_last": torch.cat([repeated, outer(observations, seen[:, :: level.shape[1]])], 1),
         "history": outer(found["outcomes"], torch.cat([acted, history], 1)),
     }
 

@@ -21,9 +21,9 @@ from torchope.latent.columns.observed import Observed
 from torchope.latent.form import Form
 from torchope.latent.known import with_behaviour
 from torchope.latent.learned import Learned
-from torchope.latent.likelihood import log_joint, log_views
+from torchope.latent.likelihood import log_emissions, log_joint
 from torchope.latent.posterior import Posterior
-from torchope.latent.uncertainty.slopes import OUTCOMES
+from torchope.latent.uncertainty.scores import OUTCOMES
 
 SAMPLE, MOST_DIRECTIONS = 50_000, 14
 LEAST_CHANCE = 1e-4
@@ -39,37 +39,37 @@ def can_be_remixed(form: Form) -> bool:
 @dataclass(frozen=True, eq=False)
 class Factors:
     rest: Tensor  # [n, K]: a
-    readings: Tensor  # [n, K]: b, over the chance of the readings
+    observations: Tensor  # [n, K]: b, over the chance of the readings
     share: Tensor  # [n]: of the weight
 
     @classmethod
     @torch.no_grad()
     def of(cls, model: Learned, rows: Observed) -> "Factors":
-        rest, readings = [], []
+        rest, observations = [], []
         for part in map(rows.take, rows.pieces()):
-            views = log_views(model.network(part), part)
-            prior = views["prior"][0].double()
-            anchor = sum(views.get("proxy", []), torch.zeros_like(prior))
-            rest.append(log_joint(views, ("proxy",)).double().softmax(0).T)
-            readings.append((anchor - (anchor + prior).logsumexp(0)).exp().T)
-        return cls(torch.cat(rest), torch.cat(readings), rows["count"].double() / rows["count"].sum())
+            emissions = log_emissions(model.network(part), part)
+            prior = emissions["prior"][0].double()
+            anchor = sum(emissions.get("proxy", []), torch.zeros_like(prior))
+            rest.append(log_joint(emissions, ("proxy",)).double().softmax(0).T)
+            observations.append((anchor - (anchor + prior).logsumexp(0)).exp().T)
+        return cls(torch.cat(rest), torch.cat(observations), rows["count"].double() / rows["count"].sum())
 
     def pooled(self) -> "Factors":
-        index, first = group(*self.rest.T, *self.readings.T)
-        return Factors(self.rest[first], self.readings[first], total(self.share, index, len(first)))
+        index, first = group(*self.rest.T, *self.observations.T)
+        return Factors(self.rest[first], self.observations[first], total(self.share, index, len(first)))
 
     def joint(self, mixing: Tensor) -> Tensor:
         """a G times G⁻¹ b, each cut at zero and scaled back to a distribution, [n, K]."""
-        rest, signed = (self.rest @ mixing).clamp_min(1e-9), self.readings @ mixing.inverse().T
-        readings = signed.clamp_min(LEAST_CHANCE)
-        return rest / rest.sum(1, keepdim=True) * readings / (1 + self.share @ (readings - signed))
+        rest, signed = (self.rest @ mixing).clamp_min(1e-9), self.observations @ mixing.inverse().T
+        observations = signed.clamp_min(LEAST_CHANCE)
+        return rest / rest.sum(1, keepdim=True) * observations / (1 + self.share @ (observations - signed))
 
     def fit(self, mixing: Tensor) -> Tensor:
         """The log likelihood a row, up to a constant."""
         return self.share @ self.joint(mixing).sum(1).log()
 
 
-def rival_mixings(model: Learned, sample: Tensor) -> list[Mixing]:
+def extreme_mixings(model: Learned, sample: Tensor) -> list[Mixing]:
     if not can_be_remixed(model.form):
         return []
     rows = model.rows.take(sample[:SAMPLE])
@@ -96,7 +96,7 @@ def _directions(levels: int) -> list[Tensor]:
     """Whether to blend each level into each other, or part them: all alike, then but for one level's."""
     each = torch.eye(levels, dtype=torch.float64)
     ways = [1 - each, *((1 - each) * (1 - 2 * own) for one in each for own in (one, one[:, None]))]
-    distinct = {tuple((sign * way).flatten().tolist()): sign * way for way in ways for sign in (-1, 1)}
+    distinct = {tuple((side * way).flatten().tolist()): side * way for way in ways for side in (-1, 1)}
     return list(distinct.values())[:MOST_DIRECTIONS]
 
 
@@ -134,7 +134,7 @@ def furthest(factors: Factors, way: Tensor, allowed: float) -> Tensor:
     return mixing(flat)
 
 
-def remixed(
+def identified_set(
     model: Learned, posterior: Posterior, features: Features, mixings: list[Mixing]
 ) -> Iterator[Posterior]:
     """The rivals of the model's own `posterior`, one at a time."""

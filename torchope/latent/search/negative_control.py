@@ -9,21 +9,21 @@ import torch
 from torch import Tensor
 
 from torchope.latent.learned import Learned
-from torchope.latent.likelihood import infer, log_joint, log_views
+from torchope.latent.likelihood import infer, log_emissions, log_joint
 
 SAMPLE = 30_000
 
 
 @torch.no_grad()
-def calmest(model: Learned, sample: Tensor) -> int:
+def negative_control(model: Learned, sample: Tensor) -> int:
     """`model` has no sway."""
     rows, plan = model.rows.take(sample[:SAMPLE]), model.network.plan
     natural = model.network(rows)
-    views = log_views(natural, rows)
-    belief = infer(log_joint(views), natural.get("steps"))[0].float()
+    emissions = log_emissions(natural, rows)
+    belief = infer(log_joint(emissions), natural.get("steps"))[0].float()
     factors = torch.zeros(len(plan.proxies) + 1, *belief.shape).to(belief)
     places = torch.tensor([*plan.owners, len(plan.proxies)], device=belief.device)
-    factors.index_add_(0, places, torch.stack([*views["proxy"], *views["action"]]))
+    factors.index_add_(0, places, torch.stack([*emissions["proxy"], *emissions["action"]]))
     sums = belief.new_zeros(2, len(factors))
     for level, weights in enumerate(belief):
         # What a factor says for each other level is its surprise, in the direction of the confounder.

@@ -16,21 +16,21 @@ from torch import Tensor
 
 from torchope.features.grouping import subsample, total
 from torchope.features.kernels import PIECE
-from torchope.latent.chain import onward, response
+from torchope.latent.chain import response, smoothed_transitions
 from torchope.latent.columns.continued import Continued
 from torchope.latent.columns.observed import Observed
 from torchope.latent.network import LatentNetwork
 from torchope.latent.signed import signed_posterior
 from torchope.latent.uncertainty.information import Information, conjugate_gradients, information
 from torchope.latent.uncertainty.linear import Heads
-from torchope.latent.uncertainty.slopes import OUTCOMES, Slopes
+from torchope.latent.uncertainty.scores import OUTCOMES, RowScores
 
 SAMPLE_ROWS, SAMPLE_VALUES = 200_000, 60_000_000
 TRUST = 0.98  # in that covariance, whose noise could otherwise leave a direction with no information
 CHAIN_ROUNDS = 6
 
 
-class Tangent:
+class DeltaMethod:
     def __init__(
         self,
         network: LatentNetwork,
@@ -53,7 +53,7 @@ class Tangent:
         else:
             parts = list(subsample(len(rows), most, seed, index.device).split(PIECE))
         self.parts, self.chosen = parts, torch.cat(parts)
-        self.sample = [Slopes(network, rows.take(part)) for part in parts]
+        self.sample = [RowScores(network, rows.take(part)) for part in parts]
         self.scores = [piece.scores for piece in self.sample]
         self.count = torch.cat([piece.rows["count"] for piece in self.sample])
         self.size = float(self.count.sum())
@@ -99,7 +99,10 @@ class Tangent:
                     max=len(self.index) - 1
                 )
                 worth = ahead[rows] * (self.index[rows] == part - 1)[:, None, None]
-                change = change + (worth - (onward(piece.pairs) * worth).sum(2, keepdim=True)) / self.size
+                change = (
+                    change
+                    + (worth - (smoothed_transitions(piece.pairs) * worth).sum(2, keepdim=True)) / self.size
+                )
             mixed.append(piece.mixed(response(piece.pairs, change).float()))
         return self._collected(mixed)
 
@@ -153,5 +156,5 @@ class Tangent:
             yield from ((piece.heads, score) for piece, score in pairs)
             return
         for part in self.rows.pieces():
-            piece = Slopes(self.network, self.rows.take(part))
+            piece = RowScores(self.network, self.rows.take(part))
             yield piece.heads, piece.scores

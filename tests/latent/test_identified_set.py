@@ -8,7 +8,7 @@ import torch
 
 import torchope
 from torchope.base.settings import LINKS
-from torchope.latent.search.rivals import Factors, furthest
+from torchope.latent.search.identified_set import Factors, furthest
 from torchope.studies.benchmarks.quests import LAKE
 
 PLAIN = dict.fromkeys(LINKS, False) | {"latent_steps": 150}
@@ -82,4 +82,4 @@ def test_three_levels_need_views_that_vary_in_two_directions(readings, warned, b
         del frame["proxy_b"]
     frame["trajectory"] = np.arange(len(level))
     found = torchope.fit(frame, levels=3, **PLAIN)._fitted.confounder.findings
-    assert (found.doubt is not None, found.unseen) == (warned, bounded)
+    assert (found.warning is not None, found.unseen) == (warned, bounded)

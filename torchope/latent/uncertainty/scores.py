@@ -4,14 +4,14 @@ import torch
 from torch import Tensor
 
 from torchope.latent.columns.observed import Observed
-from torchope.latent.likelihood import infer, log_joint, log_views
+from torchope.latent.likelihood import infer, log_emissions, log_joint
 from torchope.latent.network import LatentNetwork
 from torchope.latent.uncertainty.linear import Heads
 
-OUTCOMES = ("action", "onward", "reward")
+OUTCOMES = ("action", "next_state", "reward")
 
 
-class Slopes:
+class RowScores:
     def __init__(self, network: LatentNetwork, rows: Observed) -> None:
         self.network, self.rows = network, rows
         with torch.no_grad():
@@ -25,8 +25,8 @@ class Slopes:
                 for name, own in natural.items()
                 if name not in ("prior", "steps")
             }
-            views = log_views(natural | copies, rows)
-            joint = log_joint(views)
+            emissions = log_emissions(natural | copies, rows)
+            joint = log_joint(emissions)
             slopes = torch.autograd.grad(joint.sum(), list(copies.values()))
         self.by_level = dict(zip(copies, slopes, strict=True))  # [K, width, n]
         full, self.pairs, _ = infer(joint, steps)  # ξ(u₋, u), in a chain
@@ -34,7 +34,7 @@ class Slopes:
         # The chances of the levels before the row is seen: [K, n or 1], or in a chain [n, K, K].
         self.chances = (natural["prior"][:, 0] if steps is None else steps).exp()
         self.alone = joint.detach().softmax(0)  # the belief from each row by itself
-        self.anchor = anchor_of(views).detach()
+        self.anchor = anchor_of(emissions).detach()
 
     @property
     def scores(self) -> Tensor:
@@ -46,7 +46,7 @@ class Slopes:
         parts: dict[str, Tensor | None] = {}
         if weights.dim() == 3:
             surprise = torch.addcmul(weights, self.chances, weights.sum(2, keepdim=True), value=-1)
-            parts["prior"], parts["moving"] = self.network.succession(self.rows).adjoint(surprise)
+            parts["prior"], parts["moving"] = self.network.transitions(self.rows).adjoint(surprise)
             weights = weights.sum(1).T.contiguous()
         elif self.pairs is None:
             parts["prior"] = (weights - self.chances * weights.sum(0))[:, None]
@@ -64,12 +64,12 @@ class Slopes:
         """In a chain, how the log joint at known levels moves with the weights."""
         outputs = self.heads.by_head(self.heads.apply(direction))
         change = {head: self.network.by_level(head, own) for head, own in outputs.items()}
-        logits = self.network.succession(self.rows).logits(change["prior"], change.get("moving"))
+        logits = self.network.transitions(self.rows).logits(change["prior"], change.get("moving"))
         seen = torch.stack([(change[head] * slopes).sum(1) for head, slopes in self.by_level.items()]).sum(0)
         return logits - (self.chances * logits).sum(2, keepdim=True) + seen.T[:, None]
 
 
-def anchor_of(views: dict[str, list[Tensor]]) -> Tensor:
+def anchor_of(emissions: dict[str, list[Tensor]]) -> Tensor:
     """The log likelihood of the proxies and the label, [K, n]."""
-    own = [view for part in ("proxy", "label") for view in views.get(part, ())]
-    return sum(own, torch.zeros_like(views["action"][0]))
+    own = [emission for part in ("proxy", "label") for emission in emissions.get(part, ())]
+    return sum(own, torch.zeros_like(emissions["action"][0]))

@@ -25,7 +25,7 @@ from torchope.latent.labels.picking import logged, picking_chance, sampled, show
 from torchope.latent.learned import Learned
 from torchope.latent.posterior import Posterior, expectation
 from torchope.latent.search.remedies import OF_LEVELS, OF_STATE
-from torchope.latent.search.residuals import signs
+from torchope.latent.search.score_tests import rejections
 
 LEAST_LABELS = 30
 MODEL_SHARE = 0.03  # the least that q has, of the weight from which the values are fitted
@@ -35,7 +35,7 @@ TILTS, IMAGINED_PAIRS = 10, 20
 
 
 @dataclass(frozen=True, eq=False)
-class Vouched:
+class TwoPhase:
     posterior: Posterior
     # That labels would stray as far from the model's beliefs, if those were right. 0 if it is refuted.
     chance: float
@@ -61,7 +61,7 @@ class Vouched:
         return min(effective_rows(weights * self.picked / self.picking), float(expected))
 
 
-def vouched(model: Learned, features: Features) -> Vouched | None:
+def two_phase(model: Learned, features: Features) -> TwoPhase | None:
     """None if the labels are too few to say anything, or leave nothing to the model."""
     if not model.network.plan.labelled:
         return None
@@ -92,14 +92,14 @@ def vouched(model: Learned, features: Features) -> Vouched | None:
     stretch = data.stretches[picked].unique_consecutive(return_inverse=True)[1]
     (verdict,) = hotelling([strays], stretch)
     found = replace(found, prior=data.mean(full) / data.mean(full).sum(), full=full)
-    return Vouched(found, 0.0 if _refuted(model, features) else verdict.chance, belief, picked, chance)
+    return TwoPhase(found, 0.0 if _refuted(model, features) else verdict.chance, belief, picked, chance)
 
 
 def _telling(terms: Tensor, data: Transitions, features: Features) -> Tensor:
     """With what π_b and the values are fitted to: the reward and the next state, by the action and state."""
     states = state_terms(data, features)
-    onward = state_terms(replace(data, state=data.next_state), features)
-    outcomes = torch.cat([soften(standardised(data.reward))[:, None].to(onward), onward], 1)
+    following = state_terms(replace(data, state=data.next_state), features)
+    outcomes = torch.cat([soften(standardised(data.reward))[:, None].to(following), following], 1)
     givens = torch.cat([contrasts(data.actions).to(states)[data.action], states[:, :1]], 1)
     return torch.cat(
         [terms, standardised(torch.cat([outcomes, outer(givens, outcomes[:, :2])], 1).float())], 1
@@ -112,7 +112,7 @@ def _refuted(model: Learned, features: Features) -> bool:
     The search's findings would not serve: a checkpoint of format 1 has none.
     """
     rows = torch.arange(len(model.data), device=model.data.row.device)
-    return any(sign.name in OF_LEVELS + OF_STATE for sign in signs(model, features, rows))
+    return any(rejection.name in OF_LEVELS + OF_STATE for rejection in rejections(model, features, rows))
 
 
 def _whole_trajectories(label: Tensor, data: Transitions) -> Tensor:
@@ -129,11 +129,11 @@ def _with_pairs(
     """
     assert posterior.succession is not None
     followed = data.follows.roll(-1)
-    rows, onward = (picked & picked.roll(-1) & followed).nonzero()[:, 0], chance.roll(-1)
+    rows, following = (picked & picked.roll(-1) & followed).nonzero()[:, 0], chance.roll(-1)
     # Labels may come in runs.
-    onward = (onward * len(rows) / (onward * picked * followed).sum().clamp_min(1e-9)).clamp(1e-9, 1)
+    following = (following * len(rows) / (following * picked * followed).sum().clamp_min(1e-9)).clamp(1e-9, 1)
     level, signed = known[rows].argmax(1), posterior.succession.clone()
-    share = 1 / ((chance * onward)[rows] * posterior.signed[rows, level])
+    share = 1 / ((chance * following)[rows] * posterior.signed[rows, level])
     signed[rows, level] += share[:, None] * (known[rows + 1] - signed[rows, level])
     wanted = torch.einsum("nu,nuv->uv", posterior.signed, signed).clamp_min(0)
     level, weight = known[picked].argmax(1), 1 / chance[picked, None]

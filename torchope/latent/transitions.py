@@ -11,7 +11,7 @@ IMPOSSIBLE = -1e4
 
 
 @dataclass(frozen=True, eq=False)
-class Succession:
+class LevelTransitions:
     """A linear map from two heads to the logits of each row's level given the last, [n, K, K].
 
     `prior`, [K, 2, n], serves a trajectory's first row, and a row whose predecessor is unknown. `moving`,
