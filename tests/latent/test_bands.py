@@ -1,5 +1,7 @@
 """Skew, tails, ties and wild values do not bend the latent model."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +13,7 @@ from torchope.features.encoding import state_features
 from torchope.features.transitions import transitions_of
 from torchope.latent.columns.observations import read
 from torchope.latent.columns.plan import make_plan
+from torchope.worlds import make
 
 ROWS = 3_000
 PROXIES = ["proxy_a", "proxy_b"]
@@ -57,6 +60,17 @@ def test_distorted_proxies_give_the_exact_posterior_and_value(cohort, name):
     assert np.abs(model._posterior.full.numpy() - exact[:, None]).mean(0).min() < 0.02
     result = model.evaluate([[0.0, 1.0]])
     assert result.estimate == pytest.approx(1, abs=0.12) and not result.warnings
+
+
+def test_skewed_proxies_that_share_errors_give_what_their_logarithms_do():
+    world = make("clinic", trajectories=100, measured=True, shared_error=0.4, proxies=3)
+    logs = world.simulate(0)
+    skewed = torchope.Logs(replace(logs._rows, proxies=np.exp(logs._rows.proxies)), logs._notes, "clinic")
+    plain, banded = (
+        torchope.fit(given, ratio="kernel", proxies_sway=False).evaluate(world.target("treat", given))
+        for given in (logs, skewed)
+    )
+    assert banded.estimate == pytest.approx(plain.estimate, abs=0.02)
 
 
 def test_normal_proxies_stay_measurements_even_if_rounded(cohort):

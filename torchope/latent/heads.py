@@ -1,6 +1,6 @@
 """Which terms each head of the latent network has, and their priors. Every link of a form adds some."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -119,7 +119,7 @@ def _between_parts(plan: Plan, layout: Layout, sizes: dict[str, int], common: Te
             lost = (torch.arange(sizes["lost_from"]) >= ("state" in sizes))[:, None, None]
             yield "reward", "lost_from", lost * torch.outer(common, shares), "reward_follows_move"
     if "proxy" in layout:
-        owners = output_owners(plan, layout)
+        owners = _owners(plan, [proxy.codes.shape[1] for proxy in plan.proxies if proxy.choices > 1])
         free = owners != (
             -1 if plan.form.all_sway or plan.form.negative_control is None else plan.form.negative_control
         )
@@ -128,12 +128,13 @@ def _between_parts(plan: Plan, layout: Layout, sizes: dict[str, int], common: Te
         for source in ("readings", "bounded_readings") if layout["proxy"][1] else ("readings",):
             yield "action", source, LOCAL * free[:, None, None] * functions, "proxies_sway"
         # Log scales depend on nothing.
-        outputs = torch.nn.functional.pad(owners, (0, layout["proxy"][1]), value=-1)
+        choices, measurements = layout["proxy"]
+        outputs = torch.nn.functional.pad(_owners(plan, choices), (0, measurements), value=-1)
         earlier = LOCAL * (owners[:, None] < outputs)
         yield "proxy", "readings", common[:, None] * earlier[:, None], "proxies_share_errors"
 
 
-def output_owners(plan: Plan, layout: Layout) -> Tensor:
-    """For each logit and location of the proxies' head, its proxy's place in the plan."""
-    choices, measurements = layout["proxy"]
-    return torch.tensor(plan.owners).repeat_interleave(torch.tensor([*choices, *[1] * measurements]))
+def _owners(plan: Plan, widths: Sequence[int]) -> Tensor:
+    """The proxy's place in the plan, for so many columns of each choice and one of each measurement."""
+    measurements = len(plan.owners) - len(widths)
+    return torch.tensor(plan.owners).repeat_interleave(torch.tensor([*widths, *[1] * measurements]))

@@ -72,7 +72,7 @@ class LatentNetwork(nn.Module):
         if "lost" in rows.columns:
             sizes["lost_after"] = 1 + data.actions
             sizes["lost_from"] = 1 + len(data.states) if self.tables else sizes["arrival"] // 2
-        usual = _readings(_typical(rows)).mean(0)
+        usual = _readings(plan, _typical(rows)).mean(0)
         self.register_buffer("usual_readings", usual, persistent=False)
         sizes |= {"earlier": self.layout.get("next_state", ((), 0))[1], "readings": len(usual)}
         sizes["bounded_readings"] = len(usual)
@@ -104,7 +104,7 @@ class LatentNetwork(nn.Module):
             inputs["action_terms"] = rows["action_terms"].T
         inputs |= self.state_inputs(rows["state"], inputs.get("action_terms", rows["action"]))
         if "readings" in self.sources:
-            inputs["readings"] = _readings(rows) - self.usual_readings
+            inputs["readings"] = _readings(self.plan, rows) - self.usual_readings
             inputs["bounded_readings"] = (2 * inputs["readings"]).tanh()
         if "entry" in self.sources:
             inputs["entry"] = rows["entry"].clamp_min(0).long()
@@ -218,11 +218,11 @@ def _typical(rows: Observed) -> Observed:
     return rows.take(slice(None, None, len(rows) // TYPICAL_ROWS + 1))
 
 
-def _readings(rows: Observed) -> Tensor:
-    """The proxies as numbers, [n, their logits and locations], and zero where they are missing."""
-    sizes, measurements = rows.layout.get("proxy", ((), 0))
+def _readings(plan: Plan, rows: Observed) -> Tensor:
+    """The proxies as numbers, [n, their codes and measurements], and zero where they are missing."""
+    measurements = rows.layout.get("proxy", ((), 0))[1]
     blocks = [rows["count"][:, None][:, :0]]
-    for index, size in enumerate(sizes):
+    for index, proxy in enumerate(proxy for proxy in plan.proxies if proxy.choices > 1):
         choice = rows["proxy.choices"][index]
-        blocks.append(choice[:, None] == torch.arange(size, device=choice.device))
+        blocks.append(proxy.codes.to(blocks[0])[choice] * (choice[:, None] >= 0))
     return torch.cat(blocks + ([rows["proxy.values"].nan_to_num().T] if measurements else []), 1)

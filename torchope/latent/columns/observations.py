@@ -13,6 +13,7 @@ from torchope.features.encoding import is_wild, soften
 from torchope.features.grouping import chunks, subsample
 from torchope.features.kernels import Features, GaussianFeatures, ridge
 from torchope.features.transitions import Transitions
+from torchope.latent.columns.summaries import contrasts
 from torchope.latent.form import Form, level_basis
 
 FEW_VALUES = 24
@@ -34,6 +35,11 @@ class Observation:
     def choices(self) -> int:
         """Every atom, and one more for all other values."""
         return len(self.atoms) + bool(self.trend)
+
+    @property
+    def codes(self) -> Tensor:
+        """How a link reads each choice, [choices, terms]. A weight for each band would be slow to train."""
+        return torch.eye(self.choices) if self.lowest is None else contrasts(self.choices)
 
 
 def raw_values(source: str, column: int, data: Transitions) -> Tensor:

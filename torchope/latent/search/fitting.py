@@ -91,6 +91,9 @@ class Fitter:
         if scored:
             passes = min(PASSES, (self.settings.latent_steps or TABLE_STEPS) // STEPS_A_PASS)
             enough = ENOUGH[trial] * max(1, len(model.network.precision) / FEW_WEIGHTS[trial])
+            # A proxy with many choices has thin cells, where the damped steps promise less than is left.
+            care = 1 if trial else max([1, *(proxy.choices - 1 for proxy in self.plan.proxies)])
+            passes, enough = passes * min(care, 2), enough / care
             fisher_scoring(model.network, rows if form.chained else rows.pooled[0], passes, enough)
         return model
 
