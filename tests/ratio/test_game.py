@@ -6,13 +6,17 @@ from lightning.pytorch.callbacks import LambdaCallback
 
 from torchope.base.runtime import Runtime
 from torchope.base.settings import Settings
+from torchope.estimators.headline import capped_ratios
+from torchope.features.folds import Folds
 from torchope.features.kernels import DeltaFeatures, nystrom
 from torchope.latent.posterior import importance
 from torchope.ratio.game.losses import game_losses, violation
 from torchope.ratio.game.module import game_ratio
 from torchope.ratio.game.optimistic import OptimisticAdam
 from torchope.ratio.kernel.solution import kernel_ratio
-from torchope.ratio.moment import Flow, flow, pooled_flow, split_flow
+from torchope.ratio.learner import RatioLearner
+from torchope.ratio.moment import Flow, flow, normalised, pooled_flow
+from torchope.ratio.nodes import Nodes
 
 moments = pytest.mark.parametrize("moment", ["flow", "stationary"])
 
@@ -90,11 +94,34 @@ def test_the_shared_grouping_pools_as_the_flow_does(ward):
     )
 
 
-def test_the_held_out_rows_are_not_trained_on():
-    logged, _ = random_game(1.0)
-    training, held_out = (part.ratio.tolist() for part in split_flow(logged, seed=0))
-    assert len(held_out) == 6
-    assert sorted(training + held_out) == sorted(logged.ratio.tolist())
+def learner_of(logged, features, **settings):
+    data, posterior = logged.data, logged.posterior
+    ratios = capped_ratios(data, posterior, logged.target)
+    return RatioLearner(Nodes.of(data, posterior, features, 0), ratios, 1.0, 1.0, Settings(**settings))
+
+
+def test_a_start_that_memorises_its_rows_is_found_out(ward):
+    # This start leaps at every other state, unless it was fitted to the held-out fold.
+    logged = ward(trajectories=300, horizon=100)
+    learner = learner_of(logged, DeltaFeatures(8))
+    exact, held_out = learner.fit(), Folds.of(logged.data, 0, 10).of_row == 0
+    assert learner.violation(held_out=True)[0] < 3
+    leaps = 1 + 3 * (torch.arange(8) % 2)
+    learner = learner_of(logged, DeltaFeatures(8))
+    learner.implied = lambda rows: exact if rows.weight[held_out].any() else exact * leaps / 2.5
+    assert learner.violation(held_out=True)[0] > 10
+    learner.play(Runtime(), "treat")
+    assert learner.violation(held_out=True)[0] < 3
+    assert (learner.factor * leaps).std() < 0.2 * (learner.factor * leaps).mean()
+
+
+def test_the_rows_left_out_do_not_reach_the_ratio(ward):
+    logged = ward(trajectories=100, horizon=20)
+    held_out = Folds.of(logged.data, 0, 10).of_row == 0
+    plain, spoiled = (learner_of(logged, DeltaFeatures(8)) for _ in range(2))
+    spoiled.ratios = spoiled.ratios * (1 + held_out * logged.data.next_state)[:, None]
+    torch.testing.assert_close(plain.fit(without=held_out), spoiled.fit(without=held_out))
+    assert not torch.allclose(plain.fit(), spoiled.fit(), rtol=0.02)
 
 
 def test_optimistic_adam_takes_twice_adams_step_and_undoes_the_last():
@@ -119,7 +146,8 @@ def test_the_trained_ratio_is_within_five_percent_of_the_closed_form(ward, momen
     logged = ward(trajectories=1000, horizon=100)
     rows, features = flow(logged.data, ratios_of(logged)), DeltaFeatures(len(logged.data.states))
     exact = kernel_ratio(rows, features, moment)[rows.state]
-    trained = game_ratio(rows, features, Settings(moment=moment), Runtime(), "treat")[rows.state]
+    trained = game_ratio(rows, rows, features, Settings(moment=moment), Runtime(), "treat")
+    trained = normalised(trained, rows, moment)[rows.state]
     assert (trained - exact).square().mean().sqrt() < 0.05 < (1 - exact).square().mean().sqrt()
 
 
@@ -166,9 +194,15 @@ def played(rows, start, **settings):
         on_train_batch_end=lambda trainer, module, out, stretch, index: ends.append(stretch.stop)
     )
     ratio = game_ratio(
-        rows, DeltaFeatures(8), Settings(**settings), Runtime(callbacks=[watch]), "treat", start=start
+        rows,
+        rows.take(slice(10_000)),
+        DeltaFeatures(8),
+        Settings(**settings),
+        Runtime(callbacks=[watch]),
+        "treat",
+        start=start,
     )
-    return ratio[rows.state], ends[-1]
+    return normalised(ratio * start, rows, "flow")[rows.state], ends[-1]
 
 
 def test_a_game_stops_if_its_start_meets_the_moments_unless_its_length_is_given(ward):

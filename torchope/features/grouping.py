@@ -70,8 +70,3 @@ def fingerprint(*parts: object) -> str:
             part.cpu().contiguous().numpy().data if isinstance(part, Tensor) else repr(part).encode()
         )
     return digest.hexdigest()
-
-
-def held_out_rows(rows: int, seed: int, device: torch.device) -> Tensor:
-    """A tenth of the rows, up to 10,000, on which a training is judged."""
-    return subsample(rows, min(max(2, rows // 10), 10_000), seed, device)

@@ -171,6 +171,13 @@ class Transitions:
         taken: dict[str, Any] = {name: rows_of(getattr(self, name), index) for name in names}
         return replace(self, **taken, follow_up=self.follow_up and self.follow_up.take(index))
 
+    def without(self, rows: Tensor) -> "Transitions":
+        """With no weight on the rows that a mask marks. They keep their places, and the starts all stay."""
+        rest = replace(self, weight=self.weight * ~rows)
+        if self.discrete:
+            rest.__dict__["moves"] = self.moves  # slow to find, and the same under any weights
+        return rest
+
     def without_actions(self) -> "Transitions":
         """As if there were only one: to do as the logs did."""
         return replace(self, action=self.action * 0, actions=1, terms=None, dose=None)

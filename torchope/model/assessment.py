@@ -14,7 +14,7 @@ from torchope.diagnostics.rewards import reward_checks
 from torchope.estimators.balancing.weights import Balance
 from torchope.estimators.intervals import Errors
 from torchope.model.doubts import Rival, doubted, rivals_of, spanning
-from torchope.model.estimate import Estimated, main_estimate, missed_moments, second_estimate
+from torchope.model.estimate import Estimated, main_estimate, second_estimate
 from torchope.model.fitted import Fitted
 from torchope.model.others import unadjusted, weighted_estimates
 from torchope.model.showing import Grid, for_report, on_board
@@ -129,9 +129,9 @@ def _fit_checks(
 ) -> list[checks.Check]:
     tests = checks.balance_checks(balanced.imbalance, balanced.bias_bound, float(fitted.data.reward.std()))
     # A horizon's d meets its moments by construction.
-    for held_out in () if settings.steps else (True, False) if settings.ratio == "game" else (True,):
-        found = missed_moments(fitted, main, settings, held_out)
-        tests.append(checks.violation_check(*found, settings, held_out))
+    if main.learner:
+        for held_out in (True, False) if settings.ratio == "game" else (True,):
+            tests.append(checks.violation_check(*main.learner.violation(held_out), settings, held_out))
     if fitted.confounder.learned:
         tests.append(checks.likelihood_check(fitted.confounder.findings.unfinished, fitted.data.discrete))
         tests.append(checks.correction_check(main.headline.value, main.headline.shift, errors.standard_error))

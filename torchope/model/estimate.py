@@ -15,18 +15,13 @@ from torchope.estimators.objective import Objective, Values
 from torchope.estimators.settling import WHOLE, kept_share, window
 from torchope.estimators.values.implied import implied_ratio
 from torchope.estimators.values.kernel import KernelValues
-from torchope.features.grouping import held_out_rows, subsample
+from torchope.features.transitions import Transitions
 from torchope.model.belief import Belief
 from torchope.model.course import course
 from torchope.model.fitted import Fitted
 from torchope.policies import Target
-from torchope.ratio.game.losses import violation
-from torchope.ratio.kernel.solution import kernel_ratio
-from torchope.ratio.moment import flow, pooled_flow
+from torchope.ratio.learner import RatioLearner
 from torchope.ratio.nodes import Nodes
-
-CHECKED_ROWS, CHECKED_TABLE_ROWS = 50_000, 200_000
-LEAST_START = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +33,7 @@ class Estimated:
     values: Values  # without `taken` and `choices`, which are large
     headline: Headline
     uncorrected: float  # the estimate before the error of q is allowed for
+    learner: RatioLearner | None = None  # of d, unless it follows a horizon step by step
     label_share: float | None = None  # how far the estimate rests on the labels alone
     label_shift: float = 0.0  # towards what they say, as far as the interval must reach
     label_reach: float = 1.0  # the share of the way to what they say that this is
@@ -71,59 +67,29 @@ def estimate(
     data, posterior = belief.data, belief.posterior
     objective = objective or Objective(settings.objective, settings.gamma)
     values, ratios = valued.outcomes.solve(target, objective), capped_ratios(data, posterior, target)
-    nodes = belief.nodes
-    importance = nodes.importance(ratios)
 
-    def corrected(raw: Tensor) -> tuple[Tensor, Headline]:
-        levelled = nodes.levelled(raw, ratios, objective.carry(raw.new_ones(())))
-        return levelled, headline(data, posterior, ratios, levelled, values, objective)
+    def implied(rows: Transitions) -> Tensor:
+        outcomes = valued.outcomes
+        assert isinstance(outcomes, KernelValues)
+        if rows is not data:
+            outcomes = KernelValues(rows, posterior, outcomes.features, belief.seed)
+        return implied_ratio(outcomes, target, objective)
 
-    def closed_form() -> Tensor:
-        if valued.learned and settings.moment == "flow":
-            assert isinstance(valued.outcomes, KernelValues)
-            return implied_ratio(valued.outcomes, target, objective)
-        rows = (pooled_flow if data.discrete else flow)(nodes.walk, importance, objective.discount)
-        return kernel_ratio(rows, nodes.features, settings.moment)
+    def doubly_robust(ratio: Tensor) -> Headline:
+        return headline(data, posterior, ratios, ratio, values, objective)
 
-    if game is None:
-        ratio = closed_form() if ratio is None else ratio
-    else:
-        # Lightning takes seconds to load, and the kernel path has no use for it.
-        from torchope.ratio.game.module import game_ratio, is_prescribed
-
-        shown = (lambda raw: corrected(raw)[1].value) if game[0].folder is not None else None
-        # From d = 1 the game would swing about where a confounder lasts, and fall short on sharp dynamics.
-        warm = posterior.memory > 1 or valued.learned or not is_prescribed(settings, game[0])
-        start = closed_form() + LEAST_START if warm and settings.moment == "flow" else None
-        # The flow has no name here, so that `game_ratio` can let it go.
-        runtime, name = game
-        ratio = game_ratio(
-            flow(nodes.walk, importance, objective.discount),
-            nodes.features,
-            settings,
-            runtime,
-            name,
-            shown,
-            start,
-        )
-    ratio, found = corrected(ratio)
-    values = values.summary()
-    return Estimated(nodes.at_states(ratio), ratio, importance, target, values, found, found.value)
-
-
-def missed_moments(fitted: Fitted, main: Estimated, settings: Settings, held_out: bool) -> tuple[float, int]:
-    """The `violation` of d, on the rows that the game holds out or else on a sample of all."""
-    nodes = fitted.belief.nodes
-    data, device = nodes.walk, main.ratio.device
-    most = CHECKED_TABLE_ROWS if data.discrete else CHECKED_ROWS
-    chosen = (
-        held_out_rows(len(data), settings.seed, device)
-        if held_out
-        else subsample(len(data), most, settings.seed, device)
+    carry = float(objective.carry(ratios.new_ones(())))
+    learner = RatioLearner(
+        belief.nodes, ratios, objective.discount, carry, settings, implied if valued.learned else None
     )
-    discount = Objective(settings.objective, settings.gamma).discount
-    rows = flow(data.take(chosen), main.importance[chosen], discount)
-    return violation(rows, lambda state: main.at_nodes[state], nodes.features, settings.moment)
+    if game is not None:
+        learner.play(*game, (lambda ratio: doubly_robust(ratio).value) if game[0].folder else None)
+    ratio = learner.fit() if ratio is None else learner.levelled(ratio)
+    found = doubly_robust(ratio)
+    by_state = belief.nodes.at_states(ratio)
+    return Estimated(
+        by_state, ratio, learner.importance, target, values.summary(), found, found.value, learner
+    )
 
 
 def second_estimate(

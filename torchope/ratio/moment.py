@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchope.features.grouping import chunks, group, held_out_rows, rows_of, total
+from torchope.features.grouping import group, rows_of, total
 from torchope.features.transitions import Transitions
 
 PER_ENTRY = ("state", "next_state", "alive", "count", "ratio", "ratio_square")
@@ -35,6 +35,7 @@ class Flow:
     ratio: Tensor  # mean ρ
     ratio_square: Tensor  # mean ρ²
     start_weight: Tensor | None = None  # [trajectories], if they do not count alike
+    share: float = 1.0  # of the trajectories, that the entries come from
 
     def __len__(self) -> int:
         return len(self.state)
@@ -89,17 +90,9 @@ def pooled_flow(data: Transitions, ratio: Tensor, discount: float = 1.0) -> Flow
     return replace(flow(data.take(first), mean, discount), count=count, ratio_square=square).pooled()
 
 
-def split_flow(flow: Flow, seed: int, pool: bool = False) -> tuple[Flow, Flow]:
-    """The rows to train on, pooled if asked, and those held out."""
-    held = held_out_rows(len(flow), seed, flow.state.device)
-    kept = torch.ones_like(flow.state, dtype=torch.bool).index_fill(0, held, False)
-    if not pool:
-        return flow.take(kept), flow.take(held)
-    # In pieces, so that long logs are never copied whole.
-    pieces = [
-        flow.take(part).take(kept[part]).pooled() for part in chunks(len(flow), 2**20) if kept[part].any()
-    ]
-    joined: dict[str, Any] = {
-        name: torch.cat([getattr(piece, name) for piece in pieces]) for name in PER_ENTRY
-    }
-    return replace(flow, **joined).pooled(), flow.take(held)
+def normalised(ratio: Tensor, flow: Flow, moment: str) -> Tensor:
+    """d, scaled so that the mean which the moment holds at 1 is 1."""
+    mass = flow.count * flow.ratio if moment == "flow" else flow.count
+    mean = mass @ ratio[flow.state] / flow.count.sum()
+    # A target that takes no logged action leaves nothing to scale by, and the logs silent on d.
+    return ratio / mean if mean > 0 else torch.ones_like(ratio)

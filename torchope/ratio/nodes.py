@@ -42,6 +42,10 @@ class Nodes:
         )
         return cls(posterior, data, walk, _node_features(features, posterior, level))
 
+    def without(self, rows: Tensor) -> "Nodes":
+        """With no weight on the rows that a mask marks."""
+        return replace(self, data=self.data.without(rows), walk=self.walk.without(rows))
+
     def importance(self, ratios: Tensor) -> Tensor:
         """ρ for each row of the walk, from π_e / π_b at every level."""
         if self.posterior.memory == 1:
@@ -51,7 +55,7 @@ class Nodes:
         level = self.walk.state[:, None] % self.posterior.memory
         return ratios.gather(1, level)[:, 0] * self.posterior.full.sum(1)
 
-    def levelled(self, ratio: Tensor, ratios: Tensor, carry: Tensor) -> Tensor:
+    def levelled(self, ratio: Tensor, ratios: Tensor, carry: float) -> Tensor:
         """d, scaled so that as much flow enters each level as leaves it. `carry` is that before an ending."""
         posterior, data = self.posterior, self.data
         if posterior.succession is None:

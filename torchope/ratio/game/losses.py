@@ -75,7 +75,7 @@ def violation(flow: Flow, ratio: Function, features: Features, moment: str) -> t
             share = share - ended.sum() * ratio(flow.starts)
         # The starts are a sample too. A table follows their noise, but a smooth d does not and should not.
         of_starts = starts * share[:, None]
-        of_starts = shares[:, None] * (of_starts - shares @ of_starts)
+        of_starts = shares[:, None] * (of_starts - shares @ of_starts) / flow.share**0.5
         variances, directions = torch.linalg.eigh(moments.T @ moments + of_starts.T @ of_starts)
         sums = moments.sum(0) @ directions
     else:
@@ -87,6 +87,8 @@ def violation(flow: Flow, ratio: Function, features: Features, moment: str) -> t
         same = (left == flow.next_state).to(here)
         variances = total((arriving - same * leaving) ** 2, flow.next_state, size)
         variances += total((1 - same) * leaving**2, left, size) + restarting.square().sum() * start**2
+        # Some of the trajectories have only some of the starts.
+        variances += restarting.sum() ** 2 * start * (1 / flow.share - 1) * flow.start_shares.square().sum()
     # One imagined row keeps a critic that hardly any row reaches from counting.
     critics = float((variances / (variances + 1)).sum())
     return float((sums.square() / (variances + 1)).sum()) / max(critics, 1), max(round(critics), 1)

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from torchope.base.runtime import Runtime, seeded
 from torchope.base.settings import Settings
-from torchope.features.grouping import fingerprint, total
+from torchope.features.grouping import fingerprint, subsample
 from torchope.features.kernels import Features, GaussianFeatures
 from torchope.ratio.game.losses import game_losses, violation
 from torchope.ratio.game.networks import Players
 from torchope.ratio.game.optimistic import OptimisticAdam
-from torchope.ratio.moment import Flow, split_flow
+from torchope.ratio.moment import Flow
 from torchope.training.steps import Steps, train
 
 TABLE_STEPS, NETWORK_STEPS = 1_000, 600
@@ -23,7 +23,10 @@ TABLE_RATE, NETWORK_RATE, CRITIC_SPEED = 0.02, 2e-3, 5
 
 
 class GameModule(Steps):
-    """The game as a Lightning module. `estimate` turns d into a figure to log."""
+    """The game as a Lightning module. `estimate` turns d into a figure to log.
+
+    It is reviewed on the rows `held_out`, or else on those that it trains on.
+    """
 
     least_violation: Tensor
     to_beat = math.inf  # the violation of a d that is there already
@@ -35,6 +38,7 @@ class GameModule(Steps):
         flow: Flow,
         features: Features,
         *,
+        held_out: Flow | None = None,
         moment: str = Settings.moment,
         steps: int | None = None,
         seed: int = Settings.seed,
@@ -47,7 +51,12 @@ class GameModule(Steps):
         self.network: Players
         self.features, self.moment, self.estimate = features, moment, estimate
         self.deep = isinstance(features, GaussianFeatures)
-        training, self.held_out = split_flow(flow, seed, pool=not self.deep)
+        training = flow.take(flow.count > 0) if self.deep else flow.pooled()
+        self.held_out = (
+            flow.take(subsample(len(flow), WHOLE_BATCH, seed, flow.state.device))
+            if held_out is None
+            else held_out
+        )
         self.whole = not self.deep and len(training) <= WHOLE_BATCH
         self.flow = replace(training, count=training.count / training.count.mean()).single()
         self.register_buffer("least_violation", torch.tensor(math.inf))
@@ -101,6 +110,7 @@ class GameModule(Steps):
 
 def game_ratio(
     flow: Flow,
+    held_out: Flow,
     features: Features,
     settings: Settings,
     runtime: Runtime,
@@ -108,35 +118,31 @@ def game_ratio(
     estimate: Callable[[Tensor], float] | None = None,
     start: Tensor | None = None,
 ) -> Tensor:
-    """d at every state, scaled to meet the moment's normalisation. `estimate` is only for show.
+    """The factor by which d differs from its `start`, or from 1, up to its scale.
 
-    With a `start`, the players learn the factor by which d differs from it, which meets a flow moment too.
+    That factor meets a flow moment too, with ρ times the start for ρ. `estimate` is only for show.
     """
-    base, shown = 1 if start is None else start, estimate
     if start is not None:
-        flow = _times(flow, start[flow.state])
+        flow, held_out = _times(flow, start), _times(held_out, start)
     with seeded(settings.seed, runtime.device):
         players = Players(features, runtime.networks)
     module = GameModule(
         players,
         flow,
         features,
+        held_out=held_out,
         moment=settings.moment,
         steps=settings.ratio_steps,
         seed=settings.seed,
-        estimate=shown and (lambda ratio: shown(ratio * base)),
+        estimate=estimate,
     )
     if start is not None:
         # Held-out rows cannot show overfitting at rare states, so the start stands unless clearly beaten.
         module.to_beat, module.may_stop = module.violation()[0], not is_prescribed(settings, runtime)
     identity = fingerprint(settings, flow.state, flow.next_state, (flow.count * flow.ratio).float(), players)
-    # Long logs' rows are let go before `estimate` makes its own.
-    mass = total(_mass(flow, settings.moment), flow.state, int(flow.state.max()) + 1)
-    del flow
+    del flow  # long logs' rows are let go before `estimate` makes its own
     train(module, runtime, f"game for {name}", identity)
-    ratio = module.network.everywhere()
-    mean = mass @ ratio[: len(mass)]
-    return base * ratio / mean if mean > 0 else torch.ones_like(ratio)
+    return module.network.everywhere()
 
 
 def is_prescribed(settings: Settings, runtime: Runtime) -> bool:
@@ -144,7 +150,8 @@ def is_prescribed(settings: Settings, runtime: Runtime) -> bool:
     return bool(settings.ratio_steps or runtime.networks.keys() & {"ratio", "critic"})
 
 
-def _times(flow: Flow, factor: Tensor) -> Flow:
+def _times(flow: Flow, ratio: Tensor) -> Flow:
+    factor = ratio[flow.state]
     return replace(flow, ratio=flow.ratio * factor, ratio_square=factor.square().mul_(flow.ratio_square))
 
 
