@@ -130,6 +130,9 @@ def overlap(
         visits = values.visits
         weights = (visits / rows)[data.state] * data.weight * data.outcome_weight * estimate.importance
     share = float(visits @ chance / visits.sum().clamp_min(1e-300)) + estimate.stranded
+    if data.follow_up and values.visits is None:
+        # A fitted d may shun the states at which no outcome is seen, so they count as often as logged.
+        share = max(share, float(data.mean(estimate.importance * (data.follow_up.stranded & ~data.seen))))
     # E[ρ] is 1 less the chance of actions that a level never takes, however the propensities were fitted.
     usual = data.mean(estimate.importance)
     lacking = 1 - float(usual + 3 * (data.weight * (estimate.importance - usual)).std() / len(data) ** 0.5)

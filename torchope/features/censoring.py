@@ -40,10 +40,15 @@ class Covariate:
     place: Tensor | None = None  # of each row among the values, if they are not one a row
 
     def terms(self, rows: Tensor, sample: Tensor) -> Tensor:
-        """Indicators, or a measurement standardised as on the `sample` and its size, [rows, a few]."""
+        """[rows, a few]. A missing value gets the `sample`'s mean, since censoring itself may blank it."""
         values, usual = (self.values[at if self.place is None else self.place[at]] for at in (rows, sample))
+        mean = self._terms(usual, usual)[~usual.isnan()].mean(0).nan_to_num(0.0)
+        return self._terms(values, usual).where(~values.isnan()[:, None], mean)
+
+    def _terms(self, values: Tensor, usual: Tensor) -> Tensor:
+        """Indicators, or a measurement standardised as the `usual` values are, and its size."""
         if self.categories:
-            codes = torch.arange(min(self.categories, MOST_CATEGORIES), device=rows.device)
+            codes = torch.arange(min(self.categories, MOST_CATEGORIES), device=values.device)
             return (values[:, None] == codes).double()
         centre = usual.nanmean()
         spread = (usual - centre).abs().nanmean().clamp_min(1e-300)

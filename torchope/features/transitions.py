@@ -1,5 +1,6 @@
 """The logged transitions Z = (S, A, S') with their rewards, as tensors."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -42,6 +43,19 @@ class Evidence:
     posterior_levels: tuple[str, ...] = ()
     follows: Tensor | None = None  # [rows] bool: the row before is the step just before
     propensity: Tensor | None = None  # [rows]: the logged chance of the action taken
+
+    def before_outcome(self) -> Iterator[tuple[Tensor, int]]:
+        """The columns that no outcome has swayed, each with its number of categories.
+
+        Labels on some rows may have been picked by the outcome, and an unsure posterior may have read it.
+        """
+        if self.proxies is not None:
+            sizes = (len(column.categories or ()) for column in self.proxy_columns)
+            yield from zip(self.proxies.T, sizes, strict=True)
+        if self.labels is not None and not self.labels.isnan().any():
+            yield self.labels, len(self.label_names or ())
+        if self.posterior is not None and (self.posterior.amax(1) == 1).all():
+            yield self.posterior.argmax(1).double(), self.posterior.shape[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -261,9 +275,7 @@ def followed_up(data: Transitions, seen: Tensor) -> Transitions:
         covariates += [
             Covariate(*column, data.state) for column in zip(data.states.T, data.state_sizes, strict=True)
         ]
-    if (proxies := data.evidence.proxies) is not None:
-        sizes = (len(column.categories or ()) for column in data.evidence.proxy_columns)
-        covariates += [Covariate(*column, data.row) for column in zip(proxies.T, sizes, strict=True)]
+    covariates += [Covariate(*column, data.row) for column in data.evidence.before_outcome()]
     outcome, unseen = censoring_weights(seen, data.weight, cell, covariates)
     going = data.weight * outcome * ~data.terminal
     move, unmoved = censoring_weights(data.moved, going, cell, [*covariates, Covariate(data.reward)])
