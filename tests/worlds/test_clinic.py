@@ -143,7 +143,7 @@ def test_picked_labels_keep_their_share_and_favour_bad_days():
 @pytest.mark.parametrize("share", [0.04, 0.5])
 def test_a_rule_favours_the_rows_that_it_flags_and_keeps_the_share(share):
     rows = Clinic(labeled=share, picked_by_rule=True).simulate(0)._rows
-    known, flagged = np.isfinite(rows.confounder), (rows.action == 3) & (rows.reward < 0.7)
+    known, flagged = np.isfinite(rows.confounder), (rows.action == 2) & (rows.reward < 0.7)
     assert near(known, share)
     assert known[flagged].mean() == pytest.approx(min(1, 15 * known[~flagged].mean()), rel=0.15)
 
