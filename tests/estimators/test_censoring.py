@@ -234,6 +234,25 @@ def test_a_lasting_confounder_in_a_short_panel_with_no_next_states(clinic, state
     assert errors(result, result.estimates["unadjusted"].value) > 6
 
 
+def test_an_event_that_is_the_only_ending_comes_in_the_end_and_a_note_says_so():
+    result = fit(Cohort().frame(1000)).evaluate(treat, objective="episode")
+    assert result.estimate == pytest.approx(1, abs=1e-3) and not result.warnings
+    (note,) = result.notes
+    assert note.code == "horizon" and "objective=horizon horizon=5" in note.message
+
+
+@pytest.mark.parametrize("states", [3, None])
+def test_a_reward_that_follows_from_the_move_on_rows_that_show_no_move(clinic, states):
+    frame = clinic.frame(1000, 3, states).drop(columns="terminal")
+    frame = frame.assign(reward=frame.next_state + frame.action)
+    three = {"objective": "horizon", "horizon": 3}
+    shown = clinic.shown(frame).evaluate(clinic.policy, **three)
+    hidden = frame.drop(columns="next_state").assign(confounder=frame.u.where(frame.trajectory % 4 == 0))
+    result = fit(hidden.assign(lost=0), **LEARNED).evaluate(clinic.policy, **three)
+    assert errors(result, shown.estimate) < 1.5 and not result.warnings
+    assert states or errors(result, result.estimates["unadjusted"].value) > 3
+
+
 def test_a_panel_answers_for_as_many_visits_as_it_has(clinic, codes):
     model = clinic.shown(clinic.frame(200, 20).drop(columns=["next_state", "terminal"]))
     result = model.evaluate(clinic.policy, objective="horizon", horizon=20)

@@ -92,7 +92,7 @@ def _assess_headline(
             on_board(board, fitted, target.name, main.ratio, weights, grid)
     warnings = [*(("policy", text) for text in target.cautions), *checks.warnings_of(tests).items()]
     warnings += step_warnings(fitted, settings)
-    notes = [*(("policy", text) for text in target.notes), *step_notes(fitted)]
+    notes = [*(("policy", text) for text in target.notes), *step_notes(fitted, settings)]
     entry = {
         "name": target.name,
         "estimate": found.value,

@@ -69,7 +69,7 @@ def step_warnings(fitted: Fitted, settings: Settings) -> Iterator[tuple[str, str
         )
 
 
-def step_notes(fitted: Fitted) -> Iterator[tuple[str, str]]:
+def step_notes(fitted: Fitted, settings: Settings) -> Iterator[tuple[str, str]]:
     data = fitted.data
     if fitted.clock:
         yield "step", _clock_message(data, fitted.clock)
@@ -78,6 +78,12 @@ def step_notes(fitted: Fitted) -> Iterator[tuple[str, str]]:
             "censoring",
             f"The logs lose sight of a trajectory {counted(left, 'time')} before its ending or the last "
             "step. That may depend on what its row shows, and is taken to depend on nothing else.",
+        )
+    if settings.objective == "episode" and (data.lost & (data.step + 1 == data.steps_seen)).sum() > 1:
+        yield (
+            "horizon",
+            "objective=episode runs every episode to its ending, also those that go on where the logs stop. "
+            f"For a risk or a total within the follow-up, use objective=horizon horizon={data.steps_seen}.",
         )
 
 
