@@ -1,6 +1,7 @@
 """Intervals against plain cluster formulas, and their coverage."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import stats
@@ -46,15 +47,49 @@ def test_differences_are_paired(learned, clinic):
     assert near.interval[1] - near.interval[0] < (high - low) / 10
 
 
-@pytest.mark.parametrize("objective", ["average", "episode", "discounted"])
-def test_intervals_cover_the_truth_and_are_no_wider_than_the_errors_need(clinic, objective):
-    truth = {"average": 0.8, "episode": 0.8 / 0.3, "discounted": 0.8 / (1 - 0.9 * 0.7)}[objective]
-    results = []
-    for seed in range(30):
+def test_one_long_trajectory_among_short_ones_is_as_unsure_as_its_rows(clinic):
+    """U is drawn afresh, so the same rows tell as much when they are filed as short trajectories."""
+    frame = pd.concat([clinic.frame(60, 5), clinic.frame(1, 1500, seed=1).assign(trajectory=60)])
+    short = frame.assign(trajectory=np.arange(len(frame)) // 5)
+    found, wanted = (clinic.shown(logs).evaluate(clinic.policy).to_dict() for logs in (frame, short))
+    assert found["standard_error"] == pytest.approx(wanted["standard_error"], rel=0.25)
+    by_trajectory = (frame.reward - frame.reward.mean()).groupby(frame.trajectory).sum()
+    assert np.linalg.norm(by_trajectory) / len(frame) < 0.6 * frame.reward.sem()
+
+
+TRUTHS = {"average": 0.8, "episode": 0.8 / 0.3, "discounted": 0.8 / (1 - 0.9 * 0.7)}
+SEEDS, LEAST_COVERED = 40, 109  # for each objective, and of all 120 runs
+
+
+@pytest.fixture(scope="module")
+def runs(clinic):
+    """The estimate and the interval's ends, less the truth, [3, objectives, seeds]. No two share logs."""
+    found = []
+    for seed, (objective, truth) in enumerate(list(TRUTHS.items()) * SEEDS):
         frame = clinic.frame(300, 6, ending=0.3, seed=seed)
         model = clinic.shown(frame.assign(reward=frame.reward + 1), objective=objective, gamma=0.9)
-        results.append(model.evaluate(clinic.policy))
-    low, high = np.array([result.interval for result in results]).T
-    error = np.sqrt(np.mean([(result.estimate - truth) ** 2 for result in results]))
-    assert ((low < truth) & (truth < high)).sum() >= 26
-    assert (high - low).mean() < 1.5 * 3.92 * error
+        result = model.evaluate(clinic.policy)
+        found.append(np.array([result.estimate, *result.interval]) - truth)
+    return np.reshape(found, (SEEDS, len(TRUTHS), 3)).T
+
+
+def honest(error, low, high):
+    """Whether enough cover, and the errors are as small as the intervals say, which tells more a run."""
+    scores = 1.96 * error / np.where(error > 0, error - low, high - error)
+    covered = ((low < 0) & (high > 0)).sum()
+    return covered >= LEAST_COVERED and (scores**2).sum() < stats.chi2.ppf(0.995, error.size)
+
+
+def test_intervals_cover_the_truth_and_are_no_wider_than_the_errors_need(runs):
+    error, low, high = runs
+    assert honest(error, low, high) and (((low < 0) & (high > 0)).sum(1) >= 35).all()
+    assert ((high - low).mean(1) < 1.5 * 3.92 * np.sqrt((error**2).mean(1))).all()
+
+
+def test_that_test_fails_intervals_of_85_per_cent(runs):
+    error, low, high = runs
+    shrink = stats.norm.ppf(0.925) / stats.norm.ppf(0.975)
+    assert not honest(error, error + shrink * (low - error), error + shrink * (high - error))
+    ideal = np.random.default_rng(0).normal(size=(1000, error.size))
+    passed = [np.mean([honest(draw, draw - z, draw + z) for draw in ideal]) for z in (1.96, 1.96 * shrink)]
+    assert passed[0] > 0.96 and passed[1] < 0.02
