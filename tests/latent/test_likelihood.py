@@ -57,6 +57,17 @@ def test_the_likelihood_is_the_product_of_its_factors():
     torch.testing.assert_close(negative_log_likelihood(joint, count), -plain.sum(0).log() @ count)
 
 
+def test_a_lost_row_made_any_move_that_goes_on_and_a_censored_one_any_at_all():
+    prior, next_state = normals((2, 1, 1), (2, 4, 3))
+    # The third of three successors is the ending. The rows show the second, going on, and nothing.
+    columns = {"state": [0, 0, 0], "successors": [3, 3, 3], "possible_choices": [0b010, 0b011, -1]}
+    rows = Observed({"next_state": ((4,), 0)}, {name: torch.tensor(at) for name, at in columns.items()})
+    chances = next_state[:, :3].softmax(1)
+    plain = torch.stack([chances[:, 1, 0], 1 - chances[:, 2, 1], torch.ones(2).double()], 1)
+    joint = log_joint(log_emissions({"prior": prior.log_softmax(0), "next_state": next_state}, rows))
+    torch.testing.assert_close(joint.exp(), prior.softmax(0)[:, 0] * plain)
+
+
 @pytest.mark.parametrize("log_scale", [-9.0, -1.0, 0.5])
 def test_a_density_integrates_to_one(log_scale):
     location, noise = normals((2, 2, 1), (1, 18, 1))

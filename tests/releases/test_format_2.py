@@ -42,6 +42,19 @@ def test_a_checkpoint_opens_whole_and_evaluates_alike(clinic, name, stored):
         check(result, earlier, stored["complete"])
 
 
+def test_a_model_that_left_out_survivors_warns_also_when_saved_again(clinic, codes, tmp_path):
+    load("ragged").save(tmp_path / "again.ckpt")
+    models = load("ragged"), torchope.load(tmp_path / "again.ckpt"), load("course")
+    first, again, whole = (model.evaluate(clinic.policy, ratio="kernel") for model in models)
+    assert codes(first) == {"follow_up"} and "Train again" in first.warnings[0].message
+    assert (again.estimate, again.interval, again.warnings) == (
+        first.estimate,
+        first.interval,
+        first.warnings,
+    )
+    assert "follow_up" not in codes(whole)
+
+
 @pytest.mark.parametrize("name", RESULTS)
 def test_a_result_opens_whole_and_can_be_saved_again(tmp_path, name):
     written = json.loads((FOLDER / name / "result.json").read_bytes())
@@ -50,7 +63,7 @@ def test_a_result_opens_whole_and_can_be_saved_again(tmp_path, name):
     for policy, entry in zip(comparison.policies, written["policies"], strict=True):
         assert (policy.estimate, list(policy.interval)) == (entry["estimate"], entry["interval"])
         assert [warning.code for warning in policy.warnings] == [item["code"] for item in entry["warnings"]]
-        assert policy.name in str(comparison)
+        assert policy.name in str(comparison) and policy.notes == ()
     comparison.save(tmp_path)
     assert json.loads((tmp_path / "result.json").read_bytes()) == written
     assert written["policies"][0]["name"] in (tmp_path / "report.html").read_text(encoding="utf-8")
