@@ -12,7 +12,8 @@ import pytest
 import torch
 
 import torchope
-from torchope.features.kernels import DeltaFeatures, nystrom
+from torchope.features.kernels import nystrom
+from torchope.features.table import DeltaFeatures
 from torchope.features.transitions import Transitions, transitions_of
 from torchope.latent.known import oracle_posterior
 from torchope.latent.posterior import Posterior, importance

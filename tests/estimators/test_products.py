@@ -5,7 +5,7 @@ import torch
 
 from torchope.estimators.values.neural.unexplained import NEIGHBOURS, _least
 from torchope.features.encoding import standardised
-from torchope.features.kernels import gram_of
+from torchope.features.regressions import gram_of
 
 
 def drawn(*shape):

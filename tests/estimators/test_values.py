@@ -13,7 +13,7 @@ from torchope.estimators.headline import capped_ratios, headline
 from torchope.estimators.objective import Objective
 from torchope.estimators.values import table as values_table
 from torchope.estimators.values.table import TableValues
-from torchope.features.kernels import DeltaFeatures
+from torchope.features.table import DeltaFeatures
 from torchope.latent.known import no_posterior
 from torchope.latent.posterior import importance
 from torchope.ratio.kernel.solution import kernel_ratio

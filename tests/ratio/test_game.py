@@ -8,7 +8,8 @@ from torchope.base.runtime import Runtime
 from torchope.base.settings import Settings
 from torchope.estimators.headline import capped_ratios
 from torchope.features.folds import Folds
-from torchope.features.kernels import DeltaFeatures, nystrom
+from torchope.features.kernels import nystrom
+from torchope.features.table import DeltaFeatures
 from torchope.latent.posterior import importance
 from torchope.ratio.game.losses import game_losses, violation
 from torchope.ratio.game.module import game_ratio

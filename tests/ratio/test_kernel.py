@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch.autograd.functional import hessian, jacobian
 
-from torchope.features.kernels import DeltaFeatures
+from torchope.features.table import DeltaFeatures
 from torchope.ratio.kernel import chain as kernel_chain
 from torchope.ratio.kernel import gaussian
 from torchope.ratio.kernel.saddle import Ridges

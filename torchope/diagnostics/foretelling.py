@@ -4,6 +4,7 @@ Both sides are first cleared of what those predict, so an error in either predic
 order. Each product then has mean zero, and is judged by Student's test over clusters of rows.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,17 +14,14 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from torchope.features.encoding import standardised
-from torchope.features.grouping import group, total
-from torchope.features.kernels import Features, GaussianFeatures, ridge
+from torchope.features.kernels import Features
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.summaries import state_terms
 
 ROWS, MEASURED_ROWS = 100_000, 30_000
 LEVEL = 0.002  # of all of a test's products together
-# Smaller correlations change no estimate. Features fit only roughly, so on measurements they leave more.
-NEGLIGIBLE, MEASURED_NEGLIGIBLE = 0.02, 0.04
-OTHER_ROWS = 4.0  # from other clusters, that a cell needs to predict a row
-MOVES, RIDGE = 6, 0.1
+NEGLIGIBLE = 0.02  # smaller correlations change no estimate
+MOVES = 6
 
 
 @dataclass(frozen=True)
@@ -64,8 +62,7 @@ class Setting:
         """[K, n, J]: `values` less their prediction at each level, times the root of the belief in it."""
         found = []
         for belief in self.belief.T if shown is None else self.belief.T * shown:
-            predict = self._by_features if isinstance(self.features, GaussianFeatures) else self._by_cells
-            found.append(belief.sqrt()[:, None] * predict(values, belief * self.mass))
+            found.append(belief.sqrt()[:, None] * self._residuals(values, belief * self.mass))
         return torch.stack(found)
 
     def sign(self, outcomes: Tensor, terms: Tensor, level: float) -> Sign:
@@ -77,7 +74,6 @@ class Setting:
         critical = -float(stdtrit(clusters - 1, level / (2 * outcomes.shape[2] * terms.shape[2])))
         squares = terms.square().sum(0)
         spread, evenly = (mass @ squares).sqrt(), mass.square() @ squares
-        least = MEASURED_NEGLIGIBLE if isinstance(self.features, GaussianFeatures) else NEGLIGIBLE
         rows = torch.arange(len(mass), device=mass.device)
         firsts = torch.searchsorted(self.cluster, rows[:clusters])
 
@@ -92,34 +88,12 @@ class Setting:
             error = torch.maximum(clusters * sums.var(0), even).sqrt()
             # A term that the state all but fixes has nothing to add, and leaves only errors of fit.
             size, threshold = (own / spread.clamp_min(0.3) for own in (sums.sum(0).abs(), critical * error))
-            found += map(Sign, size.tolist(), threshold.clamp_min(least).tolist())
+            found += map(Sign, size.tolist(), threshold.clamp_min(self.features.negligible).tolist())
         return max(found, key=lambda own: own.correlation / own.threshold)
 
-    def _by_cells(self, values: Tensor, mass: Tensor) -> Tensor:
-        """A row's own cluster is left out: there, what came of it decides which rows follow."""
-        own, cell = self._groups
-        sums = total(
-            torch.cat([mass[:, None] * values, mass[:, None], mass[:, None] ** 2], 1), own, len(cell)
-        )
-        others = total(sums, cell, int(cell.max()) + 1)[cell] - sums
-        weight, square = others[:, -2:-1], others[:, -1:]
-        enough = (weight > 1e-6) & (weight**2 > (OTHER_ROWS - 1e-6) * square)
-        return (values - (others[:, :-2] / weight).where(enough, 0.0).index_select(0, own)).mul_(enough[own])
-
     @cached_property
-    def _groups(self) -> tuple[Tensor, Tensor]:
-        """Each row's group of one cell and cluster, and each group's cell."""
-        cell = group(self.data.state, self.data.action)[0]
-        own, first = group(cell, self.cluster)
-        return own, cell[first]
-
-    def _by_features(self, values: Tensor, mass: Tensor) -> Tensor:
-        left = torch.empty_like(values)
-        for action in range(self.data.actions):
-            rows = (self.data.action == action).nonzero()[:, 0]
-            design, root = self.features(self.data.state[rows]), mass[rows, None].sqrt()
-            left[rows] = values[rows] - design @ ridge(root * design, root * values[rows], RIDGE)
-        return left
+    def _residuals(self) -> Callable[[Tensor, Tensor], Tensor]:
+        return self.features.residuals(self.data, self.cluster)
 
 
 def sampled(data: Transitions, cluster: Tensor) -> Tensor:

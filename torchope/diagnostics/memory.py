@@ -11,8 +11,9 @@ import torch
 from torchope.diagnostics.foretelling import LEVEL, Setting, Sign, sampled
 from torchope.features.encoding import standardised
 from torchope.features.kernels import Features
+from torchope.features.representation import contrasts
 from torchope.features.transitions import Transitions
-from torchope.latent.columns.summaries import contrasts, state_terms
+from torchope.latent.columns.summaries import state_terms
 from torchope.latent.posterior import Posterior
 
 

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchope.estimators.headline import Headline
 from torchope.estimators.objective import Values
-from torchope.features.grouping import effective_rows, subsample, total
-from torchope.features.kernels import Features, GaussianFeatures, ridge
+from torchope.features.grouping import effective_rows, subsample
+from torchope.features.kernels import Features
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior
 from torchope.logs import doses
@@ -59,11 +59,7 @@ class UsualDoses:
         centre, spread = dose.mean(0), dose.std(0).clamp_min(1e-300)
         points, dose = (points[:, measured] - centre) / spread, (dose - centre) / spread
         rows = subsample(len(data), DOSE_ROWS, 0, dose.device)
-        if isinstance(features, GaussianFeatures):
-            means = features.apply(ridge(features(data.state[rows]), dose[rows], 0.1))
-        else:
-            sums = total(torch.nn.functional.pad(dose, (0, 1), value=1.0), data.state, features.width)
-            means = sums[:, :-1] / sums[:, -1:].clamp_min(1)
+        means = features.apply(features.regress(data.state, dose, torch.ones_like(data.reward)))
         left = (dose - means[data.state])[rows]
         # Along each column, and along the directions in which the columns go together.
         axes = torch.cat(

@@ -7,11 +7,9 @@ predicts is removed first, since a model's small errors there would pass for per
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from torchope.features.encoding import standardised
-from torchope.features.grouping import subsample, total
-from torchope.features.kernels import Features, GaussianFeatures, ridge
+from torchope.features.kernels import Features
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior
 
@@ -31,7 +29,9 @@ def persistence(data: Transitions, posterior: Posterior, features: Features) -> 
     data = data.take(slice(ROWS))
     discrete = not posterior.graded
     belief = posterior.full[:ROWS] @ (posterior.basis if discrete else posterior.basis[:, 1:2])
-    surprise = standardised(belief - _predicted(data, belief, features))
+    belief = belief - data.mean(belief)
+    coefficients = features.regress(data.state, belief, data.weight, IMAGINED_ROWS)
+    surprise = standardised(belief - features.apply(coefficients)[data.state])
     surprise = surprise - data.mean(surprise)
     # Two rows at one discrete state are both in its mean, which makes their surprises oppose each other.
     rows = torch.bincount(data.state)[data.state]
@@ -48,14 +48,3 @@ def persistence(data: Transitions, posterior: Posterior, features: Features) -> 
             means = products.mean(0).tolist()
             found += map(Persistence, means, errors.clamp_min(MOST_CORRELATION).tolist())
     return max(found, key=lambda test: abs(test.correlation) / test.threshold)
-
-
-def _predicted(data: Transitions, belief: Tensor, features: Features) -> Tensor:
-    centre = data.mean(belief)
-    if isinstance(features, GaussianFeatures):
-        sample = subsample(len(data), 30_000, 0, belief.device)
-        root = data.weight[sample, None].sqrt()
-        coefficients = ridge(root * features(data.state[sample]), root * (belief[sample] - centre), 10.0)
-        return centre + torch.cat([features(part) @ coefficients for part in data.state.split(8_192)])
-    sums = total(data.weight[:, None] * (belief - centre), data.state, features.width)
-    return centre + (sums / (data.presence[:, None] + IMAGINED_ROWS))[data.state]

@@ -9,8 +9,9 @@ from torchope.diagnostics.foretelling import LEVEL, Setting, sampled
 from torchope.features.clock import Clock
 from torchope.features.encoding import standardised
 from torchope.features.kernels import Features
+from torchope.features.representation import contrasts
 from torchope.features.transitions import Transitions
-from torchope.latent.columns.summaries import contrasts, state_terms
+from torchope.latent.columns.summaries import state_terms
 from torchope.latent.posterior import Posterior
 
 SPANS = 16

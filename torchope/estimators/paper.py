@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchope.base.errors import TorchopeError
 from torchope.estimators.balancing.weights import Balance, Balancer
-from torchope.features.kernels import DeltaFeatures
+from torchope.features.table import DeltaFeatures
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior, importance
 from torchope.ratio.kernel.saddle import Ridges

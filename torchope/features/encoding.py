@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchope.features.grouping import chunks, subsample
-from torchope.features.kernels import DeltaFeatures, Features, GaussianFeatures, nystrom
+from torchope.features.kernels import Features, GaussianFeatures, nystrom
 from torchope.features.relevance import REACH, relevance
+from torchope.features.table import DeltaFeatures
 from torchope.features.transitions import Transitions
 
 CENTRES = 128

@@ -1,35 +1,42 @@
-"""Features whose inner product is the kernel on states."""
+"""States with measurements, as Nyström features of a Gaussian kernel (Williams and Seeger 2001).
 
+With K the kernel matrix of some centres, ψ(s) = K^(−½) k(centres, s) has about the kernel for inner product.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import torch
 from torch import Tensor
 
+from torchope.features.grouping import subsample
+from torchope.features.regressions import multinomial, ridge, sandwich
+from torchope.features.representation import MOST_TERMS, Representation, outer, paired
+from torchope.features.transitions import Transitions
+
 PIECE = 8_192
 CACHED_VALUES = 30_000_000
-STRIP = 96
+REGRESSED_ROWS, VARIANCE_ROWS = 50_000, 100_000
+LEAST_RIDGE = 0.1
+
+Features = Representation
 
 
 @dataclass(frozen=True, eq=False)
-class DeltaFeatures:
-    """One indicator for each state: the paper's kernel 1{s = s'}. Large tables never call it."""
-
-    width: int
-    points: Tensor | None = None  # [m, k]: indicators of every state's categories, for a user's network
-
-    def __call__(self, state: Tensor) -> Tensor:
-        return torch.nn.functional.one_hot(state, self.width).double()
-
-
-@dataclass(frozen=True, eq=False)
-class GaussianFeatures:
-    """A constant, linear terms, and Nyström features of a Gaussian kernel."""
+class GaussianFeatures(Representation):
+    """A constant, linear terms, and the kernel's features."""
 
     points: Tensor  # [m, k]: every state, standardised
     relevance: Tensor  # [k]: one over each coordinate's bandwidth
     centres: Tensor  # [c, k]
     whitening: Tensor  # [c, r]: the inverse root of the centres' kernel matrix
     table: Tensor | None = None  # every state's features, where they fit in memory
+    sample_rows = 30_000
+    negligible = 0.04
+
+    def __len__(self) -> int:
+        return len(self.points)
 
     @property
     def width(self) -> int:
@@ -42,11 +49,56 @@ class GaussianFeatures:
         bumps = gaussian(points * self.relevance, self.centres * self.relevance) @ self.whitening
         return torch.cat([torch.ones_like(bumps[:, :1]), points / points.shape[1] ** 0.5, bumps], 1)
 
+    def linear(self, state: Tensor) -> Callable[[Tensor], Tensor]:
+        design = cache(self(state).to)
+        return lambda coefficients: design(coefficients.dtype) @ coefficients
+
     def apply(self, coefficients: Tensor) -> Tensor:
-        """Some functions at every state, [m, J], from their coefficients, [width, J]."""
         if self.table is not None:
             return self.table @ coefficients
         return torch.cat([self(part) @ coefficients for part in self.every_state()])
+
+    def regress(self, state: Tensor, values: Tensor, weight: Tensor, penalty: float = 0.0) -> Tensor:
+        rows = subsample(len(state), REGRESSED_ROWS, 0, state.device)
+        root = weight[rows, None].sqrt()
+        return ridge(root * self(state[rows]), root * values[rows], max(penalty, LEAST_RIDGE))
+
+    def residuals(self, data: Transitions, cluster: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+        def left(values: Tensor, weight: Tensor) -> Tensor:
+            found = torch.empty_like(values)
+            for action in range(data.actions):
+                rows = (data.action == action).nonzero()[:, 0]
+                design, root = self(data.state[rows]), weight[rows, None].sqrt()
+                found[rows] = values[rows] - design @ ridge(root * design, root * values[rows], LEAST_RIDGE)
+            return found
+
+        return left
+
+    def behaviour(self, data: Transitions, mass: Tensor, seed: int) -> Tensor:
+        rows = subsample(len(data), REGRESSED_ROWS, seed, mass.device)
+        design, action = self(data.state[rows]), data.action[rows]
+        logits = [self.apply(multinomial(design, action, data.actions, weight)) for weight in mass[rows].T]
+        return torch.stack(logits, 1).softmax(2)
+
+    def variances(
+        self, state: Tensor, inputs: Tensor, noise: Tensor, wanted: Tensor, usual: Tensor
+    ) -> Tensor:
+        parts = subsample(len(state), VARIANCE_ROWS, 0, state.device).split(PIECE)
+        covariance = sandwich(
+            ((outer(inputs[rows], self(state[rows])), noise[rows]) for rows in parts), usual
+        )
+        pieces = (outer(wanted[part], self(part)) for part in self.every_state())
+        return torch.cat([((piece @ covariance) * piece).sum(1) for piece in pieces])
+
+    def summary(self, data: Transitions) -> Tensor:
+        points = self.points[data.state][:, self.relevance.argsort(descending=True)[: MOST_TERMS - 2]]
+        return torch.cat([points, points[:, :2].abs()], 1)
+
+    def with_levels(self, codes: Tensor, level: Tensor) -> "GaussianFeatures":
+        count = len(self.centres)
+        centres = torch.cat([self.centres, codes[level[torch.arange(count) * len(level) // count]]], 1)
+        relevance = torch.cat([self.relevance, self.relevance.max().expand(codes.shape[1])])
+        return nystrom(paired(self.points, codes), relevance, centres).tabulated()
 
     def collect(self, mass: Tensor) -> Tensor:
         """The sum of the features over a mass at every state."""
@@ -64,9 +116,6 @@ class GaussianFeatures:
         return replace(self, table=torch.cat([self(part) for part in self.every_state()]))
 
 
-Features = DeltaFeatures | GaussianFeatures
-
-
 def gaussian(left: Tensor, right: Tensor) -> Tensor:
     exponent = torch.addmm(-0.5 * right.square().sum(1), left, right.T)
     return exponent.sub_(0.5 * left.square().sum(1, keepdim=True)).clamp_(-60, 0).exp_()
@@ -77,19 +126,3 @@ def nystrom(points: Tensor, relevance: Tensor, centres: Tensor) -> GaussianFeatu
     values, vectors = torch.linalg.eigh(gaussian(centres * relevance, centres * relevance))
     kept = values > 1e-6 * values[-1]
     return GaussianFeatures(points, relevance, centres, vectors[:, kept] / values[kept].sqrt())
-
-
-def gram_of(design: Tensor) -> Tensor:
-    """designᵀ design. Only the strips on and above the diagonal are multiplied out."""
-    gram = design.new_empty(design.shape[1], design.shape[1])
-    for first in range(0, len(gram), STRIP):
-        strip = design[:, first : first + STRIP].T @ design[:, first:]
-        gram[first:, first : first + STRIP], gram[first : first + STRIP, first:] = strip.T, strip
-    return gram
-
-
-def ridge(design: Tensor, targets: Tensor, penalty: float) -> Tensor:
-    """The coefficients of a ridge regression."""
-    gram = design.T @ design
-    gram.diagonal().add_(penalty)
-    return torch.linalg.solve(gram, design.T @ targets)

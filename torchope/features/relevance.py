@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchope.features.grouping import subsample
-from torchope.features.kernels import gaussian, nystrom, ridge
+from torchope.features.kernels import gaussian, nystrom
+from torchope.features.regressions import ridge
 from torchope.features.transitions import Transitions
 
 ROWS = 8_000

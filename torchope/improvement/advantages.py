@@ -4,8 +4,6 @@ With μ(s, u) the policy's share of steps over its mean cost, its value has the 
 π(a | s). Where the confounder lasts, μ(u | s) depends on the policy, so the slope is only a local guide.
 """
 
-from collections.abc import Iterable
-
 import torch
 from torch import Tensor
 
@@ -13,13 +11,14 @@ from torchope.estimators.bellman import bellman_residuals
 from torchope.estimators.objective import Objective, Values
 from torchope.estimators.values.kernel import RIDGE
 from torchope.estimators.values.sharing import Products
-from torchope.features.grouping import chunks, subsample, total
-from torchope.features.kernels import PIECE, Features, GaussianFeatures, ridge
+from torchope.features.grouping import chunks, subsample
+from torchope.features.kernels import PIECE, Features
+from torchope.features.regressions import sandwich
+from torchope.features.representation import outer
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior
 
 SAMPLE = 100_000
-IMAGINED_ROWS = 0.05  # that a table's cell has at each level
 FEW_ROWS = 20
 
 
@@ -28,16 +27,8 @@ def level_shares(data: Transitions, posterior: Posterior, features: Features) ->
     prior, size = posterior.prior, len(data.states)
     if not posterior.follows_state:
         return prior.expand(size, -1)
-    if isinstance(features, GaussianFeatures):
-        rows = subsample(len(data), SAMPLE, 0, prior.device)
-        root = data.weight[rows, None].sqrt()
-        fitted = ridge(root * features(data.state[rows]), root * (posterior.full[rows] - prior), RIDGE)
-        shares = (prior + torch.cat([features(part) @ fitted for part in features.every_state()])).clamp_min(
-            0
-        )
-    else:
-        shares = total(posterior.full * data.weight[:, None], data.state, size)
-    shares = shares + 1e-3 * prior
+    coefficients = features.regress(data.state, posterior.full - prior, data.weight, RIDGE)
+    shares = (prior + features.apply(coefficients)).clamp_min(0) + 1e-3 * prior
     return shares / shares.sum(1, keepdim=True)
 
 
@@ -73,26 +64,11 @@ def standard_errors(
     less they say of the levels at which it is seldom taken, and the larger the error.
     """
     wanted, (beliefs, noise, usual) = shares @ posterior.basis, _regression(data, posterior, squares)
-    if not isinstance(features, GaussianFeatures):
-        cell, shape = data.state * data.actions + data.action, (len(shares), data.actions)
-        gram = spread = IMAGINED_ROWS * torch.eye(beliefs.shape[1]).to(beliefs)
-        spread = usual * spread
-        for part in chunks(len(data)):
-            products = beliefs[part, :, None] * beliefs[part, None]
-            gram = gram + total(products, cell[part], shape[0] * shape[1])
-            spread = spread + total(products * noise[part, None, None], cell[part], shape[0] * shape[1])
-        lever = torch.linalg.solve(gram, wanted.repeat_interleave(data.actions, 0)[:, :, None])
-        return (lever.mT @ spread @ lever).view(shape).clamp_min(0).sqrt()
-
-    chosen, errors = subsample(len(data), SAMPLE, 0, shares.device), []
-    for action in range(data.actions):
-        parts = chosen[data.action[chosen] == action].split(PIECE)
-        covariance = _covariance(
-            ((_crossed(beliefs[rows], features(data.state[rows])), noise[rows]) for rows in parts), usual
-        )
-        pieces = (_crossed(wanted[part], features(part)) for part in features.every_state())
-        errors.append(torch.cat([((own @ covariance) * own).sum(1) for own in pieces]))
-    return torch.stack(errors, 1).clamp_min(0).sqrt()
+    variances = [
+        features.variances(data.state[rows], beliefs[rows], noise[rows], wanted, usual)
+        for rows in (data.action == action for action in range(data.actions))
+    ]
+    return torch.stack(variances, 1).clamp_min(0).sqrt()
 
 
 def dose_errors(
@@ -106,7 +82,7 @@ def dose_errors(
     wanted, (beliefs, noise, usual) = shares @ posterior.basis, _regression(data, posterior, squares)
     parts = subsample(len(data), SAMPLE, 0, shares.device).split(PIECE)
     inputs = ((products(data.take(rows), features(data.state[rows])), rows) for rows in parts)
-    covariance = _covariance(((_crossed(beliefs[rows], own), noise[rows]) for own, rows in inputs), usual)
+    covariance = sandwich(((outer(beliefs[rows], own), noise[rows]) for own, rows in inputs), usual)
     # The action's constant term cancels in a gain.
     varying, size = products.kept >= features.width, wanted.shape[1]
     covariance = covariance[varying.repeat(size)][:, varying.repeat(size)]
@@ -114,7 +90,7 @@ def dose_errors(
     belongs, coefficients = torch.eye(len(terms)).to(shares)[term], products.coefficients[:, terms]
     errors = shares.new_zeros(len(shares), len(offered))
     for part in data.presence.nonzero()[:, 0].split(PIECE // 8):
-        own = _crossed(wanted[part], features(part)[:, products.kept[varying] % features.width])
+        own = outer(wanted[part], features(part)[:, products.kept[varying] % features.width])
         of_terms = torch.stack(
             [((own[:, at] @ covariance[at]) * own) @ belongs for at in belongs.T.bool()], 1
         )
@@ -128,19 +104,6 @@ def _regression(data: Transitions, posterior: Posterior, squares: Tensor) -> tup
     mass, usual = posterior.mass(data), data.mean(squares * data.outcome_weight)
     # A few rows can agree by chance, so half of each one's variance is that of them all.
     return mass.sqrt()[:, None] * (posterior.blind @ posterior.basis), mass * (squares + usual) / 2, usual
-
-
-def _covariance(pieces: Iterable[tuple[Tensor, Tensor]], usual: Tensor) -> Tensor:
-    """Of a ridge regression's coefficients, from its inputs and their rows' noise."""
-    gram = spread = usual.new_zeros(())
-    for inputs, noise in pieces:
-        gram, spread = gram + inputs.T @ inputs, spread + inputs.T @ (inputs * noise[:, None])
-    prior = RIDGE * torch.eye(len(gram)).to(gram)
-    return torch.linalg.solve(gram + prior, torch.linalg.solve(gram + prior, spread + usual * prior).T)
-
-
-def _crossed(levels: Tensor, inputs: Tensor) -> Tensor:
-    return (levels[:, :, None] * inputs[:, None]).flatten(1)
 
 
 def distrusted(errors: Tensor, variance: float) -> Tensor:

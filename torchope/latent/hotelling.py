@@ -8,7 +8,7 @@ from scipy.special import betaincc
 from torch import Tensor
 
 from torchope.features.grouping import total
-from torchope.features.kernels import gram_of
+from torchope.features.regressions import gram_of
 
 ABSORBED = 0.02  # of a term's variance. Less is left only in directions that the model can already move in
 RIDGE = 1e-3

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchope.features.grouping import chunks, total
-from torchope.features.kernels import DeltaFeatures, Features, nystrom
+from torchope.features.kernels import Features
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior, expectation
 
@@ -40,7 +40,8 @@ class Nodes:
             next_state=data.next_state * levels + following,
             starts=data.starts * levels + first,
         )
-        return cls(posterior, data, walk, _node_features(features, posterior, level))
+        codes = posterior.basis[:, 1:2] if posterior.graded else posterior.basis - 1 / levels
+        return cls(posterior, data, walk, features.with_levels(codes.float(), level))
 
     def without(self, rows: Tensor) -> "Nodes":
         """With no weight on the rows that a mask marks."""
@@ -93,17 +94,3 @@ def _drawn(chances: Tensor, generator: torch.Generator) -> Tensor:
         sums = chances[part].cumsum(1)
         drawn[part] = (sums < uniform[part] * sums[:, -1:]).sum(1)
     return drawn
-
-
-def _node_features(features: Features, posterior: Posterior, level: Tensor) -> Features:
-    """A level is one more column of the state."""
-    codes = (posterior.basis[:, 1:2] if posterior.graded else posterior.basis - 1 / posterior.memory).float()
-    points = features.points
-    assert points is not None
-    points = torch.cat([points.repeat_interleave(len(codes), 0), codes.repeat(len(points), 1)], 1)
-    if isinstance(features, DeltaFeatures):
-        return DeltaFeatures(len(points), points)
-    count = len(features.centres)
-    centres = torch.cat([features.centres, codes[level[torch.arange(count) * len(level) // count]]], 1)
-    relevance = torch.cat([features.relevance, features.relevance.max().expand(codes.shape[1])])
-    return nystrom(points, relevance, centres).tabulated()

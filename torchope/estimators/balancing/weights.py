@@ -17,7 +17,8 @@ from torch import Tensor
 
 from torchope.estimators.balancing.design import AdditiveDesign, Design, ProductDesign
 from torchope.estimators.balancing.simplex import simplex_weights
-from torchope.features.kernels import DeltaFeatures, Features
+from torchope.features.kernels import Features
+from torchope.features.table import DeltaFeatures
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior
 

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from torchope.features.encoding import is_wild, soften
 from torchope.features.grouping import chunks, subsample
-from torchope.features.kernels import Features, GaussianFeatures, ridge
+from torchope.features.kernels import Features, GaussianFeatures
+from torchope.features.regressions import ridge
+from torchope.features.representation import contrasts
 from torchope.features.transitions import Transitions
-from torchope.latent.columns.summaries import contrasts
 from torchope.latent.form import Form, level_basis
 
 FEW_VALUES = 24

@@ -9,7 +9,9 @@ from torch import Tensor
 
 from torchope.features.encoding import is_wild, standardised
 from torchope.features.grouping import group
-from torchope.features.kernels import Features, GaussianFeatures, nystrom, ridge
+from torchope.features.kernels import Features, GaussianFeatures, nystrom
+from torchope.features.regressions import ridge
+from torchope.features.representation import outer
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.observations import (
     Observation,
@@ -20,7 +22,6 @@ from torchope.latent.columns.observations import (
     raw_values,
 )
 from torchope.latent.columns.successors import MOST_SUCCESSORS
-from torchope.latent.columns.summaries import outer
 from torchope.latent.form import Form, level_basis
 
 MOST_NEXT_COLUMNS = 16

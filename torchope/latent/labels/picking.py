@@ -7,10 +7,11 @@ from torch.nn.functional import logsigmoid, one_hot
 from torchope.features.encoding import standardised
 from torchope.features.grouping import subsample
 from torchope.features.kernels import Features, GaussianFeatures
+from torchope.features.representation import MOST_TERMS, contrasts, outer
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.observations import as_numbers
 from torchope.latent.columns.plan import Plan
-from torchope.latent.columns.summaries import MOST_TERMS, contrasts, outer, state_terms
+from torchope.latent.columns.summaries import state_terms
 from torchope.latent.labels.regions import regions
 
 # Whether the chance jumps between regions, and the penalty on the smooth terms, if it reads them.

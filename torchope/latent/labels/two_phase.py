@@ -16,9 +16,10 @@ from torch import Tensor
 
 from torchope.features.encoding import soften, standardised
 from torchope.features.grouping import effective_rows, total
-from torchope.features.kernels import PIECE, Features, GaussianFeatures
+from torchope.features.kernels import PIECE, Features
+from torchope.features.representation import contrasts, outer
 from torchope.features.transitions import Transitions
-from torchope.latent.columns.summaries import contrasts, outer, state_terms
+from torchope.latent.columns.summaries import state_terms
 from torchope.latent.hotelling import hotelling
 from torchope.latent.labels.calibration import calibrated, minimise
 from torchope.latent.labels.picking import logged, picking_chance, sampled, shown
@@ -163,20 +164,16 @@ def _behaviour(data: Transitions, features: Features, own: Posterior, full: Tens
     shared = basis.new_zeros(basis.shape[1] * data.actions, requires_grad=True)
     local = basis.new_zeros(features.width, len(shared), requires_grad=True)
 
-    def changed(state: Tensor, design: Tensor | None = None) -> Tensor:
-        if isinstance(features, GaussianFeatures):
-            by_state = (features(state).float() if design is None else design) @ local
-        else:
-            by_state = local.index_select(0, state)
+    def changed(state: Tensor, by_state: Tensor) -> Tensor:
         return logits[state] + basis @ (shared + by_state).view(len(state), -1, data.actions)
 
-    design = features(state).float() if isinstance(features, GaussianFeatures) else None
+    linear = features.linear(state)
 
     def loss() -> Tensor:
         penalty = 0.5 * ((shared / SHARED).square().sum() + (local / LOCAL).square().sum())
-        return penalty - (taken * changed(state, design).log_softmax(2)).sum()
+        return penalty - (taken * changed(state, linear(local)).log_softmax(2)).sum()
 
     minimise(loss, shared, local)
     with torch.no_grad():
         states = torch.arange(len(logits), device=rows.device).split(PIECE)
-        return torch.cat([changed(part).double().softmax(2) for part in states])
+        return torch.cat([changed(part, features.linear(part)(local)).double().softmax(2) for part in states])

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchope.features.encoding import standardised
-from torchope.features.kernels import Features, ridge
+from torchope.features.kernels import Features
+from torchope.features.regressions import ridge
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.observations import as_numbers, label_levels
 from torchope.latent.columns.plan import Plan

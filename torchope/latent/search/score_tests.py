@@ -13,14 +13,9 @@ from torch import Tensor
 
 from torchope.features.encoding import soften, standardised
 from torchope.features.kernels import Features
+from torchope.features.representation import contrasts, outer
 from torchope.features.transitions import Transitions
-from torchope.latent.columns.summaries import (
-    contrasts,
-    outer,
-    predicted,
-    state_terms,
-    with_state,
-)
+from torchope.latent.columns.summaries import predicted, state_terms, with_state
 from torchope.latent.hotelling import hotelling
 from torchope.latent.learned import Learned
 from torchope.latent.search.surprises import surprises

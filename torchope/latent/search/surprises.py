@@ -5,7 +5,7 @@ from itertools import combinations
 import torch
 from torch import Tensor
 
-from torchope.latent.columns.summaries import DEGREE, MOST_TERMS, contrasts
+from torchope.features.representation import DEGREE, MOST_TERMS, contrasts
 from torchope.latent.uncertainty.scores import RowScores
 
 PAIRED_PROXIES = 5

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchope.features.grouping import subsample
-from torchope.features.kernels import gram_of
+from torchope.features.regressions import gram_of
 from torchope.latent.uncertainty.linear import Heads
 
 DENSE_WEIGHTS, DENSE_ROWS = 3_000, 25_000

@@ -2,7 +2,8 @@
 
 from torch import Tensor
 
-from torchope.features.kernels import DeltaFeatures, Features
+from torchope.features.kernels import Features
+from torchope.features.table import DeltaFeatures
 from torchope.ratio.kernel.chain import chain_ratio
 from torchope.ratio.kernel.gaussian import gaussian_ratio
 from torchope.ratio.kernel.table import table_ratio
