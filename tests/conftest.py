@@ -3,6 +3,7 @@ import os
 # Set before torch and NumPy load, and inherited by the commands that tests start: workers share the cores.
 os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"))
 
+import json
 from dataclasses import dataclass
 from functools import cache
 
@@ -113,6 +114,43 @@ def learned():
 def measured():
     """A model of a measured state, trained briefly."""
     return Clinic.fit(Clinic.frame(30, states=None), latent_steps=30)
+
+
+class Inside:
+    """The way in for tests of parts that no public name shows. Prefer a result, or `to_dict()`."""
+
+    @staticmethod
+    def rows(logs):
+        return logs._rows
+
+    @staticmethod
+    def fitted(model):
+        return model._fitted
+
+    @staticmethod
+    def runtime(model):
+        return model._runtime
+
+    @staticmethod
+    def targets(model, policies):
+        return model._targets(policies)
+
+
+@pytest.fixture(scope="session")
+def inside():
+    return Inside
+
+
+@pytest.fixture
+def opened(tmp_path_factory):
+    """A comparison from the contents of its `result.json`."""
+
+    def read(document):
+        file = tmp_path_factory.mktemp("opened") / "result.json"
+        file.write_text(json.dumps({"format": 1} | document))
+        return torchope.Comparison.read(file)
+
+    return read
 
 
 @pytest.fixture(scope="session")

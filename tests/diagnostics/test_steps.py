@@ -1,5 +1,6 @@
 """Outcomes that depend on the step are noticed, and allowed for by every objective."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -22,12 +23,12 @@ def clock_of(frame):
 
 
 @pytest.fixture(scope="module")
-def course():
+def course(inside):
     """The ward for four steps, with the confounder shown and the last row an ending."""
     world = make("ward", trajectories=8000, horizon=4, labeled=1.0)
     logs = world.simulate(0)
     frame = to_frame(logs)
-    level = logs._rows.confounder
+    level = inside.rows(logs).confounder
     return world, logs, frame.assign(terminal=frame.step == 3, posterior_a=1 - level, posterior_b=level)
 
 
@@ -45,7 +46,7 @@ def test_a_course_that_ends_at_a_fixed_step(course, objective, ratio, codes, tmp
     assert abs(result.estimate - truth) < 3 * result.to_dict()["standard_error"]
 
 
-def test_that_course_is_misjudged_without_the_step(course, monkeypatch):
+def test_that_course_is_misjudged_without_the_step(course, monkeypatch, inside):
     world, logs, frame = course
     monkeypatch.setattr("torchope.model.timing.find_clock", lambda *_: None)
     target = world.over_horizon(DOSE, logs, 4)
@@ -54,7 +55,7 @@ def test_that_course_is_misjudged_without_the_step(course, monkeypatch):
     assert not result.interval[0] < target.truth < result.interval[1]
     # So was a model of format 1, which must say so.
     monkeypatch.undo()
-    model._fitted = replace(model._fitted, timed=False)
+    model._fitted = replace(inside.fitted(model), timed=False)
     assert "Train again" in model.evaluate(target).warnings[0].message
 
 
@@ -74,7 +75,6 @@ def test_a_policy_may_read_the_step_of_a_course(course):
 def test_a_bonus_on_early_steps(clinic, states, codes):
     frame = clinic.frame(300, 20, states=states)
     model = clinic.shown(frame.assign(reward=frame.reward + 2 * (frame.step < 2)))
-    assert model._fitted.clock.signs == ["rewards"] and model._fitted.clock.last < 10
     wanted = [
         ({}, clinic.truth, 0.06),
         ({"objective": "discounted", "gamma": 0.5}, 2 * clinic.truth + 3, 0.25),
@@ -84,6 +84,7 @@ def test_a_bonus_on_early_steps(clinic, states, codes):
         result = model.evaluate(clinic.policy, **settings)
         assert result.estimate == pytest.approx(truth, abs=within) and "step" not in codes(result)
         assert result.notes[0].code == "step"
+        assert re.match(r"The rewards depend .* after the first \d are taken", result.notes[0].message)
 
 
 def test_each_kind_of_dependence_is_named(clinic):

@@ -56,11 +56,11 @@ def test_a_long_horizon_is_the_return_per_episode(ward):
 
 
 @pytest.mark.parametrize("name", ["drift", "clinic"])
-def test_measurements_and_a_confounder_that_lasts(name):
+def test_measurements_and_a_confounder_that_lasts(name, inside):
     lasting = {"lasts": 0.8} if name == "clinic" else {}
     world, logs, model = fitted(name, trajectories=600, horizon=8, **lasting)
     result = model.evaluate(world.over_horizon(world.default_policies[0], logs, 5), horizon=5)
-    assert model._fitted.posterior.memory == (2 if lasting else 1)
+    assert inside.fitted(model).posterior.memory == (2 if lasting else 1)
     assert error(result) < 3 and result.interval[1] - result.interval[0] < 0.3 * abs(result.truth)
 
 

@@ -13,7 +13,8 @@ def shown(keys, **settings):
     world = make("clinic", trajectories=300, horizon=50, **keys)
     logs = world.simulate(0)
     model = torchope.fit(logs, **{"latent": world.oracle(logs), "ratio": "kernel"} | settings)
-    target = world.target(world.default_policies[1], logs, model._settings.objective, model._settings.gamma)
+    objective, gamma = settings.get("objective", "average"), settings.get("gamma", 0.99)
+    target = world.target(world.default_policies[1], logs, objective, gamma)
     return model.evaluate(target)
 
 

@@ -97,7 +97,7 @@ def test_a_jump_within_a_cell_widens_the_interval(model):
     assert abs(result.estimate - 1.54) > 3 * (smooth.interval[1] - smooth.estimate)
 
 
-def test_a_rare_combination_borrows_from_its_parts():
+def test_a_rare_combination_borrows_from_its_parts(inside):
     random = np.random.default_rng(0)
     state, (first, second) = random.normal(size=3000), random.integers(2, size=(2, 3000))
     second[(first == 1) & (np.arange(3000) > 10)] = 0
@@ -109,7 +109,9 @@ def test_a_rare_combination_borrows_from_its_parts():
         data = transitions_of(logs)
         features = state_features(data)
         values = KernelValues(data, no_posterior(data, features, 0), features, 0)
-        target = resolve(lambda states: np.eye(4)[3 * (states[:, 0] > 1)], logs._rows, None).probabilities
+        target = resolve(
+            lambda states: np.eye(4)[3 * (states[:, 0] > 1)], inside.rows(logs), None
+        ).probabilities
         errors.append(values.solve(torch.tensor(target), Objective("episode", 1)).value)
     shared, apart = np.abs(np.array(errors) - np.mean(3 * (1 + state) * (state > 1)))
     assert shared < 0.1 < apart / 2

@@ -61,22 +61,26 @@ def sharp(tmp_path_factory):
         return model, model.evaluate(policy), folder
 
 
-def test_sharp_values_are_learned_and_shown(sharp):
+def test_sharp_values_are_learned_and_shown(sharp, inside):
     model, result, folder = sharp
-    assert model._fitted.belief.trial.chosen and model._fitted.belief.trial.gain > 0.2
+    assert inside.fitted(model).belief.trial.chosen and inside.fitted(model).belief.trial.gain > 0.2
     assert result.interval[0] < TRUTH < result.interval[1] < result.interval[0] + 0.4
-    assert abs(model._estimate(policy, values="kernel") - TRUTH) > 2 * abs(result.estimate - TRUTH)
+    assert abs(model.evaluate(policy, values="kernel").estimate - TRUTH) > 2 * abs(result.estimate - TRUTH)
     events = EventAccumulator(str(folder / "tensorboard")).Reload()
     first, *_, last = events.Scalars("values/held_out_squared_error")
     assert last.value < first.value
 
 
-def test_one_network_serves_every_objective_and_belief(sharp, monkeypatch):
-    model, fitted = sharp[0], sharp[0]._fitted
+def test_one_network_serves_every_objective_and_belief(sharp, monkeypatch, inside):
+    model, fitted = sharp[0], inside.fitted(sharp[0])
     monkeypatch.setattr(module, "teach", None)
     # The first step pays nothing on average.
-    assert model._estimate(policy, objective="horizon", horizon=5) == pytest.approx(4 * TRUTH, rel=0.15)
-    assert model._estimate(policy, objective="discounted", gamma=0.8) == pytest.approx(4 * TRUTH, rel=0.15)
+    assert model.evaluate(policy, objective="horizon", horizon=5).estimate == pytest.approx(
+        4 * TRUTH, rel=0.15
+    )
+    assert model.evaluate(policy, objective="discounted", gamma=0.8).estimate == pytest.approx(
+        4 * TRUTH, rel=0.15
+    )
     other = replace(fitted.belief, posterior=replace(fitted.posterior))
     assert other.valued(fitted.settings).features is fitted.belief.trial.features
 
@@ -84,21 +88,21 @@ def test_one_network_serves_every_objective_and_belief(sharp, monkeypatch):
 def test_nothing_is_trained_where_the_fixed_features_do(monkeypatch):
     model, trained = fit(pairs(sharp=False, trajectories=100)), module.teach
     monkeypatch.setattr(module, "teach", None)
-    usual = model._estimate(policy)
-    assert usual == model._estimate(policy, values="kernel")
+    usual = model.evaluate(policy).estimate
+    assert usual == model.evaluate(policy, values="kernel").estimate
     monkeypatch.setattr(module, "teach", trained)
     monkeypatch.setattr(module, "LEAST_STEPS", 20)
-    assert model._estimate(policy, values="neural") != usual == model._estimate(policy)
+    assert model.evaluate(policy, values="neural").estimate != usual == model.evaluate(policy).estimate
 
 
-def test_columns_that_matter_only_in_pairs_are_found_among_many():
-    fitted = fit(pairs(idle=40, trajectories=150))._fitted
+def test_columns_that_matter_only_in_pairs_are_found_among_many(inside):
+    fitted = inside.fitted(fit(pairs(idle=40, trajectories=150)))
     found = unexplained(fitted.belief.outcomes, fitted.clusters.of_row, 0)
     assert found.shown and (found.scale[: 2 * PAIRS] == 1).all() and (found.scale[2 * PAIRS :] < 1).sum() > 30
 
 
-def test_features_that_only_memorise_gain_nothing_on_held_out_rows(sharp):
-    fitted = sharp[0]._fitted
+def test_features_that_only_memorise_gain_nothing_on_held_out_rows(sharp, inside):
+    fitted = inside.fitted(sharp[0])
     noise = torch.randn(len(fitted.features.points), 200, generator=seeded())
     own = fitted.features
     wider = replace(own, points=torch.cat([own.points, noise], 1), table=torch.cat([own.table, noise], 1))
@@ -132,13 +136,13 @@ def test_the_implied_ratio_is_a_tables_own(ward, name):
     assert not (data.presence / len(data)).allclose(visits, atol=0.02)
 
 
-def test_a_confounder_that_lasts(clinic, monkeypatch):
+def test_a_confounder_that_lasts(clinic, monkeypatch, inside):
     monkeypatch.setattr(module, "LEAST_STEPS", 20)
     frame = clinic.frame(100, states=None, sticky=0.7, ending=0.05)
     model = clinic.fit(frame, kind="discrete", levels=2, lasts=True)
-    assert model._fitted.posterior.memory == 2
-    found = model._estimate(clinic.policy, values="neural")
-    assert found == pytest.approx(clinic.truth, abs=0.15) and found != model._estimate(clinic.policy)
+    assert inside.fitted(model).posterior.memory == 2
+    found = model.evaluate(clinic.policy, values="neural").estimate
+    assert found == pytest.approx(clinic.truth, abs=0.15) and found != model.evaluate(clinic.policy).estimate
 
 
 def test_scattered_points_reach_the_rare_ones():
@@ -146,8 +150,8 @@ def test_scattered_points_reach_the_rare_ones():
     assert {1_000, 1_001} < set(scattered(points, 4, 0).tolist())
 
 
-def test_a_horizon_works_out_each_states_features_once(measured, monkeypatch):
-    belief, calls, gaussian = measured._fitted.belief, [], kernels.gaussian
+def test_a_horizon_works_out_each_states_features_once(measured, monkeypatch, inside):
+    belief, calls, gaussian = inside.fitted(measured).belief, [], kernels.gaussian
     bare = replace(belief, features=replace(other_features(belief.features), table=None))
     parts = bare.nodes, bare.outcomes, bare.posterior.behaviour
     monkeypatch.setattr(kernels, "gaussian", lambda *both: calls.append(1) or gaussian(*both))
@@ -162,8 +166,8 @@ def test_categories_have_no_neural_values(model):
         model.evaluate(np.full((2, 2), 0.5), values="neural")
 
 
-def test_every_eddy_follows_the_thrust_and_pays():
-    logs = make("drift", eddies=4, dimensions=3, trajectories=100).simulate(0)._rows
+def test_every_eddy_follows_the_thrust_and_pays(inside):
+    logs = inside.rows(make("drift", eddies=4, dimensions=3, trajectories=100).simulate(0))
     here, there, thrust = logs.states[logs.state, 2:], logs.states[logs.next_state, 2:], logs.action - 1
     for column in range(5):
         beside = np.sign(here[:, (column + 1) % 4])

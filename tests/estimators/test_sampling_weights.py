@@ -80,7 +80,7 @@ def test_weights_on_measurements_and_in_the_game(clinic, states, ratio):
 
 
 @pytest.mark.parametrize("lasts", [False, True])
-def test_the_latent_model_learns_the_population(clinic, lasts):
+def test_the_latent_model_learns_the_population(clinic, lasts, inside):
     frame, copied = weighed(clinic.frame(300, 6, sticky=0.7 * lasts))
     form = {"levels": 2, "kind": "discrete", "lasts": lasts, "objective": "discounted", "gamma": 0.5}
     links = ("follows_state", "follows_action", "proxies_read_state", "proxies_sway", "proxies_share_errors")
@@ -88,9 +88,12 @@ def test_the_latent_model_learns_the_population(clinic, lasts):
     found, wanted = (clinic.fit(logs, **form) for logs in (read(frame), copied))
     share = np.average(frame.u, weights=frame.weight)
     assert abs(share - frame.u.mean()) > 0.04
-    assert float(found._fitted.posterior.prior.min()) == pytest.approx(share, abs=0.015)
-    value, plain = wanted._estimate(clinic.policy), clinic.shown(frame, **form)._estimate(clinic.policy)
-    assert abs(found._estimate(clinic.policy) - value) < 0.3 * abs(plain - value)
+    assert float(inside.fitted(found).posterior.prior.min()) == pytest.approx(share, abs=0.015)
+    value, plain = (
+        wanted.evaluate(clinic.policy).estimate,
+        clinic.shown(frame, **form).evaluate(clinic.policy).estimate,
+    )
+    assert abs(found.evaluate(clinic.policy).estimate - value) < 0.3 * abs(plain - value)
 
 
 def test_the_scale_of_the_weights_changes_nothing(frame):
@@ -118,12 +121,12 @@ def test_a_trajectory_is_one_draw():
     assert result.to_dict()["standard_error"] == pytest.approx(error, rel=0.01)
 
 
-def test_the_bounds_are_the_populations(frame):
+def test_the_bounds_are_the_populations(frame, inside):
     frame, copied = weighed(frame.assign(reward=frame.reward * (1 + 3 * (frame.trajectory % 2))))
 
     def reach(logs):
-        own = fit(logs, latent="none")._fitted
-        table = own.probabilities(resolve(by_state, own.logs._rows, None))
+        own = inside.fitted(fit(logs, latent="none"))
+        table = own.probabilities(resolve(by_state, inside.rows(own.logs), None))
         found = residuals_of(own.data, own.posterior, own.features, table, Objective("episode", 0.9), 0)
         return shifts(found, [2.0]).plain.flatten().numpy()
 

@@ -27,7 +27,7 @@ def shown(clinic, frame):
     return clinic.shown(frame)
 
 
-def test_it_learns_what_the_confounding_hides(clinic, frame):
+def test_it_learns_what_the_confounding_hides(clinic, frame, inside):
     model = clinic.fit(frame, kind="discrete", levels=2, **dict.fromkeys(LINKS[:-1], False))
     found = model.improve()
     assert found.gain_shown and chances(found.policy)[1].tolist() == [1, 1, 1]
@@ -39,13 +39,15 @@ def test_it_learns_what_the_confounding_hides(clinic, frame):
     assert len(parts) == 3 and sum(parts) == pytest.approx(document["differences"][0]["estimate"], abs=0.05)
     assert chances(clinic.fit(frame, latent="none").improve().policy)[1].mean() < 0.5
     # A half holds the very beliefs that the whole has for its rows.
-    judged, _ = judged_rows(model._logs._rows, 0)
-    half = Halves.of(model._fitted, model._runtime).judging
-    assert np.allclose(half.posterior.full, model._posterior.full[judged], atol=1e-5)
+    judged, _ = judged_rows(inside.rows(inside.fitted(model).logs), 0)
+    half = Halves.of(inside.fitted(model), inside.runtime(model)).judging
+    assert np.allclose(half.posterior.full, inside.fitted(model).posterior.full[judged], atol=1e-5)
 
 
-def test_the_judged_half_has_no_say_in_the_policy_and_the_other_none_in_its_value(clinic, frame, shown):
-    judged, _ = judged_rows(shown._logs._rows, 0)
+def test_the_judged_half_has_no_say_in_the_policy_and_the_other_none_in_its_value(
+    clinic, frame, shown, inside
+):
+    judged, _ = judged_rows(inside.rows(inside.fitted(shown).logs), 0)
     usual = shown.improve()
     reversed_there = clinic.shown(frame.assign(reward=frame.reward - 3 * frame.action * judged)).improve()
     assert reversed_there.policy.equals(usual.policy) and not reversed_there.gain_shown
@@ -56,13 +58,13 @@ def test_the_judged_half_has_no_say_in_the_policy_and_the_other_none_in_its_valu
     assert (alone.estimate, *alone.interval) == pytest.approx((usual.result.estimate, *usual.result.interval))
 
 
-def test_luck_is_not_taken_for_a_gain(clinic):
+def test_luck_is_not_taken_for_a_gain(clinic, inside):
     """Judged on the logs that chose it, the same policy does seem better."""
     frame = clinic.frame(trajectories=400, states=30)
     model = clinic.shown(frame.assign(reward=frame.reward - frame.action))
     found = model.improve(caution=0)
     assert not found.gain_shown and not found.policy.equals(found.imitation)
-    judged, _ = judged_rows(model._logs._rows, 0)
+    judged, _ = judged_rows(inside.rows(inside.fitted(model).logs), 0)
     same = clinic.shown(frame.assign(reward=frame.reward - frame.action)[~judged])
     assert same.compare([found.policy, found.imitation]).differences[0].interval[0] > 0
 
@@ -130,7 +132,9 @@ def test_over_a_horizon_the_policy_reads_the_step(clinic, tmp_path):
     parts = sum(own["gain"] for own in document["improvement"]["departures"])
     assert parts == pytest.approx(document["differences"][0]["estimate"], rel=0.05)
     model.improve(horizon=60).save(tmp_path)
-    assert model._estimate(tmp_path / "policy.csv", horizon=60) == pytest.approx(3 * 59 + 1 - 60, rel=0.05)
+    assert model.evaluate(tmp_path / "policy.csv", horizon=60).estimate == pytest.approx(
+        3 * 59 + 1 - 60, rel=0.05
+    )
 
 
 def test_so_does_a_network(clinic):
@@ -147,8 +151,8 @@ def test_outcomes_that_depend_on_the_step(clinic):
         - frame.action * (frame.step == 0) * frame.state * 2
     )
     model = clinic.shown(frame.assign(reward=reward, terminal=frame.step == 2))
-    assert model._fitted.clock
     timed = model.improve(objective="horizon", horizon=3)
+    assert timed.result.policies[0].notes[0].code == "step"
     assert timed.policy.query("action == 1 and step > 0").probability.tolist() == [0, 0, 1, 1]
     steady = model.improve(objective="episode")
     assert "step" not in steady.policy and steady.gain_shown
@@ -160,7 +164,7 @@ def test_one_long_trajectory_is_cut_in_time(clinic):
     assert found.gain_shown and "first half of each trajectory (300 rows)" in " ".join(repr(found).split())
 
 
-def test_a_network_and_a_tree_go_back_in_as_they_are(clinic, tmp_path):
+def test_a_network_and_a_tree_go_back_in_as_they_are(clinic, tmp_path, inside):
     frame = clinic.frame(trajectories=200, states=None).drop(columns="next_state")
     frame["state_ward"] = np.where(frame.trajectory % 2, "east", "west")
     helps = (frame.state > 0) & (frame.state_ward == "east")
@@ -173,7 +177,7 @@ def test_a_network_and_a_tree_go_back_in_as_they_are(clinic, tmp_path):
     for name, policy in (("policy.json", found.policy), ("tree.json", found.tree)):
         assert policy(states)[1].round().tolist() == [1, 0, 0, 0] and policy(states)[1][3] == 0
         assert np.allclose(read_learned(tmp_path / name)(states), policy(states))
-        stored, own = model._targets([tmp_path / name, policy])
+        stored, own = inside.targets(model, [tmp_path / name, policy])
         assert np.allclose(stored.probabilities, own.probabilities)
     assert found.gain_shown and "What changes" in (tmp_path / "report.html").read_text()
     assert torchope.Comparison.read(tmp_path).policies[2].name == "tree"

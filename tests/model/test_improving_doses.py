@@ -42,7 +42,7 @@ def model():
     return fit(ward())
 
 
-def test_it_finds_each_states_dose_and_says_what_changes(model, tmp_path):
+def test_it_finds_each_states_dose_and_says_what_changes(model, tmp_path, inside):
     found = model.improve(leaves=2)
     assert found.gain_shown and found.policy.action.tolist() == pytest.approx(BEST, abs=3)
     truth = effect(found.policy.action, BEST).mean() - 1
@@ -59,9 +59,9 @@ def test_it_finds_each_states_dose_and_says_what_changes(model, tmp_path):
     parts = sum(own["gain"] for own in departures.values())
     assert parts == pytest.approx(document["differences"][0]["estimate"], rel=0.1)
     found.save(tmp_path)
-    for stored in model._targets([tmp_path / "policy.csv", tmp_path / "tree.json"]):
+    for stored in inside.targets(model, [tmp_path / "policy.csv", tmp_path / "tree.json"]):
         assert np.allclose(
-            stored.probabilities, model._targets([found.policy.action.tolist()])[0].probabilities
+            stored.probabilities, inside.targets(model, [found.policy.action.tolist()])[0].probabilities
         )
 
 
@@ -102,7 +102,7 @@ def test_over_a_horizon_a_dose_that_pays_later_stops_at_the_last_step():
     assert found.policy.query("state == 0").action.tolist() == pytest.approx([45 + 625 / 40, 45], abs=6)
 
 
-def test_a_network_for_a_drug_and_its_dose_goes_back_in_as_it_is(tmp_path):
+def test_a_network_for_a_drug_and_its_dose_goes_back_in_as_it_is(tmp_path, inside):
     frame = ward().rename(columns={"action": "action_mg"}).iloc[:2000]
     frame["action_drug"] = np.random.default_rng(1).choice(["old", "new"], len(frame))
     frame["reward"] += (frame.action_drug == "new") * 0.5
@@ -115,7 +115,7 @@ def test_a_network_for_a_drug_and_its_dose_goes_back_in_as_it_is(tmp_path):
     assert (given.action_drug == ["new", "old"] * 100).mean() > 0.95
     assert [given.action_mg[at::2].mean() for at in (0, 1)] == pytest.approx(BEST, abs=5)
     found.save(tmp_path)
-    stored, own = model._targets([tmp_path / "policy.json", found.policy])
+    stored, own = inside.targets(model, [tmp_path / "policy.json", found.policy])
     assert np.allclose(stored.probabilities, own.probabilities) and not stored.cautions
     # What a simulation draws is what is judged.
     np.random.seed(0)
@@ -124,7 +124,7 @@ def test_a_network_for_a_drug_and_its_dose_goes_back_in_as_it_is(tmp_path):
     assert usual.draw(4000)[:, 0, 0].mean() == pytest.approx(mean, abs=1) == pytest.approx(50, abs=3)
 
 
-def test_categories_in_two_columns_keep_their_columns(tmp_path):
+def test_categories_in_two_columns_keep_their_columns(tmp_path, inside):
     frame = ward().rename(columns={"action": "action_fluid"})
     frame["action_fluid"] = np.digitize(frame.action_fluid, [45, 55])
     frame["action_pressor"] = np.random.default_rng(1).choice(["off", "on"], SIZE)
@@ -135,7 +135,7 @@ def test_categories_in_two_columns_keep_their_columns(tmp_path):
     table = pd.read_csv(tmp_path / "policy.csv")
     assert list(table) == ["state", "action_fluid", "action_pressor", "probability"]
     assert table.query("action_pressor == 'on'").groupby("state").probability.sum().tolist() == [0, 1]
-    for stored in model._targets([tmp_path / "policy.csv", tmp_path / "tree.json"]):
+    for stored in inside.targets(model, [tmp_path / "policy.csv", tmp_path / "tree.json"]):
         assert np.allclose(stored.probabilities.ravel(), table.probability, atol=0.5)
     whole = model.improve(forbid={"action": ["2 + on"]}).policy
     assert whole.query("action_pressor == 'on' and action_fluid == 2").probability.sum() == 0
@@ -149,19 +149,21 @@ def test_a_measurement_that_never_changes_leaves_the_categories_to_choose():
     assert policy.action_drug.tolist() == ["new", "new"] and policy.action_mg.tolist() == [5, 5]
 
 
-def test_the_menu_offers_round_amounts_that_were_logged():
+def test_the_menu_offers_round_amounts_that_were_logged(inside):
     frame = ward()
     frame["action"] = (frame.action + 40 * (frame.action > 50)).clip(lower=35)
-    rows = torchope.Logs.read(frame)._rows
+    rows = inside.rows(torchope.Logs.read(frame))
     amounts = Menu.of(rows).table.action
     assert amounts[0] == 35 and not amounts.between(51, 89).any() and amounts.equals(amounts.round(1))
-    rows = torchope.Logs.read(frame.assign(action=frame.action // 7.5 * 7.5), measurements=["action"])._rows
+    rows = inside.rows(
+        torchope.Logs.read(frame.assign(action=frame.action // 7.5 * 7.5), measurements=["action"])
+    )
     assert set(Menu.of(rows).table.action) <= set(rows.dose[:, 0])
 
 
-def test_a_doses_error_is_that_of_refitting_on_fresh_noise(model):
-    data, posterior = model._data, model._posterior
-    products = Products(data, posterior, as_gaussian(model._fitted.features, data))
+def test_a_doses_error_is_that_of_refitting_on_fresh_noise(model, inside):
+    data, posterior = inside.fitted(model).data, inside.fitted(model).posterior
+    products = Products(data, posterior, as_gaussian(inside.fitted(model).features, data))
     offered = data.terms.weights(torch.tensor([[50.0], [52.0], [70.0]]).double())
     shares, anchor = posterior.prior.expand(2, -1), offered[:1].expand(2, -1)
     errors = dose_errors(products, shares, torch.ones_like(data.reward), offered, anchor)

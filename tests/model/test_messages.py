@@ -46,11 +46,17 @@ def test_the_command_leaves_the_note_out(tmp_path, capfd):
     assert "Logs.read(columns={'trajectory': ...})" in str(torchope.Logs.read(LOGS))
 
 
-def test_a_warning_has_the_note_in_python_and_not_in_the_document():
+def test_a_warning_has_the_note_in_python_and_not_in_the_document(opened):
     warning = {"code": "convergence", "message": "Raise ratio.steps."}
     policy = {"name": "treat", "estimate": 1.0, "interval": [0, 2], "warnings": [warning]}
-    document = {"objective": "average", "level": 0.95, "identification": "proxy", "policies": [policy]}
-    comparison = torchope.Comparison._from_dict(document)
+    document = {
+        "format": 1,
+        "objective": "average",
+        "level": 0.95,
+        "identification": "proxy",
+        "policies": [policy],
+    }
+    comparison = opened(document)
     (result,) = comparison.policies
     for text in (result.warnings[0].message, str(result), str(comparison), comparison._repr_html_()):
         assert "ratio.steps is ratio_steps" in text

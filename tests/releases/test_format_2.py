@@ -31,10 +31,10 @@ def check(result, stored, complete):
 
 
 @pytest.mark.parametrize(("name", "stored"), ESTIMATES.items())
-def test_a_checkpoint_opens_whole_and_evaluates_alike(clinic, name, stored):
+def test_a_checkpoint_opens_whole_and_evaluates_alike(clinic, name, stored, inside):
     model = load(name)
-    assert len(model._logs) == stored["rows"]
-    assert model._logs._rows.reward.sum() == pytest.approx(stored["reward"])
+    assert f"Model of {stored['rows']:,} rows" in repr(model)
+    assert inside.rows(inside.fitted(model).logs).reward.sum() == pytest.approx(stored["reward"])
     policy = (lambda states: np.full(len(states), 5.0)) if name == "dose" else clinic.policy
     for earlier in stored["results"]:
         result = model.evaluate(policy, **earlier["settings"])

@@ -12,21 +12,26 @@ SECOND = Path(__file__).parent / "format2"
 
 
 @pytest.mark.parametrize(("name", "stored"), json.loads((FOLDER / "contents.json").read_text()).items())
-def test_a_format_1_checkpoint_opens_whole(clinic, name, stored):
+def test_a_format_1_checkpoint_opens_whole(clinic, name, stored, inside):
     model = torchope.load(FOLDER / f"{name}.ckpt")
-    assert len(model._logs) == stored["rows"]
-    assert model._logs._rows.reward.sum() == pytest.approx(stored["reward"])
-    assert model._posterior.full[:3].amax(1).tolist() == pytest.approx(stored["belief"], abs=1e-4)
-    assert len(model._fitted.confounder.alternatives) == stored["rivals"]
+    assert f"Model of {stored['rows']:,} rows" in repr(model)
+    assert inside.rows(inside.fitted(model).logs).reward.sum() == pytest.approx(stored["reward"])
+    assert inside.fitted(model).posterior.full[:3].amax(1).tolist() == pytest.approx(
+        stored["belief"], abs=1e-4
+    )
+    assert len(inside.fitted(model).confounder.alternatives) == stored["rivals"]
     result = model.evaluate(clinic.policy)
     assert result.identification == stored["identification"]
     assert result.estimate == pytest.approx(stored["estimate"], abs=0.02)
 
 
 @pytest.mark.parametrize(("name", "stored"), json.loads((SECOND / "contents.json").read_text()).items())
-def test_a_format_2_checkpoint_opens_whole(clinic, name, stored):
+def test_a_format_2_checkpoint_opens_whole(clinic, name, stored, inside):
     model = torchope.load(SECOND / f"{name}.ckpt")
-    assert len(model._logs) == stored["rows"]
-    assert model._posterior.full[:3].amax(1).tolist() == pytest.approx(stored["belief"], abs=1e-4)
-    assert model._about["confounder"]["links"] == stored["links"]
-    assert model.evaluate(clinic.policy).estimate == pytest.approx(stored["estimate"], abs=0.02)
+    assert f"Model of {stored['rows']:,} rows" in repr(model)
+    assert inside.fitted(model).posterior.full[:3].amax(1).tolist() == pytest.approx(
+        stored["belief"], abs=1e-4
+    )
+    comparison = model.compare([clinic.policy])
+    assert comparison.to_dict()["confounder"]["links"] == stored["links"]
+    assert comparison.policies[0].estimate == pytest.approx(stored["estimate"], abs=0.02)

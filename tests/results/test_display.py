@@ -4,7 +4,6 @@ import re
 
 import pytest
 
-from torchope import Comparison
 from torchope.results.display import WIDTH
 from torchope.results.wording import Figures
 
@@ -13,8 +12,8 @@ def rows(result):
     return [re.split(r" {3,}", line) for line in str(result).splitlines()]
 
 
-def test_the_table_holds_every_estimator_and_each_verdict(document):
-    comparison = Comparison._from_dict(document)
+def test_the_table_holds_every_estimator_and_each_verdict(document, opened):
+    comparison = opened(document)
     for row in (
         ["policy", "treat", "wait"],
         ["estimate", "-2.410", "-3.440"],
@@ -31,8 +30,8 @@ def test_the_table_holds_every_estimator_and_each_verdict(document):
         assert row in rows(comparison)
 
 
-def test_one_policy_prints_without_the_others(document):
-    wait = Comparison._from_dict(document).policies[1]
+def test_one_policy_prints_without_the_others(document, opened):
+    wait = opened(document).policies[1]
     assert ["estimate", "-3.440"] in rows(wait)
     assert "treat" not in str(wait)
 
@@ -41,31 +40,31 @@ def test_one_policy_prints_without_the_others(document):
     ("objective", "endings", "hinted"),
     [("average", 3, True), ("average", 0, False), ("discounted", 3, False)],
 )
-def test_endings_under_the_default_objective_get_a_hint(document, objective, endings, hinted):
+def test_endings_under_the_default_objective_get_a_hint(document, objective, endings, hinted, opened):
     document["objective"], document["logging"]["endings"] = objective, endings
-    assert ("objective=episode" in str(Comparison._from_dict(document))) == hinted
+    assert ("objective=episode" in str(opened(document))) == hinted
 
 
-def test_a_warning_that_policies_share_is_printed_once(document):
+def test_a_warning_that_policies_share_is_printed_once(document, opened):
     for policy in document["policies"]:
         policy["warnings"] = [{"code": "identification", "message": "Add a proxy."}]
-    text = str(Comparison._from_dict(document))
+    text = str(opened(document))
     assert text.count("Add a proxy.") == 1
     assert "Warning (identification) for treat, wait: Add a proxy." in text
 
 
-def test_many_policies_wrap_to_the_terminal(document):
+def test_many_policies_wrap_to_the_terminal(document, opened):
     names = [f"policy_{number:02}" for number in range(12)]
     document["policies"] = [document["policies"][0] | {"name": name} for name in names]
     document["differences"] = []
-    comparison = Comparison._from_dict(document)
+    comparison = opened(document)
     assert max(map(len, str(comparison).splitlines())) <= WIDTH
     assert [name for row in rows(comparison) if row[0] == "policy" for name in row[1:]] == names
 
 
-def test_a_name_cannot_steer_the_terminal(document):
+def test_a_name_cannot_steer_the_terminal(document, opened):
     document["policies"][0] |= {"name": "a\x1b[2J\rb", "warnings": [{"code": "overlap", "message": "\x07"}]}
-    text = str(Comparison._from_dict(document))
+    text = str(opened(document))
     assert not set(text) & set("\x1b\r\x07")
     assert r"a\x1b[2J\rb" in text
 

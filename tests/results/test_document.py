@@ -10,9 +10,9 @@ import pytest
 from torchope import Comparison, TorchopeError
 
 
-def test_a_saved_result_reads_back_whole(document, tmp_path):
+def test_a_saved_result_reads_back_whole(document, tmp_path, opened):
     document["policies"][0]["name"] = "dosis höher 治療"
-    comparison = Comparison._from_dict(document)
+    comparison = opened(document)
     comparison.save(tmp_path)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["report.html", "result.json"]
     for path in (tmp_path, tmp_path / "result.json"):
@@ -20,9 +20,9 @@ def test_a_saved_result_reads_back_whole(document, tmp_path):
         assert Comparison.read(path).to_dict() == document
 
 
-def test_attributes_are_the_documents_figures(document):
+def test_attributes_are_the_documents_figures(document, opened):
     document["policies"][1]["warnings"] = [{"code": "overlap", "message": "Thin."}]
-    comparison = Comparison._from_dict(document)
+    comparison = opened(document)
     treat, wait = comparison.policies
     assert (treat.name, treat.estimate, treat.identification) == ("treat", -2.41, "proxy")
     assert treat.interval == pytest.approx((-2.45, -2.37))
@@ -51,8 +51,8 @@ def test_an_estimate_that_is_not_finite_is_no_result(document, value):
         Comparison._from_dict(document)
 
 
-def test_changing_a_copy_leaves_the_result_alone(document):
-    comparison = Comparison._from_dict(document)
+def test_changing_a_copy_leaves_the_result_alone(document, opened):
+    comparison = opened(document)
     comparison.to_dict()["policies"][0]["interval"][0] = 99
     comparison.policies[0].to_dict()["estimates"].clear()
     assert comparison.to_dict() == document
@@ -109,8 +109,8 @@ def test_an_unreadable_result_names_the_cause(tmp_path, content, words):
         Comparison.read(tmp_path)
 
 
-def test_a_failed_write_leaves_the_earlier_files(document, tmp_path, monkeypatch):
-    Comparison._from_dict(document).save(tmp_path)
+def test_a_failed_write_leaves_the_earlier_files(document, tmp_path, monkeypatch, opened):
+    opened(document).save(tmp_path)
     before = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
 
     def full_disk(descriptor):
@@ -119,5 +119,5 @@ def test_a_failed_write_leaves_the_earlier_files(document, tmp_path, monkeypatch
     monkeypatch.setattr("os.fsync", full_disk)
     document["policies"][0]["estimate"] = 0.0
     with pytest.raises(TorchopeError, match="No space left"):
-        Comparison._from_dict(document).save(tmp_path)
+        opened(document).save(tmp_path)
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
