@@ -11,11 +11,11 @@ import torch
 from torchope.diagnostics import sensitivity
 from torchope.estimators.headline import capped_ratios, headline
 from torchope.estimators.objective import Objective
-from torchope.estimators.values import table as values_table
 from torchope.estimators.values.table import TableValues
 from torchope.features.table import DeltaFeatures
 from torchope.latent.known import no_posterior
 from torchope.latent.posterior import importance
+from torchope.ratio import chains
 from torchope.ratio.kernel.solution import kernel_ratio
 from torchope.ratio.moment import flow
 
@@ -67,7 +67,7 @@ def test_table_values_solve_the_counted_chain(logged, name):
 def test_the_iterative_solve_agrees_with_the_direct_one(logged, monkeypatch):
     model, objective = TableValues(logged.data, logged.posterior), Objective("episode", 0.9)
     direct = model.solve(logged.target, objective)
-    monkeypatch.setattr(values_table, "DIRECT_STATES", 0)
+    monkeypatch.setattr(chains, "DIRECT_STATES", 0)
     torch.testing.assert_close(vars(model.solve(logged.target, objective)), vars(direct), atol=1e-6, rtol=0)
 
 

@@ -6,7 +6,7 @@ import torch
 from torch.autograd.functional import hessian, jacobian
 
 from torchope.features.table import DeltaFeatures
-from torchope.ratio.kernel import chain as kernel_chain
+from torchope.ratio import chains
 from torchope.ratio.kernel import gaussian
 from torchope.ratio.kernel.saddle import Ridges
 from torchope.ratio.kernel.solution import kernel_ratio
@@ -159,7 +159,7 @@ def test_the_iterative_chain_solve_agrees_with_the_direct(reach, monkeypatch):
     next_state = (state + random.integers(-reach, reach + 1, len(state))) % size
     flow = chain(state, next_state, random.uniform(0.5, 1.5, len(state)))
     direct = kernel_ratio(flow, DeltaFeatures(size), "flow")
-    monkeypatch.setattr(kernel_chain, "DIRECT_STATES", 0)
+    monkeypatch.setattr(chains, "DIRECT_STATES", 0)
     torch.testing.assert_close(kernel_ratio(flow, DeltaFeatures(size), "flow"), direct, atol=1e-3, rtol=1e-3)
 
 

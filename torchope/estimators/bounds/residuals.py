@@ -10,10 +10,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from scipy import sparse
-from scipy.sparse.linalg import gmres
 from torch import Tensor
 
 from torchope.estimators.bounds.cases import Cases, cases_of, thinned
@@ -23,11 +21,12 @@ from torchope.features.grouping import group, subsample, total
 from torchope.features.kernels import Features, GaussianFeatures
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior
+from torchope.ratio.chains import Chain, staying_at
 
 ENOUGH = 20.0  # rows' worth, to show a spread
 MOST_REGIONS, MEASURED_REGION_ROWS = 48, 120
 STRAYING = 0.05  # the weight of the logs' own states, where an adversary may lead, beside the target's
-DENSE_STATES = 300  # the most that are solved for directly, and as a region each
+DENSE_STATES = 300  # the most that are a region each
 BANDS = 4  # into which a continuous confounder's nodes are grouped
 RIDGE = 0.3
 
@@ -83,7 +82,9 @@ def residuals_of(
         opening = of_state[starts]
     groups = _groups(cases, region, band, rows.action)
     alive, order = (~rows.terminal).double(), groups.argsort(stable=True)
-    carry = objective.carry(alive) * _staying(cases.worth(region, regions))[region]
+    carry = objective.carry(alive) * staying_at(
+        region, onward, rows.terminal, cases.mass, cases.worth(region, regions)
+    )
     cases, factors = cases.shares(region, regions).take(order), None
     if isinstance(objective, Steps):
         carry, factors = alive, list(objective.factors(rows.take(order), cases, range(objective.count)))
@@ -99,11 +100,6 @@ def residuals_of(
         1 / float(shares @ shares),
         factors,
     )
-
-
-def _staying(worth: Tensor) -> Tensor:
-    """A few rows that lead only to one another would hold the chain for ever, so they leak to a start."""
-    return (1 - 0.1 / (1 + worth)).where(worth < ENOUGH, 1.0)
 
 
 def _table_surprises(
@@ -147,7 +143,10 @@ def _table_values(data: Transitions, cases: Cases, objective: Objective) -> tupl
     rows, size = data.take(cases.row), len(data.states)
     alive, centre = (~rows.terminal).double(), float(data.reward.mean()) * (objective.name == "average")
     cases = cases.shares(rows.state, size)
-    carried = cases.mass * objective.carry(alive) * _staying(cases.worth(rows.state, size))[rows.state]
+    staying = staying_at(
+        rows.state, rows.next_state, rows.terminal, cases.mass, cases.worth(rows.state, size)
+    )
+    carried = cases.mass * objective.carry(alive) * staying
     cost, reward = (
         total(cases.mass * own, rows.state, size).cpu().numpy()
         for own in (objective.cost(alive), rows.reward - centre)
@@ -155,17 +154,10 @@ def _table_values(data: Transitions, cases: Cases, objective: Objective) -> tupl
     pairs = rows.state.cpu().numpy(), rows.next_state.cpu().numpy()
     steps = sparse.coo_array((carried.cpu().numpy(), pairs), shape=(size, size))
     start = total(data.start_weight, data.starts, size).cpu().numpy() / len(data.starts)
-    blocks = [[sparse.eye_array(size) - steps, cost[:, None]], [start[None], None]]
-    system = sparse.block_array(blocks, format="csr")
-    solution = _solved(system, np.append(reward, 0.0)).to(carried)
-    visits = _solved(system.T, np.append(0 * reward, 1.0))[:-1].to(carried).nan_to_num().clamp_min(0)
+    chain = Chain(steps, cost.clip(1e-100), start)  # regular, even if no start has a case
+    solution = torch.as_tensor(chain.values(reward)).to(carried)
+    visits = torch.as_tensor(chain.visits()).to(carried).nan_to_num().clamp_min(0)
     return cases.scaled(_straying(data, visits)[rows.state]), solution[:-1], centre + float(solution[-1])
-
-
-def _solved(system: sparse.sparray, goal: np.ndarray) -> Tensor:
-    if len(goal) <= DENSE_STATES:
-        return torch.linalg.solve_ex(torch.as_tensor(system.toarray()), torch.as_tensor(goal))[0]
-    return torch.as_tensor(gmres(system, goal, rtol=1e-5, restart=60, maxiter=8)[0])
 
 
 def _measured_surprises(

@@ -11,8 +11,6 @@ from functools import cached_property
 import numpy as np
 import torch
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import LinearOperator, gmres, spilu, splu
 from torch import Tensor
 
 from torchope.estimators.objective import Objective, Values
@@ -21,9 +19,7 @@ from torchope.estimators.values.shrinking import shrunk_rewards
 from torchope.features.grouping import chunks, total
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior
-
-TRAP_ROWS = 30  # the fewest rows that can show a set of states to have no way out
-DIRECT_STATES = 2_000
+from torchope.ratio.chains import Chain, staying_at
 
 
 class TableValues:
@@ -61,15 +57,19 @@ class TableValues:
         moves, nodes = self.moves, self.size * self.memory
         acting, alive = self.shares[:, :, None] * target, (~moves.terminal).double()[:, None]
         chance = self._by_node(self._move_chances(acting))
-        chance = chance * _escapes(moves, chance.sum(1), self.rows[:, 0], self.size)[:, None]
+        rows = total(self.rows[:, 0], moves.state, self.size)
+        chance = (
+            chance * staying_at(moves.state, moves.next_state, moves.terminal, chance.sum(1), rows)[:, None]
+        )
         ending = total(chance * (1 - alive), moves.state, self.size)
         lost = objective.carry(1 - total(chance, moves.state, self.size)).clamp_min(0)
         steps = self._steps(chance * objective.carry(alive), lost)
         sides = (objective.cost(1 - ending), self.start, self._by_node((acting * self.reward).sum(2)))
-        solved = _bordered_solve(
-            steps, *(np.pad(side.flatten().cpu().numpy(), (0, self.memory)) for side in sides)
+        costs, start, reward = (np.pad(side.flatten().cpu().numpy(), (0, self.memory)) for side in sides)
+        chain = Chain(steps, costs, start)
+        solution, visits = (
+            torch.as_tensor(part).to(chance) for part in (chain.values(reward), chain.visits())
         )
-        solution, visits = (torch.as_tensor(part).to(chance) for part in solved)
         relative, value = solution[:nodes].view(self.size, -1), float(solution[-1])
         worth = (self.succession @ relative[moves.next_state, :, None])[..., 0]
         onward = objective.carry(alive) * worth - value * objective.cost(alive)
@@ -201,37 +201,3 @@ def _with_usual(counts: Tensor) -> Tensor:
         usual = usual + switches.clamp(max=1) * (switches > 1e-6) * usual.sum(0) / usual.sum()
     counts = counts + FROM_CELL * usual / usual.sum(-1, keepdim=True)
     return counts / counts.sum(-1, keepdim=True)
-
-
-def _escapes(moves: Transitions, chance: Tensor, rows: Tensor, size: int) -> Tensor:
-    """½ for a few rows that lead only to one another, and would hold the chain for ever; else 1."""
-    state, onward = moves.state.cpu().numpy(), moves.next_state.cpu().numpy()
-    links = sparse.csr_array((chance.cpu().numpy(), (state, onward)), shape=(size, size))
-    count, part = connected_components(links, connection="strong")
-    leaves = (part[state] != part[onward]) | moves.terminal.cpu().numpy()
-    closed = np.bincount(part[state], leaves, count) == 0
-    thin = np.bincount(part[state], rows.cpu().numpy(), count) < min(TRAP_ROWS, float(rows.sum()) / 10)
-    return torch.as_tensor(np.where((closed & thin)[part[state]], 0.5, 1.0)).to(chance)
-
-
-def _bordered_solve(
-    steps: sparse.csr_array, cost: np.ndarray, start: np.ndarray, reward: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """w and τ with (I − steps) w + τ · cost = reward and start · w = 0, then the slopes of τ in `reward`."""
-    size, last = len(start), np.append(np.zeros_like(start), 1.0)
-    blocks = [[sparse.eye_array(size) - steps, cost[:, None]], [start[None], None]]
-    system, goal = sparse.block_array(blocks, format="csc"), np.append(reward, 0.0)
-    if size <= DIRECT_STATES:
-        factors = splu(system)
-        return factors.solve(goal), factors.solve(last, "T")
-    return _iterative_solve(system, goal), _iterative_solve(system.T.tocsc(), last)
-
-
-def _iterative_solve(system: sparse.csc_array, goal: np.ndarray) -> np.ndarray:
-    solution, unfinished = gmres(system.tocsr(), goal, rtol=1e-8, restart=40, maxiter=8)
-    if unfinished:
-        # A chain that mixes this slowly has narrow cuts, so its factors are sparse.
-        factors = spilu(system, drop_tol=1e-10, fill_factor=40)
-        preconditioner = LinearOperator(system.shape, matvec=factors.solve, dtype=float)
-        solution, _ = gmres(system, goal, x0=solution, M=preconditioner, rtol=1e-8, restart=40, maxiter=8)
-    return solution
