@@ -9,7 +9,7 @@ from torchope.features.grouping import subsample
 from torchope.features.kernels import Features, GaussianFeatures
 from torchope.features.representation import MOST_TERMS, contrasts, outer
 from torchope.features.transitions import Transitions
-from torchope.latent.columns.observations import as_numbers
+from torchope.latent.columns.observations import as_numbers, raw_values
 from torchope.latent.columns.plan import Plan
 from torchope.latent.columns.summaries import state_terms
 from torchope.latent.labels.regions import regions
@@ -40,7 +40,9 @@ def logged(data: Transitions, features: Features) -> Tensor:
         states = features.points[:, features.relevance.argsort(descending=True)[:MOST_COLUMNS]]
     states = states[:, :MOST_COLUMNS]
     parts = [data.action[:, None], data.reward[:, None], data.terminal[:, None]]
-    parts += [states[data.state], states[data.next_state], data.evidence.proxies[data.row, :MOST_COLUMNS]]
+    parts += [states[data.state], states[data.next_state]]
+    proxies = range(min(MOST_COLUMNS, len(data.evidence.proxy_columns)))
+    parts += [raw_values("proxy", column, data)[:, None] for column in proxies]
     parts += [] if data.dose is None else [data.dose]
     return torch.cat([part.float().T for part in parts]).nan_to_num(-torch.inf)
 
