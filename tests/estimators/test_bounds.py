@@ -14,7 +14,7 @@ from torchope.estimators.bounds.residuals import residuals_of
 from torchope.estimators.bounds.steps import Steps
 from torchope.estimators.bounds.worst import shifts
 from torchope.estimators.objective import Objective
-from torchope.model.deciding.bounding import policy_residuals
+from torchope.model.bounding import policy_residuals
 from torchope.worlds import make
 
 TARGET = np.array([[0.3, 0.7], [0.8, 0.2]])

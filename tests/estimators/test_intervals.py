@@ -6,35 +6,40 @@ import pytest
 import torch
 from scipy import stats
 
-from torchope.estimators.intervals import Errors, cluster_errors
 from torchope.features.folds import Clusters
+from torchope.inference.interval import BiasBound, Inference
+from torchope.inference.sampling import SamplingError, influence_by_cluster
 
 
 def test_the_standard_error_is_that_of_the_trajectories_means(ward):
     data = ward(trajectories=60, horizon=5).data
     random = np.random.default_rng(0)
     scores, starts = random.normal(size=(60, 5)) + random.normal(size=(60, 1)), random.normal(size=60)
-    errors = cluster_errors(Clusters.of(data), torch.tensor(scores.ravel()), torch.tensor(starts), 0.0)
+    errors = SamplingError(
+        influence_by_cluster(Clusters.of(data), torch.tensor(scores.ravel()), torch.tensor(starts))
+    )
     assert errors.standard_error == pytest.approx(stats.sem(scores.mean(1) + starts))
 
 
 def test_one_long_trajectory_is_cut_into_stretches(ward):
     scores = np.random.default_rng(0).normal(size=(50, 10))
     clusters = Clusters.of(ward(trajectories=1, horizon=500).data)
-    errors = cluster_errors(clusters, torch.tensor(scores.ravel()), torch.ones(1).double(), 0.0)
+    errors = SamplingError(
+        influence_by_cluster(clusters, torch.tensor(scores.ravel()), torch.ones(1).double())
+    )
     assert errors.standard_error == pytest.approx(stats.sem(scores.mean(1)))
 
 
 def test_even_clusters_give_students_interval_and_one_heavy_cluster_a_wider_one():
     values = np.array([1.0, -1.0] * 5)
-    even = Errors(torch.tensor(values / 10), 0.0)
+    even = SamplingError(torch.tensor(values / 10))
     low, high = stats.t.interval(0.95, 9, 3.0, stats.sem(values))
-    assert even.interval(3.0) == pytest.approx((low, high))
-    assert even.interval(3.0, slack=1.0) == pytest.approx((low - 1, high + 1))
+    assert Inference(3.0, even).interval() == pytest.approx((low, high))
+    assert Inference(3.0, even, {"bias": BiasBound()}).interval() == pytest.approx((low - 1, high + 1))
     heavy = torch.tensor([9.0] + [-1.0] * 9).double()
-    heavy = Errors(heavy * even.parts.norm() / heavy.norm(), 0.0)
+    heavy = SamplingError(heavy * even.influence.norm() / heavy.norm())
     assert heavy.standard_error == pytest.approx(even.standard_error)
-    assert heavy.interval(3.0)[1] > high + 0.1
+    assert Inference(3.0, heavy).interval()[1] > high + 0.1
 
 
 def test_differences_are_paired(learned, clinic):

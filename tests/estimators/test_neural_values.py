@@ -9,6 +9,8 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchope
+from torchope.base.settings import Settings
+from torchope.estimators.estimands import Horizon
 from torchope.estimators.objective import Objective
 from torchope.estimators.values.implied import implied_ratio
 from torchope.estimators.values.kernel import KernelValues
@@ -19,7 +21,8 @@ from torchope.estimators.values.neural.unexplained import unexplained
 from torchope.estimators.values.table import TableValues
 from torchope.features import kernels
 from torchope.features.encoding import as_gaussian, other_features
-from torchope.model import course
+from torchope.model import nuisances
+from torchope.model.estimation import estimate
 from torchope.worlds import make
 
 PAIRS, CHANCE = 4, 0.9
@@ -63,7 +66,10 @@ def sharp(tmp_path_factory):
 
 def test_sharp_values_are_learned_and_shown(sharp, inside):
     model, result, folder = sharp
-    assert inside.fitted(model).belief.trial.chosen and inside.fitted(model).belief.trial.gain > 0.2
+    assert (
+        inside.fitted(model).nuisances.network.trial.chosen
+        and inside.fitted(model).nuisances.network.trial.gain > 0.2
+    )
     assert result.interval[0] < TRUTH < result.interval[1] < result.interval[0] + 0.4
     assert abs(model.evaluate(policy, values="kernel").estimate - TRUTH) > 2 * abs(result.estimate - TRUTH)
     events = EventAccumulator(str(folder / "tensorboard")).Reload()
@@ -81,8 +87,8 @@ def test_one_network_serves_every_objective_and_belief(sharp, monkeypatch, insid
     assert model.evaluate(policy, objective="discounted", gamma=0.8).estimate == pytest.approx(
         4 * TRUTH, rel=0.15
     )
-    other = replace(fitted.belief, posterior=replace(fitted.posterior))
-    assert other.valued(fitted.settings).features is fitted.belief.trial.features
+    other = replace(fitted.nuisances, posterior=replace(fitted.posterior))
+    assert other.chosen(fitted.settings).features is fitted.nuisances.network.trial.features
 
 
 def test_nothing_is_trained_where_the_fixed_features_do(monkeypatch):
@@ -97,7 +103,7 @@ def test_nothing_is_trained_where_the_fixed_features_do(monkeypatch):
 
 def test_columns_that_matter_only_in_pairs_are_found_among_many(inside):
     fitted = inside.fitted(fit(pairs(idle=40, trajectories=150)))
-    found = unexplained(fitted.belief.outcomes, fitted.clusters.of_row, 0)
+    found = unexplained(fitted.nuisances.learner, fitted.clusters.of_row, 0)
     assert found.shown and (found.scale[: 2 * PAIRS] == 1).all() and (found.scale[2 * PAIRS :] < 1).sum() > 30
 
 
@@ -106,7 +112,7 @@ def test_features_that_only_memorise_gain_nothing_on_held_out_rows(sharp, inside
     noise = torch.randn(len(fitted.features.points), 200, generator=seeded())
     own = fitted.features
     wider = replace(own, points=torch.cat([own.points, noise], 1), table=torch.cat([own.table, noise], 1))
-    found = gain(fitted.belief.outcomes, wider, fitted.data.reward, fitted.data.trajectory < 60, 0)
+    found = gain(fitted.nuisances.learner, wider, fitted.data.reward, fitted.data.trajectory < 60, 0)
     assert found < -0.02
 
 
@@ -151,14 +157,14 @@ def test_scattered_points_reach_the_rare_ones():
 
 
 def test_a_horizon_works_out_each_states_features_once(measured, monkeypatch, inside):
-    belief, calls, gaussian = inside.fitted(measured).belief, [], kernels.gaussian
-    bare = replace(belief, features=replace(other_features(belief.features), table=None))
-    parts = bare.nodes, bare.outcomes, bare.posterior.behaviour
+    fitted, calls, gaussian = inside.fitted(measured), [], kernels.gaussian
+    bare = replace(fitted.nuisances, features=replace(other_features(fitted.features), table=None))
+    learner, horizon = bare.learner, Horizon(lambda _: bare.posterior.behaviour, 6)
     monkeypatch.setattr(kernels, "gaussian", lambda *both: calls.append(1) or gaussian(*both))
-    held = course.course(*parts, 6).headline.value
-    assert len(calls) == 1 and bare.outcomes.features.table is None
-    monkeypatch.setattr(course, "HELD_VALUES", 0)
-    assert course.course(*parts, 6).headline.value == pytest.approx(held) and len(calls) > 18
+    held = estimate(bare, horizon, Settings(values="kernel")).value
+    assert len(calls) == 1 and learner.features.table is None
+    monkeypatch.setattr(nuisances, "HELD_VALUES", 0)
+    assert estimate(bare, horizon, Settings(values="kernel")).value == pytest.approx(held) and len(calls) > 18
 
 
 def test_categories_have_no_neural_values(model):

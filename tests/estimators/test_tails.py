@@ -6,8 +6,8 @@ import torch
 from scipy import stats
 
 import torchope
-from torchope.estimators.limits import Limits
-from torchope.estimators.tails import tail_index
+from torchope.inference.limits import Limits
+from torchope.inference.tails import tail_index
 
 EVEN, FIRST = [[0.5, 0.5]], [[1.0, 0.0]]
 

@@ -1,4 +1,4 @@
-"""Values against exact linear solves, and the headline estimate with its models spoiled in turn."""
+"""Values against exact linear solves, and the doubly robust estimate with its models spoiled in turn."""
 
 import itertools
 from dataclasses import replace
@@ -9,8 +9,11 @@ import pytest
 import torch
 
 from torchope.diagnostics import sensitivity
-from torchope.estimators.headline import capped_ratios, headline
+from torchope.estimators.doubly_robust import doubly_robust
+from torchope.estimators.estimands import LongRun
 from torchope.estimators.objective import Objective
+from torchope.estimators.values.bellman import Stage
+from torchope.estimators.values.learner import ValueLearner
 from torchope.estimators.values.table import TableValues
 from torchope.features.table import DeltaFeatures
 from torchope.latent.known import no_posterior
@@ -18,6 +21,7 @@ from torchope.latent.posterior import importance
 from torchope.ratio import chains
 from torchope.ratio.kernel.solution import kernel_ratio
 from torchope.ratio.moment import flow
+from torchope.ratio.nodes import Nodes
 
 objectives = pytest.mark.parametrize("name", ["average", "episode", "discounted"])
 
@@ -44,11 +48,16 @@ def parts(logged, objective):
     data, posterior, target = logged.data, logged.posterior, logged.target
     rows = flow(data, importance(data, posterior.full, posterior.behaviour, target), objective.discount)
     ratio = kernel_ratio(rows, DeltaFeatures(len(data.states)), "flow")
-    return (
-        capped_ratios(data, posterior, target),
-        ratio,
-        TableValues(data, posterior).solve(target, objective),
-    )
+    return target, ratio, TableValues(data, posterior).solve(target, objective)
+
+
+def scored(data, posterior, target, ratio, values, objective):
+    """The doubly robust estimate from these very nuisances."""
+    estimand, nodes = LongRun(lambda _: target, objective), Nodes.of(data, posterior, DeltaFeatures(8), 0)
+    cost, carry = objective.cost_and_carry(ratio)
+    stage = Stage(target, values, values.state_values, values.value * cost, carry)
+    ratios = estimand.ratios(nodes, lambda *_: ratio, nodes)
+    return doubly_robust(estimand, ValueLearner(data, posterior), [stage], ratios)
 
 
 @objectives
@@ -61,7 +70,7 @@ def test_table_values_solve_the_counted_chain(logged, name):
         visits @ reward / (visits.sum() if name == "average" else 1), rel=5e-3
     )
     assert found.visits.numpy() == pytest.approx(visits / visits.sum(), abs=1e-3)
-    torch.testing.assert_close(found.expected @ logged.posterior.prior, found.relative)
+    torch.testing.assert_close(found.q_target @ logged.posterior.prior, found.state_values)
 
 
 def test_the_iterative_solve_agrees_with_the_direct_one(logged, monkeypatch):
@@ -81,24 +90,24 @@ def test_kernel_values_match_a_linear_system(clinic, name):
     model, carry = clinic.shown(frame), 0.75 * (0.9 if name == "discounted" else 1)
     exact = 2.1 / (1 - carry) - 0.3 / (1 - carry / 2)
     target = torch.tensor(clinic.policy(model._data.states))[:, None]
-    found = model._fitted.belief.outcomes.solve(target, Objective(name, 0.9))
+    found = model._fitted.nuisances.learner.solve(target, Objective(name, 0.9))
     assert found.value == pytest.approx(exact / (4 if name == "average" else 1), rel=2e-3)
 
 
 @objectives
 def test_the_estimate_survives_wrong_values_or_wrong_weights_but_not_both(logged, name):
     objective = Objective(name, 0.9)
-    ratios, ratio, values = parts(logged, objective)
+    target, ratio, values = parts(logged, objective)
     # A model of other rewards is wrong in w, Q and τ alike.
     data, posterior = logged.data, logged.posterior
     spoiled = replace(data, reward=data.reward + 4.0 * data.action - 1.0 * data.state)
     wrong = TableValues(spoiled, posterior).solve(logged.target, objective)
-    flat = torch.ones_like(ratios), torch.ones_like(ratio)
+    flat = posterior.behaviour, torch.ones_like(ratio)
 
     def miss(weights, model):
-        return abs(headline(data, posterior, *weights, model, objective).value / logged.truth(name) - 1)
+        return abs(scored(data, posterior, *weights, model, objective).value / logged.truth(name) - 1)
 
-    assert max(miss((ratios, ratio), values), miss((ratios, ratio), wrong), miss(flat, values)) < 0.03
+    assert max(miss((target, ratio), values), miss((target, ratio), wrong), miss(flat, values)) < 0.03
     assert miss(flat, wrong) > 0.15
 
 
@@ -106,11 +115,10 @@ def test_the_logging_policy_is_worth_the_mean_reward_of_logs_that_end(ward):
     data = ward(trajectories=300, horizon=400, discharge=0.3).data
     assert data.terminal.sum() == 300
     posterior = no_posterior(data, DeltaFeatures(8), 0)
-    ratios = capped_ratios(data, posterior, posterior.behaviour)
     for name, count in (("average", len(data)), ("episode", 300)):
         objective = Objective(name, 0.9)
         values = TableValues(data, posterior).solve(posterior.behaviour, objective)
-        found = headline(data, posterior, ratios, torch.ones(8).double(), values, objective)
+        found = scored(data, posterior, posterior.behaviour, torch.ones(8).double(), values, objective)
         assert found.value == pytest.approx(float(data.reward.sum()) / count, rel=1e-3)
         torch.testing.assert_close(found.weights, torch.ones_like(found.weights))
 
@@ -122,16 +130,16 @@ def test_the_sensitivity_is_the_worst_that_moving_the_belief_does(ward):
         0.01,
     )
     data, posterior, fixed = logged.data, logged.posterior, parts(logged, objective)
-    found = headline(data, posterior, *fixed, objective)
+    found = scored(data, posterior, *fixed, objective)
 
     def shift(levels):
         belief = (1 - error) * posterior.full + error * torch.eye(2).double()[levels]
         moved = replace(posterior, signed=belief)
-        return headline(data, moved, *fixed, objective).value - found.value
+        return scored(data, moved, *fixed, objective).value - found.value
 
-    fall, rise = sensitivity.slopes(found.stakes, posterior.signed, posterior.prior)
-    assert shift(found.stakes.argmin(1)) == pytest.approx(-fall * error)
-    assert shift(found.stakes.argmax(1)) == pytest.approx(rise * error)
+    fall, rise = sensitivity.slopes(found.gradient, posterior.signed, posterior.prior)
+    assert shift(found.gradient.argmin(1)) == pytest.approx(-fall * error)
+    assert shift(found.gradient.argmax(1)) == pytest.approx(rise * error)
     assert -fall * error < shift(data.action) < rise * error
 
 

@@ -10,7 +10,8 @@ import torchope
 from torchope.latent.labels.calibration import calibrated
 from torchope.latent.labels.picking import picking_chance
 from torchope.latent.labels.two_phase import TwoPhase
-from torchope.model.estimate import estimate
+from torchope.model.estimation import estimate
+from torchope.model.targets import estimand_of
 from torchope.results.doubts import proxies_alone
 from torchope.worlds import make
 
@@ -29,7 +30,7 @@ def fitted(**keys):
 def test_labels_have_the_last_word(keys):
     model, target = fitted(**MISLED, **keys)
     result, inner = model.evaluate(target), model._fitted
-    alone = estimate(inner.belief, inner.probabilities(target), inner.settings).headline.value
+    alone = estimate(inner.nuisances, estimand_of(inner, target, inner.settings), inner.settings).value
     reach = 0.75 * (result.interval[1] - result.interval[0])
     assert abs(result.estimate - target.truth) < reach
     assert result.diagnostics["label_share"] > 0.99 and "effective_labels" not in result.diagnostics

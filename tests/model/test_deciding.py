@@ -1,15 +1,17 @@
 """What a result says when the logs cannot give a sure answer."""
 
+from itertools import combinations
+
 import numpy as np
 import pytest
 import torch
 
 import torchope
 from torchope.diagnostics.sway import column_strength
-from torchope.estimators.intervals import Errors
-from torchope.estimators.tails import Limits
-from torchope.model.deciding.limiting import keep_within
-from torchope.model.deciding.ranking import rule_out
+from torchope.inference.interval import Inference
+from torchope.inference.limits import Limits
+from torchope.inference.sampling import SamplingError
+from torchope.model.ranking import ruled_out
 
 PROXIES = ["proxy_a", "proxy_b"]
 
@@ -19,41 +21,25 @@ def words(result):
 
 
 def made_up(estimates, error):
-    """A document of policies with independent errors, and those errors."""
-    count = len(estimates)
-    signs = torch.tensor([1.0, -1.0] * 200).double() * error / 20
-    errors = [
-        Errors(torch.nn.functional.pad(signs, (400 * i, 400 * (count - i))), 0.0) for i in range(count + 1)
-    ]
-    entries = [
-        {"estimate": value, "interval": own.interval(value)}
-        for value, own in zip([*estimates, 0.5], errors, strict=True)
-    ]
-
-    def pair(first, second):
-        value = entries[first]["estimate"] - entries[second]["estimate"]
-        low, high = (errors[first] - errors[second]).interval(value)
-        return {"estimate": value, "interval": [low, high], "distinguishable": low > 0 or high < 0}
-
-    logging = entries[-1] | {"differences": [pair(first, count) for first in range(count)]}
-    differences = [pair(first, second) for first in range(count) for second in range(first + 1, count)]
-    return {"policies": entries[:-1], "differences": differences, "logging": logging}, errors
+    """With independent errors."""
+    signs, count = torch.tensor([1.0, -1.0] * 200).double() * error / 20, len(estimates)
+    parts = (torch.nn.functional.pad(signs, (400 * i, 400 * (count - i))) for i in range(count))
+    return [Inference(value, SamplingError(part)) for value, part in zip(estimates, parts, strict=True)]
 
 
-@pytest.mark.parametrize(("others", "ruled_out"), [(0, True), (8, False)])
-def test_a_narrow_loss_rules_a_policy_out_only_among_few(others, ruled_out):
-    document, errors = made_up([0.0, 2.3 * 2**0.5, *[-9.0] * others], 1.0)
-    rule_out(document, errors)
-    assert [own["ruled_out"] for own in document["policies"]] == [ruled_out, False, *[True] * others]
+@pytest.mark.parametrize(("others", "out"), [(0, True), (8, False)])
+def test_a_narrow_loss_rules_a_policy_out_only_among_few(others, out):
+    values = made_up([0.0, 2.3 * 2**0.5, *[-9.0] * others], 1.0)
+    differences = {(a, b): values[a] - values[b] for a, b in combinations(range(len(values)), 2)}
+    assert ruled_out(len(values), differences) == [out, False, *[True] * others]
 
 
 def test_a_negative_rate_is_brought_back_with_room_above_it():
-    document, errors = made_up([-0.05, 0.2], 0.01)
-    keep_within(document, Limits(0.0, 1.0), errors)
-    (negative, usual), (pair,) = document["policies"], document["differences"]
-    assert 0 < negative["estimate"] < 0.01 and negative["interval"] == pytest.approx([0, 0.0196], abs=1e-4)
-    assert usual["estimate"] == 0.2 and pair["estimate"] == negative["estimate"] - 0.2
-    assert pair["interval"][0] < -0.25 and pair["interval"][1] > -0.18
+    negative, usual = (value.within(Limits((0.0, 1.0))) for value in made_up([-0.05, 0.2], 0.01))
+    pair = negative - usual
+    assert 0 < negative.estimate < 0.01 and negative.interval() == pytest.approx([0, 0.0196], abs=1e-4)
+    assert usual.estimate == 0.2 and pair.estimate == pytest.approx(negative.estimate - 0.2)
+    assert pair.interval()[0] < -0.25 and pair.interval()[1] > -0.18
 
 
 def test_with_nothing_to_learn_from_the_interval_is_the_bounds(clinic):

@@ -6,7 +6,7 @@ from lightning.pytorch.callbacks import LambdaCallback
 
 from torchope.base.runtime import Runtime
 from torchope.base.settings import Settings
-from torchope.estimators.headline import capped_ratios
+from torchope.estimators.weights import capped_ratios
 from torchope.features.folds import Folds
 from torchope.features.kernels import nystrom
 from torchope.features.table import DeltaFeatures

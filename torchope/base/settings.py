@@ -1,7 +1,7 @@
 """Every choice that a fit takes, with its default."""
 
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from numbers import Integral, Real
 
 from torchope.base.errors import TorchopeError
@@ -57,11 +57,13 @@ class Settings:
     weights: str = "free"
     baselines: bool = False
     strength: float | None = None
-    values: str = "auto"
+    values: str | type = "auto"  # or the user's learner
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
-            if (value := getattr(self, name)) not in choices:
+            if (value := getattr(self, name)) not in choices and not (
+                name == "values" and isinstance(value, type)
+            ):
                 raise TorchopeError(f"{name} cannot be {value!r}. Choose one of: {', '.join(choices)}.")
         for name in (*LINKS, "proxies_copied"):
             words = ("auto", "trait") if name == "lasts" else ("auto",)
@@ -103,6 +105,9 @@ class Settings:
         for name, value in vars(self).items():
             if hasattr(value, "item"):
                 object.__setattr__(self, name, value.item())
+
+    def plain(self) -> dict[str, object]:
+        return asdict(self) | {"values": getattr(self.values, "__name__", self.values)}
 
     @property
     def steps(self) -> int | None:

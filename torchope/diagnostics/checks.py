@@ -1,5 +1,6 @@
 """Each diagnostic against its threshold, with advice. A check that fails raises its warning."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from torchope.base.settings import Settings
@@ -24,7 +25,7 @@ class Check:
     threshold: float
     passed: bool
     advice: str
-    code: str | None  # None if failing casts no doubt on the headline estimate
+    code: str | None  # None if failing casts no doubt on the doubly robust estimate
 
 
 def overlap_checks(overlap: Overlap) -> list[Check]:
@@ -74,33 +75,23 @@ def _ending_checks(endings: float | None) -> list[Check]:
     ]
 
 
-def label_checks(share: float, rows: float) -> list[Check]:
-    """The labels have a `share` in the estimate, and are worth `rows` to the policy. None if it passes."""
-    if rows >= (least := LEAST_LABELLED * share**2):
-        return []
-    advice = (
+def share_checks(figures: Mapping[str, float]) -> list[Check]:
+    """Of the labels' share in the estimate, and of the long run's. Only those that fail."""
+    rows, least = figures.get("effective_labels", 0.0), LEAST_LABELLED * figures.get("label_share", 0.0) ** 2
+    few = (
         "The model of the confounder is in doubt, so the estimate leans on labels that are worth only "
         f"{rows:.0f} rows to this policy, and its interval may be too narrow. Label more rows."
     )
-    return [Check("effective_labels", "Effective labelled rows", rows, least, False, advice, "overlap")]
-
-
-def settling_checks(share: float) -> list[Check]:
-    """The long run has a `share` in the estimate. None if it passes."""
-    advice = (
+    share, label = figures.get("settled_share", 1.0), "Share of the long run in the estimate"
+    short = (
         "The trajectories are too short to show where this policy settles, so the estimate leans on the "
         "steps that they do show. Use objective=horizon with a horizon that they cover."
     )
-    failed = Check(
-        "settled_share",
-        "Share of the long run in the estimate",
-        share,
-        LEAST_SETTLED,
-        False,
-        advice,
-        "horizon",
-    )
-    return [failed] * (share < LEAST_SETTLED)
+    tests = [
+        Check("effective_labels", "Effective labelled rows", rows, least, rows >= least, few, "overlap"),
+        Check("settled_share", label, share, LEAST_SETTLED, share >= LEAST_SETTLED, short, "horizon"),
+    ]
+    return [test for test in tests if not test.passed]
 
 
 def extrapolation_checks(found: Extrapolation) -> list[Check]:
@@ -214,7 +205,7 @@ def memory_checks(found: Memory) -> list[Check]:
     ]
 
 
-def warnings_of(checks: list[Check]) -> dict[str, str]:
+def warnings_of(checks: Sequence[Check]) -> dict[str, str]:
     """For each code, the advice of the first check that failed."""
     messages: dict[str, str] = {}
     for check in checks:

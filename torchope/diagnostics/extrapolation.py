@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from torchope.estimators.headline import Headline
+from torchope.estimators.doubly_robust import DoublyRobust
 from torchope.features.transitions import Transitions
 
 SIGNIFICANT = 3.0  # standard errors
@@ -23,11 +23,13 @@ class Extrapolation:
         return self.disagreement if self.disagreement and self.disagreement > self.tolerance else 0.0
 
 
-def extrapolation(data: Transitions, found: Headline, error: float, second: float | None) -> Extrapolation:
-    """`second` is the estimate under another kernel, and `error` is the standard error."""
+def extrapolation(
+    data: Transitions, found: DoublyRobust, error: float, second: float | None
+) -> Extrapolation:
+    """`second` is how far another kernel moves the estimate, and `error` is the standard error."""
     tolerance = SIGNIFICANT * error + NEGLIGIBLE * float(data.reward.std()) / found.cost
     low, high = (float(end) / found.cost for end in data.reward.aminmax())
     # The cost is an estimate too, so the bounds are loose.
     margin = tolerance + 0.25 * max(abs(low), abs(high))
     impossible = not low - margin <= found.value <= high + margin
-    return Extrapolation(None if second is None else abs(second - found.value), tolerance, impossible)
+    return Extrapolation(None if second is None else abs(second), tolerance, impossible)

@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchope.estimators.headline import Headline
-from torchope.estimators.objective import Values
+from torchope.estimators.doubly_robust import DoublyRobust
 from torchope.features.grouping import effective_rows, subsample
 from torchope.features.kernels import Features
 from torchope.features.transitions import Transitions
@@ -113,13 +112,12 @@ def overlap(
     data: Transitions,
     chance: Tensor,
     ratio: Tensor,
-    values: Values,
-    estimate: Headline,
+    estimate: DoublyRobust,
     episodes: bool,
     exact: bool = False,
 ) -> Overlap:
     """`chance` is `unlogged_chance`, and `ratio` is d. The propensities are `exact` if they were logged."""
-    rows = data.presence
+    rows, values = data.presence, estimate.values
     visits, weights = rows * ratio, estimate.weights
     if values.visits is not None:
         # Where overlap fails the game fails too, and its d stays among the states that the logs know well.
@@ -140,7 +138,7 @@ def overlap(
     endings = effective_rows(ending) if ending.sum() > 1e-6 * mass else 0.0
     largest = float(weights.max()) / mass if mass > 0 else 1.0
     sample = data.take(subsample(len(data), 10_000, 0, rows.device))
-    relative = values.relative.view(len(ratio), -1).mean(1)
+    relative = values.state_values.view(len(ratio), -1).mean(1)
     steps = sample.reward + relative[sample.next_state] * ~sample.terminal - relative[sample.state]
     low, high = steps.quantile(steps.new_tensor([0.01, 0.99]))
     least = max(LEAST_ROWS, LEAST_ROW_SHARE * min(len(data), 200_000))

@@ -1,14 +1,14 @@
 """Whether enough rows show how the rewards vary."""
 
 from torchope.diagnostics.checks import Check
-from torchope.estimators.headline import Headline
-from torchope.estimators.tails import counts_steps, telling_rewards
+from torchope.estimators.doubly_robust import DoublyRobust
 from torchope.features.transitions import Transitions
+from torchope.inference.tails import counts_steps, telling_rewards
 
 LEAST_TELLING = 5.0
 
 
-def reward_checks(data: Transitions, found: Headline) -> list[Check]:
+def reward_checks(data: Transitions, found: DoublyRobust) -> list[Check]:
     """None where rewards are even enough for any few rows to speak for the rest."""
     reward, taken = data.reward, found.weights.clamp(0, 1)
     rows = telling_rewards(reward, taken)

@@ -1,5 +1,6 @@
-"""From a posterior and a ratio to a value: the paper's weights W by `balance`, and our headline estimate."""
+"""From a posterior and a density ratio to a value: the doubly robust estimate, and the paper's weights W."""
 
 from torchope.estimators.balancing.weights import Balance, balance
+from torchope.estimators.values.learner import ValueLearner
 
-__all__ = ["Balance", "balance"]
+__all__ = ["Balance", "ValueLearner", "balance"]

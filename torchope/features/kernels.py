@@ -110,10 +110,13 @@ class GaussianFeatures(Representation):
         """All states, in pieces whose features fit in the cache of a processor."""
         return torch.arange(len(self.points), device=self.points.device).split(PIECE)
 
-    def tabulated(self) -> "GaussianFeatures":
-        if len(self.points) * self.width > CACHED_VALUES:
+    def tabulated(self, most: int = CACHED_VALUES) -> "GaussianFeatures":
+        if self.table is not None or len(self.points) * self.width > most:
             return self
-        return replace(self, table=torch.cat([self(part) for part in self.every_state()]))
+        table = self.centres.new_empty(len(self.points), self.width)
+        for part in self.every_state():
+            table[part] = self(part)
+        return replace(self, table=table)
 
 
 def gaussian(left: Tensor, right: Tensor) -> Tensor:

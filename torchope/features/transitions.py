@@ -112,6 +112,11 @@ class Transitions:
         return self.weight * self.outcome_weight * self.move_weight if self.follow_up else self.weight
 
     @property
+    def usable_weight(self) -> Tensor:
+        """`move_weight`, with stranded rows taken to stay put. At a horizon's last step that is exact."""
+        return self.move_weight + self.follow_up.stranded if self.follow_up else self.move_weight
+
+    @property
     def seen(self) -> Tensor:
         """Whether each row shows its reward, and whether it ended."""
         return self.outcome_weight > 0

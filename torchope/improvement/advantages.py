@@ -7,9 +7,9 @@ With μ(s, u) the policy's share of steps over its mean cost, its value has the 
 import torch
 from torch import Tensor
 
-from torchope.estimators.bellman import bellman_residuals
-from torchope.estimators.objective import Objective, Values
+from torchope.estimators.values.bellman import Stage, bellman_residuals
 from torchope.estimators.values.kernel import RIDGE
+from torchope.estimators.values.learner import Values
 from torchope.estimators.values.sharing import Products
 from torchope.features.grouping import chunks, subsample
 from torchope.features.kernels import PIECE, Features
@@ -34,25 +34,21 @@ def level_shares(data: Transitions, posterior: Posterior, features: Features) ->
 
 def advantages(values: Values, posterior: Posterior, shares: Tensor, ratio: Tensor) -> Tensor:
     """Σ_u μ(u | s) Q(s, u, a), less its mean over the actions, [m, A]. `ratio` is d at every node."""
-    assert values.choices is not None
+    assert values.q_actions is not None
     levels = shares * (ratio.view(len(shares), -1).clamp_min(0) + 1e-9)
     levels = levels / levels.sum(1, keepdim=True)
-    if values.choices.shape[2] != levels.shape[1]:
+    if values.q_actions.shape[2] != levels.shape[1]:
         levels = levels @ posterior.basis
-    return ((values.choices - values.choices.mean(1, keepdim=True)) @ levels[:, :, None])[..., 0]
+    return ((values.q_actions - values.q_actions.mean(1, keepdim=True)) @ levels[:, :, None])[..., 0]
 
 
-def surprises(
-    data: Transitions, posterior: Posterior, values: Values, later: Tensor, objective: Objective
-) -> Tensor:
-    """Each row's squared departure from its Q, [n]. `later` is the next step's V at every node."""
-    (cost, carry), found = objective.cost_and_carry(later), []
-    for part in chunks(len(data)):
-        missed = bellman_residuals(
-            data, posterior.succession, values, later, values.value * cost, carry, part
-        )
-        found.append((posterior.full[part] * missed.square()).sum(1))
-    return torch.cat(found) * data.seen
+def squared_residuals(data: Transitions, posterior: Posterior, stage: Stage) -> Tensor:
+    """Each row's squared departure from its Q, [n]."""
+    squares = (
+        bellman_residuals(data, posterior, stage, part).square() * posterior.full[part]
+        for part in chunks(len(data))
+    )
+    return torch.cat([part.sum(1) for part in squares]) * data.seen
 
 
 def standard_errors(

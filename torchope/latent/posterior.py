@@ -1,15 +1,21 @@
-"""The posteriors φ and q, the behaviour policy π_b, and the importance ratios that follow from them.
+"""The confounder's posterior: its marginals φ and q, and the operator that carries it a step.
 
-β = Σ_u φ(u) π_e(A | S, u) / π_b(A | S, u) is the paper's ratio; with q for φ it is ρ, which also
-holds for the reward.
+That operator averages a function of the next level over the smoothed transitions ξ(u' | u). A confounder that
+is drawn afresh carries nothing, so its operator is the identity on functions of the state alone.
+
+With the behaviour policy π_b, β = Σ_u φ(u) π_e(A | S, u) / π_b(A | S, u) is the paper's ratio; with q
+for φ it is ρ, which also holds for the reward.
 """
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
-from torchope.features.grouping import chunks
+from torchope.features.grouping import chunks, total
 from torchope.features.transitions import Transitions
+
+IMAGINED_ROWS = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +42,54 @@ class Posterior:
         return self.basis.shape[1] < len(self.prior)
 
     @property
-    def memory(self) -> int:
+    def carried_levels(self) -> int:
         """M: how many levels d and V tell apart. They are functions of the node s · M + u."""
         return 1 if self.succession is None else len(self.prior)
+
+    memory = carried_levels
+
+    @property
+    def carried_basis(self) -> Tensor:
+        """[K, C]: the functions of U that d and V read."""
+        return torch.ones_like(self.basis[:, :1]) if self.succession is None else self.basis
+
+    @property
+    def propensities_logged(self) -> bool:
+        """Then `tilt` is the stabilised weight, and there is one level."""
+        return self.tilt is not None
+
+    def carry(self, later: Tensor, rows: Tensor | slice = slice(None), signed: bool = False) -> Tensor:
+        """From a function of each row's next node to its mean from each level. Both are [rows, M, …]."""
+        transitions = (
+            self.signed_succession if signed and self.signed_succession is not None else self.succession
+        )
+        if transitions is None:
+            return later
+        return (transitions[rows].to(later) @ later.reshape(*later.shape[:2], -1)).view_as(later)
+
+    def level_shares(self, data: Transitions) -> Tensor:
+        """Each level's share of a node, [m or 1, K], by counts that lean a little on the prior."""
+        if self.succession is not None:
+            return torch.ones_like(self.prior)[None]
+        if not self.follows_state:
+            return self.prior[None]
+        counts = total(self.full * self.mass(data)[:, None], data.state, len(data.states))
+        counts += IMAGINED_ROWS * (usual := counts.sum(0) + 1e-200) / usual.sum()
+        return counts / counts.sum(1, keepdim=True)
+
+    def by_node(self, by_level: Tensor) -> Tensor:
+        """From [m, K] to sums over the levels of each node, [m, M]."""
+        return by_level.sum(1, keepdim=True) if self.succession is None else by_level
+
+    def start_shares(self, data: Transitions) -> Tensor:
+        """The distribution of the first node, [m, M]."""
+        return total(self.at_starts(data), data.starts, len(data.states)) / len(data.starts)
+
+    def action_ratios(self, data: Transitions, target: Tensor) -> Tensor:
+        """π_e / π_b of each row's action at every level, [n, K]."""
+        if self.propensity is None:
+            return level_ratios(data, self.behaviour, target)
+        return target[data.state, :, data.action] / self.propensity.clamp_min(1e-300)
 
     def mass(self, data: Transitions) -> Tensor:
         """What each row counts for in a model of the outcomes, [n]."""

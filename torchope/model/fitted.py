@@ -1,23 +1,18 @@
 """All that is known before a policy is named, worked out once and shared by every policy."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchope.base.errors import TorchopeError
 from torchope.base.settings import Settings
 from torchope.diagnostics.memory import Memory, memory
 from torchope.diagnostics.overlap import UsualDoses
 from torchope.diagnostics.persistence import Persistence, persistence
 from torchope.diagnostics.sensitivity import slopes
-from torchope.diagnostics.steps import actions_drift, is_course
-from torchope.estimators.headline import Headline
-from torchope.estimators.horizon import Schedule
-from torchope.estimators.intervals import Errors, cluster_errors
-from torchope.estimators.tails import jumps
+from torchope.diagnostics.steps import actions_drift
 from torchope.features.clock import Clock, clocked, running_on
 from torchope.features.encoding import Encoding, state_features
 from torchope.features.folds import Clusters
@@ -28,12 +23,11 @@ from torchope.latent.confounder import Confounder
 from torchope.latent.known import no_posterior
 from torchope.latent.labels.two_phase import TwoPhase, two_phase
 from torchope.latent.posterior import Posterior
+from torchope.latent.search.identified_set import identified_set
 from torchope.logs import Logs
-from torchope.model.belief import Belief, Schooling
-from torchope.policies import Target
+from torchope.model.nuisances import NetworkCache, Nuisances
 
 SAMPLE = 50_000
-FAR = 10_000  # steps, over which a policy must stay the same for an objective with no end
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,25 +64,32 @@ class Fitted:
         return None if data is self.data else replace(self, data=data)
 
     @cached_property
-    def belief(self) -> Belief:
-        return self.believing(self.posterior)
+    def nuisances(self) -> Nuisances:
+        return self.under(self.posterior)
 
     @cached_property
-    def naive(self) -> Belief:
+    def naive(self) -> Nuisances:
         """With the confounder ignored."""
         if self.settings.latent == "none":
-            return self.belief
-        return self.believing(no_posterior(self.data, self.features, self.settings.seed))
+            return self.nuisances
+        return self.under(no_posterior(self.data, self.features, self.settings.seed))
+
+    def identified_set(self) -> Iterator[Nuisances]:
+        """Under other forms that fit as well, and then other mixings, which are too many to keep."""
+        yield from self._other_forms
+        if learned := self.confounder.learned:
+            mixings = self.confounder.findings.mixings
+            yield from map(self.under, identified_set(learned, self.posterior, self.features, mixings))
 
     @cached_property
-    def rival_beliefs(self) -> list[Belief]:
-        return [self.believing(rival.posterior()) for rival in self.confounder.alternatives]
+    def _other_forms(self) -> list[Nuisances]:
+        return [self.under(model.posterior()) for model in self.confounder.alternatives]
 
     @cached_property
-    def labelled(self) -> tuple[Belief, TwoPhase] | None:
-        """The belief that the labels vouch for, and how they were drawn and tested."""
+    def labelled(self) -> tuple[Nuisances, TwoPhase] | None:
+        """Under the two-phase posterior, which the labels alone vouch for."""
         found = self.confounder.learned and two_phase(self.confounder.learned, self.features)
-        return (self.believing(found.posterior), found) if found else None
+        return (self.under(found.posterior), found) if found else None
 
     @cached_property
     def clusters(self) -> Clusters:
@@ -96,14 +97,14 @@ class Fitted:
 
     @cached_property
     def persistence(self) -> Persistence | None:
-        if len(self.posterior.prior) == 1 or self.posterior.succession is not None:
+        if len(self.posterior.prior) == 1 or self.posterior.carried_levels > 1:
             return None
         return persistence(self.data, self.posterior, self.features)
 
     @cached_property
     def memory(self) -> Memory | None:
-        """What stands in for the latent model's own tests, where propensities were logged."""
-        if self.posterior.tilt is None:
+        """What stands in for the latent model's tests, where propensities were logged."""
+        if not self.posterior.propensities_logged:
             return None
         return memory(self.data, self.posterior, self.features)
 
@@ -112,66 +113,11 @@ class Fitted:
         """Enough rows for summaries and sensitivities."""
         return subsample(len(self.data), SAMPLE, self.settings.seed, self.data.row.device)
 
-    def errors(self, found: Headline) -> Errors:
-        errors = cluster_errors(self.clusters, found.scores, found.start_scores, found.guesswork)
-        return replace(errors, jumps=jumps(self.data, found.weights, found.cost, self.sample))
+    def slopes(self, gradient: Tensor) -> tuple[float, float]:
+        """Of the gradient on the rows of `sample`."""
+        return slopes(gradient, self.posterior.signed.index_select(0, self.sample), self.posterior.prior)
 
-    def slopes(self, stakes: Tensor) -> tuple[float, float]:
-        """Of the stakes on the rows of `sample`."""
-        return slopes(stakes, self.posterior.signed.index_select(0, self.sample), self.posterior.prior)
-
-    def policy(self, target: Target, settings: Settings, ignoring: bool = False) -> Tensor | Schedule:
-        """What `estimate` takes: `probabilities`, or those of each step of a horizon if they change."""
-        if not settings.steps:
-            return self.probabilities(target, ignoring)
-        if not target.varies(settings.steps):
-            return self.data.at_states(self._table(target, ignoring))
-        states, latest = np.arange(len(target.probabilities)), [self.data.reward[:0]]
-
-        def schedule(step: int) -> Tensor:
-            table = self.data.at_states(self._table(target.at(step, states), ignoring))
-            if not torch.equal(table, latest[0]):
-                latest[0] = table
-            return latest[0]
-
-        return schedule
-
-    def probabilities(self, target: Target, ignoring: bool = False) -> Tensor:
-        """[m, K or 1, A]. With the confounder ignored, a target is averaged over the labels' frequencies."""
-        data, steps = self.data, self.data.steps_seen
-        course = self.clock is not None and is_course(data, self.clock)
-        # Unless a course ends, the objective runs on past the logs.
-        if not target.varies(steps if course else max(steps, FAR)):
-            return data.at_states(self._table(target, ignoring))
-        if not (course and data.logged_state is not None):
-            raise TorchopeError(
-                f"The policy {target.name} depends on the step, and these logs are no course that ends at a "
-                "fixed step. Use objective=horizon with horizon=N, or give the state a column for what the "
-                "policy needs to know of the step."
-            )
-        clock, order = data.states[:, -1].long().sort(stable=True)
-        parts = data.logged_state[order].split(torch.bincount(clock).tolist())
-        tables = [
-            self._table(target.at(step, own.cpu().numpy()), ignoring)
-            for step, own in enumerate(parts)
-            if len(own)
-        ]
-        levels = max(own.shape[1] for own in tables)
-        return torch.cat([own.expand(-1, levels, -1) for own in tables])[order.argsort()]
-
-    def unlogged(self, target: Target, settings: Settings) -> Tensor | None:
-        """At each state, the chance of actions that are nowhere in the logs, at the step that has most."""
-        steps, states = settings.steps or int(self.data.step.max()) + 1, np.arange(len(target.probabilities))
-        targets = (target.at(step, states) for step in range(steps)) if target.varies(steps) else [target]
-        data, most = self.data, self.data.reward.new_zeros(len(self.data.states))
-        for own in targets:
-            if own.unlogged is not None:
-                most = most.maximum(data.at_states(most.new_tensor(own.unlogged)))
-            if data.dose is not None:
-                most = most.maximum(self._usual_doses.strays(data.at_states(self._table(own, ignoring=True))))
-        return most if most.any() else None
-
-    def logger(self, settings: Settings) -> Belief:
+    def logger(self, settings: Settings) -> Nuisances:
         """Whose π_b is the logging policy. Over a horizon, it matters at which step that did what."""
         data, features, seed = self.data, self.features, settings.seed
         if settings.steps and not self.clock and actions_drift(data, features):
@@ -182,28 +128,15 @@ class Fitted:
             return self.naive
         # The chances of cells would stand for doses more blurred than the logged ones.
         data = data if data.dose is None else data.without_actions()
-        return Belief(no_posterior(data, features, seed), data, features, seed)
-
-    def _table(self, target: Target, ignoring: bool) -> Tensor:
-        table = torch.as_tensor(
-            np.require(target.probabilities, float, ["C", "W"]), device=self.data.row.device
-        )
-        if table.shape[1] == 1:
-            return table
-        if self.confounder.levels is None or len(self.confounder.levels) != table.shape[1]:
-            raise TorchopeError(
-                f"The policy {target.name} depends on the confounder, and this model's levels have no names. "
-                "Label some rows in a `confounder` column (env.labeled in a simulated world), and use "
-                "latent.kind=discrete."
-            )
-        return (self._frequencies @ table)[:, None] if ignoring or self.settings.latent == "none" else table
+        return Nuisances(no_posterior(data, features, seed), data, features, seed)
 
     @cached_property
-    def _usual_doses(self) -> UsualDoses:
+    def usual_doses(self) -> UsualDoses:
         return UsualDoses(self.data, self.features)
 
     @cached_property
-    def _frequencies(self) -> Tensor:
+    def frequencies(self) -> Tensor:
+        """Of the confounder's levels, among the labels where those are all that tell of it."""
         labels, prior = self.data.evidence.labels, self.posterior.prior
         if labels is None or self.settings.latent in ("oracle", "given") or labels.isnan().all():
             return prior
@@ -212,9 +145,9 @@ class Fitted:
         counts = total(weight[known], labels[known].long(), len(self.confounder.levels or ()))
         return counts / counts.sum()
 
-    def believing(self, posterior: Posterior) -> Belief:
-        return Belief(posterior, self.data, self.features, self.settings.seed, self._schooling)
+    def under(self, posterior: Posterior) -> Nuisances:
+        return Nuisances(posterior, self.data, self.features, self.settings.seed, self._network)
 
     @cached_property
-    def _schooling(self) -> Schooling:
-        return Schooling()
+    def _network(self) -> NetworkCache:
+        return NetworkCache()

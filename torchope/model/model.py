@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -15,18 +15,22 @@ from torchope.base.launch import is_first_process
 from torchope.base.naming import EVALUATION, SETTINGS
 from torchope.base.runtime import Network, Runtime, usual_torch
 from torchope.base.settings import Search, Settings, check_names, idle_gamma, idle_horizon
+from torchope.estimators.doubly_robust import DoublyRobust
+from torchope.estimators.values.learner import ValueLearner
 from torchope.features.transitions import MIN_ROWS, Transitions, transitions_of
 from torchope.logs import Logs
-from torchope.model.assessment import Assessed, assess
+from torchope.model.assessment import Assessment, assess, assess_logging
+from torchope.model.bounding import Bounding
 from torchope.model.checkpoint import load_checkpoint, save_checkpoint
-from torchope.model.deciding import complete
-from torchope.model.deciding.scale import Scale
-from torchope.model.document import describe, document, logging_policy
-from torchope.model.estimate import Estimated, main_estimate
+from torchope.model.description import describe
+from torchope.model.document import document
+from torchope.model.estimation import answer
 from torchope.model.fitted import Fitted
 from torchope.model.improving import improve
 from torchope.model.improving.choosing import Limits
 from torchope.model.improving.outcome import Improvement
+from torchope.model.scale import Scale
+from torchope.model.targets import estimand_of
 from torchope.model.timing import fit_in_time
 from torchope.policies import Target, resolve
 from torchope.results import Comparison, Result
@@ -59,7 +63,7 @@ class Model:
         self._data, self._posterior = _fitted.data, _fitted.posterior
         self._world: dict[str, Any] | None = None
         self._grid: tuple[int, int] | None = None
-        self._logging: dict[Settings, Assessed] = {}
+        self._logging: dict[Settings, Assessment] = {}
 
     def evaluate(self, policy: Any, *, name: str | None = None, **settings: Any) -> Result:
         """Estimate what a policy would earn.
@@ -69,7 +73,8 @@ class Model:
                 probabilities, an `nn.Module`, or a function's address such as "rules.py:firm".
             name: What to call it in the result.
             **settings: Any of objective, gamma, horizon, ratio, moment, ratio_steps, weights, baselines and
-                strength, in place of those that the model was fitted with.
+                strength, in place of those that the model was fitted with. `values` may also be a subclass of
+                `torchope.estimators.ValueLearner`.
         """
         if isinstance(policy, list | tuple) and policy and all(map(self._is_whole_policy, policy)):
             raise TorchopeError("evaluate takes one policy. For a list of them, use compare.")
@@ -82,16 +87,14 @@ class Model:
     @usual_torch()
     def _compare(self, chosen: Settings, targets: list[Target]) -> Comparison:
         fitted = self._fitted.reaching(chosen)
-        assessed = assess(fitted, targets, chosen, self._runtime, self._grid)
+        policies = assess(fitted, targets, chosen, self._runtime, self._grid)
         if chosen not in self._logging:
-            self._logging[chosen] = logging_policy(fitted, chosen)
-        logging = self._logging[chosen]
-        found = document(fitted, chosen, assessed, logging, self._about)
-        comparison = Comparison._from_dict(
-            complete(found, fitted, chosen, targets, assessed, logging, self._scale)
-        )
+            self._logging[chosen] = assess_logging(fitted, chosen)
+        bounding = Bounding.of(fitted, chosen, targets, policies, self._scale)
+        found = document(fitted, chosen, targets, policies, self._logging[chosen], bounding, self._about)
+        comparison = Comparison._from_dict(found)
         with Board(self._runtime.folder) as board:
-            board.summary(asdict(chosen), _final_figures(comparison))
+            board.summary(chosen.plain(), _final_figures(comparison))
         return comparison
 
     def improve(
@@ -139,19 +142,19 @@ class Model:
         rows, identification = len(self._logs), self._fitted.confounder.findings.identification
         return f"<torchope.Model of {rows:,} rows from {self._logs._source}, identification={identification}>"
 
-    @usual_torch()
     def _estimate(self, policy: Any, **settings: Any) -> float:
-        """The headline estimate alone."""
-        return self._main_estimate(policy, settings).headline.value
+        """The estimate alone."""
+        return self._score(policy, settings).value
 
-    @usual_torch()
     def _ratio(self, policy: Any, **settings: Any) -> Tensor:
         """d at each row."""
-        return self._main_estimate(policy, settings).ratio[self._data.state]
+        return self._fitted.nuisances.nodes.at_states(self._score(policy, settings).ratio)[self._data.state]
 
-    def _main_estimate(self, policy: Any, settings: dict[str, Any]) -> Estimated:
+    @usual_torch()
+    def _score(self, policy: Any, settings: dict[str, Any]) -> DoublyRobust:
         (target,), chosen = self._targets([policy]), self._changed(settings)
-        return main_estimate(self._fitted.reaching(chosen), target, chosen, self._runtime)
+        fitted = self._fitted.reaching(chosen)
+        return answer(fitted, estimand_of(fitted, target, chosen), chosen, self._runtime, target.name).score
 
     @cached_property
     def _about(self) -> dict[str, Any]:
@@ -164,6 +167,10 @@ class Model:
     def _changed(self, settings: dict[str, Any]) -> Settings:
         check_names(settings, EVALUATION.values(), "An evaluation")
         chosen = replace(self._settings, **settings)
+        if isinstance(chosen.values, type) and not issubclass(chosen.values, ValueLearner):
+            raise TorchopeError(
+                f"values={chosen.values.__name__} must subclass torchope.estimators.ValueLearner."
+            )
         _check_objective(self._logs, self._data, chosen)
         _warn_of_idle_keys(settings, chosen)
         return chosen
@@ -178,8 +185,11 @@ class Model:
             raise TorchopeError("compare takes a list of policies, or a mapping from names to policies.")
         named = policies.items() if isinstance(policies, Mapping) else [(None, policy) for policy in policies]
         targets: list[Target] = []
+        laid: dict[object, Target] = {}
         for name, policy in named:
-            target = resolve(policy, self._logs._rows, self._levels)
+            # A policy that is given twice is read once, and so is known to be the same.
+            source = os.fspath(policy) if isinstance(policy, str | os.PathLike) else id(policy)
+            target = laid[source] = laid.get(source) or resolve(policy, self._logs._rows, self._levels)
             name = target.name if name is None else str(name)
             taken = any(name == other.name for other in targets)
             targets.append(replace(target, name=f"{name} ({len(targets) + 1})" if taken else name))
@@ -209,6 +219,8 @@ def fit(
             rest of the `latent.*` keys), and defaults for the settings of `Model.evaluate`.
     """
     check_names(settings, SETTINGS.values(), "A fit")
+    if isinstance(settings.get("values"), type):
+        raise TorchopeError("A checkpoint holds no code. Give your learner to evaluate, compare or improve.")
     oracle = settings["latent"] if isinstance(settings.get("latent"), Oracle) else None
     chosen = Settings(**(settings | {"latent": "oracle"} if oracle else settings))
     _warn_of_idle_keys(settings, chosen)
@@ -267,7 +279,7 @@ def _warn_of_idle_keys(given: Mapping[str, Any], chosen: Settings) -> None:
 def _final_figures(comparison: Comparison) -> dict[str, float]:
     figures: dict[str, float] = {}
     for result in comparison.policies:
-        own = {"estimate": result.estimate, "truth": result.truth} | result.diagnostics
-        own |= {name: other.value for name, other in result.estimates.items()}
-        figures |= {f"{result.name}/{name}": value for name, value in own.items() if value is not None}
+        found = {"estimate": result.estimate, "truth": result.truth} | result.diagnostics
+        found |= {name: other.value for name, other in result.estimates.items()}
+        figures |= {f"{result.name}/{name}": value for name, value in found.items() if value is not None}
     return figures

@@ -28,7 +28,7 @@ def fit_in_time(
         confounder = find_confounder(data, features, settings, runtime, oracle)
         posterior = confounder.posterior
         # A confounder that lasts may only be settling, and a logger may change how it uses what it sees.
-        if clock and (posterior.memory > 1 or posterior.tilt is not None):
+        if clock and (posterior.carried_levels > 1 or posterior.propensities_logged):
             clock = find_clock(data, features, posterior)
         if clock is None:
             return Fitted(logs, settings, data, encoding, features, confounder)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchope.estimators.bounds.cases import Cases
-from torchope.estimators.horizon import Schedule
+from torchope.estimators.estimands import Schedule
 from torchope.features.transitions import Transitions
 
 WORK, MEMORY = 300_000, 20_000_000  # cases times steps

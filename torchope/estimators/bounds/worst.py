@@ -19,7 +19,6 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from torchope.estimators.bounds.residuals import Residuals
-from torchope.estimators.intervals import LEVEL
 
 MOST_ROUNDS, TOLERANCE = 30, 2e-3
 
@@ -44,7 +43,9 @@ class Stage:
     visits: Tensor  # the slopes of Δ in each region's equation
 
 
-def shifts(found: Residuals, strengths: Sequence[float], tolerance: float = TOLERANCE) -> Shifts:
+def shifts(
+    found: Residuals, strengths: Sequence[float], tolerance: float = TOLERANCE, level: float = 0.95
+) -> Shifts:
     # The first row is Γ = 1. Upward rows see the outcomes negated, so that every row seeks the lowest.
     strength = found.residual.new_tensor([1.0, *strengths, *strengths])[:, None]
     sign = torch.ones_like(strength)
@@ -57,7 +58,8 @@ def shifts(found: Residuals, strengths: Sequence[float], tolerance: float = TOLE
         solutions = _backwards(found, sign, strength)
         stages, shift = _forwards(found, sign, strength, solutions), solutions[0][:, :-1] @ found.start
         opening = solutions[0][:, :-1] - shift[:, None]
-    margin = _margin(found, stages, opening.square() @ found.start / found.starts, strength)
+    error, optimism = _margin(found, stages, opening.square() @ found.start / found.starts, strength)
+    margin = float(ndtri((1 + level) / 2)) * error + optimism
     ends = (own[1:].nan_to_num(torch.inf, torch.inf).clamp_min(0) for own in (-shift, margin))
     return Shifts(*(own.view(2, -1) for own in ends))
 
@@ -141,8 +143,10 @@ def _solve(found: Residuals, residual: Tensor, tilt: Tensor) -> tuple[Tensor, Te
     return solution[..., 0], torch.linalg.lu_solve(factors, pivots, last, adjoint=True)[..., 0]
 
 
-def _margin(found: Residuals, stages: Iterable[Stage], starting: Tensor, strength: Tensor) -> Tensor:
-    """`starting` is the variance that comes of which starts were logged."""
+def _margin(
+    found: Residuals, stages: Iterable[Stage], starting: Tensor, strength: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The standard error and the optimism. `starting` is the variance from which starts were logged."""
     cases, groups = found.cases, int(found.group[-1]) + 1
     # A case serves every step, so its influences add up before they are squared.
     influences = sum(_influences(stage, strength) * (stage.found.cases.mass / cases.mass) for stage in stages)
@@ -156,7 +160,7 @@ def _margin(found: Residuals, stages: Iterable[Stage], starting: Tensor, strengt
     # The worst share of few rows is milder than the worst share of all that there could be.
     worth = cases.worth(found.group, groups)[found.group].clamp_min(1)
     optimism = strength[:, 0].sqrt() * (usual.abs() @ (cases.mass / worth))
-    return float(ndtri((1 + LEVEL) / 2)) * error + optimism
+    return error, optimism
 
 
 def _influences(stage: Stage, strength: Tensor) -> Tensor:

@@ -1,8 +1,8 @@
 """A target's values on states with measurements, by least-squares fitted Q evaluation.
 
 For each action, a ridge regression weighted by q predicts the reward and the next state's features from the
-state's features times a basis of U. It knows no target, so many policies share it. With w linear in the same
-features, a target's fixed point is then one small solve. Where the confounder lasts, w and the next features
+state's features times a basis of U. It knows no target, so many policies share it. With V linear in the same
+features, a target's fixed point is then one small solve. Where the confounder lasts, V and the next features
 are multiplied by that basis too.
 
 Where some next states are unseen, the same regression on the rows that go on and show one fills them in.
@@ -17,15 +17,16 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchope.estimators.objective import Objective, Values
-from torchope.estimators.values.sharing import Products, SharedValues
+from torchope.estimators.objective import Objective
+from torchope.estimators.values.learner import ValueLearner, Values
+from torchope.estimators.values.sharing import Products
 from torchope.features.grouping import chunks, subsample
 from torchope.features.kernels import PIECE, GaussianFeatures
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior
 
 SAMPLE = 200_000
-# The projection only says where w is to fit best, so it needs fewer rows.
+# The projection only says where V is to fit best, so it needs fewer rows.
 PROJECTED, ROWS_A_FEATURE = 60_000, 400
 RIDGE = 0.3
 DISTINCT = 1e-13  # the least share of a column's square that is more than rounding
@@ -53,13 +54,14 @@ class Moments:
         return torch.cat([torch.linalg.solve(self.gram.sum(0) + ridge, cross + pull[:, :width]), onward], 1)
 
 
-class KernelValues:
+class KernelValues(ValueLearner):
     def __init__(
         self, data: Transitions, posterior: Posterior, features: GaussianFeatures, seed: int
     ) -> None:
-        self.data, self.posterior, self.basis, self.features = data, posterior, posterior.basis, features
-        # The functions of U that w reads, [K, C], and the weights with which w is 1 everywhere.
-        self.carried = self.basis if posterior.memory > 1 else torch.ones_like(self.basis[:, :1])
+        super().__init__(data, posterior)
+        self.basis, self.features = posterior.basis, features
+        # The functions of U that V reads, [K, C], and the weights with which V is 1 everywhere.
+        self.carried = posterior.carried_basis
         self.one = self.basis.new_zeros(self.carried.shape[1], features.width)
         self.one[: 1 if posterior.graded else None, 0] = 1
         chosen = subsample(len(data), SAMPLE, seed, data.row.device)
@@ -67,10 +69,9 @@ class KernelValues:
         # [A, B · width, 1 + C · width]: the reward, then the next features, which are 0 after an ending.
         models, self.shortfall = self._fit(chosen)
         self.model, self.onward = models[..., : 1 + self.one.numel()], models[..., 2 + self.one.numel() :]
-        levels = posterior.at_starts(data) @ self.carried[: posterior.memory] / len(data.starts)
+        levels = posterior.at_starts(data) @ self.carried[: posterior.carried_levels] / len(data.starts)
         pieces = zip(levels.split(PIECE), data.starts.split(PIECE), strict=True)
-        self.start = torch.stack([own.T @ features(part) for own, part in pieces]).sum(0).flatten()
-        self.final = torch.zeros_like(self.start)  # the coefficients of V after a horizon's last step
+        self.start = torch.stack([level.T @ features(part) for level, part in pieces]).sum(0).flatten()
         # Constants go free: the levels of a trait lie as far apart as restarts are rare.
         self.ridge = torch.diag(
             1e-2 * RIDGE * (torch.arange(len(self.start)) % features.width > 0) + 1e-14
@@ -85,10 +86,10 @@ class KernelValues:
         solution = torch.linalg.solve(system, torch.cat([reward, reward.new_zeros(1)]))
         weights, value = solution[:-1], float(solution[-1])
 
-        # R + carry · w(S') − τ · cost is linear in the reward and the next features, of which 1 is `alive`.
+        # R + carry · V(S') − τ · cost is linear in the reward and the next features, of which 1 is `alive`.
         ended, going = (objective.cost(gram.new_tensor(alive)) for alive in (0.0, 1.0))
         slope = objective.carry(weights) - value * (going - ended) * one
-        found = self._values(target, value, weights, slope, self.centre - value * ended, weights)[0]
+        found = self._linear_values(target, value, weights, slope, self.centre - value * ended, weights)[0]
         # The transposed system gives each state's weight in τ.
         visits = torch.linalg.solve(system.T, torch.eye(len(system)).to(system)[-1])[:-1]
         evenness = (one @ gram @ visits).square() / (one @ gram @ one) / (visits @ gram @ visits)
@@ -103,48 +104,52 @@ class KernelValues:
 
     def at_step(self, now: Tensor, later: Tensor, target: Tensor) -> tuple[Values, Tensor]:
         """The values of one step of a horizon, and the next step's V at every node."""
-        return self._values(target, 0.0, now, later, self.centre, later)
+        return self._linear_values(target, 0.0, now, later, self.centre, later)
 
     def equations(self, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """With ψ the features of w: Σ ψψᵀ, and Σ ψ times the target's mean reward, and its mean next ψ."""
+        """With ψ the features of V: Σ ψψᵀ, and Σ ψ times the target's mean reward, and its mean next ψ."""
         gram, cross = self._projection(target)
         # The model predicts departures from the mean reward and from a step that goes nowhere.
         predicted = cross @ self.model.flatten(0, 1)
         return gram, predicted[:, 0] + self.centre * gram @ self.one.flatten(), predicted[:, 1:] + gram
 
-    def _values(
+    def _linear_values(
         self, target: Tensor, value: float, weights: Tensor, slope: Tensor, constant: Tensor, later: Tensor
     ) -> tuple[Values, Tensor]:
         """Q is the mean of R + slope · ψ', with `constant` for the mean reward. Also gives slope · ψ.
 
-        `weights` are those of w, and `later` those of w after the step.
+        `weights` are those of V, and `later` those of V after the step.
         """
-        basis, carried = self.basis, self.carried[: self.posterior.memory]
+        basis, carried = self.basis, self.carried[: self.posterior.carried_levels]
         change = (self.model[..., 0] + self.model[..., 1:] @ slope).view(-1, self.features.width)
-        parts = [*(carried @ own.view_as(self.one) for own in (weights, slope)), change]
-        relative, ahead, q = self.features.apply(torch.cat(parts).T).split([len(own) for own in parts], 1)
+        parts = [*(carried @ part.view_as(self.one) for part in (weights, slope)), change]
+        relative, ahead, q = self.features.apply(torch.cat(parts).T).split([len(part) for part in parts], 1)
         q, still = q.unflatten(1, (self.data.actions, -1)), ahead + constant
         means = [(target[part] * (q[part] @ basis.T).mT).sum(2) for part in chunks(len(target), PIECE)]
-        taken = self._taken(q) @ basis.T + still[self.data.state]
-        onward = self._onward(later) if self.data.follow_up else None
+        taken = self._at_logged(q) @ basis.T + still[self.data.state]
         found = Values(
-            value, relative.flatten().clone(), torch.cat(means) + still, taken, choices=q, onward=onward
+            value,
+            relative.flatten().clone(),
+            torch.cat(means) + still,
+            taken,
+            q_actions=q,
+            next_values=self._next_values(later) if self.data.follow_up else None,
+            shortfall=self.shortfall and partial(self.shortfall, target),
         )
-        if self.shortfall is not None:
-            found = SharedValues(**vars(found), shortfall=partial(self.shortfall, target))
         return found, ahead.flatten()
 
-    def _onward(self, later: Tensor) -> Tensor:
+    def _next_values(self, later: Tensor) -> Tensor:
         """The mean of later · ψ' after each row, if it goes on, [n, K]."""
-        still = self.carried[: self.posterior.memory] @ later.view_as(self.one)
+        still = self.carried[: self.posterior.carried_levels] @ later.view_as(self.one)
         change = (self.onward @ later).view(-1, self.features.width)
         still, change = self.features.apply(torch.cat([still, change]).T).split([len(still), len(change)], 1)
         return (
-            self._taken(change.unflatten(1, (self.data.actions, -1))) @ self.basis.T + still[self.data.state]
+            self._at_logged(change.unflatten(1, (self.data.actions, -1))) @ self.basis.T
+            + still[self.data.state]
         )
 
-    def _taken(self, q: Tensor) -> Tensor:
-        """From [m, A, B] to each row's own action, or its very dose."""
+    def _at_logged(self, q: Tensor) -> Tensor:
+        """From [m, A, B] to each row's action, or its very dose."""
         data = self.data
         if data.dose is None or data.terms is None:
             return q[data.state, data.action]
@@ -164,7 +169,7 @@ class KernelValues:
             root = torch.linalg.cholesky(moments.gram.sum(0) + ridge)
             shared = products.by_action(moments.solved(ridge))
             if data.dose is not None and not self.posterior.signed.equal(self.posterior.full):
-                # The residuals then hold a bias, and each row's own leverage would hide a part of that.
+                # The residuals then hold a bias, and each row's leverage would hide a part of that.
                 return shared, None
             if data.dose is not None:
                 share = len(rows) / len(data)
@@ -211,7 +216,7 @@ class KernelValues:
         return gram, cross
 
     def _projection(self, target: Tensor) -> tuple[Tensor, Tensor]:
-        """With ψ the features of w: Σ ψψᵀ, and Σ ψ (the target's mean of the regression's inputs)ᵀ."""
+        """With ψ the features of V: Σ ψψᵀ, and Σ ψ (the target's mean of the regression's inputs)ᵀ."""
         posterior, size = self.posterior, self.one.numel()
         both = self.basis.new_zeros(size, size + self.model[..., 0].numel())
         for part in subsample(len(self.data), min(PROJECTED, ROWS_A_FEATURE * size), 0, both.device).split(
@@ -235,10 +240,10 @@ def _products(left: Tensor, weights: Tensor, right: Tensor) -> Tensor:
     columns, mixes = _spanning(weights.flatten(1))
     blocks = left.new_zeros(len(columns), left.shape[1], right.shape[1])
     left = left.T.contiguous()
-    for block, own in zip(blocks, columns, strict=True):
+    for block, column in zip(blocks, columns, strict=True):
         # A target's weight on one action is zero at most states, if it is sure of itself.
-        rows = own.nonzero()[:, 0] if 2 * own.count_nonzero() < len(own) else slice(None)
-        block += (left[:, rows] * own[rows]) @ right[rows]
+        rows = column.nonzero()[:, 0] if 2 * column.count_nonzero() < len(column) else slice(None)
+        block += (left[:, rows] * column[rows]) @ right[rows]
     whole = (mixes.T @ blocks.flatten(1)).view(*weights.shape[1:], *blocks.shape[1:])
     return whole.transpose(1, 2).flatten(2).flatten(0, 1)
 

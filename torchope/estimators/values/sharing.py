@@ -5,25 +5,17 @@ between states more simply than the outcomes themselves do.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
-from torchope.estimators.objective import Values
 from torchope.features.grouping import chunks, subsample
 from torchope.features.kernels import PIECE, GaussianFeatures
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior
 
-PRODUCTS = 300  # beside the state's own features
+PRODUCTS = 300  # beside the state's features
 RIDGES = (0.1, 0.5, 2.5, 12.0, 60.0, 300.0)  # for the products in which both the action and the state vary
-
-
-@dataclass(frozen=True, eq=False)
-class SharedValues(Values):
-    # From d and d ρ at each row and level to what the weights must gain to balance the regression's inputs.
-    shortfall: Callable[[Tensor, Tensor], Tensor] = field(kw_only=True)
 
 
 class Products:
@@ -57,10 +49,10 @@ class Products:
                 misses += float((weights * (square @ weights - 2 * goal)).sum(0) @ scale**-2)
             return misses
 
-        return min((torch.diag(usual + mixed * scale.new_tensor(own - usual)) for own in RIDGES), key=loss)
+        return min((torch.diag(usual + mixed * scale.new_tensor(size - usual)) for size in RIDGES), key=loss)
 
     def by_action(self, weights: Tensor) -> Tensor:
-        """From [B · P, J] to the weights of each action's own features, [A, B · width, J]."""
+        """From [B · P, J] to the weights of each action's features, [A, B · width, J]."""
         return torch.einsum("ar,brwj->abwj", self.coefficients, self._unpacked(weights)).flatten(1, 2)
 
     def shortfall(

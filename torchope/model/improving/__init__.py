@@ -37,7 +37,7 @@ def improve(
             "one of them. Bring more episodes, or use objective=discounted."
         )
     # Each half trains its own value network, if it needs one. The folder's snapshots are the judging half's.
-    halves.choosing.belief.learn_values(settings, replace(runtime, folder=None))
+    halves.choosing.nuisances.train_network(settings, replace(runtime, folder=None))
     choosing, judging = (Guide(own, settings) for own in parts.values())
     policies = chosen_policies(choosing, imitation_of(fitted, settings, limits.menu), limits, asked)
     # What is judged is the very table or network that the user gets.

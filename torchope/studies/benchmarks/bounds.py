@@ -4,7 +4,7 @@ Also whether one proxy, which pins nothing down, gives an interval that holds an
 """
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from statistics import fmean
 from typing import Any
 
@@ -13,9 +13,8 @@ from scipy.special import logit
 
 from torchope import Logs
 from torchope.estimators.bounds.worst import shifts
-from torchope.estimators.limits import Limits
-from torchope.model.deciding.bounding import add_bounds, policy_residuals
-from torchope.model.deciding.scale import Scale
+from torchope.model.bounding import PLOTTED, Bounding, policy_residuals
+from torchope.model.scale import Scale
 from torchope.policies import Target
 from torchope.studies.benchmarks.cases import DRIFT, WARD, Case
 from torchope.studies.benchmarks.clocks import warm_up
@@ -154,11 +153,14 @@ def cost(case: Case, seed: int) -> Record:
     logs, _ = case.drawn(seed)
     targets = [case.target(policy, logs) for policy in case.world.default_policies]
     model, fitting = timed(case.fit, logs, seed)
-    comparison, first = timed(model.compare, targets)
-    fitted, document = model._fitted, comparison.to_dict()
-    errors = [model._logging[fitted.settings].errors] * len(targets)
+    _, first = timed(model.compare, targets)
+    fitted, logging = model._fitted, model._logging[model._settings]
+    policies = [replace(logging, key=target.name) for target in targets]
 
     def again() -> None:
-        add_bounds(document, fitted, fitted.settings, targets, errors, Limits(), Scale.of(fitted))
+        bounding = Bounding.of(fitted, fitted.settings, targets, policies, Scale.of(fitted))
+        for policy in policies:
+            bounding.intervals(PLOTTED, policy)
+            bounding.reversing_strength(policy, logging)
 
     return {"bounds": timed(again)[1], "all": fitting + first}

@@ -111,7 +111,7 @@ def gain(
         values = KernelValues(rest, posterior, own, seed).solve(
             posterior.behaviour, Objective("discounted", 0)
         )
-        missed = expectation(posterior.full, (outcome[:, None] - values.value - values.taken).square())
+        missed = expectation(posterior.full, (outcome[:, None] - values.value - values.q_logged).square())
         return float((missed * fixed.mass * data.move_weight)[held_out].sum())
 
     before, after = squares(fixed.features), squares(features)

@@ -10,8 +10,8 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from torchope.estimators.bellman import bellman_residuals
 from torchope.estimators.objective import Objective
+from torchope.estimators.values.bellman import Stage, bellman_residuals
 from torchope.estimators.values.kernel import KernelValues
 from torchope.features.encoding import network_scale, soften, standardised
 from torchope.features.grouping import chunks, subsample
@@ -71,14 +71,10 @@ def _least(apart: Tensor) -> tuple[Tensor, Tensor]:
 def residuals(outcomes: KernelValues) -> Tensor:
     """Each row's departure from its Q under the logging policy, [n]."""
     data, posterior = outcomes.data, outcomes.posterior
-    values = outcomes.solve(posterior.behaviour, LOOKING_AHEAD)
-    cost, carry = LOOKING_AHEAD.cost_and_carry(data.reward)
-    missed = bellman_residuals(
-        data, posterior.succession, values, values.relative, values.value * cost, carry
-    )
-    missed = expectation(posterior.full, missed) * data.seen
+    stage = Stage.stationary(outcomes, posterior.behaviour, LOOKING_AHEAD)
+    missed = expectation(posterior.full, bellman_residuals(data, posterior, stage)) * data.seen
     # Where the outcomes are exact, what is left is the ridge's doing.
-    return missed * (missed.std() > 1e-3 * values.taken.std() + 1e-9 * data.reward.abs().max())
+    return missed * (missed.std() > 1e-3 * stage.values.q_logged.std() + 1e-9 * data.reward.abs().max())
 
 
 def _paired(points: Tensor, missed: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ class Scale:
     def of(cls, fitted: Fitted) -> "Scale":
         persistence = fitted.persistence
         lasting = (
-            fitted.posterior.succession is not None
+            fitted.posterior.carried_levels > 1
             or (persistence is not None and abs(persistence.correlation) > persistence.threshold)
             or actions_recur(fitted.data, fitted.naive.posterior.behaviour[:, 0])
         )
@@ -35,7 +35,7 @@ def _columns(fitted: Fitted) -> list[tuple[str, float]]:
         (column.name, column_strength(values, not column.categories, data.action, data.actions))
         for column, values in columns
     ]
-    return sorted(found, key=lambda own: -own[1])[:SHOWN_COLUMNS]
+    return sorted(found, key=lambda pair: -pair[1])[:SHOWN_COLUMNS]
 
 
 def _confounder(fitted: Fitted) -> float | None:
@@ -45,7 +45,7 @@ def _confounder(fitted: Fitted) -> float | None:
     rows = subsample(len(data), FEW_CHANCES // posterior.behaviour[0].numel() + 1, 0, data.row.device)
     state = data.state[rows]
     behaviour = posterior.behaviour[state]
-    if posterior.follows_state or posterior.succession is not None:
+    if posterior.follows_state:
         return confounder_strength(
             behaviour, fitted.naive.posterior.behaviour[state, 0], posterior.full[rows]
         )

@@ -11,14 +11,9 @@ posterior mean keeps σ² / (σ² + s²) of it. That is all of it, in logs that 
 variance is σ² times the share that it does not keep, and the standard error is raised to at least its root.
 """
 
-from torchope.estimators.objective import Objective
 from torchope.features.transitions import Transitions
 
 WHOLE = 0.99  # a share from which the window is not worth estimating
-
-
-def window(data: Transitions, objective: Objective) -> Objective:
-    return Objective("window", min(objective.discount, 1 - len(data.starts) / len(data)))
 
 
 def kept_share(data: Transitions, per_step: float, error: float, effective_rows: float) -> float:

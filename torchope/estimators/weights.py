@@ -1,0 +1,23 @@
+"""The importance weights d ρ: the density ratio of states, times ρ = Σ_u q(u) π_e / π_b for the action."""
+
+import torch
+from torch import Tensor
+
+from torchope.features.grouping import chunks
+from torchope.features.transitions import Transitions
+from torchope.latent.posterior import Posterior, expectation
+
+
+def capped_ratios(data: Transitions, posterior: Posterior, target: Tensor) -> Tensor:
+    """π_e / π_b at every level, [n, K]. The cap grows with the rows, and Q speaks for what it cuts."""
+    ratios = posterior.action_ratios(data, target)
+    # Under logged propensities Q rests on these same ratios, and cannot speak for them.
+    return ratios if posterior.propensities_logged else ratios.clamp_(max=max(10, len(data) ** 0.5 / 2))
+
+
+def row_weights(data: Transitions, posterior: Posterior, ratios: Tensor, ratio: Tensor) -> Tensor:
+    """d ρ times the weights of each row, from `capped_ratios` and from d at every node."""
+    weights, ratio = torch.empty_like(data.reward), ratio.view(len(data.states), -1)
+    for part in chunks(len(data)):
+        weights[part] = expectation(posterior.full[part], ratio[data.state[part]] * ratios[part])
+    return weights.mul_(data.weight).mul_(data.outcome_weight)

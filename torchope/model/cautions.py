@@ -1,0 +1,84 @@
+"""A policy's warnings and notes: from the logs, the latent model, the policy and each check that failed."""
+
+from collections.abc import Iterable, Sequence
+
+from torchope.base.settings import Settings
+from torchope.diagnostics import checks
+from torchope.estimators.doubly_robust import DoublyRobust
+from torchope.latent.search.words import unexplained
+from torchope.model.fitted import Fitted
+from torchope.model.timing import step_notes, step_warnings
+from torchope.policies import Target
+
+# Labels mend a wrong model of the proxies, but not these.
+BEYOND_LABELS = ("history", "lasts", "follows_action")
+NOT_LASTING = "The confounder lasts from step to step, and this model does not let it. Use latent.lasts=true."
+BOUNDS_LASTING = (
+    "The bounds take whatever is hidden to be drawn afresh at every step, and these logs show something that "
+    "lasts, so the truth may lie outside them. Add what carries over, such as the last action, to the state."
+)
+
+
+def fit_checks(fitted: Fitted, score: DoublyRobust, standard_error: float) -> list[checks.Check]:
+    tests = []
+    if fitted.confounder.learned:
+        tests.append(checks.likelihood_check(fitted.confounder.findings.unfinished, fitted.data.discrete))
+        tests.append(checks.correction_check(score.value, score.correction, standard_error))
+    if fitted.posterior.follows_state:
+        tests.append(checks.assumptions_check())
+    if fitted.persistence:
+        tests.append(checks.persistence_check(fitted.persistence))
+    if fitted.memory:
+        tests += checks.memory_checks(fitted.memory)
+    return tests
+
+
+def warnings_of(
+    fitted: Fitted,
+    target: Target,
+    settings: Settings,
+    tests: Sequence[checks.Check],
+    model_range: list[float] | None,
+    lasting_bounds: bool,
+) -> list[dict[str, str]]:
+    failed = checks.warnings_of(tests)
+    span = (
+        " Models that fit about equally well give from {:.4g} to {:.4g}.".format(*model_range)
+        if model_range
+        else ""
+    )
+    return _coded(
+        [
+            *fitted.logs._doubts,
+            *(
+                (code, text + span)
+                for code, text in _of_the_latent_model(fitted, "persistence" in failed).items()
+                if text
+            ),
+            *(("policy", text) for text in target.cautions),
+            *failed.items(),
+            *step_warnings(fitted, settings),
+            *[("bounds", BOUNDS_LASTING)] * lasting_bounds,
+        ]
+    )
+
+
+def notes_of(fitted: Fitted, target: Target, settings: Settings) -> list[dict[str, str]]:
+    return _coded([*(("policy", text) for text in target.notes), *step_notes(fitted, settings)])
+
+
+def _of_the_latent_model(fitted: Fitted, persistence_said: bool) -> dict[str, str | None]:
+    findings, learned = fitted.confounder.findings, fitted.confounder.learned
+    left = [name for name in findings.left if name in BEYOND_LABELS or fitted.labelled is None]
+    # A chain that may not last has no test of its own for that, so the search's speaks.
+    forbidden = "lasts" in left and learned is not None and "lasts" not in learned.form
+    left = [name for name in left if name != "lasts" or not (persistence_said or forbidden)]
+    return {
+        "identification": findings.warning,
+        "misfit": unexplained(left) if left else None,
+        "persistence": NOT_LASTING if forbidden and not persistence_said else None,
+    }
+
+
+def _coded(messages: Iterable[tuple[str, str]]) -> list[dict[str, str]]:
+    return [{"code": code, "message": text} for code, text in messages]

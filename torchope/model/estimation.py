@@ -1,0 +1,145 @@
+"""One estimand's doubly robust estimate, and its inference: under one posterior, and then under the fit."""
+
+import math
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from torchope.base.runtime import Runtime
+from torchope.base.settings import Settings
+from torchope.estimators.doubly_robust import DoublyRobust, doubly_robust
+from torchope.estimators.estimands import Estimand, RatioSource
+from torchope.estimators.objective import Objective
+from torchope.inference.combination import combination
+from torchope.inference.interval import Inference
+from torchope.inference.sampling import SamplingError, influence_by_cluster
+from torchope.inference.settling import WHOLE, kept_share
+from torchope.inference.tails import jumps
+from torchope.model.fitted import Fitted
+from torchope.model.nuisances import Nuisances, with_tables
+from torchope.ratio.learner import RatioLearner
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    score: DoublyRobust
+    uncorrected: float  # the estimate under the fitted posterior, as it stands
+    violations: dict[bool, tuple[float, int]]  # of d's moments
+    others: dict[str, float]  # the distance to each further answer that the interval must hold
+    diagnostics: dict[str, float]
+
+
+def estimate(
+    nuisances: Nuisances,
+    estimand: Estimand,
+    settings: Settings,
+    *,
+    game: tuple[Runtime, str] | None = None,
+    weights_of: tuple[Nuisances, DoublyRobust] | None = None,
+    ratio_learners: list[RatioLearner] | None = None,
+) -> DoublyRobust:
+    """d is in closed form, or trained where `game` says and under its name, or that of another estimate.
+
+    A learner of d that is fitted on the way is added to `ratio_learners`.
+    """
+    learner = nuisances.chosen(settings).learner
+    flow_of = (weights_of[0] if weights_of else nuisances.chosen(settings)).nodes
+    if estimand.stage_count > 1:
+        learner, flow_of = with_tables(learner, flow_of)
+    stages = estimand.stages(learner)
+
+    def scored(source: RatioSource) -> DoublyRobust:
+        return doubly_robust(estimand, learner, stages, estimand.ratios(nuisances.nodes, source, flow_of))
+
+    def learned(target: Tensor, ratios: Tensor, objective: Objective) -> Tensor:
+        ratio_learner = nuisances.ratio_learner(settings, target, ratios, objective)
+        if weights_of:
+            return ratio_learner.levelled(weights_of[1].ratio)
+        if game:
+            ratio_learner.play(
+                *game, (lambda ratio: scored(lambda *_: ratio).value) if game[0].folder else None
+            )
+        if ratio_learners is not None:
+            ratio_learners.append(ratio_learner)
+        return ratio_learner.fit()
+
+    return scored(learned)
+
+
+def inferred(fitted: Fitted, score: DoublyRobust, policy: str) -> Inference:
+    """`policy` names the errors that no other policy shares."""
+    influence = influence_by_cluster(fitted.clusters, score.influence, score.start_influence)
+    error = SamplingError(influence, jumps=jumps(fitted.data, score.weights, score.cost, fitted.sample))
+    return Inference(score.value, error.plus(f"model error of {policy}", score.model_error))
+
+
+def answer(fitted: Fitted, estimand: Estimand, settings: Settings, runtime: Runtime, name: str) -> Answer:
+    """With the error of the latent fit counted, and as far as the logs show the long run."""
+    fitted.nuisances.train_network(settings, runtime)
+    found = _under_the_fit(fitted, estimand, settings, (runtime, name) if settings.ratio == "game" else None)
+    score, data, window = found.score, fitted.data, estimand.window(fitted.data)
+    cost, rows, error = (
+        score.cost,
+        score.values.effective_rows,
+        inferred(fitted, score, name).error.standard_error,
+    )
+    if window is None or kept_share(data, score.value * cost, error * cost, rows) > WHOLE:
+        return found
+    short = _under_the_fit(fitted, window, settings, None).score
+    apart = influence_by_cluster(
+        fitted.clusters,
+        score.influence * cost - short.influence,
+        score.start_influence * cost - short.start_influence,
+    )
+    share = kept_share(
+        data, score.value * cost, SamplingError(apart).plus("", score.model_error * cost).standard_error, rows
+    )
+    shift = (1 - share) * (score.value - short.value / cost)
+    lacking = (1 - share) * float(data.reward.var()) / cost**2 - error**2
+    model_error = math.hypot(score.model_error, math.sqrt(max(lacking, 0.0)))
+    return replace(
+        found,
+        score=replace(score, value=score.value - shift, model_error=model_error),
+        others={"long run": shift} | {name: shift + further for name, further in found.others.items()},
+        diagnostics=found.diagnostics | {"settled_share": share},
+    )
+
+
+def _under_the_fit(
+    fitted: Fitted, estimand: Estimand, settings: Settings, game: tuple[Runtime, str] | None
+) -> Answer:
+    learners: list[RatioLearner] = []
+    score = estimate(fitted.nuisances, estimand, settings, game=game, ratio_learners=learners)
+    # A horizon has no learner of d, whose moments it meets by construction.
+    samples = (True, False) if game else (True,)
+    violations = {held_out: learner.violation(held_out) for learner in learners for held_out in samples}
+    found = Answer(score, score.value, violations, {}, {})
+    if fitted.confounder.learned is None:
+        return found
+    delta_method = fitted.confounder.learned.delta_method
+    influence = delta_method.influence(
+        score.gradient, float(score.influence.var()), score.transition_gradient
+    )
+    found = replace(found, score=score.including(influence, fitted.data.weight))
+    return _with_labels(fitted, estimand, settings, found) if fitted.labelled else found
+
+
+def _with_labels(fitted: Fitted, estimand: Estimand, settings: Settings, found: Answer) -> Answer:
+    assert fitted.labelled
+    (nuisances, survey), score = fitted.labelled, found.score
+    # In a chain, labelled rows are too few for both the values and d: their errors would multiply.
+    borrowed = (fitted.nuisances.chosen(settings), score) if fitted.posterior.carried_levels > 1 else None
+    robust = estimate(nuisances, estimand, settings, weights_of=borrowed)
+    robust = replace(robust, model_error=math.hypot(robust.model_error, survey.unseen_error(robust.gradient)))
+    mix = combination(
+        inferred(fitted, score, "the model"), inferred(fitted, robust, "the labels"), survey.chance
+    )
+    score = score.towards(robust, mix.share)
+    figures = {
+        "label_share": mix.share,
+        "label_reach": max(mix.share, mix.reach),
+        "effective_labels": survey.effective_labels(robust.weights),
+    }
+    return replace(
+        found, score=score, others={"labels": mix.reach * (robust.value - score.value)}, diagnostics=figures
+    )

@@ -1,0 +1,86 @@
+"""A target policy laid over the model's states, as an estimand."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchope.base.errors import TorchopeError
+from torchope.base.settings import Settings
+from torchope.diagnostics.steps import is_course
+from torchope.estimators.estimands import Estimand, Horizon, LongRun, Schedule
+from torchope.estimators.objective import Objective
+from torchope.model.fitted import Fitted
+from torchope.policies import Target
+
+FAR = 10_000  # steps, over which a policy must stay the same for an objective with no end
+
+
+def estimand_for(policy: Schedule, settings: Settings) -> Estimand:
+    if settings.steps:
+        return Horizon(policy, settings.steps)
+    return LongRun(policy, Objective(settings.objective, settings.gamma))
+
+
+def estimand_of(fitted: Fitted, target: Target, settings: Settings, ignoring: bool = False) -> Estimand:
+    """`ignoring` the confounder, a target that reads it is averaged over the labels' frequencies."""
+    data, states = fitted.data, np.arange(len(target.probabilities))
+    course = fitted.clock is not None and is_course(data, fitted.clock)
+    latest = [data.at_states(_table(fitted, target, ignoring))]
+
+    def by_step(step: int) -> Tensor:
+        table = data.at_states(_table(fitted, target.at(step, states), ignoring))
+        latest[0] = latest[0] if torch.equal(table, latest[0]) else table
+        return latest[0]
+
+    # Unless a course ends, an objective with no horizon runs on past the logs.
+    if target.varies(settings.steps or max(data.steps_seen, 0 if course else FAR)):
+        if settings.steps:
+            return estimand_for(by_step, settings)
+        if not course:
+            raise TorchopeError(
+                f"The policy {target.name} depends on the step, and these logs are no course that ends at a "
+                "fixed step. Use objective=horizon with horizon=N, or give the state a column for what the "
+                "policy needs to know of the step."
+            )
+        latest[0] = _along_the_course(fitted, target, ignoring)
+    return estimand_for(lambda _: latest[0], settings)
+
+
+def never_logged(fitted: Fitted, target: Target, settings: Settings) -> Tensor | None:
+    """At each state, the chance of actions that are nowhere in the logs, at the step that has most."""
+    data, states = fitted.data, np.arange(len(target.probabilities))
+    steps, most = settings.steps or int(data.step.max()) + 1, data.reward.new_zeros(len(data.states))
+    for policy in (target.at(step, states) for step in range(steps)) if target.varies(steps) else [target]:
+        if policy.unlogged is not None:
+            most = most.maximum(data.at_states(most.new_tensor(policy.unlogged)))
+        if data.dose is not None:
+            most = most.maximum(fitted.usual_doses.strays(data.at_states(_table(fitted, policy, True))))
+    return most if most.any() else None
+
+
+def _along_the_course(fitted: Fitted, target: Target, ignoring: bool) -> Tensor:
+    """Each state holds its step, and the policy is asked at that."""
+    data = fitted.data
+    assert data.logged_state is not None
+    clock, order = data.states[:, -1].long().sort(stable=True)
+    parts = data.logged_state[order].split(torch.bincount(clock).tolist())
+    asked = (target.at(step, states.cpu().numpy()) for step, states in enumerate(parts) if len(states))
+    tables = [_table(fitted, policy, ignoring) for policy in asked]
+    levels = max(table.shape[1] for table in tables)
+    return torch.cat([table.expand(-1, levels, -1) for table in tables])[order.argsort()]
+
+
+def _table(fitted: Fitted, target: Target, ignoring: bool) -> Tensor:
+    """[the logs' states, K or 1, A]"""
+    table = torch.as_tensor(
+        np.require(target.probabilities, float, ["C", "W"]), device=fitted.data.row.device
+    )
+    if table.shape[1] == 1:
+        return table
+    if len(fitted.confounder.levels or ()) != table.shape[1]:
+        raise TorchopeError(
+            f"The policy {target.name} depends on the confounder, and this model's levels have no names. "
+            "Label some rows in a `confounder` column (env.labeled in a simulated world), and use "
+            "latent.kind=discrete."
+        )
+    return (fitted.frequencies @ table)[:, None] if ignoring or fitted.settings.latent == "none" else table
