@@ -1,8 +1,11 @@
+import re
 from dataclasses import fields
 
 import numpy as np
 import pandas as pd
 import pytest
+
+from torchope.results import Caution
 
 
 @pytest.fixture
@@ -29,6 +32,13 @@ def assert_same():
             np.testing.assert_equal(found, wanted, err_msg=field.name)
 
     return check
+
+
+@pytest.fixture
+def doubts():
+    """The warnings in the summary of some logs."""
+    line = re.compile(r"(?m)^  - Warning \((\w+)\): (.*)$")
+    return lambda logs: tuple(Caution(*parts) for parts in line.findall(str(logs)))
 
 
 @pytest.fixture

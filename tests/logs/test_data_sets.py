@@ -48,7 +48,7 @@ def recorded(tmp_path, monkeypatch):
     return record
 
 
-def test_a_minari_folder_runs_no_code_that_it_names(recorded, tmp_path, monkeypatch):
+def test_a_minari_folder_runs_no_code_that_it_names(recorded, tmp_path, monkeypatch, inside):
     _, folder = recorded("hdf5")
     (tmp_path / "named_by_the_folder.py").write_text("def make(): pass")
     monkeypatch.syspath_prepend(tmp_path)
@@ -56,14 +56,14 @@ def test_a_minari_folder_runs_no_code_that_it_names(recorded, tmp_path, monkeypa
     del metadata["observation_space"], metadata["action_space"]
     spec = {"id": "Walk-v0", "entry_point": "named_by_the_folder:make", "additional_wrappers": []}
     path.write_text(json.dumps(metadata | {"env_spec": json.dumps(spec)}))
-    assert Logs.read(folder)._rows.reward.tolist() == [0, 1, 2, 0, 1]
+    assert inside.rows(Logs.read(folder)).reward.tolist() == [0, 1, 2, 0, 1]
     assert "named_by_the_folder" not in sys.modules
 
 
 @pytest.mark.parametrize("store", STORES[1:])
-def test_a_long_episode_loses_no_row(store, recorded):
+def test_a_long_episode_loses_no_row(store, recorded, inside):
     for source in recorded(store, (40_000, 5)):
-        rows = Logs.read(source)._rows
+        rows = inside.rows(Logs.read(source))
         np.testing.assert_equal(rows.reward, np.r_[:40_000, :5])
         np.testing.assert_equal(rows.states[rows.next_state, 0], rows.reward + 1.5)
         assert np.flatnonzero(rows.terminal).tolist() == [39_999, 40_004]
@@ -78,26 +78,26 @@ def test_an_incomplete_copy_is_refused(recorded):
 
 
 @pytest.mark.parametrize("store", STORES)
-def test_infos_matter_only_if_they_are_used(store, recorded):
+def test_infos_matter_only_if_they_are_used(store, recorded, inside):
     def infos(steps):
         count = np.arange(steps + 1)
         large = np.zeros((steps + 1, 6000))
         return {"state": count * 7, "frame": large, "lab": {"blood": {"iron": count + 0.25}}, "proxy": count}
 
     _, folder = recorded(store, infos=infos)
-    rows = Logs.read(folder)._rows
+    rows = inside.rows(Logs.read(folder))
     assert rows.states[rows.state].tolist() == [[0.5], [1.5], [2.5], [0.5], [1.5]]
     assert rows.proxies[:, 0].tolist() == [0, 1, 2, 0, 1]
-    assert Logs.read(folder, columns={"proxy": "lab_blood_iron"})._rows.proxies[2, 0] == 2.25
+    assert inside.rows(Logs.read(folder, columns={"proxy": "lab_blood_iron"})).proxies[2, 0] == 2.25
     with pytest.raises(TorchopeError, match=r"frame .* too large"):
         Logs.read(folder, columns={"proxy": "frame"})
 
 
-def test_rewards_in_a_column_and_a_proxy_of_the_wrong_length(recorded):
+def test_rewards_in_a_column_and_a_proxy_of_the_wrong_length(recorded, inside):
     _, folder = recorded("hdf5", infos=lambda steps: {"proxy": np.arange(steps + 3)}, shape=(-1, 1))
     with pytest.raises(TorchopeError, match=r"proxy .* length is 6 where there are 3 steps"):
         Logs.read(folder)
-    assert Logs.read(folder, columns={"proxy": []})._rows.reward.tolist() == [0, 1, 2, 0, 1]
+    assert inside.rows(Logs.read(folder, columns={"proxy": []})).reward.tolist() == [0, 1, 2, 0, 1]
 
 
 def test_d3rlpy_episodes_held_or_dumped(tmp_path, assert_same):
@@ -151,7 +151,7 @@ def assert_plain(logs):
         np.testing.assert_equal(getattr(rows, name), getattr(expected, name), err_msg=name)
 
 
-def test_d4rl_needs_no_mapping(tmp_path):
+def test_d4rl_needs_no_mapping(tmp_path, inside):
     arrays = {"observations": POINTS[:5], "next_observations": POINTS[1:], "actions": PLAIN["action"]}
     arrays |= {"rewards": PLAIN["reward"], "terminals": ENDED, "timeouts": np.arange(5) == 4}
     with h5py.File(tmp_path / "walk.hdf5", "w") as file:
@@ -161,7 +161,7 @@ def test_d4rl_needs_no_mapping(tmp_path):
     assert_plain(Logs.read(arrays))
     logs = Logs.read(tmp_path / "walk.hdf5", columns={"proxy": "infos/goal"})
     assert_plain(logs)
-    assert logs._rows.proxies[:, 0].tolist() == [0, 1, 2, 3, 4]
+    assert inside.rows(logs).proxies[:, 0].tolist() == [0, 1, 2, 3, 4]
 
 
 def packed(value, protocol=5):
@@ -277,10 +277,10 @@ def msgpacked(folder, observe=lambda point: point):
 @pytest.mark.parametrize(
     "observe", [lambda point: point, lambda point: {"x": point[0], "y": point[1:]}, tuple]
 )
-def test_rllibs_episodes(observe, tmp_path):
+def test_rllibs_episodes(observe, tmp_path, inside):
     logs = Logs.read(msgpacked(tmp_path, observe))
     assert_plain(logs)
-    np.testing.assert_equal(logs._rows.proxies[:, 0], [np.nan, 0, 1, 2, 3])
+    np.testing.assert_equal(inside.rows(logs).proxies[:, 0], [np.nan, 0, 1, 2, 3])
 
 
 def test_packed_rows_and_episodes_run_no_code(tmp_path):
@@ -307,29 +307,29 @@ def maze(episodes=30, limit=20):
 
 
 @pytest.mark.parametrize("both", [True, False])
-def test_an_episode_ends_at_the_first_of_a_run_of_terminals(both):
+def test_an_episode_ends_at_the_first_of_a_run_of_terminals(both, inside, doubts):
     arrays, goal = maze()
     if not both:
         arrays["timeouts"] &= ~arrays["terminals"]
     logs = Logs.read(arrays)
-    reached, rows = goal.any(1), logs._rows
+    reached, rows = goal.any(1), inside.rows(logs)
     assert np.bincount(rows.trajectory).tolist() == np.where(reached, goal.argmax(1) + 1, 20).tolist()
     assert np.bincount(rows.trajectory, rows.reward).tolist() == reached.tolist()
-    assert "the rest was left out" in str(logs) and not logs._doubts
+    assert "the rest was left out" in str(logs) and not doubts(logs)
     if both:
-        assert len(Logs.read(arrays, columns={"terminal": []})._rows.reward) == goal.size
+        assert len(inside.rows(Logs.read(arrays, columns={"terminal": []})).reward) == goal.size
 
 
-def test_runs_of_terminals_with_no_time_limit_are_doubted():
+def test_runs_of_terminals_with_no_time_limit_are_doubted(doubts):
     arrays, _ = maze()
     del arrays["timeouts"]
-    assert "do not look like new starts" in str(Logs.read(arrays)._doubts)
-    assert not Logs.read(arrays, columns={"terminal": "terminals"})._doubts
+    assert "do not look like new starts" in str(doubts(Logs.read(arrays)))
+    assert not doubts(Logs.read(arrays, columns={"terminal": "terminals"}))
 
 
-def test_true_episodes_of_one_step_are_kept():
+def test_true_episodes_of_one_step_are_kept(doubts, inside):
     arrays, _ = maze()
     random = np.random.default_rng(1)
     arrays |= {"observations": random.normal(size=(600, 2)), "terminals": random.random(600) < 0.4}
     logs = Logs.read(arrays)
-    assert len(logs._rows.reward) == 600 and not logs._doubts
+    assert len(inside.rows(logs).reward) == 600 and not doubts(logs)

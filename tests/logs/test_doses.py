@@ -30,13 +30,16 @@ def read(measurements=None, categories=None, **columns):
         ({"action_route": np.resize(["drip", "pill"], SIZE), "action_mg": SKEWED}, [False, True]),
     ],
 )
-def test_only_numbers_with_too_many_values_for_categories_are_a_measurement(columns, measured):
+def test_only_numbers_with_too_many_values_for_categories_are_a_measurement(columns, measured, inside):
     logs = read(**columns)
-    rows = logs._rows
+    rows = inside.rows(logs)
     assert (None if rows.dose is None else [not part.categories for part in rows.action_parts]) == measured
     assert ("a measurement, from" in str(logs)) == bool(measured)
     for again in (unpack(pack(logs)), Logs.read(to_frame(logs), measurements=columns.get("measurements"))):
-        assert again._rows.action_grid == rows.action_grid and (again._rows.action == rows.action).all()
+        assert (
+            inside.rows(again).action_grid == rows.action_grid
+            and (inside.rows(again).action == rows.action).all()
+        )
 
 
 @pytest.mark.parametrize(
@@ -53,8 +56,8 @@ def test_a_bad_column_of_amounts_is_refused(columns, message):
         read(**columns)
 
 
-def test_the_basis_is_a_distribution_that_holds_every_quadratic():
-    grid = read(action_a=SKEWED, action_b=RANDOM.normal(size=SIZE))._rows.action_grid
+def test_the_basis_is_a_distribution_that_holds_every_quadratic(inside):
+    grid = inside.rows(read(action_a=SKEWED, action_b=RANDOM.normal(size=SIZE))).action_grid
     at = RANDOM.uniform([10, -2], [95, 2], (500, 2))
     weights, points = doses.weights(grid, at), doses.points(grid)
     assert weights.min() >= 0
@@ -63,10 +66,10 @@ def test_the_basis_is_a_distribution_that_holds_every_quadratic():
     np.testing.assert_allclose(weights @ coefficients, at.prod(1) ** 2, atol=1e-6)
 
 
-def test_a_pile_has_its_own_cell_and_neither_a_gap_nor_a_slip_counts_as_logged():
+def test_a_pile_has_its_own_cell_and_neither_a_gap_nor_a_slip_counts_as_logged(inside):
     given = np.where(np.arange(SIZE) % 4, SKEWED.clip(min=20) + RANDOM.random(SIZE), 0)
     given[1] = 9_000
-    rows = read(action=given)._rows
+    rows = inside.rows(read(action=given))
     (axis,) = rows.action_grid
     assert rows.actions[0] == "0" and ((rows.action == 0) == (given == 0)).all()
     assert axis.logged(np.array([-5, 0, 10, 21, 100, 500])).tolist() == [
@@ -79,6 +82,6 @@ def test_a_pile_has_its_own_cell_and_neither_a_gap_nor_a_slip_counts_as_logged()
     ]
 
 
-def test_a_default_dose_leaves_no_cell_empty():
-    rows = read(action=np.where(np.arange(SIZE) % 3, 50, SKEWED))._rows
+def test_a_default_dose_leaves_no_cell_empty(inside):
+    rows = inside.rows(read(action=np.where(np.arange(SIZE) % 3, 50, SKEWED)))
     assert np.bincount(rows.action, minlength=len(rows.actions)).min() >= 3

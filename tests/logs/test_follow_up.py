@@ -1,5 +1,7 @@
 """One cohort, filed as different studies file it."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -50,8 +52,10 @@ def wide(frame):
     return table.set_axis([f"{name}{step}" for name, step in table.columns], axis=1).reset_index()
 
 
-def doubts(frame, **columns):
-    return " ".join(f"{code}: {message}" for code, message in Logs.read(frame, columns=columns)._doubts)
+def said(frame, **columns):
+    """The warnings in the summary, each as `code: message`."""
+    lines = re.findall(r"(?m)^  - Warning \((\w+)\): (.*)$", str(Logs.read(frame, columns=columns)))
+    return " ".join(f"{code}: {message}" for code, message in lines)
 
 
 @pytest.fixture(scope="module")
@@ -60,26 +64,26 @@ def study():
 
 
 @pytest.fixture
-def same(assert_same):
+def same(assert_same, doubts):
     def check(source, columns, expected, roles):
         logs = Logs.read(source, columns=columns)
         assert_same(logs, Logs.read(expected, columns=roles))
-        assert not logs._doubts
+        assert not doubts(logs)
 
     return check
 
 
-def test_censoring_and_a_competing_event(study, assert_same):
+def test_censoring_and_a_competing_event(study, assert_same, inside, doubts):
     logs = Logs.read(study, columns=ROLES)
-    rows = logs._rows
+    rows = inside.rows(logs)
     np.testing.assert_equal(rows.censored, (study.lost == 1).to_numpy())
     np.testing.assert_equal(rows.terminal, (study.died + study.moved == 1).to_numpy())
     np.testing.assert_equal(rows.reward, study.died.fillna(0).to_numpy())
     np.testing.assert_equal(rows.next_state >= 0, study.trajectory.duplicated(keep="last").to_numpy())
-    assert not logs._doubts and f"not seen on {study.lost.sum()} censored rows" in str(logs)
+    assert not doubts(logs) and f"not seen on {study.lost.sum()} censored rows" in str(logs)
     assert_same(unpack(pack(logs)), logs)
     assert_same(Logs.read(to_frame(logs), columns={"censored": "censored"}), logs)
-    assert Logs.read(cohort(), columns=ROLES)._rows.censored is None
+    assert inside.rows(Logs.read(cohort(), columns=ROLES)).censored is None
 
 
 def test_other_ways_to_file_censoring(study, same):
@@ -94,18 +98,18 @@ def test_other_ways_to_file_censoring(study, same):
     same(wide(lmtp), ROLES, study, ROLES)
 
 
-def test_censoring_on_a_closing_row_keeps_the_outcome_before(study, same):
+def test_censoring_on_a_closing_row_keeps_the_outcome_before(study, same, inside):
     kept = study[study.trajectory.duplicated() | (study.lost == 0)]
-    rows = Logs.read(kept.assign(action=kept.action.mask(kept.lost == 1)), columns=ROLES)._rows
+    rows = inside.rows(Logs.read(kept.assign(action=kept.action.mask(kept.lost == 1)), columns=ROLES))
     assert rows.censored is None and len(rows.state) == (kept.lost == 0).sum()
     assert (rows.next_state >= 0).sum() == kept.trajectory.duplicated().sum()
 
 
 def test_censoring_that_cannot_be_meant(study):
-    assert "holds an outcome on" in doubts(study.fillna(1), **ROLES)
+    assert "holds an outcome on" in said(study.fillna(1), **ROLES)
     ended = study.assign(lost=study.lost | ((study.step == 5) & (study.died + study.moved == 0)))
-    assert "end of follow-up" in doubts(ended, **ROLES)
-    assert not doubts(cohort(losing=0.1), reward="died", censored="died")
+    assert "end of follow-up" in said(ended, **ROLES)
+    assert not said(cohort(losing=0.1), reward="died", censored="died")
     with pytest.raises(TorchopeError, match="is censored"):
         Logs.read(study.assign(died=0, lost=1), columns=ROLES)
 
@@ -123,52 +127,52 @@ def test_an_event_that_is_carried_forward(layout, same):
         clean,
         EVENT,
     )
-    assert "carried forward after the event, add env.columns.terminal=died" in doubts(full, reward="died")
-    assert not doubts(full, reward="died", terminal=[])
+    assert "carried forward after the event, add env.columns.terminal=died" in said(full, reward="died")
+    assert not said(full, reward="died", terminal=[])
 
 
 def test_an_outcome_on_every_row_of_its_trajectory_is_doubted():
     frame = cohort()
     frame["died"] = frame.groupby("trajectory").died.transform("max")
-    assert "last row only" in doubts(frame, **EVENT) and "last row only" in doubts(frame, reward="died")
+    assert "last row only" in said(frame, **EVENT) and "last row only" in said(frame, reward="died")
 
 
 def test_rewards_that_recur_and_further_episodes_are_kept():
     frame = panel().assign(reward=lambda frame: 1 * (frame.reward > 1))
-    assert not doubts(frame)
+    assert not said(frame)
     for terminal in (1, frame.step % 2):
         assert len(Logs.read(frame.assign(terminal=terminal))) == len(frame)
 
 
-def test_last_rows_with_no_event_and_no_flag(study, same):
+def test_last_rows_with_no_event_and_no_flag(study, same, inside):
     seen = study[study.lost == 0].iloc[:, :5]
-    assert "lost to follow-up, and only the event ends one" in doubts(seen, reward="died")
-    assert not doubts(seen, **EVENT) and not doubts(seen, reward="died", censored=[])
-    assert Logs.read(seen, columns=EVENT)._rows.terminal.sum() == seen.died.sum()
-    assert not doubts(cohort(), reward="died")
+    assert "lost to follow-up, and only the event ends one" in said(seen, reward="died")
+    assert not said(seen, **EVENT) and not said(seen, reward="died", censored=[])
+    assert inside.rows(Logs.read(seen, columns=EVENT)).terminal.sum() == seen.died.sum()
+    assert not said(cohort(), reward="died")
     status = seen.assign(died=seen.died.mask(seen.trajectory.duplicated(keep="last")))
-    assert "lost to follow-up" in doubts(status, reward="died")
+    assert "lost to follow-up" in said(status, reward="died")
     same(status, EVENT, seen, EVENT)
-    assert "env.columns.terminal=died" in doubts(seen.assign(next_state=1), reward="died")
+    assert "env.columns.terminal=died" in said(seen.assign(next_state=1), reward="died")
     with pytest.raises(TorchopeError, match=r"lost to follow-up.*env\.columns\.censored=died"):
         Logs.read(study, columns=EVENT)
-    assert "env.columns.censored=lost" in doubts(study.fillna(0), **ROLES | {"censored": None})
-    assert "moved was ignored" in doubts(study[study.lost == 0], **EVENT)
+    assert "env.columns.censored=lost" in said(study.fillna(0), **ROLES | {"censored": None})
+    assert "moved was ignored" in said(study[study.lost == 0], **EVENT)
 
 
-def test_one_outcome_that_is_empty_for_the_lost():
+def test_one_outcome_that_is_empty_for_the_lost(inside, doubts):
     frame = panel(losing=0.1)
     given = (frame.step == 5) & (frame.trajectory % 4 > 0)
     logs = Logs.read(frame.assign(reward=frame.reward.where(given)))
-    np.testing.assert_equal(logs._rows.censored, ((frame.step == 5) & ~given).to_numpy())
-    assert not logs._doubts
+    np.testing.assert_equal(inside.rows(logs).censored, ((frame.step == 5) & ~given).to_numpy())
+    assert not doubts(logs)
     given = ~frame.trajectory.duplicated(keep="last") & (frame.trajectory % 4 > 0)
-    assert "env.columns.censored=reward" in doubts(frame.assign(reward=frame.reward.where(given)))
+    assert "env.columns.censored=reward" in said(frame.assign(reward=frame.reward.where(given)))
 
 
 @pytest.mark.parametrize("missed", [0, 0.2])
 @pytest.mark.parametrize("dated", [False, True])
-def test_a_shared_schedule_is_one_step_a_visit(missed, dated, assert_same):
+def test_a_shared_schedule_is_one_step_a_visit(missed, dated, assert_same, doubts):
     random, frame = np.random.default_rng(1), panel(losing=0.15)
     frame = frame[(random.random(len(frame)) >= missed) | (frame.step == 0)]
     times = MONTHS[frame.step]
@@ -178,7 +182,7 @@ def test_a_shared_schedule_is_one_step_a_visit(missed, dated, assert_same):
     logs = Logs.read(frame.assign(step=times))
     assert_same(logs, Logs.read(frame))
     assert "schedule of 6 visits" in str(logs) and "schedule" not in str(Logs.read(frame))
-    assert ["missed visits" in doubt.message for doubt in logs._doubts] == [True] * bool(missed)
+    assert ["missed visits" in doubt.message for doubt in doubts(logs)] == [True] * bool(missed)
 
 
 def spaced(frame, lengths):
@@ -189,17 +193,17 @@ def spaced(frame, lengths):
 def test_rows_of_unequal_length():
     frame, random = panel(), np.random.default_rng(2)
     by_chance = spaced(frame, random.exponential(size=len(frame)).round(3) + 0.01)
-    assert not doubts(by_chance.drop(columns="until"))
+    assert not said(by_chance.drop(columns="until"))
     for cause in ("state", "action", "reward"):
         by_need = spaced(frame, np.where(frame[cause] > 0.5, 30, 90) + random.integers(3, size=len(frame)))
-        assert f"goes with {cause}" in doubts(by_need.drop(columns="until"))
+        assert f"goes with {cause}" in said(by_need.drop(columns="until"))
     spells = spaced(frame, random.integers(1, 4, len(frame)))
-    assert "from step to until" in doubts(spells) and not doubts(spells, step=[])
-    assert "from step to until" in doubts(spells.assign(until=spells.until - 1))
-    assert "from since to until" in doubts(spells.rename(columns={"step": "since"}))
-    assert "from since to until" in doubts(spells.rename(columns={"step": "since"}), step="until")
-    assert not doubts(spaced(frame, np.full(len(frame), 7)))
-    assert not doubts(frame.drop(index=8))
+    assert "from step to until" in said(spells) and not said(spells, step=[])
+    assert "from step to until" in said(spells.assign(until=spells.until - 1))
+    assert "from since to until" in said(spells.rename(columns={"step": "since"}))
+    assert "from since to until" in said(spells.rename(columns={"step": "since"}), step="until")
+    assert not said(spaced(frame, np.full(len(frame), 7)))
+    assert not said(frame.drop(index=8))
 
 
 @pytest.mark.parametrize("measured", [False, True])
@@ -210,12 +214,12 @@ def test_padding_with_zeros(measured, same):
     for flag in (0, 1):
         same(filled(clean, **zeros, terminal=flag), {}, clean, {})
     for frame in (filled(clean, **zeros), filled(clean.assign(reward=clean.state), **zeros)):
-        assert "padding" in doubts(frame.drop(columns="terminal"))
-        assert "padding" in doubts(wide(frame.drop(columns="terminal")))
-    assert not doubts(panel().assign(reward=lambda frame: frame.state * frame.action))
+        assert "padding" in said(frame.drop(columns="terminal"))
+        assert "padding" in said(wide(frame.drop(columns="terminal")))
+    assert not said(panel().assign(reward=lambda frame: frame.state * frame.action))
 
 
 def test_an_ignored_column_of_subjects():
     frame = panel().drop(columns="step").rename(columns={"trajectory": "patient"})
-    assert "env.columns.trajectory=patient" in doubts(frame)
-    assert not doubts(frame, trajectory=[]) and not doubts(frame.assign(patient=frame.index))
+    assert "env.columns.trajectory=patient" in said(frame)
+    assert not said(frame, trajectory=[]) and not said(frame.assign(patient=frame.index))

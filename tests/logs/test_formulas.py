@@ -34,11 +34,11 @@ def test_only_what_could_be_a_formula_is_marked():
     assert cells(as_csv(frame))[3::2] == ["-1.5"] * 7 and frame.iloc[0, 0] == "=1+1"
 
 
-def test_logs_read_back_to_the_same_names(tmp_path):
+def test_logs_read_back_to_the_same_names(tmp_path, inside):
     frame = pd.DataFrame({"state": NAMES * 3, "=dose": NAMES[::-1] * 3, "reward": -1.5})
     (tmp_path / "logs.csv").write_text(as_csv(frame), encoding="utf-8")
     written, direct = (
-        torchope.Logs.read(source, columns={"action": "=dose"})._rows
+        inside.rows(torchope.Logs.read(source, columns={"action": "=dose"}))
         for source in (tmp_path / "logs.csv", frame)
     )
     assert not formulas(tmp_path / "logs.csv")
@@ -68,11 +68,11 @@ def test_a_table_that_was_written_with_no_marks_reads_as_before(named, tmp_path)
     assert named.evaluate(tmp_path / "raw.csv").estimate == pytest.approx(1, abs=0.01)
 
 
-def test_a_worlds_files_are_text(tmp_path, monkeypatch):
+def test_a_worlds_files_are_text(tmp_path, monkeypatch, inside):
     tabulate = Ward._tabulate
     monkeypatch.setattr(Ward, "_tabulate", lambda world: replace(tabulate(world), actions=("=1+1", "@b,c")))
     assert main(["simulate", "env=ward", "env.trajectories=5", f"out={tmp_path}"]) == 0
     assert [formulas(path) for path in tmp_path.iterdir()] == [[]] * 3
     model = torchope.fit(tmp_path / "logs.csv", latent="none", ratio="kernel")
-    assert model._logs._rows.actions == ("=1+1", "@b,c")
+    assert inside.rows(inside.fitted(model).logs).actions == ("=1+1", "@b,c")
     assert "unlogged" not in str(model.evaluate(tmp_path / "treat.csv").warnings)

@@ -82,7 +82,7 @@ def test_another_flag_settles_what_done_means(other, clean, same):
     same(with_done(clean).assign(**{other: clean[other]}).drop(columns=["trajectory", "step"]), clean)
 
 
-def test_done_at_a_time_limit_is_warned_of_and_each_answer_is_taken(clean):
+def test_done_at_a_time_limit_is_warned_of_and_each_answer_is_taken(clean, inside, doubts):
     frame = with_done(clean)
     for source in (frame, with_done(walk(ending=0)), with_done(closed(clean))):
         assert re.search(
@@ -90,15 +90,21 @@ def test_done_at_a_time_limit_is_warned_of_and_each_answer_is_taken(clean):
         )
     with pytest.raises(TorchopeError, match=r"needs episodes that end.*terminal=done"):
         fit(with_done(walk(ending=0)), objective="episode")
-    course = Logs.read(with_done(walk(ending=0)))._rows
+    course = inside.rows(Logs.read(with_done(walk(ending=0))))
     assert not course.terminal.any() and (course.next_state >= 0).all()
-    assert Logs.read(frame, columns={"terminal": "done"})._rows.terminal.sum() == 60
-    assert not Logs.read(frame, columns={"timeout": "done"})._rows.terminal.any()
+    assert inside.rows(Logs.read(frame, columns={"terminal": "done"})).terminal.sum() == 60
+    assert not inside.rows(Logs.read(frame, columns={"timeout": "done"})).terminal.any()
     for columns in (None, dict.fromkeys(FLAGS, "done")):
         logs = Logs.read(frame, columns=columns)
-        assert bool(logs._doubts) == (columns is None)
-        np.testing.assert_equal(logs._rows.terminal, (frame.done & (frame.step < LIMIT - 1)).to_numpy())
-        for unknown in (logs._rows.next_state < 0, logs._rows.censored, logs._rows.reward == 0):
+        assert bool(doubts(logs)) == (columns is None)
+        np.testing.assert_equal(
+            inside.rows(logs).terminal, (frame.done & (frame.step < LIMIT - 1)).to_numpy()
+        )
+        for unknown in (
+            inside.rows(logs).next_state < 0,
+            inside.rows(logs).censored,
+            inside.rows(logs).reward == 0,
+        ):
             np.testing.assert_equal(unknown, (frame.step == LIMIT - 1).to_numpy())
 
 
@@ -109,11 +115,11 @@ def test_a_doubt_about_endings_reaches_the_results_of_a_saved_model(clean, tmp_p
 
 
 @pytest.mark.parametrize("name", ["done", "truncated", "terminated"])
-def test_a_usual_name_on_other_values_is_ignored_with_a_warning(name, clean):
+def test_a_usual_name_on_other_values_is_ignored_with_a_warning(name, clean, doubts, inside):
     frame = clean.drop(columns=FLAGS).assign(**{name: clean.step % 3})
     for source in (frame, pd.concat([frame, frame[[name]]], axis=1)):
         logs = Logs.read(source)
-        assert not logs._rows.terminal.any() and f"{name} was ignored" in logs._doubts[0].message
+        assert not inside.rows(logs).terminal.any() and f"{name} was ignored" in doubts(logs)[0].message
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -157,14 +163,14 @@ def test_rewards_on_closing_rows(clean, same):
     same(outcome, clean.assign(reward=clean.reward * last(clean)))
 
 
-def test_endings_that_went_with_the_deleted_rows_are_warned_of(clean):
+def test_endings_that_went_with_the_deleted_rows_are_warned_of(clean, doubts):
     frame = closed(clean).dropna()
     for source in (frame, with_done(frame), frame.assign(reward=1 * last(clean).to_numpy())):
         assert re.search(
-            r"marks no ending.*put them back.*terminal=\[\]", Logs.read(source)._doubts[0].message
+            r"marks no ending.*put them back.*terminal=\[\]", doubts(Logs.read(source))[0].message
         )
-    assert not Logs.read(frame, columns={"terminal": []})._doubts
-    assert not Logs.read(walk(ending=0).assign(timeout=0))._doubts
+    assert not doubts(Logs.read(frame, columns={"terminal": []}))
+    assert not doubts(Logs.read(walk(ending=0).assign(timeout=0)))
 
 
 @pytest.mark.parametrize("column", ["action", "reward"])
@@ -208,7 +214,7 @@ def test_other_tables_of_visits(clean, same):
     same(weeks, clean)
 
 
-def test_visits_with_a_baseline_and_one_outcome():
+def test_visits_with_a_baseline_and_one_outcome(inside):
     table = {
         "W": [0.5, 1.5],
         "L1": [2.5, 3.5],
@@ -219,7 +225,7 @@ def test_visits_with_a_baseline_and_one_outcome():
     source = pd.DataFrame(table | {"Y": [10, 20]}).iloc[[0, 1, 0]].assign(id=[7, 8, 9])
     for state, action in ((["W", "L"], "A"), (["W", "L1", "L2"], ["A1", "A2"])):
         roles = {"state": state, "action": action, "reward": "Y"}
-        rows = Logs.read(source, columns=roles | {"trajectory": "id"})._rows
+        rows = inside.rows(Logs.read(source, columns=roles | {"trajectory": "id"}))
         assert rows.states.tolist() == [[0.5, 2.5], [0.5, 4.5], [1.5, 3.5], [0.5, 2.5], [0.5, 4.5]]
         assert (rows.reward.tolist(), rows.terminal.tolist()) == ([0, 10, 20, 0, 10], [0, 1, 1, 0, 1])
         with pytest.raises(TorchopeError, match=r"visits or the parts.*trajectory=id"):
@@ -233,15 +239,15 @@ def test_visits_with_a_baseline_and_one_outcome():
         "state_0,action_0,reward_1,state_1,action_1,reward_2,state_2",
     ],
 )
-def test_visits_that_are_numbered_one_apart(header, saved):
-    rows = Logs.read(saved(f"{header}\n0.5,a,1,1.5,b,2,2.5\n"))._rows
+def test_visits_that_are_numbered_one_apart(header, saved, inside):
+    rows = inside.rows(Logs.read(saved(f"{header}\n0.5,a,1,1.5,b,2,2.5\n")))
     assert rows.states[[rows.state, rows.next_state], 0].tolist() == [[0.5, 1.5], [1.5, 2.5]]
     assert (rows.action.tolist(), rows.reward.tolist()) == ([0, 1], [1, 2])
 
 
-def test_the_manuals_table_of_visits(saved):
+def test_the_manuals_table_of_visits(saved, inside):
     manual = (Path(__file__).parents[2] / "docs" / "logs.md").read_text(encoding="utf-8")
-    rows = Logs.read(saved(manual.split("```csv\n")[2].split("```")[0]))._rows
+    rows = inside.rows(Logs.read(saved(manual.split("```csv\n")[2].split("```")[0])))
     assert (rows.reward.tolist(), rows.terminal.tolist()) == ([0, 1, 0], [False, True, True])
     assert rows.states[:, 0].tolist() == [71.5, 71.5, 64]
 
@@ -253,7 +259,7 @@ def test_a_fault_at_a_visit_names_its_row(saved):
 
 @pytest.mark.parametrize("form", ["mapping", "npz", "hdf5", "lists", "jsonl"])
 @pytest.mark.parametrize("identified", [True, False])
-def test_the_entries_of_an_array_are_no_visits(form, identified, tmp_path):
+def test_the_entries_of_an_array_are_no_visits(form, identified, tmp_path, inside):
     state, action = np.array([[0, 1], [1, 1], [1, 0]]), np.array([[0, 1], [1, 0], [1, 1]])
     source = arrays = {"state": state, "action": action, "reward": np.array([0.5, 1.5, 2.5])}
     arrays |= {"trajectory": np.arange(3)} if identified else {}
@@ -266,14 +272,14 @@ def test_the_entries_of_an_array_are_no_visits(form, identified, tmp_path):
         source = lists = pd.DataFrame({name: values.tolist() for name, values in arrays.items()})
         if form == "jsonl":
             lists.to_json(source := tmp_path / "logs.jsonl", orient="records", lines=True)
-    rows = Logs.read(source)._rows
+    rows = inside.rows(Logs.read(source))
     assert rows.reward.tolist() == [0.5, 1.5, 2.5]
     assert rows.states[rows.state].tolist() == state.tolist()
     assert [rows.actions[code] for code in rows.action] == ["0 + 1", "1 + 0", "1 + 1"]
 
 
 @pytest.mark.parametrize("name", ["reward", "pay"])
-def test_arrays_with_a_reward_for_each_entry_are_visits(name):
+def test_arrays_with_a_reward_for_each_entry_are_visits(name, inside):
     arrays = {"state": np.eye(2, dtype=int), "action": np.eye(2, dtype=int), name: np.array([[1, 2], [3, 4]])}
-    rows = Logs.read(arrays, columns={"reward": name})._rows
+    rows = inside.rows(Logs.read(arrays, columns={"reward": name}))
     assert (rows.reward.tolist(), rows.trajectory.tolist()) == ([1, 2, 3, 4], [0, 0, 1, 1])

@@ -21,23 +21,25 @@ NAN = np.nan
         (["22:00", "23:00", "02:00", "08:00", "09:00"], [0, 1, 4, 0, 1]),
     ],
 )
-def test_steps_keep_their_own_count_or_start_from_zero(steps, expected, frame):
-    rows = Logs.read(frame.assign(step=steps))._rows
+def test_steps_keep_their_own_count_or_start_from_zero(steps, expected, frame, inside):
+    rows = inside.rows(Logs.read(frame.assign(step=steps)))
     assert rows.steps().tolist() == expected
     assert rows.reward.tolist() == frame.reward.tolist()
 
 
 @pytest.mark.parametrize("role", ["weight", "propensity"])
-def test_a_weight_or_a_propensity_is_used_only_if_it_is_named(role, frame):
+def test_a_weight_or_a_propensity_is_used_only_if_it_is_named(role, frame, inside):
     source = frame.assign(**{role: [0.5, 0.5, 0.5, 0.25, 0.25]})[::-1]
     logs = Logs.read(source)
-    assert getattr(logs._rows, role) is None
+    assert getattr(inside.rows(logs), role) is None
     assert f"add env.columns.{role}={role}" in str(logs)
-    assert getattr(Logs.read(source, columns={role: role})._rows, role).tolist() == [0.5] * 3 + [0.25] * 2
+    assert (
+        getattr(inside.rows(Logs.read(source, columns={role: role})), role).tolist() == [0.5] * 3 + [0.25] * 2
+    )
 
 
-def test_a_weight_may_stand_on_one_row_and_zero_leaves_a_trajectory_out(frame):
-    rows = Logs.read(frame.assign(w=[0, NAN, NAN, NAN, 3]), columns={"weight": "w"})._rows
+def test_a_weight_may_stand_on_one_row_and_zero_leaves_a_trajectory_out(frame, inside):
+    rows = inside.rows(Logs.read(frame.assign(w=[0, NAN, NAN, NAN, 3]), columns={"weight": "w"}))
     assert (rows.weight.tolist(), rows.reward.tolist(), rows.trajectory.tolist()) == ([3, 3], [0, -2], [0, 0])
 
 
@@ -80,26 +82,34 @@ def gappy(frame):
     return frame.drop(columns="state").assign(state_x=[1.5, NAN, 2.5, NAN, 9.5], state_y=list("aabab"))
 
 
-def test_a_gap_holds_the_last_reading_and_is_marked(gappy):
+def test_a_gap_holds_the_last_reading_and_is_marked(gappy, inside):
     logs = Logs.read(gappy)
-    assert logs._rows.states.tolist() == [[1.5, 0, 0], [1.5, 0, 1], [2.5, 1, 0], [2.5, 0, 1], [9.5, 1, 0]]
-    assert logs._rows.state_columns[2] == Column("state_x missing", (0, 1), added=True)
+    assert inside.rows(logs).states.tolist() == [
+        [1.5, 0, 0],
+        [1.5, 0, 1],
+        [2.5, 1, 0],
+        [2.5, 0, 1],
+        [9.5, 1, 0],
+    ]
+    assert inside.rows(logs).state_columns[2] == Column("state_x missing", (0, 1), added=True)
     assert "state_x 2 (40.0%)" in str(logs)
 
 
-def test_gaps_in_next_states_agree_with_the_next_rows(gappy):
-    rows = Logs.read(gappy.assign(next_state_x=[NAN, NAN, NAN, 9.5, 3.5], next_state_y=list("ababa")))._rows
+def test_gaps_in_next_states_agree_with_the_next_rows(gappy, inside):
+    rows = inside.rows(
+        Logs.read(gappy.assign(next_state_x=[NAN, NAN, NAN, 9.5, 3.5], next_state_y=list("ababa")))
+    )
     assert rows.next_state.tolist() == [1, 2, 5, 4, 6]
     assert rows.states[5:].tolist() == [[2.5, 0, 1], [3.5, 0, 0]]
 
 
-def test_policies_see_only_the_users_columns(gappy):
+def test_policies_see_only_the_users_columns(gappy, inside):
     def named(states: pd.DataFrame):
         assert list(states) == ["state_x", "state_y", "step"]
         return 10 * (states.state_x > 2)
 
     for policy in (named, lambda states: 10 * (states @ [1, 0] > 2)):
-        assert resolve(policy, Logs.read(gappy)._rows, None).probabilities[:, 0, 2].tolist() == [
+        assert resolve(policy, inside.rows(Logs.read(gappy)), None).probabilities[:, 0, 2].tolist() == [
             0,
             0,
             1,
@@ -129,9 +139,9 @@ def test_the_estimate_learns_from_where_the_gaps_are():
     assert model.evaluate(lambda states: np.ones(len(states))).estimate == pytest.approx(0.3, abs=0.04)
 
 
-def test_a_confounder_with_one_level_is_left_out(frame):
+def test_a_confounder_with_one_level_is_left_out(frame, inside):
     logs = Logs.read(frame.assign(confounder=["frail", None, "frail", None, None]))
-    assert logs._rows.confounder is None
+    assert inside.rows(logs).confounder is None
     assert "only one level" in str(logs)
 
 
@@ -142,20 +152,21 @@ def two_drugs(frame):
     )
 
 
-def test_the_combinations_that_occur_are_the_actions(two_drugs):
-    rows = Logs.read(two_drugs)._rows
+def test_the_combinations_that_occur_are_the_actions(two_drugs, inside):
+    rows = inside.rows(Logs.read(two_drugs))
     assert rows.actions == ("off + 0", "off + 10", "on + 0", "on + 5", "on + 10")
     assert rows.action.tolist() == [4, 0, 3, 2, 1]
     assert rows.action_parts == (Column("action_pump", ("off", "on")), Column("action_dose", (0, 5, 10)))
     assert rows.action_codes.tolist() == [[0, 0], [0, 2], [1, 0], [1, 1], [1, 2]]
     assert (
-        Logs.read(two_drugs, columns={"action": ["action_dose", "action_pump"]})._rows.actions[0] == "0 + off"
+        inside.rows(Logs.read(two_drugs, columns={"action": ["action_dose", "action_pump"]})).actions[0]
+        == "0 + off"
     )
-    assert Logs.read(two_drugs.assign(action=1))._rows.actions == (1,)
+    assert inside.rows(Logs.read(two_drugs.assign(action=1))).actions == (1,)
 
 
-def test_policies_name_the_parts_by_their_columns(two_drugs):
-    rows = Logs.read(two_drugs)._rows
+def test_policies_name_the_parts_by_their_columns(two_drugs, inside):
+    rows = inside.rows(Logs.read(two_drugs))
     table = {"action_dose": [5.0, 5, 0], "action_pump": ["ON", "off", "off"], "probability": [0.75, 0.25, 1]}
     target = resolve(pd.DataFrame(table | {"state": ["calm", "calm", "fièvre"]}), rows, None)
     assert target.probabilities[:, 0].tolist() == [[0, 0, 0, 1, 0], [1, 0, 0, 0, 0]]

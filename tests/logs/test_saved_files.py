@@ -53,8 +53,8 @@ def test_it_gives_the_clean_files_rows(form, frame, saved, assert_same):
     assert not note or note not in str(Logs.read(saved(CLEAN)))
 
 
-def test_names_are_found_in_any_case_and_as_words(saved):
-    rows = Logs.read(saved("STATE, Action ,Reward,Next State\n0,1,0.5,7\n"))._rows
+def test_names_are_found_in_any_case_and_as_words(saved, inside):
+    rows = inside.rows(Logs.read(saved("STATE, Action ,Reward,Next State\n0,1,0.5,7\n")))
     assert rows.state_columns[0].categories == (0, 7)
     assert rows.next_state.tolist() == [1]
 
@@ -89,16 +89,16 @@ def test_what_is_wrong_or_ambiguous_is_named(content, message, saved):
         Logs.read(saved(content))
 
 
-def test_words_that_other_readers_would_retype_stay_words(saved):
+def test_words_that_other_readers_would_retype_stay_words(saved, inside):
     path = saved('state,action,reward\n"1,10",None,0.5\n"1,1",NA,1\n1_1,inf,1\n')
-    rows = Logs.read(path, categories="action")._rows
+    rows = inside.rows(Logs.read(path, categories="action"))
     assert rows.state_columns[0].categories == ("1,1", "1,10", "1_1")
     assert rows.action_column.categories == ("NA", "None", "inf")
 
 
-def test_long_identifiers_stay_apart_beside_an_empty_row(saved):
+def test_long_identifiers_stay_apart_beside_an_empty_row(saved, inside):
     path = saved("trajectory,state,action,reward\n90071992547409921,0,0,0\n,,,\n90071992547409922,0,0,0\n")
-    assert Logs.read(path)._rows.trajectory.tolist() == [0, 1]
+    assert inside.rows(Logs.read(path)).trajectory.tolist() == [0, 1]
 
 
 def test_names_that_look_alike_are_pointed_out(saved):

@@ -1,14 +1,16 @@
 """Slips in the data, each beside the honest logs that look most like it."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from torchope import Logs, TorchopeError, fit, load
 from torchope.cli import main
-from torchope.logs.rows import Doubt
 from torchope.logs.storage import pack, unpack
 from torchope.policies.inspection import inspect
+from torchope.results import Caution
 
 PEOPLE, VISITS = 200, 10
 SIZE = PEOPLE * VISITS
@@ -40,8 +42,10 @@ def some(share, seed=1):
     return np.random.default_rng(seed).random(SIZE) < share
 
 
-def doubts(frame, **options):
-    return " ".join(f"{code}: {message}" for code, message in Logs.read(frame, **options)._doubts)
+def said(frame, **options):
+    """The warnings in the summary, each as `code: message`."""
+    lines = re.findall(r"(?m)^  - Warning \((\w+)\): (.*)$", str(Logs.read(frame, **options)))
+    return " ".join(f"{code}: {message}" for code, message in lines)
 
 
 @pytest.mark.parametrize(
@@ -58,19 +62,19 @@ def doubts(frame, **options):
 )
 def test_a_code_for_missing_in_the_reward(scale, code, share, frame):
     coded = frame.assign(reward=scale(frame.reward).mask(some(share), code))
-    assert f"data: reward is {code} on {some(share).sum()} row" in doubts(coded)
-    assert not doubts(coded, measurements="reward") and not doubts(frame.assign(reward=scale(frame.reward)))
+    assert f"data: reward is {code} on {some(share).sum()} row" in said(coded)
+    assert not said(coded, measurements="reward") and not said(frame.assign(reward=scale(frame.reward)))
 
 
 def test_codes_that_go_with_the_rest_of_the_row(frame):
     sicker = some(0.1) & (frame.state_severity == 2)
-    assert "-99" in doubts(frame.assign(reward=frame.reward.mask(sicker, -99)))
-    assert "-99" in doubts(frame.assign(reward=frame.reward.mask(sicker, -99), terminal=1))
+    assert "-99" in said(frame.assign(reward=frame.reward.mask(sicker, -99)))
+    assert "-99" in said(frame.assign(reward=frame.reward.mask(sicker, -99), terminal=1))
     final = (1 * (frame.reward > 0)).mask(some(0.1), -99).where(frame.step == VISITS - 1)
-    assert "-99" in doubts(frame.assign(reward=final))
+    assert "-99" in said(frame.assign(reward=final))
     whole = {name: frame[name].mask(sicker, -99) for name in ("reward", "state_severity")}
-    assert "-99" in doubts(frame.assign(**whole))
-    several = doubts(frame.assign(reward=frame.reward.mask(sicker, -99).mask(some(0.02, 2), 999)))
+    assert "-99" in said(frame.assign(**whole))
+    several = said(frame.assign(reward=frame.reward.mask(sicker, -99).mask(some(0.02, 2), 999)))
     assert "is -99" in several and "is 999" in several
 
 
@@ -79,18 +83,18 @@ def test_a_penalty_or_prize_that_the_row_explains(amount, frame):
     cliff = (frame.state_severity == 2) & (frame.action == 0)
     arrival = frame.groupby("trajectory").state_severity.shift(-1) == 2
     for paid in (cliff, arrival):
-        assert not doubts(frame.assign(reward=frame.reward.mask(paid, amount)))
-        assert not doubts(frame.assign(reward=np.where(paid, amount, -frame.action)))
+        assert not said(frame.assign(reward=frame.reward.mask(paid, amount)))
+        assert not said(frame.assign(reward=np.where(paid, amount, -frame.action)))
     ended = frame.step == VISITS - 1
-    assert not doubts(frame.assign(reward=frame.reward.mask(ended & some(0.3), amount), terminal=ended))
+    assert not said(frame.assign(reward=frame.reward.mask(ended & some(0.3), amount), terminal=ended))
 
 
 def test_rewards_that_lie_apart_by_chance(frame):
     cliff = (frame.state_severity == 2) & some(0.2)
-    assert not doubts(frame.assign(reward=frame.reward.mask(cliff, -100)))
-    assert not doubts(frame.assign(reward=500 * some(0.02) - frame.action))
-    assert not doubts(frame.assign(reward=(frame.reward + 100) * some(0.3)))
-    assert not doubts(frame.assign(reward=np.exp(3 * frame.reward)))
+    assert not said(frame.assign(reward=frame.reward.mask(cliff, -100)))
+    assert not said(frame.assign(reward=500 * some(0.02) - frame.action))
+    assert not said(frame.assign(reward=(frame.reward + 100) * some(0.3)))
+    assert not said(frame.assign(reward=np.exp(3 * frame.reward)))
 
 
 @pytest.mark.parametrize(
@@ -103,23 +107,23 @@ def test_rewards_that_lie_apart_by_chance(frame):
         ([1, 2], 99),
     ],
 )
-def test_a_code_for_missing_in_the_labels(levels, code, frame, assert_same):
+def test_a_code_for_missing_in_the_labels(levels, code, frame, assert_same, doubts, inside):
     labels = pd.Series(np.array(levels, dtype=object)[1 * some(0.5, 2)]).where(some(0.2))
     coded = frame.assign(confounder=labels.where(some(0.2), code).infer_objects())
     logs = Logs.read(coded)
     assert_same(logs, Logs.read(frame.assign(confounder=labels)))
-    assert "taken as unlabelled" in str(logs) and not logs._doubts
-    assert code in Logs.read(coded, categories="confounder")._rows.label_names
+    assert "taken as unlabelled" in str(logs) and not doubts(logs)
+    assert code in inside.rows(Logs.read(coded, categories="confounder")).label_names
 
 
-def test_labels_that_may_be_levels(frame):
+def test_labels_that_may_be_levels(frame, doubts, inside):
     for code in (-1, "ausstehend"):
-        assert "on most rows" in doubts(
+        assert "on most rows" in said(
             frame.assign(confounder=pd.Series(1 * some(0.5, 2)).where(some(0.2), code))
         )
     for levels in ([-1, 0, 1], [0, 9], ["none", "mild", "bad"], [0, 0, 0, 0, 5, 6]):
         logs = Logs.read(frame.assign(confounder=np.resize(levels, SIZE)))
-        assert set(logs._rows.label_names) == set(levels) and not logs._doubts
+        assert set(inside.rows(logs).label_names) == set(levels) and not doubts(logs)
 
 
 @pytest.mark.parametrize(
@@ -135,15 +139,15 @@ def test_labels_that_may_be_levels(frame):
 )
 def test_a_state_column_that_copies_the_reward(copy, frame):
     leaked = frame.assign(state_score=copy(frame.reward))
-    assert "data: The state column state_score" in doubts(leaked)
-    assert "state_score" in doubts(leaked.assign(terminal=1))
+    assert "data: The state column state_score" in said(leaked)
+    assert "state_score" in said(leaked.assign(terminal=1))
     earlier = copy(frame.reward.groupby(frame.trajectory).shift(fill_value=0))
-    assert not doubts(frame.assign(state_score=earlier))
+    assert not said(frame.assign(state_score=earlier))
 
 
 def test_a_state_column_that_copies_an_event(frame):
     event = 1 * (frame.reward > 1.5)
-    assert "state_event" in doubts(frame.assign(reward=event, state_event=event))
+    assert "state_event" in said(frame.assign(reward=event, state_event=event))
 
 
 def test_a_copy_of_the_reward_under_a_lasting_confounder(frame):
@@ -151,19 +155,19 @@ def test_a_copy_of_the_reward_under_a_lasting_confounder(frame):
     frail = np.repeat(random.random(PEOPLE) < 0.5, VISITS)
     action = 1 * (random.random(SIZE) < 0.2 + 0.6 * frail)
     reward = action - 3 * frail + random.normal(size=SIZE)
-    assert "state_score" in doubts(frame.assign(action=action, reward=reward, state_score=reward))
+    assert "state_score" in said(frame.assign(action=action, reward=reward, state_score=reward))
 
 
 def test_a_reward_for_being_in_a_state(frame):
     goal = 1 * (frame.state_severity == 0)
     for reward in (frame.state_pressure, -frame.state_severity, goal, frame.state_pressure.round(1)):
-        assert not doubts(frame.assign(reward=reward))
-    assert not doubts(frame.drop(columns="state_pressure").assign(reward=goal, state_goal=goal))
-    assert not doubts(frame.assign(reward=20 * frame.state_severity + frame.reward, terminal=1))
-    assert not doubts(frame.assign(reward=2 * frame.state_severity + frame.action, terminal=1))
+        assert not said(frame.assign(reward=reward))
+    assert not said(frame.drop(columns="state_pressure").assign(reward=goal, state_goal=goal))
+    assert not said(frame.assign(reward=20 * frame.state_severity + frame.reward, terminal=1))
+    assert not said(frame.assign(reward=2 * frame.state_severity + frame.action, terminal=1))
 
 
-def test_an_action_that_is_the_number_of_the_row(frame):
+def test_an_action_that_is_the_number_of_the_row(frame, inside):
     numbered = frame.assign(action=frame.index + 1)
     for source in (
         numbered,
@@ -173,7 +177,7 @@ def test_an_action_that_is_the_number_of_the_row(frame):
         with pytest.raises(TorchopeError, match="like the row's number"):
             Logs.read(source)
     for doses in (np.random.default_rng(0).integers(top, size=SIZE) for top in (5_000, 10**9)):
-        assert Logs.read(frame.assign(action=doses))._rows.dose is not None
+        assert inside.rows(Logs.read(frame.assign(action=doses))).dose is not None
 
 
 def test_a_doubt_reaches_inspect_and_the_results_of_a_saved_model(frame, tmp_path):
@@ -186,8 +190,8 @@ def test_a_doubt_reaches_inspect_and_the_results_of_a_saved_model(frame, tmp_pat
     assert any(warning.code == "data" and "-99" in warning.message for warning in result.warnings)
 
 
-def test_stored_doubts_with_no_code_are_about_endings(frame):
-    assert unpack(pack(Logs.read(frame)) | {"doubts": ["So."]})._doubts == (Doubt("endings", "So."),)
+def test_stored_doubts_with_no_code_are_about_endings(frame, doubts):
+    assert doubts(unpack(pack(Logs.read(frame)) | {"doubts": ["So."]})) == (Caution("endings", "So."),)
 
 
 def test_train_shows_what_inspect_would(frame, tmp_path, monkeypatch, capsys):

@@ -19,8 +19,8 @@ def structured(frame):
     return np.rec.fromarrays(list(arrays(frame).values()), names=list(frame))
 
 
-def test_a_clean_table_gives_exactly_these_rows(frame):
-    rows = Logs.read(frame)._rows
+def test_a_clean_table_gives_exactly_these_rows(frame, inside):
+    rows = inside.rows(Logs.read(frame))
     assert rows.state_columns == (Column("state", ("calm", "fièvre")),)
     assert rows.action_column == Column("action", (0, 5, 10))
     assert rows.proxy_columns == (Column("proxy"),)
@@ -74,25 +74,27 @@ def test_every_object_gives_the_same_rows(convert, frame, assert_same):
     assert_same(Logs.read(convert(frame)), Logs.read(frame))
 
 
-def test_logs_neither_change_their_source_nor_change_with_it(frame):
+def test_logs_neither_change_their_source_nor_change_with_it(frame, inside):
     source, before = arrays(frame), frame.copy()
     logs = Logs.read(source)
     source["reward"][:] = 0
-    assert logs._rows.reward[0] == -1.5
+    assert inside.rows(logs).reward[0] == -1.5
     Logs.read(frame)
     pd.testing.assert_frame_equal(frame, before)
 
 
-def test_vectors_spread_over_columns_in_their_own_order(tmp_path, assert_same):
+def test_vectors_spread_over_columns_in_their_own_order(tmp_path, assert_same, inside):
     points = np.random.default_rng(0).normal(size=(4, 12)).round(3)
     rest = {"action": [0, 1, 0, 1], "reward": [0.0] * 4}
     logs = Logs.read({"state": points, "proxy": points[:, :2], **rest})
-    np.testing.assert_equal(logs._rows.states, points)
-    np.testing.assert_equal(logs._rows.proxies, points[:, :2])
+    np.testing.assert_equal(inside.rows(logs).states, points)
+    np.testing.assert_equal(inside.rows(logs).proxies, points[:, :2])
     lists = pd.DataFrame({"state": points.tolist(), "proxy": points[:, :2].tolist(), **rest})
     lists.to_json(tmp_path / "logs.jsonl", orient="records", lines=True)
     assert_same(Logs.read(tmp_path / "logs.jsonl"), logs)
-    np.testing.assert_equal(Logs.read({"obs": points, **rest}, columns={"state": "obs"})._rows.states, points)
+    np.testing.assert_equal(
+        inside.rows(Logs.read({"obs": points, **rest}, columns={"state": "obs"})).states, points
+    )
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -86,24 +86,24 @@ def test_amounts_keep_their_codes_but_for_one_that_says_missing(written, assert_
     assert_same(read(written(doses, {"action": {0: "none"}})), read(doses))
 
 
-def test_one_row_a_person_keeps_its_labels(written):
+def test_one_row_a_person_keeps_its_labels(written, inside):
     wide = pd.DataFrame(
         {"id": [1, 2], "state1": [1, 2], "action1": [0, 1], "state2": 1, "action2": 1, "reward": 1}
     )
     labels = {f"{stem}{visit}": LABELS[stem] for stem in ("state", "action") for visit in (1, 2)}
-    rows = read(written(wide, labels))._rows
+    rows = inside.rows(read(written(wide, labels)))
     assert [rows.actions[code] for code in rows.action] == ["wait", "treat", "treat", "treat"]
     with pytest.raises(TorchopeError, match="label all visits alike"):
         read(written(wide, labels | {"action2": {1: "wait"}}))
 
 
-def test_a_policy_table_goes_by_labels_or_codes_as_the_logs_do(written):
+def test_a_policy_table_goes_by_labels_or_codes_as_the_logs_do(written, inside):
     table = written(
         pd.DataFrame({"state": [1, 2], "action": [0, 1]}), {k: LABELS[k] for k in ("state", "action")}
     )
     # Sorted, the names are grave, léger and treat, wait; and the codes 1, 2 and 0, 1.
     for logs in (NAMED, CODES):
-        assert resolve(table, read(logs)._rows, None).probabilities[:, 0].tolist() == [[1, 0], [0, 1]]
+        assert resolve(table, inside.rows(read(logs)), None).probabilities[:, 0].tolist() == [[1, 0], [0, 1]]
 
 
 def test_declared_missing_values_are_empty(tmp_path, assert_same):
@@ -119,14 +119,14 @@ def test_declared_missing_values_are_empty(tmp_path, assert_same):
 @pytest.mark.parametrize(
     ("suffix", "writer"), [("dta", "dta"), ("sav", "sav"), ("por", "por"), ("xpt", "xport")]
 )
-def test_dates_give_the_order_and_the_gaps(suffix, writer, tmp_path):
+def test_dates_give_the_order_and_the_gaps(suffix, writer, tmp_path, inside):
     days = pd.to_datetime(["2025-03-01", "2025-02-28", "2025-03-05", "2025-01-01", "2025-01-02"])
     getattr(readstat, f"write_{writer}")(
         CODES.assign(step=days.date, reward=range(5)), path := tmp_path / f"logs.{suffix}"
     )
     logs = read(path)
-    assert logs._rows.reward.tolist() == [1, 0, 2, 3, 4]
-    assert logs._rows.follows.tolist() == [False, True, False, False, True]
+    assert inside.rows(logs).reward.tolist() == [1, 0, 2, 3, 4]
+    assert inside.rows(logs).follows.tolist() == [False, True, False, False, True]
     assert "1 days apart" in str(logs)
 
 

@@ -27,24 +27,24 @@ def read(size, **columns):
     ],
 )
 @pytest.mark.filterwarnings("error")
-def test_the_row_after_a_gap_is_not_the_next_state(steps):
+def test_the_row_after_a_gap_is_not_the_next_state(steps, inside):
     shuffle = [3, 0, 4, 2, 1]
     logs = read(5, step=pd.Series(steps)[shuffle], state=shuffle)
-    assert logs._rows.state.tolist() == [0, 1, 2, 3, 4]
-    assert logs._rows.next_state.tolist() == [1, 2, -1, 4, -1]
-    assert logs._rows.follows.tolist() == [False, True, True, False, True]
-    assert logs._rows.trajectory.tolist() == [0] * 5
+    assert inside.rows(logs).state.tolist() == [0, 1, 2, 3, 4]
+    assert inside.rows(logs).next_state.tolist() == [1, 2, -1, 4, -1]
+    assert inside.rows(logs).follows.tolist() == [False, True, True, False, True]
+    assert inside.rows(logs).trajectory.tolist() == [0] * 5
     assert "1 gap" in str(logs)
 
 
-def test_uneven_times_only_give_the_order():
+def test_uneven_times_only_give_the_order(inside):
     logs = read(6, step=[0.0, 0.3, 2.0, 2.1, 9.0, 13.5])
-    assert logs._rows.follows[1:].all()
+    assert inside.rows(logs).follows[1:].all()
     assert "unevenly spaced" in str(logs)
 
 
-def test_dates_are_refused_only_if_their_two_readings_disagree():
-    assert read(2, step=["01/02/2025 09:00", "01/02/2025 08:00"])._rows.state.tolist() == [1, 0]
+def test_dates_are_refused_only_if_their_two_readings_disagree(inside):
+    assert inside.rows(read(2, step=["01/02/2025 09:00", "01/02/2025 08:00"])).state.tolist() == [1, 0]
     with pytest.raises(TorchopeError, match="day or the month first"):
         read(2, step=["01/02/2025", "02/01/2025"])
 
@@ -63,55 +63,55 @@ def test_a_duplicated_step_names_both_rows(saved):
         Logs.read(path)
 
 
-def test_a_timeout_is_no_ending_but_both_start_a_new_trajectory():
+def test_a_timeout_is_no_ending_but_both_start_a_new_trajectory(inside):
     logs = read(6, trajectory=[1] * 6, terminal=[0, 1, 0, 0, 0, 0], timeout=[0, 0, 0, 1, 0, 0])
-    assert logs._rows.trajectory.tolist() == [0, 0, 1, 1, 2, 2]
-    assert logs._rows.terminal.tolist() == [False, True, False, False, False, False]
-    assert logs._rows.next_state.tolist() == [1, -1, 3, -1, 5, -1]
+    assert inside.rows(logs).trajectory.tolist() == [0, 0, 1, 1, 2, 2]
+    assert inside.rows(logs).terminal.tolist() == [False, True, False, False, False, False]
+    assert inside.rows(logs).next_state.tolist() == [1, -1, 3, -1, 5, -1]
     assert "start a new trajectory (2 times)" in str(logs)
 
 
-def test_with_no_trajectory_or_step_the_file_is_one_run():
+def test_with_no_trajectory_or_step_the_file_is_one_run(inside):
     logs = read(3, episode=[1, 1, 2])
-    assert logs._rows.next_state.tolist() == [1, 2, -1]
+    assert inside.rows(logs).next_state.tolist() == [1, 2, -1]
     for note in ("no trajectory column", "no step column", "env.columns.trajectory=episode"):
         assert note in str(logs)
 
 
-def test_steps_that_start_again_mark_trajectories():
-    assert read(5, step=[0, 1, 2, 0, 1])._rows.trajectory.tolist() == [0, 0, 0, 1, 1]
+def test_steps_that_start_again_mark_trajectories(inside):
+    assert inside.rows(read(5, step=[0, 1, 2, 0, 1])).trajectory.tolist() == [0, 0, 0, 1, 1]
     with pytest.raises(TorchopeError, match=r"env\.columns\.trajectory"):
         read(4, step=[0, 0, 1, 1])
 
 
-def test_identifiers_that_differ_in_case_are_one_unless_their_steps_collide():
-    assert read(2, trajectory=["aB", "Ab"], step=[0, 1])._rows.trajectory.tolist() == [0, 0]
-    assert read(2, trajectory=["aB", "Ab"], step=[0, 0])._rows.trajectory.tolist() == [0, 1]
+def test_identifiers_that_differ_in_case_are_one_unless_their_steps_collide(inside):
+    assert inside.rows(read(2, trajectory=["aB", "Ab"], step=[0, 1])).trajectory.tolist() == [0, 0]
+    assert inside.rows(read(2, trajectory=["aB", "Ab"], step=[0, 0])).trajectory.tolist() == [0, 1]
 
 
-def test_several_columns_can_name_a_trajectory():
+def test_several_columns_can_name_a_trajectory(inside):
     source = {"patient": [1, 1, 2, 1], "stay": [1, 2, 1, 1], "state": range(4), "action": [0] * 4}
-    rows = Logs.read(source | {"reward": [0] * 4}, columns={"trajectory": ["patient", "stay"]})._rows
+    rows = inside.rows(Logs.read(source | {"reward": [0] * 4}, columns={"trajectory": ["patient", "stay"]}))
     assert (rows.trajectory.tolist(), rows.state.tolist()) == ([0, 0, 1, 2], [0, 3, 1, 2])
 
 
-def test_a_single_row():
+def test_a_single_row(inside):
     logs = read(1, step=[5])
-    assert logs._rows.next_state.tolist() == [-1]
+    assert inside.rows(logs).next_state.tolist() == [-1]
     assert "1 row in 1 trajectory" in str(logs)
 
 
-def test_a_given_next_state_wins_and_an_empty_one_is_the_next_row():
+def test_a_given_next_state_wins_and_an_empty_one_is_the_next_row(inside):
     logs = read(4, state=[0.5, 1.5, 2.5, 3.5], next_state=[1.5, np.nan, 9.5, 4.5])
-    assert logs._rows.next_state.tolist() == [1, 2, 4, 5]
-    assert logs._rows.states[:, 0].tolist() == [0.5, 1.5, 2.5, 3.5, 9.5, 4.5]
+    assert inside.rows(logs).next_state.tolist() == [1, 2, 4, 5]
+    assert inside.rows(logs).states[:, 0].tolist() == [0.5, 1.5, 2.5, 3.5, 9.5, 4.5]
     assert "On 1 row, first row 2" in str(logs)
     with pytest.raises(TorchopeError, match="whole next state"):
         read(2, state=[[0, 1], [1, 1]], next_state=[[1, 1], [2, np.nan]])
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_shuffled_logs_with_holes_agree_with_a_plain_walk(seed):
+def test_shuffled_logs_with_holes_agree_with_a_plain_walk(seed, inside):
     random = np.random.default_rng(seed)
     steps = {
         (trajectory, step): (int(random.integers(3)), random.integers(4) + 0.5 * (seed % 2), random.normal())
@@ -121,7 +121,7 @@ def test_shuffled_logs_with_holes_agree_with_a_plain_walk(seed):
     }
     names = ["trajectory", "step", "state_a", "state_b", "reward"]
     frame = pd.DataFrame([(*key, *value) for key, value in steps.items()], columns=names).assign(action=0)
-    rows = Logs.read(frame.sample(frac=1, random_state=seed))._rows
+    rows = inside.rows(Logs.read(frame.sample(frac=1, random_state=seed)))
     assert rows.discrete == (seed % 2 == 0)
 
     def point(index):

@@ -68,9 +68,9 @@ def test_two_columns_by_name_or_by_position(policy):
     np.testing.assert_allclose(moments(policy, TWO), np.column_stack([WANTED, [0.5] * 3]))
 
 
-def test_a_category_beside_a_dose():
+def test_a_category_beside_a_dose(inside):
     np.testing.assert_allclose(moments(lambda states: {"mg": 30, "by": "pill"}, MIXED), [[30, 1]] * 3)
-    assert resolve(lambda states: {"mg": 30, "by": "patch"}, MIXED._rows, None).unlogged.min() > 0.99
+    assert resolve(lambda states: {"mg": 30, "by": "patch"}, inside.rows(MIXED), None).unlogged.min() > 0.99
 
 
 @pytest.mark.parametrize(
@@ -88,8 +88,10 @@ def test_a_random_dose_keeps_its_mean_and_spread(policy, mean, spread):
     assert torch.equal(before, torch.get_rng_state())
 
 
-def test_doses_beyond_the_logs_are_counted():
-    target = resolve(lambda states: distributions.Uniform(torch.tensor(50 * states), 151), ONE._rows, None)
+def test_doses_beyond_the_logs_are_counted(inside):
+    target = resolve(
+        lambda states: distributions.Uniform(torch.tensor(50 * states), 151), inside.rows(ONE), None
+    )
     np.testing.assert_allclose(target.unlogged, [50 / 151, 50 / 101, 50 / 51], atol=0.02)
     text = " ".join(inspect(ONE, [[20, 20, 200]]).split())
     assert "33.3% of its choices are actions never logged" in text and "sets action" in text
@@ -147,6 +149,6 @@ def test_state_dependent_noise_is_drawn_afresh(algorithm):
         ("columns:target_", ONE, "as a function"),
     ],
 )
-def test_what_is_no_dose_is_refused(policy, logs, message):
+def test_what_is_no_dose_is_refused(policy, logs, message, inside):
     with pytest.raises(TorchopeError, match=message):
-        resolve(policy, logs._rows, None)
+        resolve(policy, inside.rows(logs), None)

@@ -39,18 +39,18 @@ def answering(answer):
     return policy
 
 
-def test_a_frame_has_the_logs_own_names_and_values_and_is_a_copy():
-    seen, before = [], LOGS._rows.states.copy()
+def test_a_frame_has_the_logs_own_names_and_values_and_is_a_copy(inside):
+    seen, before = [], inside.rows(LOGS).states.copy()
 
     def spy(states: pd.DataFrame):
         seen.append(states.copy())
         states.loc[:, "pulse"] = 0.0
         return acute(states)
 
-    target = resolve(spy, LOGS._rows, None)
+    target = resolve(spy, inside.rows(LOGS), None)
     expected = pd.DataFrame(TABLE)[["ward", "pulse", "bed"]].assign(step=0)
     pd.testing.assert_frame_equal(seen[0], expected, check_names=False)
-    np.testing.assert_equal(LOGS._rows.states, before)
+    np.testing.assert_equal(inside.rows(LOGS).states, before)
     assert (target.probabilities[:, 0, 0].tolist(), target.cautions) == (ACUTE, ())
 
 
@@ -116,11 +116,11 @@ def test_answers_are_matched_by_heading_and_by_row(answer):
     assert treating(answering(answer)) == ACUTE
 
 
-def test_an_action_that_was_never_logged_is_counted():
+def test_an_action_that_was_never_logged_is_counted(inside):
     policy = answering(
         lambda states: {"refer": 0.5 * states["treat"], "treat": 0.25 + 0.5 * states["wait"], "wait": 0.25}
     )
-    target = resolve(policy, LOGS._rows, None)
+    target = resolve(policy, inside.rows(LOGS), None)
     assert target.unlogged.tolist() == [0, 0.5, 0.5, 0]
     assert target.probabilities[:, 0, 0].tolist() == [0.75, 0.5, 0.5, 0.75]
 
@@ -149,14 +149,17 @@ def test_a_mistake_is_told_its_cure(policy, message):
         treating(policy)
 
 
-def test_an_array_function_is_cautioned_only_where_text_was_coded():
+def test_an_array_function_is_cautioned_only_where_text_was_coded(inside):
     def blind(states):
         return np.where(states[:, 0] == "acute", "treat", "wait")
 
-    (caution,) = resolve(blind, LOGS._rows, None).cautions
+    (caution,) = resolve(blind, inside.rows(LOGS), None).cautions
     assert "ward (acute = 0, day = 1)" in caution and "bed" not in caution
     assert caution in " ".join(inspect(LOGS, [blind]).split())
-    assert resolve(blind, Logs.read(TABLE, columns={"state": ["pulse", "bed"]})._rows, None).cautions == ()
+    assert (
+        resolve(blind, inside.rows(Logs.read(TABLE, columns={"state": ["pulse", "bed"]})), None).cautions
+        == ()
+    )
 
 
 @pytest.mark.parametrize(

@@ -12,9 +12,9 @@ def leaning(states):
     return np.c_[states[:, 0] / 10, 1 - states[:, 0] / 10]
 
 
-def test_a_function_sees_original_units_in_the_files_order_and_in_batches(monkeypatch):
+def test_a_function_sees_original_units_in_the_files_order_and_in_batches(monkeypatch, inside):
     table = {"state_z": [30, 10, 30], "state_a": ["b", "c", "a"], "state_m": [0.5, 1.5, 2.5]}
-    rows = Logs.read(table | {"action": [0, 1, 0], "reward": [0] * 3})._rows
+    rows = inside.rows(Logs.read(table | {"action": [0, 1, 0], "reward": [0] * 3}))
     before, seen = rows.states.copy(), []
 
     def spy(states):
@@ -116,26 +116,26 @@ def test_a_function_is_found_in_a_file_or_a_module(rows, tmp_path, monkeypatch):
         resolve("broken.py:firm", rows, None)
 
 
-def test_an_array_may_cover_numbered_states_that_the_logs_lack():
+def test_an_array_may_cover_numbered_states_that_the_logs_lack(inside):
     table = {"state": [0, 3, 0], "next_state": [3, 0, 4], "action": [0, 1, 0], "reward": [0] * 3}
     array = leaning(np.arange(6.0)[:, None])
     array[4] = 0
-    target = resolve(array, Logs.read(table)._rows, None)
+    target = resolve(array, inside.rows(Logs.read(table)), None)
     np.testing.assert_allclose(target.probabilities[:, 0, 0], [0, 0.3, 0.5])
     with pytest.raises(TorchopeError, match="have measurements"):
-        resolve(array, Logs.read(table, measurements="state")._rows, None)
+        resolve(array, inside.rows(Logs.read(table, measurements="state")), None)
 
 
-def test_a_target_of_other_logs_is_refused(rows):
-    other = Logs.read({"state": [0], "action": [0], "reward": [0]})._rows
+def test_a_target_of_other_logs_is_refused(rows, inside):
+    other = inside.rows(Logs.read({"state": [0], "action": [0], "reward": [0]}))
     with pytest.raises(TorchopeError, match="other logs"):
         resolve(resolve(leaning, rows, None), other, None)
 
 
 @pytest.mark.parametrize("shape", [(-1,), (-1, 1)])
 @pytest.mark.parametrize(("actions", "cautions"), [([0, 1], 0), ([False, True], 0), (["off", "on"], 1)])
-def test_a_bernoulli_is_the_chance_of_the_second_action(shape, actions, cautions):
-    rows = Logs.read({"state": [1, 3], "action": actions, "reward": [0, 0]})._rows
+def test_a_bernoulli_is_the_chance_of_the_second_action(shape, actions, cautions, inside):
+    rows = inside.rows(Logs.read({"state": [1, 3], "action": actions, "reward": [0, 0]}))
     target = resolve(
         lambda states: torch.distributions.Bernoulli(torch.tensor(states).reshape(shape) / 4), rows, None
     )
@@ -143,11 +143,11 @@ def test_a_bernoulli_is_the_chance_of_the_second_action(shape, actions, cautions
     assert ["off = 0, on = 1" in caution for caution in target.cautions] == [True] * cautions
 
 
-def test_a_bernoulli_has_a_chance_for_each_part_of_the_action():
+def test_a_bernoulli_has_a_chance_for_each_part_of_the_action(inside):
     table = {"state": [0] * 4, "action_a": [0, 0, 1, 1], "action_b": [0, 1, 0, 1], "reward": [0] * 4}
     coins = torch.distributions.Bernoulli(torch.tensor([[0.25, 0.125]]))
     for law in (coins, torch.distributions.Independent(coins, 1)):
-        target = resolve(lambda states, law=law: law, Logs.read(table)._rows, None)
+        target = resolve(lambda states, law=law: law, inside.rows(Logs.read(table)), None)
         assert (32 * target.probabilities[0, 0]).tolist() == [21, 3, 7, 1]
     with pytest.raises(TorchopeError, match="one chance a state for action_a"):
-        resolve(lambda states: coins, Logs.read(table, columns={"action": "action_a"})._rows, None)
+        resolve(lambda states: coins, inside.rows(Logs.read(table, columns={"action": "action_a"})), None)

@@ -39,9 +39,9 @@ def test_a_policy_that_samples_is_averaged(policy, chances, within):
     assert "draws at random" in caution
 
 
-def test_each_measured_state_gets_its_own_average():
+def test_each_measured_state_gets_its_own_average(inside):
     chance = np.linspace(0.01, 0.99, 100)
-    rows = Logs.read({"state": chance, "action": [0, 1] * 50, "reward": [0] * 100})._rows
+    rows = inside.rows(Logs.read({"state": chance, "action": [0, 1] * 50, "reward": [0] * 100}))
     target = resolve(lambda states: np.random.rand(len(states)) < states[:, 0], rows, None)
     np.testing.assert_allclose(target.probabilities[:, 0, 1], chance, atol=0.08)
 
@@ -83,7 +83,7 @@ def test_a_sampler_that_cannot_be_averaged_is_refused():
         resolve(lambda states: np.random.randint(2, size=3), ROWS, None)
 
 
-def test_a_simulation_asks_once_a_step():
+def test_a_simulation_asks_once_a_step(inside):
     world, calls = make("gym", trajectories=20), []
 
     def coin(states):
@@ -91,7 +91,7 @@ def test_a_simulation_asks_once_a_step():
         return OWN.integers(2, size=len(states))
 
     logs = world.simulate(0)
-    world._rule(coin, logs._rows)(np.zeros((2000, 4)), np.ones(2000))
+    world._rule(coin, inside.rows(logs))(np.zeros((2000, 4)), np.ones(2000))
     assert calls == [2000]
 
 
@@ -141,11 +141,11 @@ def test_a_recurrent_layer_is_refused_only_if_it_runs_along_the_batch(act):
     np.testing.assert_allclose(chances[0], 1, atol=1e-3)
 
 
-def test_other_readers_of_a_whole_batch_are_refused():
+def test_other_readers_of_a_whole_batch_are_refused(inside):
     torch.manual_seed(0)
-    doses = Logs.read(
-        {"state": [1, 2, 3] * 100, "action": np.linspace(-9, 9, 300), "reward": [0] * 300}
-    )._rows
+    doses = inside.rows(
+        Logs.read({"state": [1, 2, 3] * 100, "action": np.linspace(-9, 9, 300), "reward": [0] * 300})
+    )
     attention, norm = torch.nn.MultiheadAttention(2, 1), torch.nn.BatchNorm1d(2, track_running_stats=False)
     wrapped = Reader(torch.nn.GRU(2, 2), in_sequence)
     normal = Reader(recurrent(), in_sequence, lambda means: torch.distributions.Normal(means[:, 0], 1))

@@ -80,7 +80,7 @@ def test_levels_match_however_they_are_spelled(written, levels, read):
         read(content, (*levels, "third"))
 
 
-def test_several_state_columns_of_which_a_table_may_read_some(read):
+def test_several_state_columns_of_which_a_table_may_read_some(read, inside):
     table = {
         "ward": ["a", "a", "b"],
         "sex": [0, 1, 1],
@@ -88,7 +88,7 @@ def test_several_state_columns_of_which_a_table_may_read_some(read):
         "dose": [0, 1, 2],
         "reward": [0] * 3,
     }
-    rows = Logs.read(table, columns={"state": ["ward", "sex", "pulse"], "action": "dose"})._rows
+    rows = inside.rows(Logs.read(table, columns={"state": ["ward", "sex", "pulse"], "action": "dose"}))
 
     def choices(content):
         return read(content, rows=rows).probabilities[:, 0].argmax(1).tolist()
