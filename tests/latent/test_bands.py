@@ -54,18 +54,20 @@ def planned(frame):
 
 
 @pytest.mark.parametrize("name", DISTORTIONS)
-def test_distorted_proxies_give_the_exact_posterior_and_value(cohort, name):
+def test_distorted_proxies_give_the_exact_posterior_and_value(cohort, name, inside):
     frame, exact = cohort
     model = torchope.fit(frame.assign(**DISTORTIONS[name](frame[PROXIES])), ratio="kernel", latent_steps=150)
-    assert np.abs(model._posterior.full.numpy() - exact[:, None]).mean(0).min() < 0.02
+    assert np.abs(inside.fitted(model).posterior.full.numpy() - exact[:, None]).mean(0).min() < 0.02
     result = model.evaluate([[0.0, 1.0]])
     assert result.estimate == pytest.approx(1, abs=0.12) and not result.warnings
 
 
-def test_skewed_proxies_that_share_errors_give_what_their_logarithms_do():
+def test_skewed_proxies_that_share_errors_give_what_their_logarithms_do(inside):
     world = make("clinic", trajectories=100, measured=True, shared_error=0.4, proxies=3)
     logs = world.simulate(0)
-    skewed = torchope.Logs(replace(logs._rows, proxies=np.exp(logs._rows.proxies)), logs._notes, "clinic")
+    skewed = torchope.Logs(
+        replace(inside.rows(logs), proxies=np.exp(inside.rows(logs).proxies)), logs._notes, "clinic"
+    )
     plain, banded = (
         torchope.fit(given, ratio="kernel", proxies_sway=False).evaluate(world.target("treat", given))
         for given in (logs, skewed)

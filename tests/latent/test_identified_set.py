@@ -61,7 +61,7 @@ def test_one_proxy_gives_intervals_that_hold_what_the_estimates_miss(codes):
 @pytest.mark.parametrize(
     ("readings", "warned", "bounded"), [(2, False, False), (0, True, False), (1, True, True)]
 )
-def test_three_levels_need_views_that_vary_in_two_directions(readings, warned, bounded):
+def test_three_levels_need_views_that_vary_in_two_directions(readings, warned, bounded, inside):
     """Two proxies of three values; two yes-or-no ones that each tell all levels apart; one of those."""
     random = np.random.default_rng(0)
     level, state = random.integers(3, size=(2, 20_000))
@@ -81,5 +81,5 @@ def test_three_levels_need_views_that_vary_in_two_directions(readings, warned, b
     if readings == 1:
         del frame["proxy_b"]
     frame["trajectory"] = np.arange(len(level))
-    found = torchope.fit(frame, levels=3, **PLAIN)._fitted.confounder.findings
+    found = inside.fitted(torchope.fit(frame, levels=3, **PLAIN)).confounder.findings
     assert (found.warning is not None, found.unseen) == (warned, bounded)

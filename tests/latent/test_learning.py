@@ -60,8 +60,10 @@ def test_proxies_may_be_missing_on_some_rows(clinic):
 def test_three_levels_are_found_by_held_out_likelihood(clinic):
     frame = graded(clinic.frame(150), lambda random, size: 1.5 * random.integers(-1, 2, size))
     model = clinic.fit(frame, levels="auto", latent_steps=100)
-    assert len(model._posterior.prior) == 3
-    assert_right(model.evaluate(clinic.policy), 0.8, 0.08)
+    comparison = model.compare([clinic.policy])
+    assert len(comparison.to_dict()["confounder"]["levels"]) == 3
+    assert comparison.to_dict()["confounder"]["kind"] == "discrete"
+    assert_right(comparison.policies[0], 0.8, 0.08)
 
 
 def test_a_continuous_confounder(clinic):
@@ -69,12 +71,12 @@ def test_a_continuous_confounder(clinic):
     assert_right(clinic.fit(frame, kind="continuous", latent_steps=100).evaluate(clinic.policy), 0.8, 0.07)
 
 
-def test_sparse_logs_lean_on_the_proxies(clinic):
+def test_sparse_logs_lean_on_the_proxies(clinic, inside):
     frame = clinic.frame(400, states=200)
     random = np.random.default_rng(1)
     frame["state"] = random.integers(200, size=len(frame))
     model = clinic.fit(frame.drop(columns="next_state"), latent_steps=100)
-    assert model._fitted.confounder.learned.network.plan.sparse
+    assert inside.fitted(model).confounder.learned.network.plan.sparse
     assert_right(model.evaluate(clinic.policy), clinic.truth, 0.08)
 
 
@@ -83,11 +85,11 @@ def test_a_measured_state(clinic):
     assert_right(model.evaluate(clinic.policy), clinic.truth, 0.08)
 
 
-def test_sparse_logs_with_a_confounder_that_lasts(clinic):
+def test_sparse_logs_with_a_confounder_that_lasts(clinic, inside):
     frame = clinic.frame(300, states=200, sticky=0.8)
     frame["state"] = np.random.default_rng(1).integers(200, size=len(frame))
     model = clinic.fit(frame.drop(columns="next_state"), latent_steps=100, levels=2)
-    assert model._posterior.signed_succession is not None
+    assert inside.fitted(model).posterior.signed_succession is not None
     low, high = model.evaluate(clinic.policy).interval
     assert low < 0.8 - 2 * frame.u.mean() < high < low + 2
 
@@ -104,5 +106,6 @@ def test_a_graded_label(clinic):
 def test_a_chain_with_gaps_and_endings(clinic):
     frame = clinic.frame(400, ending=0.1, sticky=0.8).sample(frac=0.85, random_state=0).sort_index()
     model = clinic.fit(frame, latent_steps=100, levels=2)
-    assert "lasts" in model._about["confounder"]["links"]
-    assert_right(model.evaluate(clinic.policy), 0.8 - 2 * frame.u.mean(), 0.1)
+    comparison = model.compare([clinic.policy])
+    assert "lasts" in comparison.to_dict()["confounder"]["links"]
+    assert_right(comparison.policies[0], 0.8 - 2 * frame.u.mean(), 0.1)

@@ -96,23 +96,25 @@ def test_a_proxy_that_tells_nothing_is_not_inverted():
     torch.testing.assert_close(signed_posterior(belief.T.log(), torch.ones(4)), belief)
 
 
-def test_the_blind_posterior_does_not_read_the_reward(learned, clinic):
+def test_the_blind_posterior_does_not_read_the_reward(learned, clinic, inside):
     keys = ["state", "action", "next_state", "proxy_a", "proxy_b"]
-    posterior = learned._posterior
+    posterior = inside.fitted(learned).posterior
     frame = clinic.frame().assign(blind=posterior.blind[:, 0].numpy(), full=posterior.full[:, 0].numpy())
     spread = frame.groupby(keys)[["blind", "full"]].std().max()
     assert spread.blind < 1e-6 and spread.full > 0.1
 
 
-def test_the_confounder_and_the_behaviour_policy_are_recovered(learned, clinic):
-    posterior, u = learned._posterior, torch.tensor(clinic.frame().u.to_numpy())
+def test_the_confounder_and_the_behaviour_policy_are_recovered(learned, clinic, inside):
+    posterior, u = inside.fitted(learned).posterior, torch.tensor(clinic.frame().u.to_numpy())
     order = posterior.behaviour[0, :, 1].argsort()
     assert (posterior.full[:, order].argmax(1) == u).double().mean() > 0.97
     assert (posterior.behaviour[:, order, 1] - torch.tensor([0.2, 0.8])).abs().max() < 0.07
 
 
-def test_terms_summed_by_state_are_those_summed_by_row(clinic):
+def test_terms_summed_by_state_are_those_summed_by_row(clinic, inside):
     frame = clinic.frame(20).drop(columns="next_state").rename(columns={"state": "state_a"})
-    model = clinic.fit(frame.assign(state_b=frame.step % 2), latent_steps=10)._fitted.confounder.learned
+    model = inside.fitted(
+        clinic.fit(frame.assign(state_b=frame.step % 2), latent_steps=10)
+    ).confounder.learned
     many, few = (model.network(model.rows.take(slice(rows)))["action"] for rows in (50, 3))
     torch.testing.assert_close(many[..., :3], few)

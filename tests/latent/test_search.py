@@ -13,6 +13,7 @@ from torchope.latent.search.score_tests import Rejection
 from torchope.latent.uncertainty.fisher_scoring import fisher_scoring
 from torchope.worlds import make
 
+QUICK = {"ratio": "kernel", "latent_steps": 150}
 FIXED = dict.fromkeys(
     ("follows_state", "follows_action", "proxies_read_state", "proxies_sway", "proxies_share_errors"), False
 )
@@ -27,8 +28,15 @@ def simulated(**keys):
 
 def judged(keys, **settings):
     logs, target = simulated(**keys)
-    model = torchope.fit(logs, **{"ratio": "kernel", "latent_steps": 150} | settings)
+    model = torchope.fit(logs, **QUICK | settings)
     return model, model.evaluate(target)
+
+
+def described(keys, **settings):
+    """The confounder as `result.json` has it, and the result."""
+    logs, target = simulated(**keys)
+    comparison = torchope.fit(logs, **QUICK | settings).compare([target])
+    return comparison.to_dict()["confounder"], comparison.policies[0]
 
 
 def covers(result, slack=0.25):
@@ -55,9 +63,9 @@ def test_logs_that_meet_the_papers_assumptions_get_one_training(capsys):
     ],
 )
 def test_a_departure_is_found_and_followed(keys, key, words, codes):
-    model, result = judged(keys)
-    assert {*model._about["confounder"]["links"]} - {"reward_follows_move"} == {key}
-    assert words in model._about["confounder"]["form"]
+    confounder, result = described(keys)
+    assert {*confounder["links"]} - {"reward_follows_move"} == {key}
+    assert words in confounder["form"]
     assert covers(result) and not codes(result)
     assert ("paper_assumptions" in result.diagnostics) == (not key.startswith("proxies"))
 
@@ -80,9 +88,9 @@ def test_a_state_that_is_not_markov_is_a_misfit():
     assert any(warning.code == "misfit" and "not Markov" in warning.message for warning in result.warnings)
 
 
-def test_a_proxy_measured_once_counts_once():
+def test_a_proxy_measured_once_counts_once(inside):
     model, result = judged({"trait": True, "baseline": True})
-    assert len(model._fitted.confounder.learned.network.plan.copied) == 1 and covers(result)
+    assert len(inside.fitted(model).confounder.learned.network.plan.copied) == 1 and covers(result)
 
 
 def test_a_trait_needs_no_proxy(codes):
@@ -124,16 +132,16 @@ def test_a_weight_that_has_not_settled_hides_no_sign():
 def test_the_chosen_model_is_tested_even_if_its_trial_left_no_sign(monkeypatch, codes):
     found = iter([[Rejection("lasts", 0.1)], [], [Rejection("history", 0.1)]])
     monkeypatch.setattr("torchope.latent.search.choosing.rejections", lambda *_: next(found))
-    model, result = judged({"lasts": 0.8}, **FIXED)
-    assert "lasts" in model._about["confounder"]["links"] and "misfit" in codes(result)
+    confounder, result = described({"lasts": 0.8}, **FIXED)
+    assert "lasts" in confounder["links"] and "misfit" in codes(result)
 
 
 @pytest.mark.parametrize("keys", [{}, {"lasts": 0.8}])
-def test_scoring_reaches_the_mode_that_minibatches_miss(keys):
+def test_scoring_reaches_the_mode_that_minibatches_miss(keys, inside):
     logs, _ = simulated(**keys)
-    model = torchope.fit(
-        logs, levels=2, lasts=bool(keys), latent_steps=19, **FIXED
-    )._fitted.confounder.learned
+    model = inside.fitted(
+        torchope.fit(logs, levels=2, lasts=bool(keys), latent_steps=19, **FIXED)
+    ).confounder.learned
 
     def lost():
         return float(model.network.penalty().detach() - log_likelihoods(model.network, model.rows).sum())
@@ -155,9 +163,9 @@ def test_scoring_reaches_the_mode_that_minibatches_miss(keys):
     assert rough - settled > 100 and settled - lost() < 2
 
 
-def test_staff_who_explore_keep_propensities_off_zero():
+def test_staff_who_explore_keep_propensities_off_zero(inside):
     logs, _ = simulated(graded=True, measured=True, confounding=2)
-    fitted = torchope.fit(logs, kind="continuous", lasts=False, latent_steps=150, **FIXED)._fitted
+    fitted = inside.fitted(torchope.fit(logs, kind="continuous", lasts=False, latent_steps=150, **FIXED))
     # They draw 15% of three doses evenly. A softmax in U would run to zero in its tails.
     assert 0.025 < fitted.posterior.behaviour.min() < 0.06
     assert torch.allclose(fitted.posterior.behaviour.sum(2), torch.ones(1).double())

@@ -57,9 +57,11 @@ def test_a_played_policy_earns_its_exact_values(keys):
 
 
 @pytest.mark.parametrize("keys", MIXES)
-def test_long_logs_earn_the_logging_value(keys):
+def test_long_logs_earn_the_logging_value(keys, inside):
     world = Clinic(**keys, trajectories=1000)
-    assert near(world.simulate(1)._rows.reward.reshape(1000, -1)[:, 40:].mean(1), world.logging_value())
+    assert near(
+        inside.rows(world.simulate(1)).reward.reshape(1000, -1)[:, 40:].mean(1), world.logging_value()
+    )
 
 
 def test_ignoring_bad_days_ranks_the_policies_backwards():
@@ -130,10 +132,10 @@ def test_momentum_makes_the_last_state_matter():
     assert gap(1).mean() < -0.3
 
 
-def test_picked_labels_keep_their_share_and_favour_bad_days():
+def test_picked_labels_keep_their_share_and_favour_bad_days(inside):
     world = Clinic(labeled=0.2, picked=1)
     logs = world.simulate(0)
-    labels, level = logs._rows.confounder, world.oracle(logs).full.argmax(1)
+    labels, level = inside.rows(logs).confounder, world.oracle(logs).full.argmax(1)
     known = np.isfinite(labels)
     assert near(known, 0.2)
     assert (labels[known] == level[known]).all()
@@ -141,38 +143,38 @@ def test_picked_labels_keep_their_share_and_favour_bad_days():
 
 
 @pytest.mark.parametrize("share", [0.04, 0.5])
-def test_a_rule_favours_the_rows_that_it_flags_and_keeps_the_share(share):
-    rows = Clinic(labeled=share, picked_by_rule=True).simulate(0)._rows
+def test_a_rule_favours_the_rows_that_it_flags_and_keeps_the_share(share, inside):
+    rows = inside.rows(Clinic(labeled=share, picked_by_rule=True).simulate(0))
     known, flagged = np.isfinite(rows.confounder), (rows.action == 2) & (rows.reward < 0.7)
     assert near(known, share)
     assert known[flagged].mean() == pytest.approx(min(1, 15 * known[~flagged].mean()), rel=0.15)
 
 
 @pytest.mark.parametrize("keys", [{"lasts": 0.5, "discharge": 0.1}, {"trait": True}, {"follows_dose": 1}])
-def test_the_oracles_pairs_join_each_row_to_the_next(keys):
+def test_the_oracles_pairs_join_each_row_to_the_next(keys, inside):
     world = Clinic(**keys, levels=3, labeled=1, trajectories=30)
     logs = world.simulate(2)
-    oracle, follows = world.oracle(logs), logs._rows.follows
-    np.testing.assert_array_equal(oracle.full, np.eye(3)[logs._rows.confounder.astype(int)])
+    oracle, follows = world.oracle(logs), inside.rows(logs).follows
+    np.testing.assert_array_equal(oracle.full, np.eye(3)[inside.rows(logs).confounder.astype(int)])
     np.testing.assert_array_equal(oracle.pairs.sum(2), oracle.full)
     np.testing.assert_array_equal(oracle.pairs.sum(1)[:-1][follows[1:]], oracle.full[follows])
     assert (np.trace(oracle.pairs.sum(0)) == len(logs)) == world.trait
     assert oracle.by_state is oracle.propensity is None
 
 
-def test_the_oracles_shares_by_state_are_those_of_the_logs():
+def test_the_oracles_shares_by_state_are_those_of_the_logs(inside):
     world = Clinic(follows_state=1)
     logs = world.simulate(0)
-    oracle, state = world.oracle(logs), logs._rows.state
+    oracle, state = world.oracle(logs), inside.rows(logs).state
     assert all(near(oracle.full[state == own, 1], oracle.by_state[own, 1]) for own in range(8))
     assert oracle.pairs is None
 
 
 @pytest.mark.parametrize("measured", [False, True])
-def test_the_oracles_propensity_undoes_a_proxys_sway(measured):
+def test_the_oracles_propensity_undoes_a_proxys_sway(measured, inside):
     world = Clinic(sways=1, measured=measured, bystander=1, shared_error=0.3, reads_state=1)
     logs = world.simulate(0)
-    oracle, rows = world.oracle(logs), logs._rows
+    oracle, rows = world.oracle(logs), inside.rows(logs)
     exact = (oracle.full * oracle.propensity).sum(1)
     averaged = (oracle.full * oracle.behaviour[rows.state, :, rows.action]).sum(1)
     strong, high = rows.action == 2, rows.proxies[:, 0] > 0

@@ -13,9 +13,9 @@ def few_patients(monkeypatch):
 
 
 @pytest.mark.parametrize("settings", [{"shape": "humped"}, {"shape": "withheld", "drugs": 2, "alpha": 0.5}])
-def test_flares_draw_doses_and_the_logging_value_is_what_the_logs_earn(settings):
+def test_flares_draw_doses_and_the_logging_value_is_what_the_logs_earn(settings, inside):
     world = make("dose", labeled=1, trajectories=300, **settings)
-    rows = world.simulate(0)._rows
+    rows = inside.rows(world.simulate(0))
     flare = rows.confounder == 1
     assert (rows.dose[flare].mean(0) > rows.dose[~flare].mean(0) + 15).all()
     assert world.logging_value() == pytest.approx(rows.reward[rows.steps() > 10].mean(), abs=0.06)

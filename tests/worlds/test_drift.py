@@ -38,9 +38,9 @@ def test_ignoring_the_current_is_harmless_without_confounding():
 
 
 @pytest.mark.parametrize("settings", [*VARIANTS, {"alpha": 0.3}, {"alpha": 0.3, "confounder": "continuous"}])
-def test_logs_earn_the_logging_value(settings):
+def test_logs_earn_the_logging_value(settings, inside):
     world = make("drift", trajectories=6000, **settings)
-    reward = world.simulate(0)._rows.reward.reshape(6000, 100)
+    reward = inside.rows(world.simulate(0)).reward.reshape(6000, 100)
     for earned, truth in [
         (reward[:, 30:].mean(1), world.logging_value()),
         (reward @ 0.9 ** np.arange(100), world.logging_value("discounted", 0.9)),
@@ -56,11 +56,11 @@ def test_the_discounted_value_meets_the_average_as_gamma_nears_one():
 
 
 @pytest.mark.parametrize("settings", VARIANTS)
-def test_the_oracles_spread_is_its_error(settings):
+def test_the_oracles_spread_is_its_error(settings, inside):
     """A true posterior's variance is its mean squared error, and its error is uncorrelated with its mean."""
     world = make("drift", **settings)
     oracle = world.oracle(world.simulate(0))
-    current = make("drift", labeled=1, **settings).simulate(0)._rows.confounder
+    current = inside.rows(make("drift", labeled=1, **settings).simulate(0)).confounder
     nodes = oracle.nodes
     if nodes is None:
         nodes, current = np.array([-1.0, 1.0]), 2 * current - 1
@@ -74,30 +74,30 @@ def test_the_oracles_spread_is_its_error(settings):
     assert oracle.behaviour.min() >= 0.05 - 1e-12
 
 
-def test_the_oracle_keeps_a_continuous_label():
+def test_the_oracle_keeps_a_continuous_label(inside):
     world = make("drift", confounder="continuous", labeled=1, trajectories=3)
     logs = world.simulate(0)
     oracle = world.oracle(logs)
-    np.testing.assert_allclose(oracle.blind @ oracle.nodes, logs._rows.confounder)
+    np.testing.assert_allclose(oracle.blind @ oracle.nodes, inside.rows(logs).confounder)
 
 
 @pytest.mark.parametrize("confounder", ["discrete", "continuous"])
 @pytest.mark.parametrize("alpha", [1, 0.4])
-def test_alpha_sets_the_currents_autocorrelation(confounder, alpha):
-    rows = make("drift", alpha=alpha, confounder=confounder, labeled=1).simulate(0)._rows
+def test_alpha_sets_the_currents_autocorrelation(confounder, alpha, inside):
+    rows = inside.rows(make("drift", alpha=alpha, confounder=confounder, labeled=1).simulate(0))
     before, after = rows.confounder[:-1][rows.follows[1:]], rows.confounder[rows.follows]
     assert np.corrcoef(before, after)[0, 1] == pytest.approx(0.95 * (1 - alpha), abs=0.02)
 
 
-def test_further_columns_have_a_memory_and_no_effect():
-    rows = make("drift", dimensions=5).simulate(0)._rows
+def test_further_columns_have_a_memory_and_no_effect(inside):
+    rows = inside.rows(make("drift", dimensions=5).simulate(0))
     now, later = rows.states[rows.state, 4], rows.states[rows.next_state, 4]
     assert np.corrcoef(now, later)[0, 1] == pytest.approx(0.8, abs=0.02)
     assert np.corrcoef(now, rows.reward)[0, 1] == pytest.approx(0, abs=0.03)
 
 
-def test_skewed_noise_is_skewed_and_grows_with_the_heel():
-    rows = make("drift", noise="skewed", labeled=1).simulate(0)._rows
+def test_skewed_noise_is_skewed_and_grows_with_the_heel(inside):
+    rows = inside.rows(make("drift", noise="skewed", labeled=1).simulate(0))
     states = rows.states[rows.state]
     noise = rows.reward - drift._mean_reward(states, 2 * rows.confounder - 1, rows.action - 1)
     assert np.mean(noise**3) > noise.std() ** 3

@@ -25,9 +25,9 @@ def test_the_seed_decides_the_logs(name):
     assert not first.equals(other)
 
 
-def test_each_row_starts_where_the_last_one_ended(name):
+def test_each_row_starts_where_the_last_one_ended(name, inside):
     settings = {"discharge": 0.2} if name in ("ward", "clinic") else {}
-    rows = make(name, trajectories=30, horizon=20, **settings).simulate(0)._rows
+    rows = inside.rows(make(name, trajectories=30, horizon=20, **settings).simulate(0))
     follows = rows.follows[1:]
     assert (~rows.follows).sum() == 30
     np.testing.assert_array_equal(rows.next_state[:-1][follows], rows.state[1:][follows])
@@ -35,16 +35,16 @@ def test_each_row_starts_where_the_last_one_ended(name):
     assert set(rows.state) | set(rows.next_state[~rows.terminal]) == set(range(len(rows.states)))
 
 
-def test_labels_cover_the_share_asked_for(name):
-    rows = make(name, trajectories=200, labeled=0.3).simulate(0)._rows
+def test_labels_cover_the_share_asked_for(name, inside):
+    rows = inside.rows(make(name, trajectories=200, labeled=0.3).simulate(0))
     assert np.isfinite(rows.confounder).mean() == pytest.approx(0.3, abs=0.03)
-    assert make(name, trajectories=2, labeled=0).simulate(0)._rows.confounder is None
+    assert inside.rows(make(name, trajectories=2, labeled=0).simulate(0)).confounder is None
 
 
-def test_logs_read_back_from_a_file_are_the_same(name, tmp_path):
+def test_logs_read_back_from_a_file_are_the_same(name, tmp_path, inside):
     logs = make(name, trajectories=30, horizon=20, labeled=0.3).simulate(0)
     to_frame(logs).to_csv(tmp_path / "logs.csv", index=False)
-    rows, read = logs._rows, Logs.read(tmp_path / "logs.csv")._rows
+    rows, read = inside.rows(logs), inside.rows(Logs.read(tmp_path / "logs.csv"))
     for column in ("state_columns", "action_column", "proxy_columns", "confounder_column"):
         assert getattr(read, column) == getattr(rows, column)
     for array in ("action", "reward", "terminal", "follows", "proxies", "confounder"):

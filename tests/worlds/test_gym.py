@@ -11,8 +11,8 @@ from torchope.worlds import gym, make
 gymnasium = pytest.importorskip("gymnasium")
 
 
-def test_without_a_kick_the_logs_are_the_tasks_own_steps():
-    rows = make("gym", kick=[0, 0, 0, 0], trajectories=5, horizon=30).simulate(0)._rows
+def test_without_a_kick_the_logs_are_the_tasks_own_steps(inside):
+    rows = inside.rows(make("gym", kick=[0, 0, 0, 0], trajectories=5, horizon=30).simulate(0))
     task = gymnasium.make("CartPole-v1").unwrapped
     for row in range(len(rows.state)):
         task.reset(seed=0)
@@ -23,15 +23,15 @@ def test_without_a_kick_the_logs_are_the_tasks_own_steps():
             np.testing.assert_allclose(rows.states[rows.next_state[row]], seen, atol=1e-5)
 
 
-def test_a_timeout_is_no_ending():
-    rows = make("gym", trajectories=100, horizon=20).simulate(0)._rows
+def test_a_timeout_is_no_ending(inside):
+    rows = inside.rows(make("gym", trajectories=100, horizon=20).simulate(0))
     lengths, endings = np.bincount(rows.trajectory), np.bincount(rows.trajectory, rows.terminal)
     assert 10 < endings.sum() < 90
     assert (endings[lengths < 20] == 1).all()
 
 
-def test_the_gust_moves_the_controller_the_pole_and_the_gauges():
-    rows = make("gym", trajectories=200, labeled=1).simulate(0)._rows
+def test_the_gust_moves_the_controller_the_pole_and_the_gauges(inside):
+    rows = inside.rows(make("gym", trajectories=200, labeled=1).simulate(0))
     right, kept = rows.confounder == 1, ~rows.terminal
     assert rows.action[right].mean() > rows.action[~right].mean() + 0.4
     assert rows.proxies[right].mean() == pytest.approx(1, abs=0.05)
@@ -40,11 +40,11 @@ def test_the_gust_moves_the_controller_the_pole_and_the_gauges():
     assert spin[same & right].mean() - spin[same & ~right].mean() == pytest.approx(0.5, abs=0.05)
 
 
-def test_true_values_agree_with_logs_and_tell_the_policies_apart(monkeypatch):
+def test_true_values_agree_with_logs_and_tell_the_policies_apart(monkeypatch, inside):
     monkeypatch.setattr(gym, "TRUTH_STEPS", 30_000)
     world = make("gym", horizon=1000, trajectories=600, confounding=1.1)
     logs = world.simulate(0)
-    lengths = np.bincount(logs._rows.trajectory)
+    lengths = np.bincount(inside.rows(logs).trajectory)
     assert world.logging_value("episode") == pytest.approx(lengths.mean(), abs=5)
     assert world.logging_value("discounted", 0.9) == pytest.approx(np.mean(1 - 0.9**lengths) / 0.1, abs=0.2)
     assert world.logging_value("average") == pytest.approx(1)
@@ -52,12 +52,12 @@ def test_true_values_agree_with_logs_and_tell_the_policies_apart(monkeypatch):
     assert firm.truth - loose.truth > 5 * (firm.truth_error + loose.truth_error) > 0
 
 
-def test_another_task_needs_only_numbers_and_has_no_value_for_episodes_that_never_end(monkeypatch):
+def test_another_task_needs_only_numbers_and_has_no_value_for_episodes_that_never_end(monkeypatch, inside):
     monkeypatch.setattr(gym, "TRUTH_STEPS", 1)
     monkeypatch.setattr(gym, "LONGEST", 20)
     world = make("gym", task="MountainCar-v0", gains=[0, 100], kick=[0, 0.001], trajectories=3, horizon=20)
     logs = world.simulate(0)
-    assert logs._rows.action_column.categories == (0, 1, 2)
+    assert inside.rows(logs).action_column.categories == (0, 1, 2)
     assert world.target("firm", logs, "discounted", 0.5).truth == pytest.approx(-2, abs=1e-4)
     assert world.target("firm", logs, "episode").truth is None
     with pytest.raises(TorchopeError, match="outlast the simulation"):
@@ -112,12 +112,12 @@ def test_ignoring_the_gust_flatters_the_loose_controller():
     assert seeming_length(world, "loose") > 1.2 * world.target("loose", world.simulate(0), "episode").truth
 
 
-def test_the_pendulum_takes_a_torque_and_has_a_long_run_average(monkeypatch):
+def test_the_pendulum_takes_a_torque_and_has_a_long_run_average(monkeypatch, inside):
     for name, value in {"TRUTH_STEPS": 1, "COPIES": 20, "LONGEST": 100, "SETTLING": 50}.items():
         monkeypatch.setattr(gym, name, value)
     world = make("gym", task="Pendulum-v1", kick=[0, 0], trajectories=8, horizon=40)
     logs = world.simulate(0)
-    rows = logs._rows
+    rows = inside.rows(logs)
     before, after = rows.states[rows.state], rows.states[rows.next_state]
     speed = before[:, 2] + 0.05 * (15 * before[:, 1] + 3 * rows.dose[:, 0])
     np.testing.assert_allclose(after[:, 2], speed.clip(-8, 8), atol=1e-5)

@@ -86,8 +86,8 @@ def test_long_run_shares_of_a_chain_with_a_periodic_trap_and_a_plain_one():
     np.testing.assert_allclose(long_run(chain, np.eye(4)[3]), [0, 0, 0, 1])
 
 
-def test_alpha_mixes_the_papers_markov_chain_in_at_each_step():
-    rows = make("modelwin", alpha=0.25, labeled=1).simulate(0)._rows
+def test_alpha_mixes_the_papers_markov_chain_in_at_each_step(inside):
+    rows = inside.rows(make("modelwin", alpha=0.25, labeled=1).simulate(0))
     before, after = rows.confounder[:-1][rows.follows[1:]], rows.confounder[rows.follows]
     assert after[before == 0].mean() == pytest.approx(0.25 * 0.7 + 0.75 * 0.92, abs=0.01)
     assert after[before == 1].mean() == pytest.approx(0.25 * 0.7 + 0.75 * 0.18, abs=0.01)
@@ -98,15 +98,15 @@ def test_alpha_mixes_the_papers_markov_chain_in_at_each_step():
     ("name", "settings"), [("modelwin", {}), ("gridworld", {"behavior": 0.3}), ("ward", {})]
 )
 @pytest.mark.parametrize("alpha", [1, 0.2])
-def test_long_logs_earn_the_logging_value(name, settings, alpha):
+def test_long_logs_earn_the_logging_value(name, settings, alpha, inside):
     world = make(name, trajectories=40, horizon=10_000, alpha=alpha, **settings)
-    means = world.simulate(1)._rows.reward.reshape(40, -1).mean(1)
+    means = inside.rows(world.simulate(1)).reward.reshape(40, -1).mean(1)
     assert means.mean() == pytest.approx(world.logging_value(), abs=4 * means.std() / np.sqrt(40))
 
 
-def test_logs_follow_the_stationary_joint_distribution_when_the_confounder_persists():
+def test_logs_follow_the_stationary_joint_distribution_when_the_confounder_persists(inside):
     world = make("ward", trajectories=1, horizon=400_000, alpha=0.2, labeled=1)
-    rows, exact = world.simulate(0)._rows, world.tables.stationary(world.tables.behaviour)
+    rows, exact = inside.rows(world.simulate(0)), world.tables.stationary(world.tables.behaviour)
     seen = np.bincount(2 * rows.state + rows.confounder.astype(int)).reshape(-1, 2) / len(rows.state)
     np.testing.assert_allclose(seen, exact, atol=0.005)
     assert abs(seen - np.outer(exact.sum(1), exact.sum(0))).max() > 0.02
@@ -121,19 +121,19 @@ def test_the_loop_for_few_trajectories_walks_the_same_path(monkeypatch):
     np.testing.assert_equal(vars(looped), vars(vectorised))
 
 
-def test_discharged_stays_earn_the_value_of_an_episode():
+def test_discharged_stays_earn_the_value_of_an_episode(inside):
     world = make("ward", discharge=0.3, trajectories=5000)
-    rows = world.simulate(0)._rows
+    rows = inside.rows(world.simulate(0))
     returns = np.bincount(rows.trajectory, rows.reward)
     assert returns.mean() == pytest.approx(
         world.logging_value("episode"), abs=4 * returns.std() / np.sqrt(5000)
     )
 
 
-def test_the_oracle_is_bayes_rule_on_each_row():
+def test_the_oracle_is_bayes_rule_on_each_row(inside):
     world = make("ward", proxies=2, labeled=0.2, discharge=0.2, trajectories=40)
     logs = world.simulate(0)
-    rows, tables, oracle = logs._rows, world.tables, world.oracle(logs)
+    rows, tables, oracle = inside.rows(logs), world.tables, world.oracle(logs)
     states, actions = world.indices(logs)
     for row, (state, action) in enumerate(zip(states[rows.state], actions[rows.action], strict=True)):
         blind = tables.prior * tables.behaviour[state, :, action]
@@ -166,25 +166,25 @@ def test_logs_and_targets_hold_only_what_was_logged():
     np.testing.assert_allclose(target.unlogged, 1 - logged)
 
 
-def test_a_function_has_a_true_value_although_the_logs_miss_states():
+def test_a_function_has_a_true_value_although_the_logs_miss_states(inside):
     def climb(states):
         return np.eye(4)[(states[:, 0] >= 90).astype(int)]
 
     world = make("gridworld", trajectories=20)
     logs = world.simulate(0)
-    assert len(logs._rows.states) < 50
+    assert len(inside.rows(logs).states) < 50
     # Nine steps up, nine to the right and one at the goal, where the mean of U is 0.17.
     assert world.target(climb, logs).truth == pytest.approx((9 * 4.4 + 9 * 6.1 + 117) / 19)
 
 
-def test_an_array_has_a_true_value_only_if_it_covers_the_world():
+def test_an_array_has_a_true_value_only_if_it_covers_the_world(inside):
     ward, grid = make("ward", trajectories=50), make("gridworld", trajectories=20)
     logs = ward.simulate(0)
     assert ward.target(ward.offered("wait")[1][:, 0], logs).truth == pytest.approx(
         ward.target("wait", logs).truth
     )
     logs = grid.simulate(0)
-    assert grid.target(np.full((len(logs._rows.states), 4), 0.25), logs).truth is None
+    assert grid.target(np.full((len(inside.rows(logs).states), 4), 0.25), logs).truth is None
 
 
 def test_another_worlds_logs_are_refused():

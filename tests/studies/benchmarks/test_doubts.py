@@ -16,10 +16,13 @@ def test_each_payout_keeps_the_mean_that_the_true_value_counts_on(payout):
     assert draw(np.random.default_rng(0), np.full(1_000_000, 0.3)).mean() == pytest.approx(0.3, rel=0.06)
 
 
-def test_a_paid_case_pays_its_own_rewards_and_keeps_its_own_runs():
+def test_a_paid_case_pays_its_own_rewards_and_keeps_its_own_runs(inside):
     case = rewards.Paid("ward", {"trajectories": 5}, {"latent": "oracle"})
     logs, target = case.drawn(0)
-    assert set(case.fit(logs, 0)._logs._rows.reward) <= {0, 1} and 0.0009 < target.truth < 0.0011
+    assert (
+        set(inside.rows(inside.fitted(case.fit(logs, 0)).logs).reward) <= {0, 1}
+        and 0.0009 < target.truth < 0.0011
+    )
     assert case.job(print, 0).name != replace(case, payout="pareto").job(print, 0).name
 
 
@@ -55,8 +58,8 @@ def test_opposite_biases_of_two_policies_do_not_cancel(error, met):
 
 
 @pytest.mark.parametrize("world", [quests.Lake(), quests.Sparse(states=20)])
-def test_a_quests_logs_win_as_often_as_its_tables_say(world):
-    rules, rows = world.rules, world.simulate(0)._rows
+def test_a_quests_logs_win_as_often_as_its_tables_say(world, inside):
+    rules, rows = world.rules, inside.rows(world.simulate(0))
     moves = np.einsum("ska,skat->st", rules.behaviour, rules.outcome) / rules.outcome.shape[1]
     wins = rules.start @ np.linalg.solve(np.eye(len(moves)) - moves[:, :-2], moves[:, -1])
     assert rows.reward.sum() / world.trajectories == pytest.approx(wins, abs=0.025)

@@ -66,24 +66,24 @@ def test_a_trial_records_the_estimates_beside_the_truth():
     assert abs(outcome.error()) < 0.5 and abs(outcome.error("paper")) < 0.5
 
 
-def test_the_peers_get_the_same_rows_and_policy():
+def test_the_peers_get_the_same_rows_and_policy(inside):
     case = WARD.changed(trajectories=20)
     logs, target = case.drawn(1)
     given = runs.arrays(logs, target)
     severity = given["state"].argmax(1)
-    assert np.array_equal(severity, logs._rows.state)
+    assert np.array_equal(severity, inside.rows(logs).state)
     assert given["policy"][:, 0] == pytest.approx(0.05 + 0.2 * severity / 7)
-    assert given["reward"] == pytest.approx(logs._rows.reward, abs=1e-6)
+    assert given["reward"] == pytest.approx(inside.rows(logs).reward, abs=1e-6)
 
 
-def test_fitted_q_given_the_proxies_is_right_without_confounding_and_only_less_wrong_with_it():
+def test_fitted_q_given_the_proxies_is_right_without_confounding_and_only_less_wrong_with_it(inside):
     def errors(confounding):
         case = WARD.changed(trajectories=200, confounding=confounding).using(
             objective="discounted", gamma=0.9
         )
         logs, target = case.drawn(0)
         plain, given = (runs.arrays(logs, target, proxies) for proxies in (False, True))
-        assert np.array_equal(given["state"], np.hstack([plain["state"], logs._rows.proxies]))
+        assert np.array_equal(given["state"], np.hstack([plain["state"], inside.rows(logs).proxies]))
         return [abs(runs.fitted_q(own, case.world.horizon, 0.9) - target.truth) for own in (plain, given)]
 
     assert max(errors(0)) < 0.4

@@ -186,9 +186,9 @@ def test_the_neural_path_has_a_line_against_alpha():
 
 
 @pytest.mark.parametrize(("other", "alpha"), [("baselines", None), ("alpha", 0.0)])
-def test_the_neural_path_sees_the_same_trajectories_and_only_it_sees_labels(other, alpha):
+def test_the_neural_path_sees_the_same_trajectories_and_only_it_sees_labels(other, alpha, inside):
     neural, oracle = (
-        Run(kind, {"name": "modelwin"}, 0.1, 5, 0, alpha).world().simulate(0)._rows
+        inside.rows(Run(kind, {"name": "modelwin"}, 0.1, 5, 0, alpha).world().simulate(0))
         for kind in ("neural", other)
     )
     np.testing.assert_array_equal(neural.reward, oracle.reward)
