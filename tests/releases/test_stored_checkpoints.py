@@ -26,7 +26,7 @@ def test_a_format_1_checkpoint_opens_whole(clinic, name, stored, inside):
 
 
 @pytest.mark.parametrize(("name", "stored"), json.loads((SECOND / "contents.json").read_text()).items())
-def test_a_format_2_checkpoint_opens_whole(clinic, name, stored, inside):
+def test_a_format_2_checkpoint_opens_whole(clinic, name, stored, inside, codes):
     model = torchope.load(SECOND / f"{name}.ckpt")
     assert f"Model of {stored['rows']:,} rows" in repr(model)
     assert inside.fitted(model).posterior.full[:3].amax(1).tolist() == pytest.approx(
@@ -34,4 +34,10 @@ def test_a_format_2_checkpoint_opens_whole(clinic, name, stored, inside):
     )
     comparison = model.compare([clinic.policy])
     assert comparison.to_dict()["confounder"]["links"] == stored["links"]
-    assert comparison.policies[0].estimate == pytest.approx(stored["estimate"], abs=0.02)
+    (result,) = comparison.policies
+    if name == "graded":
+        # Its logs are too short for the long run, on which the recorded figure rested alone.
+        assert "horizon" in codes(result) and result.interval[0] < stored["estimate"] < result.interval[1]
+        assert abs(result.estimate - clinic.truth) < abs(stored["estimate"] - clinic.truth) / 2
+    else:
+        assert result.estimate == pytest.approx(stored["estimate"], abs=0.02)
