@@ -39,7 +39,7 @@ def test_it_learns_what_the_confounding_hides(clinic, frame, inside):
     assert len(parts) == 3 and sum(parts) == pytest.approx(document["differences"][0]["estimate"], abs=0.05)
     assert chances(clinic.fit(frame, latent="none").improve().policy)[1].mean() < 0.5
     # A half holds the very beliefs that the whole has for its rows.
-    judged, _ = judged_rows(inside.rows(inside.fitted(model).logs), 0)
+    judged, _ = judged_rows(inside.fitted(model))
     half = Halves.of(inside.fitted(model), inside.runtime(model)).judging
     assert np.allclose(half.posterior.full, inside.fitted(model).posterior.full[judged], atol=1e-5)
 
@@ -47,7 +47,7 @@ def test_it_learns_what_the_confounding_hides(clinic, frame, inside):
 def test_the_judged_half_has_no_say_in_the_policy_and_the_other_none_in_its_value(
     clinic, frame, shown, inside
 ):
-    judged, _ = judged_rows(inside.rows(inside.fitted(shown).logs), 0)
+    judged, _ = judged_rows(inside.fitted(shown))
     usual = shown.improve()
     reversed_there = clinic.shown(frame.assign(reward=frame.reward - 3 * frame.action * judged)).improve()
     assert reversed_there.policy.equals(usual.policy) and not reversed_there.gain_shown
@@ -64,7 +64,7 @@ def test_luck_is_not_taken_for_a_gain(clinic, inside):
     model = clinic.shown(frame.assign(reward=frame.reward - frame.action))
     found = model.improve(caution=0)
     assert not found.gain_shown and not found.policy.equals(found.imitation)
-    judged, _ = judged_rows(inside.rows(inside.fitted(model).logs), 0)
+    judged, _ = judged_rows(inside.fitted(model))
     same = clinic.shown(frame.assign(reward=frame.reward - frame.action)[~judged])
     assert same.compare([found.policy, found.imitation]).differences[0].interval[0] > 0
 

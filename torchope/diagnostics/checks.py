@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from torchope.base.settings import Settings
 from torchope.diagnostics.extrapolation import Extrapolation
+from torchope.diagnostics.independence import Dependence
 from torchope.diagnostics.memory import Memory
 from torchope.diagnostics.overlap import LARGEST_WEIGHT, LEAST_ENDINGS, MOST_UNLOGGED, Overlap
-from torchope.diagnostics.persistence import Persistence
 
 # Log likelihood a row. A trunk is stopped early on purpose, and tables are not.
 MOST_UNFINISHED_TABLES, MOST_UNFINISHED_TRUNK = 0.002, 0.02
@@ -165,7 +165,7 @@ def assumptions_check() -> Check:
     return _at_most("paper_assumptions", "Departures from the paper's assumptions", 1, 0, advice, None)
 
 
-def persistence_check(test: Persistence) -> Check:
+def persistence_check(test: Dependence) -> Check:
     advice = (
         f"The confounder is correlated over time ({test.correlation:+.2f} between nearby rows' beliefs), and "
         "this model takes it to be drawn afresh. Use latent=neural with latent.lasts=true."

@@ -7,6 +7,7 @@ at the 95th percentile over the rows, since the very largest is mostly noise.
 import torch
 from torch import Tensor
 
+from torchope.diagnostics.independence import LEAST_PAIRS, Dependence
 from torchope.features.grouping import group, subsample
 from torchope.features.transitions import Transitions
 
@@ -43,15 +44,18 @@ def actions_recur(data: Transitions, behaviour: Tensor) -> bool:
     It cannot if all that sways the action besides the state is drawn afresh.
     """
     later = data.follows.nonzero()[:, 0]
+    if len(later) < LEAST_PAIRS:
+        return False
     later = later[subsample(len(later), ROWS, 0, later.device)]
     before, after = (
         torch.nn.functional.one_hot(data.action[rows], data.actions) - behaviour[data.state[rows]]
         for rows in (later - 1, later)
     )
-    before, after = (own * data.weight[later, None].sqrt() for own in (before, after))
-    products = (before * after).sum(1)
-    least = max(SIGNIFICANT * products.norm(), LEAST_CORRELATION * before.norm() * after.norm())
-    return bool(products.sum() > least)
+    weight = data.weight[later]
+    spreads = [(weight * residual.square().sum(1)).mean().sqrt() for residual in (before, after)]
+    products = weight * (before * after).sum(1) / (spreads[0] * spreads[1]).clamp_min(1e-300)
+    dependence = Dependence.of(products, SIGNIFICANT, LEAST_CORRELATION)
+    return dependence.found and dependence.correlation > 0
 
 
 def _log_odds(chance: Tensor) -> Tensor:

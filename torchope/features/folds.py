@@ -12,35 +12,64 @@ from torchope.features.grouping import total
 from torchope.features.transitions import Transitions
 
 LEAST_CLUSTERS = 50
+STRETCHES, SHORTEST, LONGEST = 300, 5, 256
 
 
 @dataclass(frozen=True, eq=False)
 class Clusters:
-    """Trajectories, each cut into stretches that hold no more than one part in `LEAST_CLUSTERS` of the logs.
-
-    The scores sum to zero, so a cluster that held most of the rows would hide its error.
-    """
+    """Each row's and each start's cluster, from 0 and in the rows' order."""
 
     of_row: Tensor
     of_start: Tensor
     count: int
 
     @classmethod
+    def whole(cls, data: Transitions) -> "Clusters":
+        """The trajectories, which are independent."""
+        return cls(data.trajectory, torch.arange(len(data.starts), device=data.row.device), len(data.starts))
+
+    @classmethod
     def of(cls, data: Transitions) -> "Clusters":
+        """For intervals and folds: trajectories, cut so that none holds over one part in `LEAST_CLUSTERS`.
+
+        The scores sum to zero, so a cluster that held most of the rows would hide its error.
+        """
         rows = torch.bincount(data.trajectory, minlength=len(data.starts))
         share = total(data.weight, data.trajectory, len(rows)) / data.weight.sum()
         pieces = (share * LEAST_CLUSTERS - 1e-9).ceil().long().minimum(rows).clamp_min(1)
         first = pieces.cumsum(0) - pieces
         if int(pieces.max()) == 1:
-            return cls(data.trajectory, first, len(rows))
+            return cls.whole(data)
         piece = data.position * pieces[data.trajectory] // rows[data.trajectory]
         return cls(first[data.trajectory] + piece, first, int(pieces.sum()))
 
-    def order(self, seed: int) -> Tensor:
-        """Each cluster's place in a random order, [count]."""
-        return torch.randperm(self.count, generator=torch.Generator().manual_seed(seed)).to(
-            self.of_row.device
-        )
+    @classmethod
+    def stretches(cls, data: Transitions) -> "Clusters":
+        """For tests of many terms at once: trajectories, cut until there are a few hundred."""
+        length = min(max(len(data) // STRETCHES, SHORTEST), LONGEST)
+        of_row = (data.position % length == 0).cumsum(0, dtype=torch.int32) - 1
+        return cls(of_row, of_row[data.openings], int(of_row[-1]) + 1)
+
+    def among(self, rows: Tensor | slice) -> Tensor:
+        """The clusters of some rows, numbered afresh."""
+        return self.of_row[rows].unique_consecutive(return_inverse=True)[1]
+
+    def ranks(self, seed: int) -> Tensor:
+        """For each row, its cluster's place from 0 to 1 in a random order."""
+        return (self._order(seed) / self.count)[self.of_row]
+
+    def folds(self, seed: int, count: int) -> "Folds":
+        """As many clusters in each as can be. There are fewer than `count` only if clusters are fewer."""
+        # A trajectory may have no row, and must not make a fold by itself.
+        order = self._order(seed)
+        filled = order[torch.bincount(self.of_row, minlength=self.count) > 0].sort().values
+        count = min(count, len(filled))
+        fold = torch.searchsorted(filled, order) * count // len(filled) % count
+        return Folds(fold[self.of_row], fold[self.of_start], count)
+
+    def _order(self, seed: int) -> Tensor:
+        generator = torch.Generator().manual_seed(seed)
+        return torch.randperm(self.count, generator=generator).to(self.of_row.device)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +82,4 @@ class Folds:
 
     @classmethod
     def of(cls, data: Transitions, seed: int, count: int) -> "Folds":
-        """As many clusters in each as can be. There are fewer than `count` only if clusters are fewer."""
-        clusters = Clusters.of(data)
-        count = min(count, clusters.count)
-        fold = clusters.order(seed) * count // clusters.count
-        return cls(fold[clusters.of_row], fold[clusters.of_start], count)
+        return Clusters.of(data).folds(seed, count)

@@ -180,11 +180,6 @@ class Transitions:
         trajectories = torch.arange(len(self.starts), device=self.row.device)
         return torch.searchsorted(self.trajectory, trajectories).clamp(max=len(self) - 1)
 
-    @cached_property
-    def stretches(self) -> Tensor:
-        """Numbers the trajectories, or pieces of them where they are few or long: a few hundred at least."""
-        return (self.position % min(max(len(self) // 300, 5), 256) == 0).cumsum(0, dtype=torch.int32) - 1
-
     def take(self, index: Tensor | slice) -> "Transitions":
         names = (*PER_ROW, *(() if self.dose is None else ("dose",)))
         taken: dict[str, Any] = {name: rows_of(getattr(self, name), index) for name in names}

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchope.base.errors import TorchopeError
+from torchope.features.folds import Clusters
 from torchope.features.kernels import Features
 from torchope.features.transitions import Transitions
 from torchope.latent.chain import smoothed_transitions
@@ -47,7 +48,7 @@ def given_posterior(data: Transitions, features: Features, seed: int) -> Posteri
     sample, first = data.take(slice(SAMPLE)), belief[:SAMPLE].float()
     terms = with_state((first - sample.mean(first.double()).float())[:, :4], sample, features)
     terms = terms * sample.weight[:, None].float()
-    (verdict,) = hotelling([terms], data.stretches[:SAMPLE])
+    (verdict,) = hotelling([terms], Clusters.stretches(data).of_row[:SAMPLE])
     return replace(with_behaviour(belief, data, features, seed), follows_state=verdict.chance < LEVEL)
 
 

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torchope.base.settings import Settings
+from torchope.diagnostics.independence import Dependence
 from torchope.diagnostics.memory import Memory, memory
 from torchope.diagnostics.overlap import UsualDoses
-from torchope.diagnostics.persistence import Persistence, persistence
+from torchope.diagnostics.persistence import persistence
 from torchope.diagnostics.sensitivity import slopes
 from torchope.diagnostics.steps import actions_drift
 from torchope.features.clock import Clock, clocked, running_on
@@ -96,7 +97,7 @@ class Fitted:
         return Clusters.of(self.data)
 
     @cached_property
-    def persistence(self) -> Persistence | None:
+    def persistence(self) -> Dependence | None:
         if len(self.posterior.prior) == 1 or self.posterior.carried_levels > 1:
             return None
         return persistence(self.data, self.posterior, self.features)

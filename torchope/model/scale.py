@@ -20,7 +20,7 @@ class Scale:
         persistence = fitted.persistence
         lasting = (
             fitted.posterior.carried_levels > 1
-            or (persistence is not None and abs(persistence.correlation) > persistence.threshold)
+            or (persistence is not None and persistence.found)
             or actions_recur(fitted.data, fitted.naive.posterior.behaviour[:, 0])
         )
         return cls(_columns(fitted), _confounder(fitted), lasting)

@@ -20,6 +20,7 @@ from torch import Tensor
 from torchope.estimators.objective import Objective
 from torchope.estimators.values.learner import ValueLearner, Values
 from torchope.estimators.values.sharing import Products
+from torchope.features.folds import Folds
 from torchope.features.grouping import chunks, subsample
 from torchope.features.kernels import PIECE, GaussianFeatures
 from torchope.features.transitions import Transitions
@@ -161,7 +162,8 @@ class KernelValues(ValueLearner):
         data, shared = self.data, None
         if data.terms is not None:
             products = Products(data, self.posterior, self.features)
-            halves = [self._moments(half, products) for half in rows.tensor_split(2)]
+            fold = Folds.of(data, 0, 2).of_row[rows]
+            halves = [self._moments(rows[fold == half], products) for half in range(2)]
             moments = halves[0] + halves[1]
             spread = data.reward.std().clamp_min(1e-100)
             scale = torch.cat([spread[None], torch.ones_like(self.one.flatten())])

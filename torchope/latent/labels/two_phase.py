@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchope.features.encoding import soften, standardised
+from torchope.features.folds import Clusters
 from torchope.features.grouping import effective_rows, total
 from torchope.features.kernels import PIECE, Features
 from torchope.features.representation import contrasts, outer
@@ -75,10 +76,11 @@ def two_phase(model: Learned, features: Features) -> TwoPhase | None:
     own = model.posterior(unseen=("label",))
     codes = model.network.basis[:, 1 : 2 if own.graded else 4]
     terms = shown(model.network.plan, data, features, own.full.float() @ codes)
-    chance = picking_chance(terms, logged(data, features), picked, data.stretches)
+    stretch = Clusters.stretches(data).of_row
+    chance = picking_chance(terms, logged(data, features), picked, stretch)
     known = torch.nn.functional.one_hot(label.clamp_min(0), len(own.prior)).double()
     weight = (picked / chance)[:, None]
-    belief = calibrated(own.full, own.basis, _telling(terms, data, features), label, data.stretches)
+    belief = calibrated(own.full, own.basis, _telling(terms, data, features), label, stretch)
     signed = belief + weight * (known - belief)
     heaviest = HEAVIEST * picked.sum().sqrt()
     full = belief.lerp(weight * known, (heaviest * chance).clamp_max(1 - MODEL_SHARE)[:, None])
@@ -90,7 +92,7 @@ def two_phase(model: Learned, features: Features) -> TwoPhase | None:
         found = _with_pairs(found, data, known, picked, chance)
     strays = ((known - own.full) * data.weight[:, None])[picked].float() @ codes
     strays = outer(strays, torch.nn.functional.pad(terms[picked], (1, 0), value=1.0))
-    stretch = data.stretches[picked].unique_consecutive(return_inverse=True)[1]
+    stretch = Clusters.stretches(data).among(picked)
     (verdict,) = hotelling([strays], stretch)
     found = replace(found, prior=data.mean(full) / data.mean(full).sum(), full=full)
     return TwoPhase(found, 0.0 if _refuted(model, features) else verdict.chance, belief, picked, chance)

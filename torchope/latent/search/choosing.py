@@ -9,6 +9,7 @@ from functools import cached_property
 
 from torch import Tensor
 
+from torchope.features.folds import Clusters
 from torchope.features.grouping import total
 from torchope.latent.form import Form
 from torchope.latent.learned import Learned
@@ -64,7 +65,7 @@ class _Search:
     def __init__(self, fitter: Fitter) -> None:
         self.fitter, self.remedies = fitter, Remedies(fitter.plan, fitter.settings)
         self.held_out = fitter.rows.take(fitter.judging)
-        self.stretch = fitter.data.stretches[fitter.judging].unique_consecutive(return_inverse=True)[1]
+        self.stretch = Clusters.stretches(fitter.data).among(fitter.judging)
         self.trials: dict[Form, _Trial] = {}
         self.reached: set[Form] = set()
         self.first = self._judged(fitter.fit(fitter.plan.form))

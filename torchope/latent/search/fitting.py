@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchope.base.runtime import Runtime, seeded
 from torchope.base.settings import Settings
+from torchope.features.folds import Clusters
 from torchope.features.grouping import fingerprint, subsample
 from torchope.features.kernels import Features
 from torchope.features.transitions import Transitions
@@ -129,10 +130,7 @@ class Fitter:
     @cached_property
     def _ranks(self) -> Tensor:
         """For each transition, its stretch's place from 0 to 1 in a random order."""
-        stretches = self.data.stretches
-        count = int(stretches[-1]) + 1
-        order = torch.randperm(count, generator=torch.Generator().manual_seed(self.settings.seed))
-        return (order / count).to(stretches.device)[stretches]
+        return Clusters.stretches(self.data).ranks(self.settings.seed)
 
 
 def _usual_steps(network: LatentNetwork, rows: int, cold: bool) -> int:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchope.features.encoding import soften, standardised
+from torchope.features.folds import Clusters
 from torchope.features.kernels import Features
 from torchope.features.representation import contrasts, outer
 from torchope.features.transitions import Transitions
@@ -54,7 +55,7 @@ def rejections(model: Learned, features: Features, sample: Tensor) -> list[Rejec
     if plan.sparse and not plan.reward and _saturated(model):
         # Only outcomes could show it. The action's thin table is shrunk, which would pass for a sign.
         blocks.pop("proxies_share_errors", None)
-    stretch = model.data.stretches[sample].unique_consecutive(return_inverse=True)[1]
+    stretch = Clusters.stretches(model.data).among(sample)
     weight = model.data.weight[sample, None].float()
     scores = (heads.by_row(own, MOST_SCORES) for heads, own in scored)
     verdicts = hotelling([weight * block for block in blocks.values()], stretch, scores)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchope.base.errors import TorchopeError
 from torchope.base.runtime import Runtime
+from torchope.features.folds import Clusters
 from torchope.features.transitions import MIN_ROWS, Transitions, followed_up, transitions_of
 from torchope.latent.confounder import Confounder, find_confounder
 from torchope.logs import Logs
@@ -32,7 +33,7 @@ class Halves:
 
     @classmethod
     def of(cls, fitted: Fitted, runtime: Runtime) -> "Halves":
-        judged, in_time = judged_rows(fitted.logs._rows, fitted.settings.seed)
+        judged, in_time = judged_rows(fitted)
         usable = judged[fitted.data.row[fitted.data.seen].cpu().numpy()]
         if min(usable.sum(), (~usable).sum()) < MIN_ROWS:
             raise TorchopeError(
@@ -47,13 +48,13 @@ class Halves:
         return cls(choosing, _part(fitted, judged, runtime), in_time)
 
 
-def judged_rows(rows: Rows, seed: int) -> tuple[np.ndarray, bool]:
+def judged_rows(fitted: Fitted) -> tuple[np.ndarray, bool]:
     """Half of the trajectories at random, or else the first half of each, which holds its start."""
-    lengths = np.bincount(rows.trajectory)
-    # The second word sets this stream apart from the one that a simulated world draws its logs from.
-    judged = (np.random.default_rng([seed, 2]).permutation(len(lengths)) % 2 == 0)[rows.trajectory]
+    rows, half = fitted.logs._rows, Clusters.whole(fitted.data).folds(fitted.settings.seed, 2).of_start
+    judged = (half == 0).cpu().numpy()[rows.trajectory]
     if LEAST_SHARE <= judged.mean() <= 1 - LEAST_SHARE:
         return judged, False
+    lengths = np.bincount(rows.trajectory)
     return 2 * since_start(np.arange(len(judged)), rows.trajectory) < lengths[rows.trajectory], True
 
 

@@ -11,7 +11,7 @@ from torchope.estimators.values.kernel import KernelValues
 from torchope.estimators.values.neural.network import DISCOUNTS, LOGGING, Goals, ValueNetwork
 from torchope.estimators.values.neural.unexplained import unexplained
 from torchope.features.encoding import CENTRES, REACH
-from torchope.features.folds import Clusters
+from torchope.features.folds import Clusters, Folds
 from torchope.features.grouping import subsample
 from torchope.features.kernels import PIECE, GaussianFeatures, nystrom
 from torchope.features.transitions import Transitions
@@ -46,9 +46,7 @@ def trial(fixed: KernelValues, seed: int, runtime: Runtime, forced: bool) -> Tri
     # Lightning takes seconds to load.
     from torchope.estimators.values.neural.module import teach
 
-    # Numbered afresh, as a trajectory may have no row.
-    present, cluster = cluster.unique(return_inverse=True)
-    fold, goals = (cluster if len(present) > 1 else data.stretches) % FOLDS, Goals.of(data, fixed.posterior)
+    fold, goals = Folds.of(data, seed, FOLDS).of_row, Goals.of(data, fixed.posterior)
     scale = left.scale.clamp_min(min(1.0, FEW_COLUMNS / len(left.scale)) ** 0.5)
     rows, held_out = torch.arange(len(data), device=cluster.device), fold == 0
     with seeded(seed):

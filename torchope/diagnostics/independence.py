@@ -1,7 +1,7 @@
-"""A test of whether something foretells a row's outcomes beyond its state, level and action.
+"""Tests of conditional independence, from products of residuals (Shah and Peters 2020).
 
-Both sides are first cleared of what those predict, so an error in either prediction counts only to second
-order. Each product then has mean zero, and is judged by Student's test over clusters of rows.
+If X ⊥ Y given Z, then E[(X − E[X | Z]) (Y − E[Y | Z])] = 0. An error in either regression counts only to
+second order. Z is a row's state, level and action, and the mean is judged by Student's test over clusters.
 """
 
 from collections.abc import Callable
@@ -14,29 +14,40 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from torchope.features.encoding import standardised
+from torchope.features.folds import Clusters
 from torchope.features.kernels import Features
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.summaries import state_terms
 
-ROWS, MEASURED_ROWS = 100_000, 30_000
 LEVEL = 0.002  # of all of a test's products together
 NEGLIGIBLE = 0.02  # smaller correlations change no estimate
 MOVES = 6
+LEAST_PAIRS = 30  # of rows, for a test of serial dependence
 
 
 @dataclass(frozen=True)
-class Sign:
+class Dependence:
     """The correlation that is largest beside what chance would allow it."""
 
     correlation: float = 0.0
     threshold: float = NEGLIGIBLE
 
-    def __bool__(self) -> bool:
-        return self.correlation > self.threshold
+    @classmethod
+    def of(cls, products: Tensor, errors: float, least: float = NEGLIGIBLE) -> "Dependence":
+        """From uncorrelated products of standardised residuals. Chance allows some standard `errors`."""
+        return cls(float(products.mean()), max(errors * float(products.std()) / len(products) ** 0.5, least))
+
+    @property
+    def strength(self) -> float:
+        return abs(self.correlation) / self.threshold
+
+    @property
+    def found(self) -> bool:
+        return self.strength > 1
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
+class Conditioning:
     """Some rows, with what is known of each before its outcomes."""
 
     data: Transitions
@@ -45,32 +56,41 @@ class Setting:
     cluster: Tensor  # [n], from 0
     belief: Tensor  # [n, K]: q, or a single 1
 
-    def take(self, rows: Tensor) -> "Setting":
+    @classmethod
+    def sampled(
+        cls, data: Transitions, features: Features, clusters: Clusters, mass: Tensor, belief: Tensor
+    ) -> tuple["Conditioning", Tensor]:
+        """On enough rows for a test, in whole clusters from all over the logs. Also gives those rows."""
+        most = features.sample_rows
+        rows = (clusters.ranks(0) <= most / len(data)).nonzero()[: 2 * most, 0]
+        return cls(data, features, mass, clusters.of_row, belief).take(rows), rows
+
+    def take(self, rows: Tensor) -> "Conditioning":
         cluster = self.cluster[rows].unique_consecutive(return_inverse=True)[1]
-        return Setting(self.data.take(rows), self.features, self.mass[rows], cluster, self.belief[rows])
+        return Conditioning(self.data.take(rows), self.features, self.mass[rows], cluster, self.belief[rows])
 
     def outcomes(self) -> dict[str, Tensor]:
-        """The `surprises` of each part of the outcome, which are 0 on rows that do not show it."""
+        """The `residuals` of each part of the outcome, which are 0 on rows that do not show it."""
         data = self.data
         after = state_terms(replace(data, state=data.next_state), self.features)[:, :MOVES]
         paid = torch.stack([data.terminal.double(), standardised(data.reward).clamp(-5, 5)], 1)
-        endings, rewards = self.surprises(standardised(paid)).split(1, 2)
-        moves = self.surprises(standardised(after.double()), data.moved)
+        endings, rewards = self.residuals(standardised(paid)).split(1, 2)
+        moves = self.residuals(standardised(after.double()), data.moved)
         return {"endings": endings, "rewards": rewards, "moves": moves}
 
-    def surprises(self, values: Tensor, shown: Tensor | None = None) -> Tensor:
+    def residuals(self, values: Tensor, shown: Tensor | None = None) -> Tensor:
         """[K, n, J]: `values` less their prediction at each level, times the root of the belief in it."""
         found = []
         for belief in self.belief.T if shown is None else self.belief.T * shown:
-            found.append(belief.sqrt()[:, None] * self._residuals(values, belief * self.mass))
+            found.append(belief.sqrt()[:, None] * self._regression(values, belief * self.mass))
         return torch.stack(found)
 
-    def sign(self, outcomes: Tensor, terms: Tensor, level: float) -> Sign:
-        """From `surprises` of both. `level` is the chance of a false sign."""
+    def test(self, outcomes: Tensor, terms: Tensor, level: float) -> Dependence:
+        """From `residuals` of both. `level` is the chance of a false finding."""
         clusters = int(self.cluster[-1]) + 1
         if clusters < 3 or not outcomes.shape[2] * terms.shape[2]:
-            return Sign()
-        mass, found = self.mass / self.mass.sum(), [Sign()]
+            return Dependence()
+        mass, found = self.mass / self.mass.sum(), [Dependence()]
         critical = -float(stdtrit(clusters - 1, level / (2 * outcomes.shape[2] * terms.shape[2])))
         squares = terms.square().sum(0)
         spread, evenly = (mass @ squares).sqrt(), mass.square() @ squares
@@ -87,19 +107,10 @@ class Setting:
             even = (mass @ outcome.square().sum(0)) * evenly
             error = torch.maximum(clusters * sums.var(0), even).sqrt()
             # A term that the state all but fixes has nothing to add, and leaves only errors of fit.
-            size, threshold = (own / spread.clamp_min(0.3) for own in (sums.sum(0).abs(), critical * error))
-            found += map(Sign, size.tolist(), threshold.clamp_min(self.features.negligible).tolist())
-        return max(found, key=lambda own: own.correlation / own.threshold)
+            size, threshold = torch.stack([sums.sum(0).abs(), critical * error]) / spread.clamp_min(0.3)
+            found += map(Dependence, size.tolist(), threshold.clamp_min(self.features.negligible).tolist())
+        return max(found, key=lambda dependence: dependence.strength)
 
     @cached_property
-    def _residuals(self) -> Callable[[Tensor, Tensor], Tensor]:
+    def _regression(self) -> Callable[[Tensor, Tensor], Tensor]:
         return self.features.residuals(self.data, self.cluster)
-
-
-def sampled(data: Transitions, cluster: Tensor) -> Tensor:
-    """Enough rows for a test, in whole clusters from all over the logs."""
-    most = ROWS if data.discrete else MEASURED_ROWS
-    order = torch.randperm(int(cluster[-1]) + 1, generator=torch.Generator().manual_seed(0)).to(
-        cluster.device
-    )
-    return (order[cluster] <= len(order) * most / len(data)).nonzero()[: 2 * most, 0]
