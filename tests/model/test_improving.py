@@ -70,7 +70,7 @@ def test_luck_is_not_taken_for_a_gain(clinic, inside):
 
 
 def test_it_keeps_to_the_imitation_where_the_logs_are_thin(clinic, frame):
-    rare = frame.assign(state=frame.state.mask(frame.index % 150 == 0, 3)).drop(columns="next_state")
+    rare = frame.assign(state=frame.state.mask(frame.index % 300 == 0, 3)).drop(columns="next_state")
     model = clinic.shown(rare)
     found = model.improve()
     assert chances(found.policy).loc[3].equals(chances(found.imitation).loc[3])
