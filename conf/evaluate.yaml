@@ -13,6 +13,7 @@ seed: stored  # Accepted only if it is the checkpoint's
 objective: stored  # average, episode, discounted or horizon
 gamma: stored  # The discount, for objective=discounted
 horizon: stored  # The number of steps to sum, for objective=horizon
+prefer: stored  # higher, or lower if the reward is a cost or a risk
 ratio:
   name: stored  # How the stationary ratio is found: game or kernel
   moment: stored  # flow, or the paper's stationary

@@ -19,6 +19,7 @@ seed: stored  # The seed of everything random. A checkpoint fixes it
 objective: stored  # average, episode, discounted or horizon
 gamma: stored  # The discount, for objective=discounted
 horizon: stored  # The number of steps to sum, for objective=horizon
+prefer: stored  # higher, or lower if the reward is a cost or a risk
 ratio:
   name: stored  # How the stationary ratio is found when judging: game or kernel
   moment: stored  # flow, or the paper's stationary

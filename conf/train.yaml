@@ -15,6 +15,7 @@ seed: 0  # The seed of everything random
 objective: average  # average, episode, discounted or horizon
 gamma: 0.99  # The discount, for objective=discounted
 horizon: null  # The number of steps to sum, for objective=horizon
+prefer: higher  # higher, or lower if the reward is a cost or a risk
 values: auto  # The values' features on measurements: auto, kernel or neural
 weights: free  # The balancing weights: free or simplex
 baselines: false  # Also run the paper's four baselines (discrete states)

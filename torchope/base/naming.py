@@ -22,6 +22,7 @@ EVALUATION = {
     "objective": "objective",
     "gamma": "gamma",
     "horizon": "horizon",
+    "prefer": "prefer",
     "ratio": "ratio",
     "ratio.moment": "moment",
     "ratio.steps": "ratio_steps",

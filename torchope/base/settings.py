@@ -24,6 +24,7 @@ LINKS = (
 
 _CHOICES = {
     "objective": ("average", "episode", "discounted", "horizon"),
+    "prefer": ("higher", "lower"),
     "latent": ("neural", "oracle", "given", "none"),
     "kind": ("auto", "discrete", "continuous"),
     "ratio": ("game", "kernel"),
@@ -58,6 +59,7 @@ class Settings:
     baselines: bool = False
     strength: float | None = None
     values: str | type = "auto"  # or the user's learner
+    prefer: str = "higher"
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -108,6 +110,11 @@ class Settings:
 
     def plain(self) -> dict[str, object]:
         return asdict(self) | {"values": getattr(self.values, "__name__", self.values)}
+
+    @property
+    def sign(self) -> int:
+        """What turns a value into one of which more is better."""
+        return -1 if self.prefer == "lower" else 1
 
     @property
     def steps(self) -> int | None:

@@ -66,6 +66,17 @@ class Inference:
             self.to_estimate - other.to_estimate,
         )
 
+    def times(self, factor: float) -> "Inference":
+        """A multiple that is not negative. It has no limits, as it is only there to be subtracted."""
+        return Inference(
+            factor * self.centre,
+            self.error.times(factor),
+            {name: replace(bound, loadings=factor * bound.loadings) for name, bound in self.biases.items()},
+            {name: answer.times(factor) for name, answer in self.identified_set.items()},
+            to_limit=factor * self.to_limit,
+            to_estimate=factor * self.to_estimate,
+        )
+
     def allowing(self, biases: Mapping[str, BiasBound]) -> "Inference":
         return replace(self, biases={**self.biases, **biases})
 

@@ -42,6 +42,10 @@ class SamplingError:
         terms = {name: torch.as_tensor(self.terms.get(name, 0) - other.terms.get(name, 0)) for name in names}
         return SamplingError(self.influence - other.influence, terms, self.jumps - other.jumps)
 
+    def times(self, factor: float) -> "SamplingError":
+        terms = {name: factor * loadings for name, loadings in self.terms.items()}
+        return replace(self, influence=factor * self.influence, terms=terms, jumps=factor * self.jumps)
+
     def plus(self, name: str, loadings: Tensor | float) -> "SamplingError":
         return replace(self, terms={**self.terms, name: torch.as_tensor(loadings, dtype=torch.float64)})
 

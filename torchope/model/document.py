@@ -7,6 +7,8 @@ import numpy as np
 
 from torchope.base.settings import Settings
 from torchope.diagnostics import sensitivity
+from torchope.inference.interval import Inference
+from torchope.inference.ratios import ratio
 from torchope.inference.sampling import LEVEL
 from torchope.model.assessment import Assessment, Entry
 from torchope.model.bounding import FURTHER, PLOTTED, Bounding
@@ -30,14 +32,14 @@ def document(
     """`about` is `describe(fitted)`."""
     rows, scale, pairs = fitted.logs._rows, bounding.scale, list(combinations(range(len(policies)), 2))
     answers = [bounding.reported(policy) for policy in policies]
-    out = ruled_out(
-        len(policies), {(first, second): answers[first] - answers[second] for first, second in pairs}
-    )
+    gaps = {(first, second): answers[first] - answers[second] for first, second in pairs}
+    out = ruled_out(len(policies), gaps, settings.sign)
     return {
         "format": FORMAT,
         "objective": settings.objective,
         "gamma": settings.gamma if settings.objective == "discounted" else None,
         "horizon": settings.steps,
+        "prefer": settings.prefer,
         "level": LEVEL,
         "identification": fitted.confounder.findings.identification,
         "policies": [
@@ -125,8 +127,14 @@ def _difference(fitted: Fitted, first: Assessment, second: Assessment, bounding:
         "estimate": reported.estimate,
         "interval": [low, high],
         "distinguishable": low > 0 or high < 0,
+        "ratio": _ratio(fitted, bounding.reported(first), bounding.reported(second)),
         "reversing_error": reversing,
         "bounds": bounding.stated(first, second),
         "reversing_strength": bounding.reversing_strength(first, second),
         "labels_needed": needed,
     }
+
+
+def _ratio(fitted: Fitted, first: Inference, second: Inference) -> Entry | None:
+    found = ratio(first, second) if fitted.data.reward.min() >= 0 else None
+    return None if found is None else {"estimate": found[0], "interval": found[1]}

@@ -72,9 +72,9 @@ class Model:
             policy: A table (a file or a data frame), an array [states, actions], a function from states to
                 probabilities, an `nn.Module`, or a function's address such as "rules.py:firm".
             name: What to call it in the result.
-            **settings: Any of objective, gamma, horizon, ratio, moment, ratio_steps, weights, baselines and
-                strength, in place of those that the model was fitted with. `values` may also be a subclass of
-                `torchope.estimators.ValueLearner`.
+            **settings: Any of objective, gamma, horizon, prefer, ratio, moment, ratio_steps, weights,
+                baselines and strength, in place of those that the model was fitted with. `values` may also be
+                a subclass of `torchope.estimators.ValueLearner`.
         """
         if isinstance(policy, list | tuple) and policy and all(map(self._is_whole_policy, policy)):
             raise TorchopeError("evaluate takes one policy. For a list of them, use compare.")

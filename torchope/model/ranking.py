@@ -9,11 +9,11 @@ SURE = 2.8  # standard errors: a gap this large is told from 0 four times in fiv
 LEAST_LABELS = 100  # effective ones, under each policy's weights
 
 
-def ruled_out(count: int, differences: dict[tuple[int, int], Inference]) -> list[bool]:
+def ruled_out(count: int, differences: dict[tuple[int, int], Inference], sign: int = 1) -> list[bool]:
     """The best policy meets every other, so each meeting gets an equal part of the chance of a mistake."""
     out = [False] * count
     for (first, second), difference in differences.items():
-        low, high = difference.interval(1 - (1 - LEVEL) / (count - 1))
+        low, high = sorted(sign * end for end in difference.interval(1 - (1 - LEVEL) / (count - 1)))
         out[first] |= high < 0
         out[second] |= low > 0
     return out

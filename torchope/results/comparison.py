@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torchope.base.errors import TorchopeError
 from torchope.base.files import write_atomically
@@ -11,9 +11,21 @@ from torchope.base.naming import with_python_note
 from torchope.base.paths import expanded, run_file
 from torchope.results.display import as_text
 from torchope.results.document import Document, plain, read_document, to_json
+from torchope.results.frames import frame
 from torchope.results.report.page import render
 from torchope.results.result import Bounds, Interval, Result, bounds_of, interval_of
 from torchope.results.wording import distinguishable
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class Ratio:
+    """The first policy's value over the second's."""
+
+    estimate: float
+    interval: Interval
 
 
 @dataclass(frozen=True)
@@ -28,6 +40,7 @@ class Difference:
     reversing_error: float | None
     reversing_strength: float | None = None
     bounds: Bounds | None = None
+    ratio: Ratio | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,7 +52,8 @@ class Comparison:
         differences: For every pair, the `first` one's value minus the `second`'s, with its `estimate`, its
             `interval`, whether the two are `distinguishable`, and the `reversing_error`: the smallest error
             in the confounder's posterior that could reverse them. The `reversing_strength` is the least sway
-            of a hidden cause that could, and `bounds` are as in a `Result`.
+            of a hidden cause that could, and `bounds` are as in a `Result`. Where rewards are never
+            negative, `ratio` has the `estimate` and `interval` of the first over the second.
     """
 
     policies: tuple[Result, ...]
@@ -54,6 +68,7 @@ class Comparison:
             "objective",
             "gamma",
             "horizon",
+            "prefer",
             "identification",
             "logging",
             "confounder",
@@ -81,6 +96,10 @@ class Comparison:
         """All that `result.json` holds."""
         return plain(self._document)
 
+    def to_frame(self, table: str = "policies") -> "pd.DataFrame":
+        """A data frame of the "policies" or "differences". An unbounded end is infinite."""
+        return frame(self._document, table)
+
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write `report.html` and `result.json` into a folder, in place of any that are there."""
         # result.json marks a finished run, so it comes last.
@@ -95,6 +114,7 @@ class Comparison:
 
 
 def _difference(entry: Document) -> Difference:
+    ratio = entry.get("ratio")
     return Difference(
         entry["first"],
         entry["second"],
@@ -104,4 +124,5 @@ def _difference(entry: Document) -> Difference:
         entry.get("reversing_error"),
         entry.get("reversing_strength"),
         bounds_of(entry),
+        Ratio(ratio["estimate"], interval_of(ratio["interval"])) if ratio else None,
     )

@@ -10,13 +10,15 @@ WIDTH = 100
 
 
 def as_text(document: Document) -> str:
-    blocks = [_paragraph(doubts.opening(document)), wording.quantity(document).capitalize()]
+    blocks = [_paragraph(doubts.opening(document)), wording.title(document)]
     blocks.insert(0, _paragraph(improvement.verdict(document), *improvement.sentences(document)))
     blocks += [_aligned(part) for part in _side_by_side(wording.table(document))]
     context = (wording.logging_sentence(document), wording.identification_sentence(document))
     blocks.append(_paragraph(*context, wording.form_sentence(document), doubts.proxies_alone(document)))
     if pairs := wording.difference_table(document):
         blocks.append(_aligned(pairs, words=(0, 3)))
+    if ratios := wording.ratio_table(document):
+        blocks.append(_aligned(ratios))
     if wording.has_bounds(document) and (pairs := wording.reversal_table(document)):
         blocks.append(_aligned(pairs))
     blocks.append(_paragraph(doubts.contenders(document), doubts.reversal(document)))

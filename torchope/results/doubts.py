@@ -52,7 +52,7 @@ def _labels(document: Document) -> str:
 
 def deciding(document: Document) -> list[Document]:
     """The leader's differences from the other policies, or a lone policy's from the logging one."""
-    leader = max(document["policies"], key=lambda policy: policy["estimate"])["name"]
+    leader = wording.leader(document)["name"]
     pairs = (
         document.get("differences", []) if len(document["policies"]) > 1 else wording.differences(document)
     )
@@ -83,7 +83,7 @@ def reversal_of(document: Document, pair: Document) -> str:
     about, strength, names = (
         document["bounding"],
         pair["reversing_strength"],
-        " and ".join(wording.ranked(pair)),
+        " and ".join(wording.ranked(document, pair)),
     )
     if strength == 1:
         return f"The intervals already let {names} change places, at a hidden cause's least strength, 1."

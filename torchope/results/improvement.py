@@ -31,12 +31,15 @@ def sentences(document: Document) -> list[str]:
         f"The gain is {gap(IMITATION)} over the imitation, which is what was usually done in each state, "
         f"and {gap(wording.LOGGING)} over the {wording.LOGGING}."
     ]
-    if pairs[wording.LOGGING]["estimate"] < 0 and wording.distinguishable(pairs[wording.LOGGING]):
+    if wording.sign(document) < 0:
+        found.append("Lower is better here, so a gain is a change below 0.")
+    against_logs = pairs[wording.LOGGING]
+    if wording.sign(document) * against_logs["estimate"] < 0 and wording.distinguishable(against_logs):
         found.append("It does worse than those who made the logs, who may have seen more than the state.")
     if START in pairs:
         found.append(f"Over the policy that it started from, the gain is {gap(START)}.")
     if TREE in pairs:
-        found.append(f"Following the tree in its place would cost {gap(TREE)}; below 0, it gains.")
+        found.append(f"Over the tree, the gain is {gap(TREE)}: that is what following the tree would cost.")
     if not about["departures"]:
         found.append("The policy is the imitation: the logs vouch for no departure from it.")
     part = (

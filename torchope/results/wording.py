@@ -67,6 +67,10 @@ def quantity(document: Document) -> str:
     return "return per episode" if document["objective"] == "episode" else "average reward per step"
 
 
+def title(document: Document) -> str:
+    return quantity(document).capitalize() + " (lower is better)" * (sign(document) < 0)
+
+
 def interval_name(document: Document) -> str:
     if (document.get("bounding") or {}).get("as_interval"):
         return bounds_name(document)
@@ -162,16 +166,25 @@ def distinguishable(difference: Document) -> bool:
     return bool(difference.get("distinguishable", excludes_zero))
 
 
-def ranked(difference: Document) -> tuple[str, str]:
-    """The names of the policy with the higher estimate and of the other, as a sentence would have them."""
+def sign(document: Document) -> int:
+    """What turns a value into one of which more is better."""
+    return -1 if document.get("prefer") == "lower" else 1
+
+
+def leader(document: Document) -> Document:
+    return max(document["policies"], key=lambda policy: sign(document) * policy["estimate"])
+
+
+def ranked(document: Document, difference: Document) -> tuple[str, str]:
+    """The names of the policy with the better estimate and of the other, as a sentence would have them."""
     first, second = difference["first"], difference["second"]
     second = f"the {LOGGING}" if second == LOGGING else second
-    return (first, second) if (difference["estimate"] or 0) >= 0 else (second, first)
+    return (first, second) if sign(document) * (difference["estimate"] or 0) >= 0 else (second, first)
 
 
-def verdict(difference: Document) -> str:
-    higher, _ = ranked(difference)
-    return f"{higher} is better" if distinguishable(difference) else "the logs cannot tell them apart"
+def verdict(document: Document, difference: Document) -> str:
+    better, _ = ranked(document, difference)
+    return f"{better} is better" if distinguishable(difference) else "the logs cannot tell them apart"
 
 
 def difference_table(document: Document) -> list[list[str]]:
@@ -181,11 +194,25 @@ def difference_table(document: Document) -> list[list[str]]:
             f"{pair['first']} - {pair['second']}",
             figures.number(pair["estimate"]),
             figures.interval(pair["interval"]),
-            verdict(pair),
+            verdict(document, pair),
         ]
         for pair in differences(document)
     ]
     return [["difference", "estimate", interval_name(document), ""], *rows] if rows else []
+
+
+def ratio_table(document: Document) -> list[list[str]]:
+    figures = Figures(decimals=3, digits=4)
+    rows = [
+        [
+            f"{pair['first']} / {pair['second']}",
+            figures.number(pair["ratio"]["estimate"]),
+            figures.interval(pair["ratio"]["interval"]),
+        ]
+        for pair in differences(document)
+        if pair.get("ratio")
+    ]
+    return [["ratio", "estimate", interval_name(document)], *rows] if rows else []
 
 
 def reversal_table(document: Document) -> list[list[str]]:

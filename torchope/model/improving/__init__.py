@@ -45,13 +45,14 @@ def improve(
     targets += [] if limits.start is None else [replace(limits.start, name=START)]
     document = compare(halves.judging, targets).to_dict()
     tables = map(choosing.situations.laid_out, targets[:2])
-    low = document["differences"][0]["interval"][0]
+    worst = document["differences"][0]["interval"][settings.sign < 0]
     document["logs"] |= _size(fitted) | {"transitions": len(fitted.data)}
     files = policy_files(policies[IMPROVED], policies.get(TREE))
     document["improvement"] = {
         **asdict(asked),
         # Two policies that are the same differ by rounding.
-        "shown": low is not None and low > 1e-12 * abs(document["policies"][0]["estimate"]),
+        "shown": worst is not None
+        and settings.sign * worst > 1e-12 * abs(document["policies"][0]["estimate"]),
         **{name: _size(part) for name, part in parts.items()},
         "cut_in_time": halves.in_time,
         "forbidden": list(map(str, limits.bans)),

@@ -47,11 +47,11 @@ def departures(choosing: Guide, judging: Guide, policy: Tensor, imitation: Tenso
         before, after = (
             np.average(own.cpu().numpy()[inside], 0, visits[inside] + 1e-300) for own in (imitation, policy)
         )
-        share, gain = visits[inside].sum() / visits.sum(), gains[inside].sum()
+        share, gain = visits[inside].sum() / visits.sum(), judging.settings.sign * gains[inside].sum()
         found.append({"where": place.where, "share": share, "before": before, "after": after, "gain": gain})
         if rows.dose is not None:
             found[-1]["doses"] = list(_by_column(rows, np.stack([before, after])))
-    return sorted(found, key=lambda own: -own["gain"])
+    return sorted(found, key=lambda own: -judging.settings.sign * own["gain"])
 
 
 def _by_column(rows: Rows, weights: np.ndarray) -> Iterator[dict[str, Any]]:

@@ -30,7 +30,10 @@ from torchope.model.targets import estimand_for
 
 @dataclass(frozen=True, eq=False)
 class Guide:
-    """Policies are [situations, A]. An objective without a horizon has one step, which stands for all."""
+    """Policies are [situations, A]. An objective without a horizon has one step, which stands for all.
+
+    More is better in all that it gives, so a cost changes its sign.
+    """
 
     fitted: Fitted
     settings: Settings
@@ -47,7 +50,7 @@ class Guide:
         return [model.chosen(self.settings) for model in (first, *self.fitted.identified_set())]
 
     def value(self, policy: Tensor) -> float:
-        return self._estimand(policy).plug_in(self.models[0].learner)
+        return self.settings.sign * self._estimand(policy).plug_in(self.models[0].learner)
 
     def slopes(self, policy: Tensor, following: Tensor | None = None) -> Slopes:
         """Where `policy` goes, and each action's worth there if it acts afterwards, or `following` does."""
@@ -101,7 +104,7 @@ class Guide:
             visits = model.data.presence * nodes.at_states(ratio).clamp_min(0)
             # A situation that this policy never reaches may be reached by the next.
             visits = (visits + 1e-12 * (situations.evidence(step) + 1e-6))[:, None] / len(model.data)
-            worth = advantages(stage.values, model.posterior, shares, ratio)
+            worth = self.settings.sign * advantages(stage.values, model.posterior, shares, ratio)
             sums[situations.phase(step)] += situations.gather(torch.cat([visits, visits * worth], 1))
         sums = sums.flatten(0, 1)
         return sums[:, 0], sums[:, 1:] / sums[:, :1].clamp_min(1e-300)

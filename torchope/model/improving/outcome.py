@@ -51,7 +51,7 @@ class Improvement:
 
     @property
     def gain_shown(self) -> bool:
-        """Whether the interval for the gain over the imitation lies above 0."""
+        """Whether the interval for the gain over the imitation lies on the preferred side of 0."""
         return self.result._document["improvement"]["shown"]
 
     def save(self, folder: str | os.PathLike[str]) -> None:

@@ -17,7 +17,7 @@ def brief(value: object) -> str:
 
 def headline(document: Document) -> str:
     policies, quantity = document["policies"], wording.quantity(document)
-    best = max(policies, key=lambda policy: policy["estimate"])
+    best, stem = wording.leader(document), "high" if wording.sign(document) > 0 else "low"
     if len(policies) == 1:
         value = wording.Figures.of(document).number(best["estimate"])
         return f"The {quantity} of {best['name']} is estimated at {value}."
@@ -34,8 +34,8 @@ def headline(document: Document) -> str:
     if rivals:
         return f"The logs cannot tell {best['name']} apart from {' or '.join(rivals)}."
     if wording.warnings(document):
-        return f"{best['name']} has the highest estimate, but there are reasons for doubt."
-    return f"{best['name']} has the {'higher' if len(policies) == 2 else 'highest'} {quantity}."
+        return f"{best['name']} has the {stem}est estimate, but there are reasons for doubt."
+    return f"{best['name']} has the {stem}{'er' if len(policies) == 2 else 'est'} {quantity}."
 
 
 def range_of(document: Document, ends: list[float | None]) -> str:
@@ -49,15 +49,15 @@ def range_of(document: Document, ends: list[float | None]) -> str:
 
 
 def comparison(document: Document, pair: Document) -> str:
-    higher, lower = wording.ranked(pair)
+    better, worse = wording.ranked(document, pair)
     low, high = pair["interval"]
     if (pair["estimate"] or 0) < 0:
         low, high = (None if end is None else -end for end in (high, low))
     gap = wording.Figures.of(document).number(abs(pair["estimate"] or 0))
     interval = f"{wording.interval_name(document)}: {range_of(document, [low, high])}"
     if wording.distinguishable(pair):
-        return f"{_opening(higher)} is better than {lower} by {gap} ({interval})."
-    return f"The logs cannot tell {higher} and {lower} apart: the first leads by {gap} ({interval})."
+        return f"{_opening(better)} is better than {worse} by {gap} ({interval})."
+    return f"The logs cannot tell {better} and {worse} apart: the first leads by {gap} ({interval})."
 
 
 def adjustment(document: Document) -> str | None:
@@ -66,8 +66,8 @@ def adjustment(document: Document) -> str | None:
     naive = [policy.get("estimates", {}).get("unadjusted", {}).get("value") for policy in policies]
     if None in naive or wording.warnings(document):
         return None
-    seeming = policies[naive.index(max(naive))]["name"]
-    best = max(policies, key=lambda policy: policy["estimate"])["name"]
+    seeming = policies[naive.index(max(naive, key=lambda value: wording.sign(document) * value))]["name"]
+    best = wording.leader(document)["name"]
     for pair in document.get("differences", ()):
         if {pair["first"], pair["second"]} == {seeming, best} and wording.distinguishable(pair):
             return f"Ignoring the hidden confounder would have picked {seeming} instead of {best}."

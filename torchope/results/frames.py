@@ -1,0 +1,52 @@
+"""A result document's tables as data frames, with one row for each estimate."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from torchope.base.errors import TorchopeError
+from torchope.results import wording
+from torchope.results.document import Document
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_FIGURES = ["estimate", "low", "high"]
+_COLUMNS = {
+    "policies": ["policy", *_FIGURES, "standard_error", "ruled_out", "warnings"],
+    "differences": ["first", "second", *_FIGURES, "distinguishable", "ratio", "ratio_low", "ratio_high"],
+}
+
+
+def frame(document: Document, table: str) -> pd.DataFrame:
+    # Slow to load, and the command's results never need it.
+    import pandas as pd
+
+    if table not in _COLUMNS:
+        raise TorchopeError(f"There is no table {table!r}. Choose one of: {', '.join(_COLUMNS)}.")
+    rows = {"policies": _policies, "differences": _differences}[table](document)
+    return pd.DataFrame(list(rows), columns=_COLUMNS[table])
+
+
+def _policies(document: Document) -> Iterator[Document]:
+    for policy in document["policies"]:
+        codes = ", ".join(dict.fromkeys(warning["code"] for warning in policy.get("warnings", ())))
+        yield policy | _ends(policy["interval"]) | {"policy": policy["name"], "warnings": codes}
+
+
+def _differences(document: Document) -> Iterator[Document]:
+    for pair in wording.differences(document):
+        row = pair | _ends(pair["interval"]) | {"distinguishable": wording.distinguishable(pair)}
+        if ratio := row.pop("ratio", None):
+            row |= {"ratio": ratio["estimate"]} | _ends(ratio["interval"], "ratio_")
+        yield row
+
+
+def _ends(interval: list[float | None], prefix: str = "") -> Document:
+    low, high = interval
+    return {
+        f"{prefix}low": -math.inf if low is None else low,
+        f"{prefix}high": math.inf if high is None else high,
+    }
