@@ -52,7 +52,7 @@ def test_a_chain_goes_on_for_one_unobserved_row_after_each_that_has_no_successor
 def test_a_head_is_the_same_by_cell_as_by_row(chained):
     model = chained._fitted.confounder.learned
     network, few = model.network, model.rows.take(slice(3))
-    assert 2 * network.cells.shape[1] < len(model.rows)
+    assert 2 * model.rows.cells < len(model.rows)
     for head in network.heads:
         by_cell, by_row = (network.head(head, network.inputs(own)) for own in (model.rows, few))
         torch.testing.assert_close(by_cell[..., :3], by_row)
@@ -97,9 +97,8 @@ def test_the_gradient_of_a_figure_that_reads_the_next_level(chained):
     stakes = lever * (model.posterior().succession @ worth[:, :, None])[..., 0]
     gradient = model.delta_method.gradient(stakes, lever[:, :, None] * worth[:, None])
     direction, figures = gradient / gradient.norm(), []
-    heads = model.delta_method.sample[0].heads
     for step in (0.01, -0.02):
-        for (_, term), change in zip(heads.terms, heads.split(direction), strict=True):
+        for _, term, change in model.network.by_term(direction):
             term.weight.data += step * change
         moved = model.posterior()
         figures.append(torch.einsum("nu,nuv,nv->", moved.full * lever, moved.succession, worth) / len(lever))

@@ -1,8 +1,10 @@
 """The forward and backward passes over a chain of levels.
 
-All rows are one chain: at a trajectory's first row, the step is the same from every level. Neighbouring steps
-are multiplied in pairs, so n rows take log n rounds however they are cut into trajectories. In memory the
-rows come last, as sums and products are slow over a short last dimension.
+With A(u₋, u) = p(u, the row | u₋), the forward pass α is the product of the A before a row, the backward pass
+β that of those after it, and ξ(u₋, u) ∝ α(u₋) A(u₋, u) β(u) (Rabiner, 1989). All rows are one chain: at a
+trajectory's first row, A is the same from every level. Neighbours are multiplied in pairs, so n rows take log
+n rounds (Hassan, Särkkä and García-Fernández, 2021). In memory the rows come last, as sums and products are
+slow over a short last dimension.
 """
 
 import torch
@@ -18,10 +20,10 @@ def smooth(steps: Tensor) -> tuple[Tensor, Tensor]:
     `steps`, [n, K, K] in float64, is p(u, the row | u₋).
     """
     steps = steps.permute(1, 2, 0).contiguous()
-    before, after = forward_backward(steps)
-    pairs = before[:, None] * steps
+    forward, backward = forward_backward(steps)
+    pairs = forward[:, None] * steps
     likelihood = pairs.sum((0, 1))
-    pairs = pairs.mul_(after)
+    pairs = pairs.mul_(backward)
     return pairs.div_(pairs.sum((0, 1))).permute(2, 0, 1), likelihood
 
 
@@ -42,7 +44,7 @@ def smoothed_transitions(pairs: Tensor) -> Tensor:
 
 
 def forward_backward(steps: Tensor) -> tuple[Tensor, Tensor]:
-    """From [K, K, n]: what earlier rows say of u₋, and what later rows say of u, each [K, n]."""
+    """From [K, K, n]: the forward pass at u₋ and the backward pass at u, each [K, n]."""
     levels, _, rows = steps.shape
     if rows == 1:
         return steps.new_full((levels, 1), 1 / levels), steps.new_full((levels, 1), 1 / levels)
@@ -52,10 +54,10 @@ def forward_backward(steps: Tensor) -> tuple[Tensor, Tensor]:
     both = left[:, :1] * right[0]
     for level in range(1, levels):
         both.addcmul_(left[:, level, None], right[level])
-    before, after = forward_backward(_scaled(both))
+    forward, backward = forward_backward(_scaled(both))
     return (
-        torch.stack([before, _scaled(left.mul_(before[:, None]).sum(0))], 2).flatten(1)[:, :rows],
-        torch.stack([_scaled(right.mul_(after).sum(1)), after], 2).flatten(1)[:, :rows],
+        torch.stack([forward, _scaled(left.mul_(forward[:, None]).sum(0))], 2).flatten(1)[:, :rows],
+        torch.stack([_scaled(right.mul_(backward).sum(1)), backward], 2).flatten(1)[:, :rows],
     )
 
 

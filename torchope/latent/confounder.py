@@ -7,6 +7,7 @@ from torchope.base.runtime import Runtime
 from torchope.base.settings import NO_ORACLE, Settings
 from torchope.features.kernels import Features
 from torchope.features.transitions import Transitions
+from torchope.latent.columns.plan import make_plan
 from torchope.latent.known import given_posterior, no_posterior, oracle_posterior, propensity_posterior
 from torchope.latent.learned import Learned
 from torchope.latent.posterior import Posterior
@@ -26,30 +27,24 @@ class Confounder:
 def find_confounder(
     data: Transitions, features: Features, settings: Settings, runtime: Runtime, oracle: Oracle | None
 ) -> Confounder:
-    names, known = data.evidence.label_names, Findings(settings.latent, [])
+    seed, names = settings.seed, data.evidence.label_names
+    known = Findings(settings.latent, [])
     if settings.latent == "none":
-        return Confounder(no_posterior(data, features, settings.seed), names, known)
+        return Confounder(no_posterior(data, features, seed), names, known)
     if settings.latent == "given":
-        return Confounder(
-            given_posterior(data, features, settings.seed), data.evidence.posterior_levels, known
-        )
+        return Confounder(given_posterior(data, features, seed), data.evidence.posterior_levels, known)
     if settings.latent == "oracle":
         if oracle is None:
             raise TorchopeError(NO_ORACLE)
         return Confounder(oracle_posterior(oracle, data), oracle.levels, known)
     if data.evidence.propensity is not None:
-        return Confounder(
-            propensity_posterior(data, features, settings.seed), None, Findings("propensity", [])
-        )
+        return Confounder(propensity_posterior(data, features, seed), None, Findings("propensity", []))
 
     # Lightning takes seconds to load, and only this path trains.
-    from torchope.latent.search.learning import learn
+    from torchope.latent.search.choosing import choose
+    from torchope.latent.search.fitting import Fitter
 
-    learned, alternatives, findings = learn(data, features, settings, runtime)
-    return Confounder(
-        learned.posterior(),
-        names if learned.network.plan.labelled and not learned.form.continuous else None,
-        findings,
-        learned,
-        alternatives,
-    )
+    plan = make_plan(data, features, settings)
+    learned, alternatives, findings = choose(Fitter(plan, data, features, settings, runtime))
+    named = plan.labelled and not learned.form.continuous
+    return Confounder(learned.posterior(), names if named else None, findings, learned, alternatives)

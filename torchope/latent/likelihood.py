@@ -1,4 +1,4 @@
-"""The likelihood of a row at each level u of the confounder:
+"""The emissions of a hidden Markov model with inputs: the likelihood of a row at each level u,
 
     p(u | …) · p(proxies | u, …) · 1{label = u} · π_b(a | s, u, …) · p(s' | s, a, u) · p(r | s, a, u, …)
 
@@ -15,8 +15,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchope.latent.chain import TINY, smooth
-from torchope.latent.columns.observed import Observed
-from torchope.latent.transitions import IMPOSSIBLE
+from torchope.latent.columns.observed import IMPOSSIBLE, Observed
 
 COMPONENTS = 3
 LEAST_LOG_SCALE = -4.0
@@ -24,9 +23,10 @@ EXPLORING = -3.0  # the logit of that share, before training
 
 # By head: [K or 1, width, n or 1]. A part's head holds its logits, then locations, then log scales.
 Natural = dict[str, Tensor]
+Emissions = dict[str, list[Tensor]]
 
 
-def log_emissions(natural: Natural, rows: Observed) -> dict[str, list[Tensor]]:
+def log_emissions(natural: Natural, rows: Observed) -> Emissions:
     """Each factor of the likelihood, [K, n], by the part of the row that it belongs to.
 
     In a chain, the factor of the level itself has two levels, and is `natural["steps"]`.
@@ -39,28 +39,38 @@ def log_emissions(natural: Natural, rows: Observed) -> dict[str, list[Tensor]]:
         emissions["label"] = [IMPOSSIBLE * ((rows["label"] >= 0) & (rows["label"] != level))]
     for part, (sizes, measurements) in rows.layout.items():
         *logits, location, log_scale = natural[part].split([*sizes, measurements, measurements], 1)
-        if part == "action" and rows.menu is not None:
-            logits[0] = rows.menu.logits(logits[0])
-        if part == "next_state" and "successors" in rows.columns:
-            slots = torch.arange(sizes[0], device=level.device)[:, None]
-            logits[0] = logits[0] + IMPOSSIBLE * (slots >= rows["successors"])
-        if part == "next_state" and "possible_choices" in rows.columns:
-            emissions[part] = [log_any_choice(logits[0], rows["possible_choices"])]
+        if part == "action":
+            emissions[part] = [_log_action(logits[0], natural, rows)]
+        elif part == "next_state" and "successors" in rows.columns:
+            emissions[part] = [_log_successor(logits[0], rows)]
         else:
-            emissions[part] = [
-                log_choice(own, rows[f"{part}.choices"][index]) for index, own in enumerate(logits)
-            ]
-        if part == "action" and "action_noise" in natural:
-            emissions[part] = [exploring(emissions[part][0], natural["action_noise"][:, 0], sizes[0])]
+            emissions[part] = [log_choice(one, rows[f"{part}.choices"][i]) for i, one in enumerate(logits)]
         if measurements:
             measured[part] = location, log_scale, natural[f"{part}_noise"], rows[f"{part}.values"]
     for part, densities in zip(measured, _log_densities(list(measured.values())), strict=True):
         emissions[part] += densities
     if "copies" in rows.columns:
         emissions["proxy"] = [
-            emission * ~copy for emission, copy in zip(emissions["proxy"], rows["copies"], strict=True)
+            one * ~copy for one, copy in zip(emissions["proxy"], rows["copies"], strict=True)
         ]
     return emissions
+
+
+def _log_action(outputs: Tensor, natural: Natural, rows: Observed) -> Tensor:
+    chosen = log_choice(rows.menu.logits(outputs), rows["action.choices"][0])
+    if "action_noise" not in natural:
+        return chosen
+    return exploring(chosen, natural["action_noise"][:, 0], outputs.shape[1])
+
+
+def _log_successor(logits: Tensor, rows: Observed) -> Tensor:
+    """For an unseen next state, only a set that holds it is known, in bits. −1 is the set of all."""
+    slots = torch.arange(logits.shape[1], device=logits.device)[:, None]
+    logits = logits + IMPOSSIBLE * (slots >= rows["successors"])
+    if "possible_choices" not in rows.columns:
+        return log_choice(logits, rows["next_state.choices"][0])
+    possible = rows["possible_choices"] >> slots & 1
+    return (logits + IMPOSSIBLE * (1 - possible)).logsumexp(1) - logits.logsumexp(1)
 
 
 def _log_densities(parts: list[tuple[Tensor, Tensor, Tensor, Tensor]]) -> list[tuple[Tensor, ...]]:
@@ -69,29 +79,29 @@ def _log_densities(parts: list[tuple[Tensor, Tensor, Tensor, Tensor]]) -> list[t
         return [log_density(*part).unbind(1) for part in parts]
     locations, log_scales, noises, values = zip(*parts, strict=True)
     location, log_scale = (
-        torch.cat([own.expand(-1, -1, values[0].shape[1]) for own in side], 1)
+        torch.cat([part.expand(-1, -1, values[0].shape[1]) for part in side], 1)
         for side in (locations, log_scales)
     )
-    noise = torch.cat([own.unflatten(1, (3 * COMPONENTS, -1)) for own in noises], 2).flatten(1, 2)
+    noise = torch.cat([part.unflatten(1, (3 * COMPONENTS, -1)) for part in noises], 2).flatten(1, 2)
     densities = iter(log_density(location, log_scale, noise, torch.cat(values)).unbind(1))
-    return [tuple(islice(densities, len(own))) for own in values]
+    return [tuple(islice(densities, len(part))) for part in values]
 
 
-def log_joint(emissions: dict[str, list[Tensor]], without: tuple[str, ...] = ()) -> Tensor:
-    first, *rest = (emission for part, own in emissions.items() if part not in without for emission in own)
+def log_joint(emissions: Emissions, without: tuple[str, ...] = ()) -> Tensor:
+    first, *rest = (one for part, factors in emissions.items() if part not in without for one in factors)
     return sum(rest, first)
+
+
+def log_anchors(emissions: Emissions) -> Tensor:
+    """The log likelihood of the proxies and the label, [K, n]."""
+    factors = [*emissions.get("proxy", ()), *emissions.get("label", ())]
+    return sum(factors, torch.zeros_like(emissions["action"][0]))
 
 
 def log_choice(logits: Tensor, choice: Tensor) -> Tensor:
     """[K, C, n or 1] and [n] to [K, n]. A missing choice, −1, has probability 1."""
     table = logits.log_softmax(1).expand(-1, -1, len(choice))
     return table.gather(1, choice.clamp_min(0).long().expand(len(table), 1, -1))[:, 0] * (choice >= 0)
-
-
-def log_any_choice(logits: Tensor, possible: Tensor) -> Tensor:
-    """As `log_choice`, where only a set that holds the choice is known, in bits. −1 is the set of all."""
-    places = torch.arange(logits.shape[1], device=possible.device)[:, None]
-    return (logits + IMPOSSIBLE * (1 - (possible >> places & 1))).logsumexp(1) - logits.logsumexp(1)
 
 
 def exploring(log_chances: Tensor, noise: Tensor, actions: int) -> Tensor:

@@ -13,7 +13,7 @@ from torchope.training.steps import Steps
 
 GUIDED_SHARE = 0.15
 WHOLE_BATCH = 8_192  # rows times levels
-WINDOW = 64  # consecutive rows of a chain
+TABLE_STEPS, TRUNK_STEPS = 400, (320, 600)  # a trunk's are for two levels, and for more
 TABLE_RATE, TRUNK_RATE = 0.1, 9e-3
 
 
@@ -21,7 +21,7 @@ TABLE_RATE, TRUNK_RATE = 0.1, 9e-3
 class Lessons:
     rows: Observed
     training: Tensor  # places in `rows`, one for each logged row that is trained on, in order
-    held_out: Observed | None = None
+    held_out: Observed | None = None  # by which to stop
     guided: Tensor | None = None  # places in `rows` of a sample of the logs, in order
     guide: Tensor | None = None  # [K, sample]: the first guess at their levels
     rough: bool = False
@@ -39,7 +39,28 @@ def log_likelihoods(network: LatentNetwork, rows: Observed) -> Tensor:
 
 def make_one_batch(rows: Observed, network: LatentNetwork) -> bool:
     """Whether every step of a table's training can afford all these rows."""
-    return len(rows) * len(network.basis) <= WHOLE_BATCH and not network.plan.form.chained
+    few = len(rows) * len(network.basis) <= WHOLE_BATCH
+    return few and network.trunk is None and not network.plan.form.chained
+
+
+def usual_steps(network: LatentNetwork, rows: int, cold: bool) -> int:
+    """Levels that lie close together part slowly, and more rows resolve smaller errors."""
+    form = network.plan.form
+    steps = TABLE_STEPS if network.trunk is None else TRUNK_STEPS[not form.binary]
+    most = 2.5 if cold else 1.5
+    parting = 1.5 if form.continuous else min(most, form.levels / 2)
+    if parting > 1 and not network.plan.anchored:
+        parting *= 2
+    return int(steps * min(8, parting * max(1, rows / 100_000) ** 0.5))
+
+
+def _batch(network: LatentNetwork, rough: bool) -> int:
+    """A step costs by its rows times its levels, and a trial need only be roughly right."""
+    form = network.plan.form
+    if network.trunk is not None:
+        return 1_024 if form.binary else 512
+    rows = 1_024 if form.continuous else 2_048
+    return rows // 2 if rough and not form.binary else rows
 
 
 class LatentModule(Steps):
@@ -51,13 +72,9 @@ class LatentModule(Steps):
         super().__init__(network, steps, seed)
         self.network: LatentNetwork
         self.lessons, self.deep = lessons, network.trunk is not None
-        form = network.plan.form
-        # A step costs by its rows times its levels, and a trial need only be roughly right.
-        sizes = (512, 1_024) if form.continuous else (2_048, 2_048) if form.binary else (1_024, 2_048)
-        self.batch = (1_024 if form.binary else 512) if self.deep else sizes[not lessons.rough]
-        self.window = WINDOW if form.chained else 1
+        self.batch, self.window = _batch(network, lessons.rough), network.transitions.window
         self.whole = None
-        if make_one_batch(lessons.rows, network) and not self.deep:
+        if make_one_batch(lessons.rows, network):
             count = torch.bincount(lessons.training, minlength=len(lessons.rows)) * lessons.rows["weight"]
             self.whole = replace(lessons.rows, columns=lessons.rows.columns | {"count": count})
         self.register_buffer("best_score", torch.tensor(-math.inf))
@@ -66,8 +83,8 @@ class LatentModule(Steps):
         groups: dict[float, list[Tensor]] = {}
         for parameter in self.network.parameters():
             # A lone row of weights can move fast even beside a trunk.
-            rate = TABLE_RATE if not self.deep else 5 * TRUNK_RATE if len(parameter) == 1 else TRUNK_RATE
-            groups.setdefault(rate, []).append(parameter)
+            rate = 5 * TRUNK_RATE if len(parameter) == 1 else TRUNK_RATE
+            groups.setdefault(rate if self.deep else TABLE_RATE, []).append(parameter)
         settings = [{"params": group, "lr": rate, "peak": rate} for rate, group in groups.items()]
         return torch.optim.Adam(settings, betas=(0.9, 0.99), fused=True)
 
@@ -99,8 +116,7 @@ class LatentModule(Steps):
         return (first[:, None] + torch.arange(self.window, device=first.device)).flatten() % rows
 
     def review(self, step: int) -> dict[str, float]:
-        # Tables have their prior to keep them from memorising, and only a trunk needs stopping.
-        if self.lessons.held_out is None or not self.deep:
+        if self.lessons.held_out is None:
             self.keep(self.network)
             return {}
         score = log_likelihoods(self.network, self.lessons.held_out).mean().float()

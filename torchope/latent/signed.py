@@ -1,4 +1,4 @@
-"""A stand-in for q that needs no model of the outcomes, for logs too sparse to fit one.
+"""A stand-in for q that needs no model of the outcomes: the matrix method for misclassification.
 
 Let w be the posterior given only the proxies and the label, p its mean, and C = E[w wᵀ]. Then
 E[w | U = u] = C[:, u] / p(u), so p ⊙ C⁻¹w is unbiased for the one-hot U, whatever else the row holds. It can

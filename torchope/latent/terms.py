@@ -14,9 +14,9 @@ class Term(nn.Module):
     gain: Tensor
 
     def __init__(self, source: str, size: int, spread: Tensor) -> None:
-        """`spread`, [size or 1, B, width], is each weight's prior standard deviation; 0 leaves it out."""
+        """`spread`, [B, width] or that for each input, is each weight's prior standard deviation, or 0."""
         super().__init__()
-        self.source, spread = source, spread.flatten(1)
+        self.source, spread = source, torch.atleast_2d(spread.flatten(-2))
         self.weight = nn.Parameter(torch.zeros(size, spread.shape[1]))
         self.register_buffer("gain", spread.clamp(max=1), persistent=False)
         self.precision = (spread.clamp(min=1) ** -2).expand(size, -1)
@@ -28,10 +28,6 @@ class Term(nn.Module):
             return weight
         given = inputs[self.source]
         return given @ weight if given.is_floating_point() else weight.index_select(0, given)
-
-    def hold(self, columns: Tensor) -> None:
-        """Keep some of the outputs' weights where they are."""
-        self.weight.register_hook(lambda gradient: gradient * ~columns.to(gradient.device))
 
     def transposed(self, inputs: Inputs, values: Tensor) -> Tensor:
         """The adjoint of `forward` in its weights, without the gain."""

@@ -13,7 +13,7 @@ from torch.special import ndtr, ndtri
 from torchope.features.encoding import standardised
 from torchope.features.grouping import subsample
 from torchope.features.transitions import Transitions
-from torchope.latent.columns.observations import SAMPLE, Observation, raw_values
+from torchope.latent.columns.observations import SAMPLE, Observation
 
 FEWEST_BANDS, MOST_BANDS = 4, 12
 COMPONENTS, ROUNDS, TESTED = 4, 60, 10_000
@@ -24,7 +24,7 @@ FALSE_ALARM = 1e-3  # that a normal column has a value which is called too far o
 def banded(observation: Observation, data: Transitions) -> Observation:
     if not observation.trend:
         return observation
-    values = raw_values(observation.source, observation.column, data)
+    values = observation.values(data)
     values = values[~values.isnan()]
     if not observation.atoms and _is_normal_mixture(standardised(values)):
         return observation

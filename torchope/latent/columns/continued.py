@@ -26,7 +26,8 @@ class Continued:
         if isinstance(index, slice):
             index = torch.arange(*index.indices(len(self)), device=self.next_state.device)
         before = torch.searchsorted(self._added, index, right=True)
-        added, source = before != torch.searchsorted(self._added, index), index - before
+        added = before != torch.searchsorted(self._added, index)
+        source = index - before
         columns = self.logged.take(source).columns
         columns["state"][added], columns["count"][added] = self.next_state[source[added]], 0
         columns["entry"][added] = columns["action"][added].short()
@@ -37,7 +38,7 @@ class Continued:
 
     def pieces(self) -> list[slice]:
         ends = torch.tensor([(part.start, part.stop) for part in self.logged.pieces()])
-        return [slice(*own) for own in self.places(ends.to(self._last)).tolist()]
+        return [slice(*pair) for pair in self.places(ends.to(self._last)).tolist()]
 
     def places(self, rows: Tensor) -> Tensor:
         """Of some logged rows, among these."""

@@ -1,4 +1,7 @@
-"""π_b for an action that has several parts or a measurement: the logs' own distribution of it, tilted.
+"""How the outputs of π_b's head become chances of actions.
+
+For a plain choice they are its logits. An action with several parts or a measurement has the logged
+distribution of it, exponentially tilted (Efron and Tibshirani, 1996):
 
     π_b(a | s, u) ∝ p(a) · exp(terms(a) · the head's outputs)
 
@@ -12,49 +15,67 @@ import torch
 from torch import Tensor
 
 from torchope.features.grouping import group, total
+from torchope.features.representation import DEGREE, contrasts
 from torchope.features.transitions import Transitions
 
 OPTIONS, MOST_SLICES = 250, 48  # about so many in all, and along one part
-EVENING = (
-    1 / 3
-)  # the power of a term's variance by which it is scaled. At ½, sharp edges would be slow to learn
+# The power of a term's variance by which it is scaled. At ½, sharp edges would be slow to learn.
+EVENING = 1 / 3
+
+
+class Menu:
+    source = "action"  # the column by which other heads read the action
+
+    def logits(self, outputs: Tensor) -> Tensor:
+        """Of the G options, [K, G, n], from [K, r, n]."""
+        return outputs
+
+    def by_action(self, chances: Tensor) -> Tensor:
+        """From those of the options to [K, A, n]."""
+        return chances
+
+    def leading(self, gradient: Tensor) -> Tensor:
+        """A few smooth directions of a gradient in the outputs."""
+        return contrasts(gradient.shape[1]).to(gradient).T @ gradient
 
 
 @dataclass(frozen=True, eq=False)
-class Menu:
-    """The G options that were ever taken."""
+class TiltedMenu(Menu):
+    """Its options are those that were ever taken."""
 
+    source = "action_terms"
     offsets: Tensor  # [G]: the log of each one's share
     terms: Tensor  # [G, r]
     action: Tensor  # [G]: the cell that holds it
     actions: int
 
     def logits(self, outputs: Tensor) -> Tensor:
-        """From [K, r, n] to [K, G, n]."""
         return self.terms @ outputs + self.offsets[:, None]
 
-    def chances(self, outputs: Tensor) -> Tensor:
-        """Of each cell, [K, A, n]."""
-        options = self.logits(outputs).softmax(1).double()
-        return options.new_zeros(len(options), self.actions, options.shape[2]).index_add_(
-            1, self.action, options
-        )
+    def by_action(self, chances: Tensor) -> Tensor:
+        summed = chances.new_zeros(len(chances), self.actions, chances.shape[2])
+        return summed.index_add_(1, self.action, chances)
+
+    def leading(self, gradient: Tensor) -> Tensor:
+        return gradient[:, :DEGREE]
 
 
-def menu_of(data: Transitions) -> tuple[Menu, Tensor, Tensor]:
-    """Also each row's option, and its own terms, [r, n]."""
-    assert data.terms is not None
+def menu_of(data: Transitions) -> tuple[Menu, int, dict[str, Tensor]]:
+    """Also r, and the columns that hold each row's option and terms."""
+    if data.terms is None:
+        return Menu(), data.actions, {"action.choices": data.action[None]}
     finer, variances = [], data.terms.variances[1:]
     if data.dose is not None:
-        measured = [own for axis, own in zip(data.terms.grid, data.dose.T, strict=True) if axis.knots]
+        measured = [dose for axis, dose in zip(data.terms.grid, data.dose.T, strict=True) if axis.knots]
         slices = min(MOST_SLICES, OPTIONS ** (1 / max(len(measured), 1)))
-        finer = [_sliced(*own, slices) for own in zip(measured, data.terms.finer(data.dose, 1), strict=True)]
+        cells = data.terms.finer(data.dose, 1)
+        finer = [_sliced(dose, cell, slices) for dose, cell in zip(measured, cells, strict=True)]
     option, first = group(data.action, *finer)
     terms = data.action_terms[:, 1:] * (variances / variances[0]) ** EVENING
     mass = total(data.weight, option, len(first))
     means = total(data.weight[:, None] * terms, option, len(first)) / mass[:, None]
-    menu = Menu((mass / mass.sum()).log().float(), means.float(), data.action[first], data.actions)
-    return menu, option, terms.T.float().contiguous()
+    menu = TiltedMenu((mass / mass.sum()).log().float(), means.float(), data.action[first], data.actions)
+    return menu, terms.shape[1], {"action.choices": option[None], menu.source: terms.T.float().contiguous()}
 
 
 def _sliced(values: Tensor, cell: Tensor, slices: float) -> Tensor:

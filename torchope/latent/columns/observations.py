@@ -15,7 +15,7 @@ from torchope.features.kernels import Features, GaussianFeatures
 from torchope.features.regressions import ridge
 from torchope.features.representation import contrasts
 from torchope.features.transitions import Transitions
-from torchope.latent.form import Form, level_basis
+from torchope.latent.support import Support
 
 FEW_VALUES = 24
 ATOM_SHARE = 0.05
@@ -36,6 +36,9 @@ class Observation:
     def choices(self) -> int:
         """Every atom, and one more for all other values."""
         return len(self.atoms) + bool(self.trend)
+
+    def values(self, data: Transitions) -> Tensor:
+        return raw_values(self.source, self.column, data)
 
     @property
     def codes(self) -> Tensor:
@@ -69,11 +72,9 @@ def describe(source: str, column: int, data: Transitions, features: Features) ->
         return None
     named = source == "proxy" and data.evidence.proxy_columns[column].categories is not None
     named |= source == "next" and data.state_sizes[column] > 0
-    if named or len(distinct) <= min(FEW_VALUES, len(values) // 5):
-        return Observation(source, column, distinct.tolist(), [], 1.0)
     atoms = distinct[counts >= max(ATOM_SHARE * len(values), 10)]
     smooth = ~torch.isin(values, atoms)
-    if smooth.sum() < 2:
+    if named or len(distinct) <= min(FEW_VALUES, len(values) // 5) or smooth.sum() < 2:
         return Observation(source, column, distinct.tolist(), [], 1.0)
     smooth = smooth.masked_scatter(smooth, ~is_wild(values[smooth]))
     design, values = _trend_design(source, column, data.take(smooth), features), values[smooth]
@@ -89,21 +90,21 @@ def describe(source: str, column: int, data: Transitions, features: Features) ->
 
 def read(observation: Observation, data: Transitions, features: Features) -> tuple[Tensor, Tensor]:
     """Each row's choice (−1 if missing), and its standardised measurement (NaN if it has none)."""
-    values = raw_values(observation.source, observation.column, data)
+    values = observation.values(data)
     atoms = values.new_tensor([*observation.atoms, torch.inf])
     place = torch.searchsorted(atoms, values.nan_to_num().contiguous())
     is_atom = atoms[place] == values
     if observation.lowest is not None:
         is_atom = (values >= observation.lowest) & (values <= observation.atoms[-1])
-    choice = place.where(is_atom, len(observation.atoms) if observation.trend else -1)
+    choice = place.masked_fill(~is_atom | values.isnan(), -1).int()
     measurement = torch.full_like(values, torch.nan, dtype=torch.float32)
     if observation.trend:
+        choice.masked_fill_(~is_atom & ~values.isnan(), len(observation.atoms))
         for part in chunks(len(values)):
             design = _trend_design(observation.source, observation.column, data.take(part), features)
-            measurement[part] = soften(
-                (values[part] - design @ values.new_tensor(observation.trend)) / observation.scale
-            )
-    return choice.masked_fill(values.isnan(), -1).int(), measurement.masked_fill(is_atom, torch.nan)
+            residual = values[part] - design @ values.new_tensor(observation.trend)
+            measurement[part] = soften(residual / observation.scale)
+    return choice, measurement.masked_fill(is_atom, torch.nan)
 
 
 def as_numbers(observation: Observation, data: Transitions, features: Features) -> Tensor:
@@ -114,9 +115,8 @@ def as_numbers(observation: Observation, data: Transitions, features: Features) 
         band = choice.double().where(choice >= 0, torch.nan)
         columns.append(band / choice[choice >= 0].double().std().nan_to_num().clamp_min(1))
     elif observation.choices > 1:
-        commonest = torch.bincount(choice[choice >= 0], minlength=1).argsort(descending=True, stable=True)[
-            :16
-        ]
+        counts = torch.bincount(choice[choice >= 0], minlength=1)
+        commonest = counts.argsort(descending=True, stable=True)[:16]
         columns += [(choice == atom).double().where(choice >= 0, torch.nan) for atom in commonest]
     numbers = torch.stack(columns, 1)
     return (numbers - numbers.nanmean(0)).nan_to_num()
@@ -128,7 +128,7 @@ def _trend_design(source: str, column: int, data: Transitions, features: Feature
     if source != "next" or not isinstance(features, GaussianFeatures):
         return ones
     choice = data.action_terms[:, 1:]
-    # The column's own coordinate, and the most relevant of the rest.
+    # The column's coordinate, and the most relevant of the rest.
     relevance = features.relevance.clone()
     relevance[data.state_sizes[:column].count(0)] = torch.inf
     used = relevance.argsort(descending=True, stable=True)[:TREND_COORDINATES].sort().values
@@ -137,19 +137,14 @@ def _trend_design(source: str, column: int, data: Transitions, features: Feature
 
 def copies(observation: Observation, data: Transitions) -> Tensor:
     """The rows that repeat the latest value logged before them in their trajectory."""
-    values = raw_values(observation.source, observation.column, data)
+    values = observation.values(data)
     rows = (~values.isnan()).nonzero()[:, 0]
     repeated = (values[rows].diff() == 0) & (data.trajectory[rows].diff() == 0)
     return torch.zeros_like(data.terminal).index_fill(0, rows[1:][repeated], True)
 
 
-def label_levels(data: Transitions, form: Form) -> Tensor:
-    """Each row's labelled level, or −1. A graded label goes to the node nearest to its normal score."""
-    label, nodes = raw_values("label", 0, data), level_basis(form, labelled=True)[1]
+def label_levels(data: Transitions, support: Support) -> Tensor:
+    """Each row's labelled level, or −1."""
+    label = raw_values("label", 0, data)
     known = ~label.isnan()
-    if nodes is not None:
-        _, value, counts = label[known].unique(return_inverse=True, return_counts=True)
-        score = torch.special.ndtri((counts.cumsum(0) - counts / 2).double() / len(value))
-        nearest = torch.bucketize(score, ((nodes[1:] + nodes[:-1]) / 2).to(score))
-        label = label.masked_scatter(known, nearest[value].to(label))
-    return label.where(known, -1).long()
+    return label.masked_scatter(known, support.level_of(label[known])).where(known, -1).long()

@@ -1,6 +1,6 @@
 """The rows as the latent model reads them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -19,6 +19,7 @@ Layout = dict[str, tuple[tuple[int, ...], int]]
 
 # How a row is entered: by the last action, or after a gap, or cut off from its past, or as the first.
 GAP, CUT, START = -1, -2, -3
+IMPOSSIBLE = -1e4  # a log chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,15 +32,34 @@ class Observed:
     # Also: state, action, weight (of one logged row), count (that of all the rows pooled into this one) and,
     # where they apply, entry, cell, arrival, lost, label, successors, copies and action_terms.
     columns: dict[str, Tensor]
-    menu: Menu | None = (
-        None  # if the action's choice is among these, and its head gives weights of their terms
-    )
+    menu: Menu = field(default_factory=Menu)
 
     def __len__(self) -> int:
         return len(self.columns["state"])
 
     def __getitem__(self, name: str) -> Tensor:
         return self.columns[name]
+
+    @property
+    def cells(self) -> int:
+        """How many pairs of a discrete state and an action were logged."""
+        return int(self["cell"].max()) + 1 if "cell" in self.columns else 0
+
+    def shape(self, part: str) -> tuple[tuple[int, ...], int]:
+        return self.layout.get(part, ((), 0))
+
+    def proxies(self, plan: Plan) -> Tensor:
+        """As numbers, [n, their codes and then their measurements], and zero where they are missing."""
+        blocks = [self["count"].new_zeros(len(self), 0)]
+        for index, proxy in enumerate(proxy for proxy in plan.proxies if proxy.choices > 1):
+            choice = self["proxy.choices"][index]
+            blocks.append(proxy.codes.to(blocks[0])[choice] * (choice[:, None] >= 0))
+        if "proxy.values" in self.columns:
+            blocks.append(self["proxy.values"].nan_to_num().T)
+        return torch.cat(blocks, 1)
+
+    def sample(self, most: int) -> "Observed":
+        return self.take(slice(None, None, len(self) // most + 1))
 
     def take(self, index: Tensor | slice) -> "Observed":
         """Rows that lose their predecessor are marked as cut. A slice must begin where a chain does."""
@@ -61,7 +81,7 @@ class Observed:
     @cached_property
     def pooled(self) -> tuple["Observed", Tensor]:
         """For a model with no chain: the distinct rows, and each row's place among them."""
-        rows = replace(self, columns={name: own for name, own in self.columns.items() if name != "entry"})
+        rows = replace(self, columns={name: line for name, line in self.columns.items() if name != "entry"})
         if "cell" not in self.columns or any(measurements for _, measurements in self.layout.values()):
             return rows, torch.arange(len(self), dtype=torch.int32, device=self["state"].device)
         index, first = group(*(line for column in rows.columns.values() for line in torch.atleast_2d(column)))
@@ -72,19 +92,14 @@ class Observed:
 
 def observe(plan: Plan, data: Transitions, features: Features) -> Observed:
     """One row for each transition, in order."""
-    layout: Layout = {"action": ((data.actions,), 0)}
-    columns = {"state": data.state, "action": data.action, "action.choices": data.action[None]}
+    menu, width, choices = menu_of(data)
+    layout: Layout = {"action": ((width,), 0)}
+    columns = {"state": data.state, "action": data.action} | choices
     # Equal weights are one number, expanded.
-    menu, weight = None, data.weight[: None if data.weight.stride(0) else 1].float().expand(len(data))
-    if data.terms is not None:
-        menu, option, columns["action_terms"] = menu_of(data)
-        layout["action"], columns["action.choices"] = ((menu.terms.shape[1],), 0), option[None]
+    weight = data.weight[: None if data.weight.stride(0) else 1].float().expand(len(data))
     columns |= {"entry": _entries(data), "weight": weight, "count": weight}
-    for part, observations in (
-        ("proxy", plan.proxies),
-        ("next_state", plan.next_state),
-        ("reward", plan.reward),
-    ):
+    parts = {"proxy": plan.proxies, "next_state": plan.next_state, "reward": plan.reward}
+    for part, observations in parts.items():
         if observations:
             layout[part], tensors = _part(observations, data, features)
             columns |= {f"{part}.{name}": tensor for name, tensor in tensors.items()}
@@ -93,7 +108,7 @@ def observe(plan: Plan, data: Transitions, features: Features) -> Observed:
             [copies(plan.proxies[owner], data) & (owner in plan.copied) for owner in plan.owners]
         )
     if plan.labelled:
-        columns["label"] = label_levels(data, plan.form).to(torch.int8)
+        columns["label"] = label_levels(data, plan.support).to(torch.int8)
     if data.discrete:
         columns["cell"] = group(data.state, data.action)[0].int()
     if plan.moves:

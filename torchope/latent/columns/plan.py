@@ -1,8 +1,10 @@
 """What the latent model explains and how, decided from the logs before it is trained."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
+from torch import Tensor
 
 from torchope.base.errors import TorchopeError
 from torchope.base.settings import LINKS, MAX_LEVELS, Settings
@@ -10,7 +12,7 @@ from torchope.features.grouping import subsample
 from torchope.features.kernels import Features, GaussianFeatures
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.bands import banded
-from torchope.latent.columns.observations import Observation, raw_values, read
+from torchope.latent.columns.observations import Observation, as_numbers, label_levels, raw_values, read
 from torchope.latent.columns.screening import (
     described,
     distinct_proxies,
@@ -20,6 +22,7 @@ from torchope.latent.columns.screening import (
 )
 from torchope.latent.columns.successors import survey_moves
 from torchope.latent.form import Form
+from torchope.latent.support import Support, support_of
 
 SAMPLE = 30_000
 ABSENT_ROWS = 8  # expected labelled rows, of which none came
@@ -30,7 +33,7 @@ class Plan:
     form: Form
     labelled: bool  # the labels say which level a row has
     proxies: list[Observation]
-    copied: list[int]  # places in `proxies` of those whose repeats are copies, and not new readings
+    copied: list[int]  # places in `proxies` of those whose repeats are copies, and not new measurements
     next_state: list[Observation]  # of a next state with measurements
     reward: list[Observation]
     moves: bool  # a discrete next state is explained, as one of its cell's logged successors
@@ -39,6 +42,10 @@ class Plan:
     excluded: list[list[int]]  # [level, atom]: rewards that the labels show a level never to give
     explores: bool = False  # π_b may draw a share of its actions evenly
 
+    @cached_property
+    def support(self) -> Support:
+        return support_of(self.form, self.labelled)
+
     @property
     def anchored(self) -> bool:
         """Whether the confounder can be found without the outcomes."""
@@ -46,7 +53,7 @@ class Plan:
 
     @property
     def can_be_signed(self) -> bool:
-        """Whether the proxies' readings depend on the level alone, and nothing else depends on them."""
+        """Whether the proxies depend on the level alone, and nothing else depends on them."""
         return not (self.copied or "proxies_read_state" in self.form or "proxies_sway" in self.form)
 
     @property
@@ -55,8 +62,13 @@ class Plan:
         choices = [place for place, proxy in enumerate(self.proxies) if proxy.choices > 1]
         return choices + [place for place, proxy in enumerate(self.proxies) if proxy.trend]
 
+    def by_proxy(self, factors: list[Tensor]) -> list[list[Tensor]]:
+        """What runs over `owners`, gathered for each proxy."""
+        owned = list(zip(self.owners, factors, strict=True))
+        return [[factor for owner, factor in owned if owner == place] for place in range(len(self.proxies))]
+
     def can_tell(self, link: str) -> bool:
-        """Whether the link can be told from the confounder's own effect. See `negative_control`."""
+        """Whether the link can be told from the confounder's effect. See `negative_control`."""
         return not (link == "proxies_sway" and self.form.continuous and not self.anchored)
 
     def allows(self, link: str) -> bool:
@@ -83,9 +95,11 @@ def make_plan(data: Transitions, features: Features, settings: Settings) -> Plan
     reward = described([("reward", 0)], data, features)
     next_state, moves, sparse = [], False, False
     if isinstance(features, GaussianFeatures):
-        next_state = telling_columns(
-            sample, features, proxies or ([] if labelled else reward), labelled, form
-        )
+        anchors = [as_numbers(proxy, sample, features) for proxy in proxies]
+        if labelled:
+            anchors.append(_label_codes(sample, form))
+        anchors = anchors or [as_numbers(column, sample, features) for column in reward]
+        next_state = telling_columns(sample, features, anchors)
         follows = reward_follows(sample.take(sample.arrived | sample.terminal), features, next_state)
         if follows and sample.lost.any() and not reward_follows(sample.take(sample.seen), features, []):
             # Where the next state was not seen, the reward is all that tells of it.
@@ -97,20 +111,23 @@ def make_plan(data: Transitions, features: Features, settings: Settings) -> Plan
         reward = []
     sparse = sparse and (labelled or bool(proxies))
     excluded = _excluded(reward[0], data, features) if labelled and reward and not form.continuous else []
-    explores = data.terms is None
-    plan = Plan(
-        form, labelled, proxies, copied, next_state, reward, moves, sparse, sparse, excluded, explores
-    )
-    for link in LINKS:
-        # With other views of the confounder to hand, this link costs nothing.
-        wanted = (
-            anchored and link == "reward_follows_move"
-            if getattr(settings, link) == "auto"
-            else getattr(settings, link)
-        )
-        if wanted and plan.allows(link):
+    plan = Plan(form, labelled, proxies, copied, next_state, reward, moves, sparse, sparse, excluded)
+    for link in filter(plan.allows, LINKS):
+        # With other emissions of the confounder to hand, this link costs nothing.
+        usual = anchored and link == "reward_follows_move"
+        setting = getattr(settings, link)
+        if setting and (usual or setting != "auto"):
             form = form.adding(link)
-    return replace(plan, form=form.as_trait() if settings.lasts == "trait" else form)
+    form = form.as_trait() if settings.lasts == "trait" else form
+    return replace(plan, form=form, explores=data.terms is None)
+
+
+def _label_codes(data: Transitions, form: Form) -> Tensor:
+    """Centred, and zero where there is no label."""
+    support = support_of(form, labelled=True)
+    label = label_levels(data, support)
+    codes = support.basis.to(label.device)[label, 1 : 1 + form.directions]
+    return (codes - codes[label >= 0].mean(0)).where(label[:, None] >= 0, 0.0)
 
 
 def _kind(data: Transitions, settings: Settings) -> tuple[Form, bool]:
@@ -125,8 +142,7 @@ def _kind(data: Transitions, settings: Settings) -> tuple[Form, bool]:
     if len(names) > MAX_LEVELS:
         raise TorchopeError(
             f"The confounder column may name at most {MAX_LEVELS} levels, and it has {len(names)}. "
-            "Group similar ones, or use latent.kind=continuous for a graded "
-            "confounder."
+            "Group similar ones, or use latent.kind=continuous for a graded confounder."
         )
     return Form(levels=len(names)), True
 

@@ -1,7 +1,7 @@
 """Which columns the latent model should explain.
 
 Levels go wherever they buy the most likelihood. So a column is left out if it follows from others, which
-would pass for a second view of the confounder, or if it has nothing to do with the proxies and labels.
+would pass for a second emission of the confounder, or if it has nothing to do with the proxies and labels.
 """
 
 import torch
@@ -13,16 +13,8 @@ from torchope.features.kernels import Features, GaussianFeatures, nystrom
 from torchope.features.regressions import ridge
 from torchope.features.representation import outer
 from torchope.features.transitions import Transitions
-from torchope.latent.columns.observations import (
-    Observation,
-    as_numbers,
-    copies,
-    describe,
-    label_levels,
-    raw_values,
-)
+from torchope.latent.columns.observations import Observation, as_numbers, copies, describe
 from torchope.latent.columns.successors import MOST_SUCCESSORS
-from torchope.latent.form import Form, level_basis
 
 MOST_NEXT_COLUMNS = 16
 SIGNIFICANT = 4.5  # standard errors
@@ -46,32 +38,26 @@ def distinct_proxies(proxies: list[Observation], data: Transitions, features: Fe
     kept: list[Observation] = []
     for proxy in proxies:
         numbers = standardised(as_numbers(proxy, data, features))
-        values = raw_values(proxy.source, proxy.column, data)
+        values = proxy.values(data)
         present = ~values.isnan()
         copied = any(_fixed_by(part[present], values[present]) for part in parts)
         if proxy.trend:
             # A few wild rows that two columns share would hold nearly all of their variance.
             present = present.masked_scatter(present, ~is_wild(values[present]))
-        pairs = [(other, present) for other in others] + [
-            (
-                as_numbers(p, data, features),
-                present & ~raw_values(p.source, p.column, data).isnan(),
-            )
-            for p in kept
+        pairs = [(other, present) for other in others]
+        pairs += [
+            (as_numbers(other, data, features), present & ~other.values(data).isnan()) for other in kept
         ]
         copied |= any(_ranked_alike(proxy, other, data) for other in kept)
-        if not copied and not any(
-            _linear_in(torch.cat([ones, o], 1)[both], numbers[both]) for o, both in pairs
-        ):
+        linear = (_linear_in(torch.cat([ones, other], 1)[both], numbers[both]) for other, both in pairs)
+        if not copied and not any(linear):
             kept.append(proxy)
     return kept
 
 
 def _ranked_alike(proxy: Observation, other: Observation, data: Transitions) -> bool:
     """Whether two measurements are one on two scales, as a value and its logarithm are."""
-    pair = torch.stack(
-        [raw_values(observation.source, observation.column, data) for observation in (proxy, other)]
-    )
+    pair = torch.stack([observation.values(data) for observation in (proxy, other)])
     for column, observation in enumerate((proxy, other)):
         pair = pair[:, ~pair[column].isnan() & ~torch.isin(pair[column], pair.new_tensor(observation.atoms))]
     if not (proxy.trend and other.trend) or pair.shape[1] < LEAST_ROWS:
@@ -81,9 +67,9 @@ def _ranked_alike(proxy: Observation, other: Observation, data: Transitions) -> 
 
 
 def is_copied(proxy: Observation, data: Transitions) -> bool:
-    """Whether values repeat as no new reading would: a category always, or a measurement exactly."""
+    """Whether values repeat as no new measurement would: a category always, or a measurement exactly."""
     data = data.take(slice(SCANNED))
-    values, repeated = raw_values(proxy.source, proxy.column, data), copies(proxy, data)
+    values, repeated = proxy.values(data), copies(proxy, data)
     present = ~values.isnan()
     later = int((data.trajectory[present].diff() == 0).sum())
     shares = values[present].unique(return_counts=True)[1] / present.sum()
@@ -114,33 +100,31 @@ def _linear_in(design: Tensor, values: Tensor) -> bool:
 
 
 def telling_columns(
-    data: Transitions, features: GaussianFeatures, anchors: list[Observation], labelled: bool, form: Form
+    data: Transitions, features: GaussianFeatures, anchors: list[Tensor]
 ) -> list[Observation]:
-    """The next state's columns whose surprise, or its size, goes with the anchors'."""
+    """The next state's columns whose surprise, or its size, goes with that of the `anchors`, [n, any]."""
     sources = [("next", column) for column in range(len(data.state_sizes))] + [("ending", 0)]
-    observations = [r for r in described(sources, data, features) if r.choices <= MOST_SUCCESSORS]
-    anchor_terms = [as_numbers(anchor, data, features) for anchor in anchors]
-    if labelled:
-        label = label_levels(data, form)
-        flags = level_basis(form, labelled)[0].to(label.device)[label, 1 : 2 if form.continuous else None]
-        anchor_terms.append((flags - flags[label >= 0].mean(0)).where(label[:, None] >= 0, 0.0))
-    if not anchor_terms or not observations:
+    columns = [column for column in described(sources, data, features) if column.choices <= MOST_SUCCESSORS]
+    if not anchors or not columns:
         return []
-    numbers = [as_numbers(observation, data, features) for observation in observations]
-    surprises = _surprises(data, features, torch.cat([*numbers, *anchor_terms], 1))
-    *own, anchor_surprise = surprises.split(
-        [*(part.shape[1] for part in numbers), sum(s.shape[1] for s in anchor_terms)], 1
-    )
-    strengths = [_association(part, anchor_surprise) for part in own]
+    numbers = [as_numbers(column, data, features) for column in columns]
+    widths = [part.shape[1] for part in (*numbers, torch.cat(anchors, 1))]
+    *surprises, anchor = _surprises(data, features, torch.cat([*numbers, *anchors], 1)).split(widths, 1)
+    strengths = [_association(surprise, anchor) for surprise in surprises]
     # Few rows make every test weak, and then a column is given the benefit of the doubt.
-    bar = SIGNIFICANT if len(data) >= 2_000 or len(observations) > 4 else 2.0
+    bar = SIGNIFICANT if len(data) >= 2_000 or len(columns) > 4 else 2.0
     kept: list[Observation] = []
-    for index in sorted(range(len(observations)), key=lambda index: -strengths[index]):
-        useful = strengths[index] > bar and own[index].var(0).sum() > 1e-4 * numbers[index].var(0).sum()
-        if useful and len(kept) < MOST_NEXT_COLUMNS and not _repeats(observations[index], kept, data):
-            earlier = [numbers[observations.index(other)][:, :1] for other in kept if other.trend]
-            if not (observations[index].trend and _bent_copy(numbers[index][:, 0], earlier, data, features)):
-                kept.append(observations[index])
+    measured: list[Tensor] = []
+    for index in sorted(range(len(columns)), key=lambda index: -strengths[index]):
+        column, values = columns[index], numbers[index]
+        useful = strengths[index] > bar and surprises[index].var(0).sum() > 1e-4 * values.var(0).sum()
+        if not useful or len(kept) >= MOST_NEXT_COLUMNS or _repeats(column, kept, data):
+            continue
+        if column.trend:
+            if _bent_copy(values[:, 0], measured, data, features):
+                continue
+            measured.append(values[:, :1])
+        kept.append(column)
     return kept
 
 
@@ -154,14 +138,11 @@ def _surprises(data: Transitions, features: GaussianFeatures, values: Tensor) ->
     return surprises
 
 
-def _association(surprise: Tensor, anchor_surprise: Tensor) -> float:
+def _association(surprise: Tensor, anchor: Tensor) -> float:
     """The largest z statistic of the covariances."""
     both = standardised(torch.cat([surprise, surprise.abs()], 1))
     return float(
-        (
-            (both.T @ anchor_surprise).abs()
-            / (both.square().T @ anchor_surprise.square()).sqrt().clamp_min(1e-12)
-        ).max()
+        ((both.T @ anchor).abs() / (both.square().T @ anchor.square()).sqrt().clamp_min(1e-12)).max()
     )
 
 
@@ -189,8 +170,8 @@ def _bent_copy(values: Tensor, earlier: list[Tensor], data: Transitions, feature
     straight = torch.cat([known, others], 1)
     bent = torch.cat([straight, _bends(others, data, features)], 1)
     left = [
-        (values[1::2] - own[1::2] @ ridge(own[::2], values[::2], 1e-4)).abs().mean()
-        for own in (straight, bent)
+        (values[1::2] - design[1::2] @ ridge(design[::2], values[::2], 1e-4)).abs().mean()
+        for design in (straight, bent)
     ]
     return bool(left[1] < BENT * left[0])
 

@@ -22,9 +22,9 @@ SAMPLE, ROUNDS, MOST_COLUMNS = 40_000, 10, 16
 def shown(plan: Plan, data: Transitions, features: Features, belief: Tensor) -> Tensor:
     """What each row shows, [n, terms]. `belief` sums up its posterior without the label."""
     proxies = [as_numbers(proxy, data, features)[:, :4].float() for proxy in plan.proxies]
-    graded = [data.reward, *(own[:, 0] for own in proxies[:3])]
+    graded = [data.reward, *(proxy[:, 0] for proxy in proxies[:3])]
     # Rows are often picked for lying beyond a round threshold.
-    steps = [(own[:, None] > own[:SAMPLE].sort().values[_places(own)]).float() for own in graded]
+    steps = [(values[:, None] > _thresholds(values[:SAMPLE])).float() for values in graded]
     action, states = contrasts(data.actions).to(belief)[data.action], state_terms(data, features)
     leading = standardised(torch.cat([belief[:, :1], steps[0][:, 2:3], states[:, :1]], 1))
     crossed = outer(action, leading)
@@ -95,8 +95,8 @@ def _logits(terms: Tensor, region: Tensor, penalty: float | None, flags: Tensor,
     return weights[region] + terms @ weights[count:].float()
 
 
-def _places(values: Tensor) -> list[int]:
-    return [int(share * min(len(values), SAMPLE)) for share in (0.1, 0.25, 0.5, 0.75, 0.9)]
+def _thresholds(values: Tensor) -> Tensor:
+    return values.sort().values[[int(share * len(values)) for share in (0.1, 0.25, 0.5, 0.75, 0.9)]]
 
 
 def _logistic(design: Tensor, flags: Tensor, count: int, penalty: float) -> Tensor:

@@ -1,4 +1,4 @@
-"""The posterior that the labels vouch for.
+"""The two-phase estimate's posterior: augmented inverse weighting (Robins, Rotnitzky and Zhao, 1994).
 
 With L = 1 on a labelled row, p the chance of that, and q a posterior that has not seen the labels,
 
@@ -73,24 +73,24 @@ def two_phase(model: Learned, features: Features) -> TwoPhase | None:
     picked = label >= 0
     if picked.all() or picked.sum() < LEAST_LABELS:
         return None
-    own = model.posterior(unseen=("label",))
-    codes = model.network.basis[:, 1 : 2 if own.graded else 4]
-    terms = shown(model.network.plan, data, features, own.full.float() @ codes)
+    modelled = model.posterior(unseen=("label",))
+    codes = model.network.codes
+    terms = shown(model.network.plan, data, features, modelled.full.float() @ codes)
     stretch = Clusters.stretches(data).of_row
     chance = picking_chance(terms, logged(data, features), picked, stretch)
-    known = torch.nn.functional.one_hot(label.clamp_min(0), len(own.prior)).double()
+    known = torch.nn.functional.one_hot(label.clamp_min(0), len(modelled.prior)).double()
     weight = (picked / chance)[:, None]
-    belief = calibrated(own.full, own.basis, _telling(terms, data, features), label, stretch)
+    belief = calibrated(modelled.full, modelled.basis, _telling(terms, data, features), label, stretch)
     signed = belief + weight * (known - belief)
     heaviest = HEAVIEST * picked.sum().sqrt()
     full = belief.lerp(weight * known, (heaviest * chance).clamp_max(1 - MODEL_SHARE)[:, None])
-    behaviour = _behaviour(data, features, own, full, picked)
+    behaviour = _behaviour(data, features, modelled, full, picked)
     found = replace(
-        own, behaviour=behaviour, signed=signed, follows_state=True, propensity=None, follows_moves=False
+        modelled, behaviour=behaviour, signed=signed, follows_state=True, propensity=None, follows_moves=False
     )
-    if own.succession is not None:
+    if modelled.succession is not None:
         found = _with_pairs(found, data, known, picked, chance)
-    strays = ((known - own.full) * data.weight[:, None])[picked].float() @ codes
+    strays = ((known - modelled.full) * data.weight[:, None])[picked].float() @ codes
     strays = outer(strays, torch.nn.functional.pad(terms[picked], (1, 0), value=1.0))
     stretch = Clusters.stretches(data).among(picked)
     (verdict,) = hotelling([strays], stretch)
@@ -153,7 +153,9 @@ def _with_pairs(
     )
 
 
-def _behaviour(data: Transitions, features: Features, own: Posterior, full: Tensor, picked: Tensor) -> Tensor:
+def _behaviour(
+    data: Transitions, features: Features, modelled: Posterior, full: Tensor, picked: Tensor
+) -> Tensor:
     """The model's π_b, with the change to its logits that the beliefs `full` ask for."""
     rows, count = sampled(picked)
     mass = full[rows] * (count * data.weight[rows])[:, None]
@@ -161,8 +163,8 @@ def _behaviour(data: Transitions, features: Features, own: Posterior, full: Tens
     mass = (mass * (picked[rows].sum() / mass.sum())).float()
     state, place = data.state[rows].unique(return_inverse=True)
     taken = total(mass, place * data.actions + data.action[rows], len(state) * data.actions)
-    taken, basis = taken.view(len(state), data.actions, -1).mT, own.basis.float()
-    logits = own.behaviour.clamp_min(1e-6).log().float()
+    taken, basis = taken.view(len(state), data.actions, -1).mT, modelled.basis.float()
+    logits = modelled.behaviour.clamp_min(1e-6).log().float()
     shared = basis.new_zeros(basis.shape[1] * data.actions, requires_grad=True)
     local = basis.new_zeros(features.width, len(shared), requires_grad=True)
 

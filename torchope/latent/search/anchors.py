@@ -13,7 +13,7 @@ from torchope.features.transitions import Transitions
 from torchope.latent.columns.observations import as_numbers, label_levels
 from torchope.latent.columns.plan import Plan
 from torchope.latent.columns.summaries import predicted
-from torchope.latent.form import level_basis
+from torchope.latent.support import Graded
 
 CONFIDENCE = 0.8
 
@@ -22,20 +22,20 @@ def first_guess(plan: Plan, data: Transitions, features: Features, seed: int) ->
     """[K, n]. A row of zeros is left out of the first steps."""
     generator = torch.Generator().manual_seed(seed)
     blocks = [standardised(as_numbers(proxy, data, features)) for proxy in plan.proxies]
-    evidence = torch.cat([data.reward[:, None][:, :0], *(b / b.shape[1] ** 0.5 for b in blocks)], 1)
-    form = plan.form
-    basis, nodes = level_basis(form, plan.labelled)
+    evidence = torch.cat(
+        [data.reward[:, None][:, :0], *(block / block.shape[1] ** 0.5 for block in blocks)], 1
+    )
+    form, support = plan.form, plan.support
     if plan.labelled:
-        return _from_labels(label_levels(data, form), evidence, len(basis)).T.float()
+        return _from_labels(label_levels(data, support), evidence, len(support.basis)).T.float()
     reward = standardised(data.reward.argsort(stable=True).argsort().double())[:, None]
     jitter = 0.05 * torch.randn(len(data), 1, generator=generator).to(reward)
-    directions = 1 if form.continuous else form.levels - 1
-    if directions > 1:
+    if form.directions > 1:
         # Proxies with few values cannot tell many levels apart alone.
         evidence = torch.cat([evidence, standardised(reward - predicted(reward, data, features))], 1)
-    scores = _leading(evidence, data, directions) if plan.proxies else reward
-    if nodes is not None:
-        nodes = nodes.to(reward)[:, None]
+    scores = _leading(evidence, data, form.directions) if plan.proxies else reward
+    if isinstance(support, Graded):
+        nodes = support.nodes.to(reward)[:, None]
         misses = (nodes - CONFIDENCE * standardised(scores + jitter)[:, 0].clamp(-3, 3)).square()
         return (-0.5 * misses / (1 - CONFIDENCE**2)).softmax(0).float()
     # The reward splits clusters only if the proxies have too few values to fill the levels.

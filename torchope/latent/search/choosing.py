@@ -4,8 +4,9 @@ Score tests say which richer forms are worth training, so logs that meet the pap
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import permutations
 
 from torch import Tensor
 
@@ -15,21 +16,15 @@ from torchope.latent.form import Form
 from torchope.latent.learned import Learned
 from torchope.latent.module import log_likelihoods
 from torchope.latent.search.fitting import Fitter
+from torchope.latent.search.identification import Findings, at_the_edge, examine
 from torchope.latent.search.remedies import OF_LEVELS, OF_PAST, Remedies, in_order
 from torchope.latent.search.score_tests import Rejection, rejections
 
 CLEARLY = 2.5  # standard errors
-# A chain costs the square of its levels. Past a few, a sign below this gain a row is left to `misfit`.
+# A chain costs the square of its levels. Past a few, a test below this gain a row is left to `misfit`.
 FEW_LEVELS, WORTH_A_LEVEL = 4, 2e-3
 TO_COME = 1 / 3
 MOST_TRIALS, MOST_ALTERNATIVES = 24, 3
-
-
-@dataclass(frozen=True, eq=False)
-class Choice:
-    model: Learned
-    left: list[Rejection]  # what it still does not explain
-    alternatives: list[Learned]  # if anything is left, other forms that fit about as well
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,14 +46,24 @@ class _Trial:
         return len(gain) > 2 and float(gain.sum()) > errors * float(gain.std()) * len(gain) ** 0.5
 
 
-def choose(fitter: Fitter) -> Choice:
+def choose(fitter: Fitter) -> tuple[Learned, list[Learned], Findings]:
+    """The model, other forms that fit about as well if it leaves a test rejected, and its soundness."""
     search = _Search(fitter)
-    best = search.climb()
-    model = best.model if best is search.first else fitter.fit(best.model.form, best.model)
-    # A trial's rough training may add signs, or hide them.
-    left = best.rejections if best is search.first else rejections(model, fitter.features, fitter.searched)
-    left = [rejection for rejection in left if not search.refutes(rejection, best)]
-    return Choice(model, left, search.alternatives(best) if left else [])
+    best = final = search.climb()
+    if best is not search.first:
+        # A trial's rough training may add rejections, or hide them.
+        final = replace(best, model=fitter.fit(best.model.form, best.model))
+    left = {test.name: test.gain for test in final.rejections if not search.refutes(test, best)}
+    model, alternatives = final.model, search.alternatives(best) if left else []
+    for fit in (model, *alternatives):
+        plan = fit.network.plan
+        signed = plan.can_be_signed and (plan.sparse or at_the_edge(fit, fitter.searched))
+        fit.network.plan = replace(plan, signed=signed)
+    if model.network.plan.sparse and not model.network.plan.signed:
+        left["outcomes"] = 0.0
+    findings = replace(examine(model, fitter.searched), left=left)
+    # Where labels correct the estimate, they and not other models say how far off it may be.
+    return model, [] if findings.identification == "labels" else alternatives, findings
 
 
 class _Search:
@@ -81,22 +86,17 @@ class _Search:
         return best
 
     def refutes(self, rejection: Rejection, best: _Trial) -> bool:
-        """Whether the link that a sign asks for was freed, and gained nothing on the held-out rows."""
+        """Whether the link that a test asks for was freed, and gained nothing on the held-out rows."""
         form = best.model.form
-        tried = [
-            self.trials.get(own)
-            for own in self.remedies.linked(rejection, best.rejections, form)
-            if rejection.name in own
-        ]
-        return any(own and own.fit.sum() <= self.trials.get(form, best).fit.sum() for own in tried)
+        freed = self.remedies.linked(rejection, best.rejections, form)
+        tried = [self.trials[other] for other in freed if rejection.name in other and other in self.trials]
+        return any(trial.fit.sum() <= self.trials.get(form, best).fit.sum() for trial in tried)
 
     def alternatives(self, best: _Trial) -> list[Learned]:
-        close = [
-            own
-            for form, own in self.trials.items()
-            if form != best.model.form and not best.beats(own, CLEARLY)
-        ]
-        return [own.model for own in sorted(close, key=lambda own: -float(own.fit.sum()))[:MOST_ALTERNATIVES]]
+        others = [trial for form, trial in self.trials.items() if form != best.model.form]
+        close = [trial for trial in others if not best.beats(trial, CLEARLY)]
+        close.sort(key=lambda trial: -float(trial.fit.sum()))
+        return [trial.model for trial in close[:MOST_ALTERNATIVES]]
 
     def _mended(self, best: _Trial) -> Iterator[_Trial | None]:
         """Each remedy in turn, if it wins. In a chain, other levels cost too much to try before the links."""
@@ -106,11 +106,7 @@ class _Search:
             if rejection.name in OF_LEVELS and not (best.model.form.chained or self.refutes(rejection, best)):
                 yield self._reshaped(best)
         costly = best.model.form.chained and len(best.model.network.basis) > FEW_LEVELS
-        left = [
-            rejection
-            for rejection in ordered
-            if rejection.name in OF_LEVELS + OF_PAST and not self.refutes(rejection, best)
-        ]
+        left = [test for test in ordered if test.name in OF_LEVELS + OF_PAST and not self.refutes(test, best)]
         if any(rejection.gain > costly * WORTH_A_LEVEL for rejection in left):
             yield self._reshaped(best)
 
@@ -120,14 +116,14 @@ class _Search:
         return next((trial for trial in trials if self._wins(trial, best)), None)
 
     def _reshaped(self, best: _Trial) -> _Trial | None:
-        """One more level, or a graded confounder if that leaves signs of more."""
+        """One more level, or a graded confounder if the tests still ask for more."""
         form, winner = best.model.form, best
-        ladder = [] if form.continuous else [best]
-        levels = 3 if form.continuous else form.levels + 1
+        ladder, levels = ([], 3) if form.continuous else ([best], form.levels + 1)
         graded = None if self._graded_has_lost() else self.remedies.graded(form)
         while (richer := self.remedies.levelled(form, levels)) and richer not in self.reached:
             ladder.append(trial := self._completed(richer))
-            winner, levels = trial if self._wins(trial, winner) else winner, levels + 1
+            winner = trial if self._wins(trial, winner) else winner
+            levels += 1
             if graded and graded not in self.reached and not (winner is trial and trial.has_its_levels):
                 trial, graded = self._completed(graded), None
                 winner = trial if self._wins(trial, winner) else winner
@@ -138,18 +134,15 @@ class _Search:
     def _completed(self, form: Form) -> _Trial:
         """From a first guess, and with the links within a row if it asks more for those than for levels."""
         trial = self._trial(form, None)
-        asked = [name for name in OF_LEVELS if name != "levels" or not form.continuous]
-        rejection = next(
-            (rejection for rejection in in_order(trial.rejections) if rejection.name in asked), None
-        )
-        return (rejection and self._linked(trial, rejection)) or trial
+        asked = {*OF_LEVELS} - {"levels"} if form.continuous else {*OF_LEVELS}
+        test = next((test for test in in_order(trial.rejections) if test.name in asked), None)
+        return (test and self._linked(trial, test)) or trial
 
     def _graded_has_lost(self) -> bool:
-        fits = {
-            kind: [own for form, own in self.trials.items() if form.continuous == kind]
-            for kind in (True, False)
-        }
-        return any(one.beats(other, CLEARLY) for one in fits[False] for other in fits[True])
+        return any(
+            other.model.form.continuous and not one.model.form.continuous and one.beats(other, CLEARLY)
+            for one, other in permutations(self.trials.values(), 2)
+        )
 
     def _wins(self, trial: _Trial, best: _Trial) -> bool:
         # The first model has seen the held-out rows and had less training, so a refit stands in.
@@ -164,7 +157,8 @@ class _Search:
         """Without the links that it no longer needs. The other weights stay as they are."""
         form = best.model.form
         for link in form.links:
-            simpler, fixed = best.model.form.without(link), link in self.fitter.plan.form
+            simpler = best.model.form.without(link)
+            fixed = link in self.fitter.plan.form
             if not fixed and simpler not in self.reached and simpler.chained == form.chained:
                 trial = self._judged(self.fitter.untrained(simpler, best.model))
                 best = best if best.beats(trial) else trial
@@ -184,5 +178,5 @@ def _may_catch_up(ladder: list[_Trial], winner: _Trial) -> bool:
     """Whether more levels may yet beat a graded confounder, if they gain a share of what the last one did."""
     if len(ladder) < 2 or not winner.model.form.continuous:
         return winner.model.form.continuous
-    before, last, first = (float(own.fit.sum()) for own in (*ladder[-2:], winner))
+    before, last, first = (float(trial.fit.sum()) for trial in (*ladder[-2:], winner))
     return first - last < TO_COME * (last - before)

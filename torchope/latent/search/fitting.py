@@ -14,9 +14,9 @@ from torchope.features.kernels import Features
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.observed import Observed, observe
 from torchope.latent.columns.plan import Plan
-from torchope.latent.form import Form, level_basis
+from torchope.latent.form import Form
 from torchope.latent.learned import Learned
-from torchope.latent.module import LatentModule, Lessons, make_one_batch
+from torchope.latent.module import TABLE_STEPS, LatentModule, Lessons, make_one_batch, usual_steps
 from torchope.latent.network import LatentNetwork
 from torchope.latent.search.anchors import first_guess
 from torchope.latent.search.negative_control import negative_control
@@ -24,10 +24,8 @@ from torchope.latent.uncertainty.fisher_scoring import can_score, fisher_scoring
 from torchope.logs.limits import check_cells
 from torchope.training.steps import train
 
-# Pairs are for two levels, and for more.
-TABLE_STEPS, TRUNK_STEPS = 400, (320, 600)
 WARM_SHARE = 0.6  # of the steps, for a network that starts from a trained one
-SCORED_SHARES = (0.2, 0.35)  # of the steps, where scoring follows them
+SCORED_SHARES = (0.2, 0.35)  # of the steps, where scoring follows them: for two levels, and for more
 PASSES, STEPS_A_PASS = 16, 20
 # For the model and for a trial: the log posterior that may be left to gain, which grows beyond FEW_WEIGHTS.
 ENOUGH, FEW_WEIGHTS = (0.5, 4.0), (500, 1_000)
@@ -59,10 +57,12 @@ class Fitter:
 
     def untrained(self, form: Form, start: Learned | None = None) -> Learned:
         data, seed = self.data, self.settings.seed
-        check_cells(len(data.states), data.actions, len(level_basis(form, self.plan.labelled)[0]))
-        plan, encoder = replace(self.plan, form=form), self.runtime.networks.get("encoder")
+        plan = replace(self.plan, form=form)
+        check_cells(len(data.states), data.actions, len(plan.support.basis))
         with seeded(seed, self.runtime.device):
-            network = LatentNetwork(plan, self.rows, data, self.features, encoder)
+            network = LatentNetwork(
+                plan, self.rows, data, self.features, self.runtime.networks.get("encoder")
+            )
         if start is not None:
             network.inherit(start.network, self.rows)
         return Learned(network, self.rows, data, seed)
@@ -77,53 +77,51 @@ class Fitter:
                 else replace(form, negative_control=negative_control(start, self.searched))
             )
         model = self.untrained(form, start)
-        name = (
-            f"latent trial ({form})" if trial else f"latent model ({form})" if self.names else "latent model"
-        )
-        share, training = 1.0 if start is None else WARM_SHARE, self._split(model.network, trial)[1]
-        rows = self.rows if len(training) == len(self.rows) else self.rows.take(training)
+        network, training = model.network, self._split(model.network, trial)[1]
         # Few rows make one batch, whose steps have no noise to take out.
-        noisy = form.chained or not make_one_batch(self.rows.pooled[0], model.network)
-        scored = noisy and can_score(model.network, len(rows))
+        noisy = not make_one_batch(network.transitions.pooled(self.rows)[0], network)
+        scored = noisy and can_score(network, len(training))
+        share = 1.0 if start is None else WARM_SHARE
         if scored and not self.settings.latent_steps:
             share = SCORED_SHARES[not form.binary] if start is None else 0
         if share:
-            self.train(model, name, share, trial, guided=start is None)
+            self._train(network, share, trial, guided=start is None)
         if scored:
-            passes = min(PASSES, (self.settings.latent_steps or TABLE_STEPS) // STEPS_A_PASS)
-            enough = ENOUGH[trial] * max(1, len(model.network.precision) / FEW_WEIGHTS[trial])
-            # A proxy with many choices has thin cells, where the damped steps promise less than is left.
-            care = 1 if trial else max([1, *(proxy.choices - 1 for proxy in self.plan.proxies)])
-            passes, enough = passes * min(care, 2), enough / care
-            fisher_scoring(model.network, rows if form.chained else rows.pooled[0], passes, enough)
+            self._score(network, training, trial)
         return model
 
-    def train(
-        self, model: Learned, name: str, share: float, trial: bool = False, guided: bool = False
-    ) -> None:
-        network, seed = model.network, self.settings.seed
+    def _train(self, network: LatentNetwork, share: float, trial: bool, guided: bool) -> None:
+        form, seed = network.plan.form, self.settings.seed
         held, training = self._split(network, trial)
-        rows, index = (self.rows, None) if model.form.chained else self.rows.pooled
-        lessons = Lessons(
-            rows, training if index is None else index[training], self.rows.take(held) or None, rough=trial
-        )
+        rows, index = network.transitions.pooled(self.rows)
+        # Tables have their prior to keep them from memorising, and only a trunk needs stopping.
+        stopping = self.rows.take(held) if network.trunk and len(held) else None
+        lessons = Lessons(rows, index[training], stopping, rough=trial)
         if guided:
             chosen = subsample(len(training), SEARCHED_ROWS, seed, training.device)
-            chosen = torch.arange(len(chosen), device=chosen.device) if model.form.chained else chosen
+            if form.chained:
+                chosen = torch.arange(len(chosen), device=chosen.device)
             guide = first_guess(network.plan, self.data.take(training[chosen]), self.features, seed)
             lessons = replace(lessons, guided=lessons.training[chosen], guide=guide)
-        steps = max(
-            1, int(share * (self.settings.latent_steps or _usual_steps(network, len(training), guided)))
-        )
-        self.names.append(name)
+        steps = self.settings.latent_steps or usual_steps(network, len(training), guided)
+        name = f"latent {'trial' if trial else 'model'}"
+        self.names.append(f"{name} ({form})" if trial or self.names else name)
         identity = fingerprint(self.names, network, self.settings, self.data.states, *rows.columns.values())
-        train(LatentModule(network, lessons, steps, seed), self.runtime, name, identity)
+        module = LatentModule(network, lessons, max(1, int(share * steps)), seed)
+        train(module, self.runtime, self.names[-1], identity)
+
+    def _score(self, network: LatentNetwork, training: Tensor, trial: bool) -> None:
+        rows = self.rows if len(training) == len(self.rows) else self.rows.take(training)
+        passes = min(PASSES, (self.settings.latent_steps or TABLE_STEPS) // STEPS_A_PASS)
+        enough = ENOUGH[trial] * max(1, len(network.precision) / FEW_WEIGHTS[trial])
+        # A proxy with many choices has thin cells, where the damped steps promise less than is left.
+        care = 1 if trial else max([1, *(proxy.choices - 1 for proxy in self.plan.proxies)])
+        fisher_scoring(network, network.transitions.pooled(rows)[0], passes * min(care, 2), enough / care)
 
     def _split(self, network: LatentNetwork, trial: bool) -> tuple[Tensor, Tensor]:
         """The transitions that are held out, and those that are trained on."""
         if trial:
             return self.judging, self.searched[~torch.isin(self.searched, self.judging)]
-        # Tables have their prior to keep them from memorising, and only a trunk needs stopping.
         kept = self._ranks >= min(0.1, STOPPING_ROWS / len(self.data)) * (network.trunk is not None)
         return (~kept).nonzero()[:, 0], kept.nonzero()[:, 0]
 
@@ -131,14 +129,3 @@ class Fitter:
     def _ranks(self) -> Tensor:
         """For each transition, its stretch's place from 0 to 1 in a random order."""
         return Clusters.stretches(self.data).ranks(self.settings.seed)
-
-
-def _usual_steps(network: LatentNetwork, rows: int, cold: bool) -> int:
-    """Levels that lie close together part slowly, and more rows resolve smaller errors."""
-    form = network.plan.form
-    steps = TABLE_STEPS if network.trunk is None else TRUNK_STEPS[not form.binary]
-    parting = 1.5 if form.continuous else min(2.5, form.levels / 2)
-    parting = (parting if cold else min(parting, 1.5)) * (
-        2 if parting > 1 and not network.plan.anchored else 1
-    )
-    return int(steps * min(8, parting * max(1, rows / 100_000) ** 0.5))

@@ -1,9 +1,10 @@
-"""Whether the logs pin the confounder down, from what the fitted model's views of it can tell apart.
+"""Whether the logs identify the confounder, from what the fitted model's emissions can tell apart.
 
-Labels do it alone. Otherwise every two levels need three views that read differently at them: two proxies and
-the rest of the row, or one proxy, the reward and the next state. Proxies that share errors are one view.
-Where the confounder lasts, the rows before and after are two more. Beyond two levels, the views must also
-vary in enough directions for their joint table to hold as many numbers as the model has unknowns.
+Labels do it alone. Otherwise every two levels need three independent emissions that differ between them
+(Kruskal, 1977; Allman, Matias and Rhodes, 2009): two proxies and the rest of the row, or one proxy, the
+reward and the next state. Proxies that share errors are one emission. Where the confounder lasts, the rows
+before and after are two more. Beyond two levels, their joint table must also hold as many numbers as there
+are unknowns.
 """
 
 import math
@@ -14,17 +15,14 @@ from torch import Tensor
 
 from torchope.latent.columns.plan import Plan
 from torchope.latent.learned import Learned
-from torchope.latent.likelihood import infer, log_emissions, log_joint
+from torchope.latent.likelihood import Emissions, log_anchors
 from torchope.latent.search.identified_set import Mixing, can_be_remixed, extreme_mixings
-from torchope.latent.uncertainty.scores import anchor_of
 
 LEAST_LABELS = 5  # at every level
-LEAST_DIVERGENCE = 0.03  # symmetrised Kullback–Leibler, between two levels' readings
+LEAST_DIVERGENCE = 0.03  # symmetrised Kullback–Leibler, between two levels' emissions
 RULED_OUT = 0.02  # a likelihood ratio
 LEAST_CLARITY = 0.2  # the share of U's variance that the proxies and labels explain, in its worst direction
 SAMPLE = 50_000
-
-Emissions = dict[str, list[Tensor]]
 
 
 @dataclass(frozen=True)
@@ -36,61 +34,47 @@ class Findings:
     warning: str | None = None  # why the confounder is not identified, and what would help
     unfinished: float = 0.0  # the log likelihood a row that more training would gain
     left: dict[str, float] = field(default_factory=dict)  # the gain a row of each `Rejection` that remains
-    mixings: list[Mixing] = field(default_factory=list)  # under a doubt, those that give the rival models
-    unseen: bool = False  # under a doubt, the rivals cannot span all that the proxies leave open
+    mixings: list[Mixing] = field(default_factory=list)  # under a warning, the identified set's extremes
+    unseen: bool = False  # under a warning, those cannot span all that the proxies leave open
 
 
 def examine(model: Learned, sample: Tensor) -> Findings:
-    plan, (emissions, belief) = model.network.plan, _emissions(model, sample)
+    plan = model.network.plan
+    emissions, belief = model.explained(sample[:SAMPLE])
     # Exact dynamics always offer more likelihood, but it cannot change a posterior that is certain already.
     unfinished = 0.0 if belief.amax(0).mean() > 0.99 else model.delta_method.left_to_gain()
     proxies, pinned = _pinned(model, emissions, belief)
     columns, telling = model.data.evidence.proxy_columns, [plan.proxies[place] for place in proxies]
-    names = [columns[own.column].name if own.source == "proxy" else "confounder" for own in telling]
+    names = [columns[proxy.column].name if proxy.source == "proxy" else "confounder" for proxy in telling]
     labels = _fewest_labels(model)
     if labels >= LEAST_LABELS or any(proxy.source == "label" for proxy in telling):
         return Findings("labels", names, None, unfinished)
+    source = "proxy" if plan.proxies else "structure"
+    source = "labels" if plan.labelled else source
     # A level with no label at all may have the wrong name.
-    warning = None if pinned and (labels or not plan.labelled) else _warning(names, plan)
-    source = "labels" if plan.labelled else "proxy" if plan.proxies else "structure"
-    if warning is None:
+    if pinned and (labels or not plan.labelled):
         return Findings(source, names, None, unfinished)
     seen = can_be_remixed(model.form) and _rank(model, emissions.get("proxy", []), belief, 0) == len(belief)
-    return Findings(
-        source, names, warning, unfinished, {}, extreme_mixings(model, sample), not (seen or pinned)
-    )
-
-
-@torch.no_grad()
-def _emissions(model: Learned, sample: Tensor) -> tuple[Emissions, Tensor]:
-    rows = model.rows.take(sample[:SAMPLE])
-    natural = model.network(rows)
-    emissions = log_emissions(natural, rows)
-    return emissions, infer(log_joint(emissions), natural.get("steps"))[0].float()
+    mixings = extreme_mixings(model, sample)
+    return Findings(source, names, _warning(names, plan), unfinished, {}, mixings, not (seen or pinned))
 
 
 def _pinned(model: Learned, emissions: Emissions, belief: Tensor) -> tuple[list[int], bool]:
-    """The places of the proxies that tell of U, and whether every two levels have their views."""
+    """The places of the proxies that tell of U, and whether every two levels have their emissions."""
     plan, form = model.network.plan, model.form
-    levels = torch.arange(len(belief), device=belief.device)
-    if form.continuous:
-        nodes = model.network.basis[:, 1]
-        levels = torch.stack([(nodes + 1).abs().argmin(), (nodes - 1).abs().argmin()])
+    levels = plan.support.compared.to(belief.device)
     first, second = torch.triu_indices(len(levels), len(levels), 1, device=belief.device)
 
     def tells(factors: list[Tensor], weights: int) -> Tensor:
         """For each two levels. Free weights find some divergence in noise alone."""
-        divergence = _divergence(sum(factors, torch.zeros_like(belief))[levels], belief[levels])[
-            first, second
-        ]
-        return divergence > LEAST_DIVERGENCE + 4 * weights / len(model.data)
+        divergence = _divergence(sum(factors, torch.zeros_like(belief))[levels], belief[levels])
+        return divergence[first, second] > LEAST_DIVERGENCE + 4 * weights / len(model.data)
 
-    factors = list(zip(plan.owners, emissions.get("proxy", []), strict=True))
+    factors, cells = plan.by_proxy(emissions.get("proxy", [])), model.rows.cells
     by_proxy = [
-        tells([own for owner, own in factors if owner == place], proxy.choices) | (proxy.source == "label")
-        for place, proxy in enumerate(plan.proxies)
+        tells(parts, proxy.choices) | (proxy.source == "label")
+        for parts, proxy in zip(factors, plan.proxies, strict=True)
     ]
-    cells = int(model.rows["cell"].max()) + 1 if "cell" in model.rows.columns else 0
     reward, next_state, action = (
         tells(emissions.get(part, []), cells) for part in ("reward", "next_state", "action")
     )
@@ -104,25 +88,23 @@ def _pinned(model: Learned, emissions: Emissions, belief: Tensor) -> tuple[list[
     if len(levels) > 2:
         # Levels at which the same is done are one level as far as confounding goes.
         pinned |= ~action & pinned.any()
-        pinned &= form.chained or _enough_numbers(model, emissions, belief, separate, cells)
-    return [place for place, own in enumerate(by_proxy) if own.any()], bool(pinned.all())
+        pinned &= form.chained or _enough_numbers(model, emissions, belief, separate)
+    return [place for place, told in enumerate(by_proxy) if told.any()], bool(pinned.all())
 
 
-def _enough_numbers(model: Learned, emissions: Emissions, belief: Tensor, separate: bool, cells: int) -> bool:
+def _enough_numbers(model: Learned, emissions: Emissions, belief: Tensor, separate: bool) -> bool:
     """Two yes-or-no proxies and one outcome tell every two of three levels apart, and yet fail this."""
-    by_proxy: dict[int, list[Tensor]] = {}
-    for owner, own in zip(model.network.plan.owners, emissions.get("proxy", []), strict=True):
-        by_proxy.setdefault(0 if "proxies_share_errors" in model.form else owner, []).append(own)
+    proxies = emissions.get("proxy", [])
+    by_proxy = [proxies] if "proxies_share_errors" in model.form else model.network.plan.by_proxy(proxies)
     moving, reward = emissions["action"] + emissions.get("next_state", []), emissions.get("reward", [])
-    ranks = [_rank(model, own, belief, 0) for own in by_proxy.values()]
-    ranks += [
-        _rank(model, own, belief, cells) for own in ([moving, reward] if separate else [moving + reward])
-    ]
+    outcomes = [moving, reward] if separate else [moving + reward]
+    ranks = [_rank(model, factors, belief, 0) for factors in by_proxy]
+    ranks += [_rank(model, factors, belief, model.rows.cells) for factors in outcomes]
     return math.prod(ranks) >= max(ranks) * (1 + sum(ranks) - len(ranks))
 
 
 def _rank(model: Learned, factors: list[Tensor], belief: Tensor, weights: int) -> int:
-    """How many levels a view could tell from every mixture of the others."""
+    """How many levels an emission could tell from every mixture of the others."""
     prior = belief.mean(1, keepdim=True).clamp_min(1e-9)
     scaled = sum(factors, prior.log().expand_as(belief)).softmax(0) / prior.sqrt()
     explained = torch.linalg.eigvalsh(scaled.double().cov(correction=0))
@@ -137,16 +119,15 @@ def at_the_edge(model: Learned, sample: Tensor) -> bool:
     plan = model.network.plan
     if plan.form.continuous or not (plan.anchored and plan.proxies):
         return False
-    emissions, belief = _emissions(model, sample)
-    outcomes = [part for part in ("next_state", "reward") if part in emissions]
-    choices = [
-        emission for part in outcomes for emission in emissions[part][: len(model.rows.layout[part][0])]
-    ]
+    emissions, belief = model.explained(sample[:SAMPLE])
+    choices = []
+    for part in ("next_state", "reward"):
+        choices += emissions.get(part, [])[: len(model.rows.shape(part)[0])]
     if not choices:
         return False
     outcome = torch.stack(choices).sum(0)
     ruled_out = (outcome.amin(0) - outcome.amax(0)).exp() < RULED_OUT
-    anchor = (anchor_of(emissions) + belief.mean(1, keepdim=True).log()).softmax(0)
+    anchor = (log_anchors(emissions) + belief.mean(1, keepdim=True).log()).softmax(0)
     scaled = anchor / anchor.mean(1, keepdim=True).sqrt().clamp_min(1e-6)
     clarity = torch.linalg.eigvalsh(scaled @ scaled.T / scaled.shape[1])[0]
     return bool(ruled_out.float().mean() > 0.25 and clarity > LEAST_CLARITY)
@@ -162,17 +143,14 @@ def _fewest_labels(model: Learned) -> int:
     if not model.network.plan.labelled:
         return 0
     counts = torch.bincount(model.rows["label"].long() + 1, minlength=len(model.network.basis) + 1)[1:]
-    return int(counts.sum() // 3 if model.form.continuous else counts.min())
+    return model.network.plan.support.fewest(counts)
 
 
 def _warning(proxies: list[str], plan: Plan) -> str:
     labels = "a `confounder` column with its true value on a random few percent of rows"
     if len(proxies) > 1:
-        cause = (
-            "share their errors"
-            if "proxies_share_errors" in plan.form
-            else "do not tell every two levels apart"
-        )
+        shared = "proxies_share_errors" in plan.form
+        cause = "share their errors" if shared else "do not tell every two levels apart"
         return (
             f"The proxies {cause}, so they cannot pin the confounder down. Add one with errors of its own, "
             f"or {labels}."

@@ -1,9 +1,9 @@
-"""Where the proxies are the only view of U beside the rest of the row: the models that fit as well.
+"""The identified set, where the proxies are the only emission of U beside the rest of the row.
 
 Write a(u) for the belief from the rest of a row, and b(u) for the likelihood of its proxies. For any matrix G
 whose rows sum to 1, the pair a G and G⁻¹ b explains the logs exactly as a and b do. It is another model, of
 other levels, as long as no chance in it is negative. Such chances are cut to zero, which costs likelihood,
-and the rivals are the furthest G in many directions that cost no more than noise would.
+and the set's extremes are the furthest G in many directions that cost no more than noise would.
 """
 
 from collections.abc import Iterator
@@ -23,7 +23,6 @@ from torchope.latent.known import with_behaviour
 from torchope.latent.learned import Learned
 from torchope.latent.likelihood import log_emissions, log_joint
 from torchope.latent.posterior import Posterior
-from torchope.latent.uncertainty.scores import OUTCOMES
 
 SAMPLE, MOST_DIRECTIONS = 50_000, 14
 LEAST_CHANCE = 1e-4
@@ -39,30 +38,30 @@ def can_be_remixed(form: Form) -> bool:
 @dataclass(frozen=True, eq=False)
 class Factors:
     rest: Tensor  # [n, K]: a
-    observations: Tensor  # [n, K]: b, over the chance of the readings
+    proxies: Tensor  # [n, K]: b, over the chance of the proxies
     share: Tensor  # [n]: of the weight
 
     @classmethod
     @torch.no_grad()
     def of(cls, model: Learned, rows: Observed) -> "Factors":
-        rest, observations = [], []
+        rest, proxies = [], []
         for part in map(rows.take, rows.pieces()):
             emissions = log_emissions(model.network(part), part)
             prior = emissions["prior"][0].double()
             anchor = sum(emissions.get("proxy", []), torch.zeros_like(prior))
             rest.append(log_joint(emissions, ("proxy",)).double().softmax(0).T)
-            observations.append((anchor - (anchor + prior).logsumexp(0)).exp().T)
-        return cls(torch.cat(rest), torch.cat(observations), rows["count"].double() / rows["count"].sum())
+            proxies.append((anchor - (anchor + prior).logsumexp(0)).exp().T)
+        return cls(torch.cat(rest), torch.cat(proxies), rows["count"].double() / rows["count"].sum())
 
     def pooled(self) -> "Factors":
-        index, first = group(*self.rest.T, *self.observations.T)
-        return Factors(self.rest[first], self.observations[first], total(self.share, index, len(first)))
+        index, first = group(*self.rest.T, *self.proxies.T)
+        return Factors(self.rest[first], self.proxies[first], total(self.share, index, len(first)))
 
     def joint(self, mixing: Tensor) -> Tensor:
         """a G times G⁻¹ b, each cut at zero and scaled back to a distribution, [n, K]."""
-        rest, signed = (self.rest @ mixing).clamp_min(1e-9), self.observations @ mixing.inverse().T
-        observations = signed.clamp_min(LEAST_CHANCE)
-        return rest / rest.sum(1, keepdim=True) * observations / (1 + self.share @ (observations - signed))
+        rest, signed = (self.rest @ mixing).clamp_min(1e-9), self.proxies @ mixing.inverse().T
+        proxies = signed.clamp_min(LEAST_CHANCE)
+        return rest / rest.sum(1, keepdim=True) * proxies / (1 + self.share @ (proxies - signed))
 
     def fit(self, mixing: Tensor) -> Tensor:
         """The log likelihood a row, up to a constant."""
@@ -83,11 +82,10 @@ def _noise(model: Learned, factors: Factors) -> float:
 
     At worst every free chance is truly zero. Noise then makes half of them negative, and each costs χ² / 2.
     """
-    network, levels = model.network, model.form.levels
-    terms = [term for head in OUTCOMES if head in network.heads for term in network.terms(head)]
-    weights = sum(
-        int((own.gain.expand_as(own.weight).unflatten(1, (levels, -1))[:, 1:] > 0).sum()) for own in terms
-    )
+    levels = model.form.levels
+    terms = [term for head, term in model.network.every_term if head in ("action", "next_state", "reward")]
+    gains = [term.gain.expand_as(term.weight).unflatten(1, (levels, -1)) for term in terms]
+    weights = sum(int((gain[:, 1:] > 0).sum()) for gain in gains)
     free = min(weights, (levels - 1) * len(group(*factors.rest.T)[1])) + levels * (levels - 1)
     return (free / 2 + 1.645 * (1.25 * free) ** 0.5) / 2
 
@@ -95,7 +93,7 @@ def _noise(model: Learned, factors: Factors) -> float:
 def _directions(levels: int) -> list[Tensor]:
     """Whether to blend each level into each other, or part them: all alike, then but for one level's."""
     each = torch.eye(levels, dtype=torch.float64)
-    ways = [1 - each, *((1 - each) * (1 - 2 * own) for one in each for own in (one, one[:, None]))]
+    ways = [1 - each, *((1 - each) * (1 - 2 * line) for one in each for line in (one, one[:, None]))]
     distinct = {tuple((side * way).flatten().tolist()): side * way for way in ways for side in (-1, 1)}
     return list(distinct.values())[:MOST_DIRECTIONS]
 
@@ -137,16 +135,16 @@ def furthest(factors: Factors, way: Tensor, allowed: float) -> Tensor:
 def identified_set(
     model: Learned, posterior: Posterior, features: Features, mixings: list[Mixing]
 ) -> Iterator[Posterior]:
-    """The rivals of the model's own `posterior`, one at a time."""
+    """The extremes of the set around `posterior`, one at a time."""
     if not mixings:
         return
     rows, index = model.rows.pooled
     factors = Factors.of(model, rows)
     for mixing in map(posterior.prior.new_tensor, mixings):
         joint = factors.joint(mixing)
-        rival = with_behaviour((joint / joint.sum(1, keepdim=True))[index], model.data, features, model.seed)
-        signed = _uncut(rival.full, posterior.signed @ mixing, model.data)
-        yield replace(rival, signed=signed, follows_state=posterior.follows_state)
+        other = with_behaviour((joint / joint.sum(1, keepdim=True))[index], model.data, features, model.seed)
+        signed = _uncut(other.full, posterior.signed @ mixing, model.data)
+        yield replace(other, signed=signed, follows_state=posterior.follows_state)
 
 
 def _uncut(full: Tensor, signed: Tensor, data: Transitions) -> Tensor:
@@ -154,5 +152,5 @@ def _uncut(full: Tensor, signed: Tensor, data: Transitions) -> Tensor:
     if not data.discrete:
         return signed
     cell, first = group(data.state, data.action)
-    mass, noise = (total(own, cell, len(first)) for own in (full, (signed - full).square()))
+    mass, noise = total(full, cell, len(first)), total((signed - full).square(), cell, len(first))
     return full.lerp(signed, (mass**2 / (mass**2 + noise).clamp_min(1e-300))[cell])

@@ -1,6 +1,6 @@
-"""The proxy that is held not to sway the action.
+"""The negative control: the proxy that is held not to sway the action.
 
-If every proxy may sway it, the confounder's own sway is known only by the shape of its levels, and that of a
+If every proxy may sway it, the confounder's sway is known only by the shape of its levels, and that of a
 graded one not at all: a shift of U between the actions can be traded for the actions' effects. Proxies are
 taken to push the way that the confounder does, so the one that pushes least is the one that does not push.
 """
@@ -9,18 +9,14 @@ import torch
 from torch import Tensor
 
 from torchope.latent.learned import Learned
-from torchope.latent.likelihood import infer, log_emissions, log_joint
 
 SAMPLE = 30_000
 
 
-@torch.no_grad()
 def negative_control(model: Learned, sample: Tensor) -> int:
     """`model` has no sway."""
-    rows, plan = model.rows.take(sample[:SAMPLE]), model.network.plan
-    natural = model.network(rows)
-    emissions = log_emissions(natural, rows)
-    belief = infer(log_joint(emissions), natural.get("steps"))[0].float()
+    plan = model.network.plan
+    emissions, belief = model.explained(sample[:SAMPLE])
     factors = torch.zeros(len(plan.proxies) + 1, *belief.shape).to(belief)
     places = torch.tensor([*plan.owners, len(plan.proxies)], device=belief.device)
     factors.index_add_(0, places, torch.stack([*emissions["proxy"], *emissions["action"]]))

@@ -1,4 +1,4 @@
-"""The richer forms that could explain a sign, as far as the settings leave them open."""
+"""The richer forms that could answer a rejected score test, as far as the settings leave them open."""
 
 from dataclasses import dataclass, replace
 
@@ -11,9 +11,9 @@ OF_STATE = ("follows_state", "proxies_read_state")
 # A missing level shows as any of these too.
 OF_LEVELS = ("proxies_share_errors", "proxies_sway", "reward_follows_move", "levels")
 OF_PAST = ("lasts", "errors_last", "history")
-LEVELS_FIRST = 2  # a link is tried before more levels only if its sign is this much the stronger
-FAINT = 0.1  # of the strongest sign. A weaker one may be only its echo
-# Links that may explain a sign besides the one of its own name.
+LEVELS_FIRST = 2  # a link is tried before more levels only if its test is this much the stronger
+FAINT = 0.1  # of the strongest test. A weaker one may be only its echo
+# Links that may answer a test besides the one of its name.
 _OTHER_LINKS = {"errors_last": ("lasts",), "history": ("lasts", "follows_action")}
 
 
@@ -34,40 +34,33 @@ class Remedies:
     settings: Settings
 
     def linked(self, rejection: Rejection, rejections: list[Rejection], form: Form) -> list[Form]:
-        """With one more link, or with all those of its sort that `signs` ask for."""
-        sort = (
-            OF_LEVELS if rejection.name in OF_LEVELS else ("follows_state", "follows_action") * form.chained
-        )
-        together = [
-            own.name for own in rejections if own is rejection or {own.name, rejection.name} <= {*sort}
-        ]
+        """With one more link, or with all those of its sort that `rejections` ask for."""
+        name = rejection.name
+        if name == "levels":
+            return []
+        sort = OF_LEVELS if name in OF_LEVELS else ("follows_state", "follows_action") * form.chained
+        together = [other.name for other in rejections if other is rejection or {other.name, name} <= {*sort}]
         forms = []
-        for names in (together, *zip(_OTHER_LINKS.get(rejection.name, ()))):
-            links = [name for name in names if name not in form and self._is_open(name, form)]
+        for names in (together, *zip(_OTHER_LINKS.get(name, ()))):
+            links = [link for link in names if link not in form and self._is_open(link, form)]
             # A trait that follows anything is no trait.
             moving = any(link.startswith("follows") for link in links)
             forms += [replace(form, trait=form.trait and not moving).adding(*links)] * bool(links)
-        if (
-            rejection.name == "proxies_sway"
-            and rejection.name in form
-            and not (form.continuous or form.all_sway)
-        ):
+        if name == "proxies_sway" and name in form and not (form.continuous or form.all_sway):
             forms.append(replace(form, all_sway=True))
-        return forms if rejection.name != "levels" else []
+        return forms
 
     def levelled(self, form: Form, levels: int) -> Form | None:
-        free = (
-            not self.plan.labelled and self.settings.levels == "auto" and self.settings.kind != "continuous"
-        )
-        return (
-            replace(self._bare(form), continuous=False, levels=levels)
-            if free and levels <= MAX_LEVELS
-            else None
-        )
+        free = self._has_free_levels and self.settings.kind != "continuous" and levels <= MAX_LEVELS
+        return replace(self._bare(form), continuous=False, levels=levels) if free else None
 
     def graded(self, form: Form) -> Form | None:
-        free = not self.plan.labelled and self.settings.levels == self.settings.kind == "auto"
-        return replace(self._bare(form), continuous=True, levels=2) if free and not form.continuous else None
+        free = self._has_free_levels and self.settings.kind == "auto" and not form.continuous
+        return replace(self._bare(form), continuous=True, levels=2) if free else None
+
+    @property
+    def _has_free_levels(self) -> bool:
+        return not self.plan.labelled and self.settings.levels == "auto"
 
     def _bare(self, form: Form) -> Form:
         """Without the links that may have stood in for a missing level."""

@@ -1,8 +1,8 @@
-"""Dependence that a fitted model leaves unexplained.
+"""Score tests for dependence that a fitted model leaves unexplained.
 
-With the levels known, each part of a row has a surprise that nothing before it predicts. So the posterior
-mean of a product of two surprises, or of a surprise and something earlier, is zero. It is also the score of
-the missing term that would join the two.
+With the levels known, each part of a row has a residual that nothing before it predicts. So the posterior
+mean of a product of two residuals, or of a residual and something earlier, is zero. It is also the score of
+the missing term that would join the two, which makes these conditional moment tests (Newey, 1985).
 """
 
 import math
@@ -19,8 +19,8 @@ from torchope.features.transitions import Transitions
 from torchope.latent.columns.summaries import predicted, state_terms, with_state
 from torchope.latent.hotelling import hotelling
 from torchope.latent.learned import Learned
-from torchope.latent.search.surprises import surprises
-from torchope.latent.uncertainty.scores import RowScores
+from torchope.latent.search.residuals import residuals
+from torchope.latent.uncertainty.scores import row_scores
 
 LEVEL = 0.01  # of all the tests together
 NEGLIGIBLE = 3e-4  # log likelihood a row, which is a correlation of 0.025
@@ -29,7 +29,7 @@ MOST_ROWS, MOST_VALUES, MOST_SCORES = 50_000, 40_000_000, 300
 
 @dataclass(frozen=True)
 class Rejection:
-    """A test that failed. Those named after a link ask for it."""
+    """A score test that rejected the model. Those named after a link ask for it."""
 
     name: str
     gain: float  # log likelihood a row
@@ -42,9 +42,9 @@ def rejections(model: Learned, features: Features, sample: Tensor) -> list[Rejec
     rows = model.rows.take(sample)
     pieces, scored = [], []
     for part in map(rows.take, rows.pieces()):
-        slopes = RowScores(model.network, part)
-        pieces.append(surprises(slopes))
-        scored.append((slopes.heads, slopes.scores * part["weight"][:, None]))
+        piece = row_scores(model.network, part)
+        pieces.append(residuals(piece))
+        scored.append((piece.heads, piece.scores * part["weight"][:, None]))
     found = {name: torch.cat([piece[name] for piece in pieces]) for name in pieces[0]}
     freed = form if form.all_sway or form.negative_control is None else form.without("proxies_sway")
     blocks = {
@@ -53,11 +53,11 @@ def rejections(model: Learned, features: Features, sample: Tensor) -> list[Rejec
         if block.shape[1] and (name == "lasts" or name not in freed) and plan.can_tell(name)
     }
     if plan.sparse and not plan.reward and _saturated(model):
-        # Only outcomes could show it. The action's thin table is shrunk, which would pass for a sign.
+        # Only outcomes could show it. The action's thin table is shrunk, which would pass for dependence.
         blocks.pop("proxies_share_errors", None)
     stretch = Clusters.stretches(model.data).among(sample)
     weight = model.data.weight[sample, None].float()
-    scores = (heads.by_row(own, MOST_SCORES) for heads, own in scored)
+    scores = (heads.by_row(outputs, MOST_SCORES) for heads, outputs in scored)
     verdicts = hotelling([weight * block for block in blocks.values()], stretch, scores)
     failed = [
         Rejection(name, verdict.gain)
@@ -68,8 +68,8 @@ def rejections(model: Learned, features: Features, sample: Tensor) -> list[Rejec
 
 
 def _saturated(model: Learned) -> bool:
-    """Whether the levels can explain any table of the proxies' readings, as two can of two yes-or-no ones."""
-    sizes, measurements = model.rows.layout.get("proxy", ((), 0))
+    """Whether the levels can explain any table of the proxies' values, as two can of two yes-or-no ones."""
+    sizes, measurements = model.rows.shape("proxy")
     return not measurements and math.prod(sizes) <= model.form.levels * (1 + sum(sizes) - len(sizes))
 
 
@@ -83,7 +83,7 @@ def _blocks(
         values = soften(standardised(values.float()))
         return torch.cat([values.roll(1, 0), *([_running_mean(values, ~linked)] if running else [])], 1)
 
-    level, observations = found["level"], found["readings"]
+    level, proxies = found["level"], found["proxies"]
     pasts = [
         earlier(found["seen"], True),
         earlier(contrasts(data.actions).to(level)[data.action]),
@@ -93,18 +93,18 @@ def _blocks(
     # Only what this row's state does not tell counts.
     past = torch.cat(pasts, 1) * linked[:, None]
     past = (past - predicted(past, data, features)) * linked[:, None]
-    seen, acted, history, numbers = past.split([own.shape[1] for own in pasts], 1)
-    repeated = observations.repeat(1, 2) * numbers
+    seen, acted, history, numbers = past.split([part.shape[1] for part in pasts], 1)
+    repeated = proxies.repeat(1, 2) * numbers
     return {
         **{
             name: found[name]
             for name in ("proxies_share_errors", "proxies_sway", "reward_follows_move", "levels")
         },
         "follows_state": with_state(level, data, features),
-        "proxies_read_state": with_state(observations, data, features),
+        "proxies_read_state": with_state(proxies, data, features),
         "follows_action": outer(level, acted),
         "lasts": outer(level, seen),
-        "errors_last": torch.cat([repeated, outer(observations, seen[:, :: level.shape[1]])], 1),
+        "errors_last": torch.cat([repeated, outer(proxies, seen[:, :: level.shape[1]])], 1),
         "history": outer(found["outcomes"], torch.cat([acted, history], 1)),
     }
 

@@ -30,33 +30,27 @@ _LEFT = _LINKS | {
 
 def found(model: Learned, posterior: Posterior, actions: Sequence[object]) -> str:
     form, plan = model.form, model.network.plan
-    clauses = [
-        "The confounder is graded" if form.continuous else f"The confounder has {_number(form.levels)} levels"
-    ]
+    kind = "is graded" if form.continuous else f"has {_number(form.levels)} levels"
+    clauses = [f"The confounder {kind}"]
     if "lasts" in form:
         clauses.append("it lasts for the whole trajectory" if form.trait else _duration(posterior))
     elif not form.chained:
         clauses.append("it is drawn afresh at each step")
-    for link in (link for link in _LINKS if link in form):
-        kindest = (
-            f", and is mildest after {actions[_kindest(model, posterior)]}"
-            if link == "follows_action"
-            else ""
-        )
-        clauses.append(_LINKS[link] + kindest)
+    for link, clause in _LINKS.items():
+        if link in form and link == "follows_action":
+            clauses.append(f"{clause}, and is mildest after {actions[_kindest(model, posterior)]}")
+        elif link in form:
+            clauses.append(clause)
     clauses += ["a proxy that is copied from row to row counts once"] * bool(plan.copied)
     return "; ".join(clauses) + "."
 
 
 def unexplained(left: Sequence[str]) -> str:
-    cures = ["Add what carries over, such as the last reward or proxy, to the state."] * bool(
-        {"history", "lasts", "errors_last"} & {*left}
-    )
-    cures.append("Leave every latent.* key at auto, or label a random share of the rows.")
+    cure = "Leave every latent.* key at auto, or label a random share of the rows."
+    if {"history", "lasts", "errors_last"} & {*left}:
+        cure = f"Add what carries over, such as the last reward or proxy, to the state. {cure}"
     named = "; ".join(_LEFT[name] for name in left)
-    return (
-        f"The model of the confounder leaves dependence in the logs unexplained: {named}. {' '.join(cures)}"
-    )
+    return f"The model of the confounder leaves dependence in the logs unexplained: {named}. {cure}"
 
 
 def _duration(posterior: Posterior) -> str:
@@ -65,11 +59,9 @@ def _duration(posterior: Posterior) -> str:
     steps = pairs / pairs.sum(1, keepdim=True).clamp_min(1e-300)
     kept = torch.linalg.eigvals(steps.cpu()).real.sort().values[-2]
     length = round(1 / max(1 - float(kept), 1e-6))
-    return (
-        f"it lasts about {_number(length)} steps"
-        if length > 1
-        else "it carries over a little from step to step"
-    )
+    if length > 1:
+        return f"it lasts about {_number(length)} steps"
+    return "it carries over a little from step to step"
 
 
 def _kindest(model: Learned, posterior: Posterior) -> int:
@@ -77,16 +69,10 @@ def _kindest(model: Learned, posterior: Posterior) -> int:
     assert posterior.succession is not None
     data, belief = model.data, posterior.full
     mass = belief.sum(0).clamp_min(1e-12)
-    surprise = (
-        data.reward
-        - (
-            total(data.reward, data.action, data.actions)
-            / torch.bincount(data.action, minlength=data.actions)
-        )[data.action]
-    )
-    ahead = posterior.succession @ (surprise @ belief / mass)
-    gains = (belief * (ahead - (belief * ahead).sum(0) / mass)).sum(1)
     rows = torch.bincount(data.action, minlength=data.actions)
+    residual = data.reward - (total(data.reward, data.action, data.actions) / rows)[data.action]
+    ahead = posterior.succession @ (residual @ belief / mass)
+    gains = (belief * (ahead - (belief * ahead).sum(0) / mass)).sum(1)
     return int((total(gains, data.action, data.actions) / (rows + 10)).argmax())
 
 

@@ -1,14 +1,15 @@
-"""The latent model near its fit, as a function of its heads' weights θ.
+"""The influence function of the latent fit, by the delta method in the heads' weights θ.
 
 With s a row's score and I the information, one row moves the fit by I⁻¹s / n. So it moves any figure with
-gradient g by sᵀI⁻¹g / n, which is how the model's own error enters the intervals. The mean of those
-influences is a step of Fisher scoring, which takes out what training left undone.
+gradient g by sᵀI⁻¹g / n, which is how the model's error enters the intervals (Newey and McFadden, 1994,
+section 6). The mean of those influences is a step of Fisher scoring, which takes out what training left
+undone.
 
 For independent rows I = E[s sᵀ] + the prior's precision. In a chain, what is unknown of one row's level is
-unknown of its neighbours' too, and Louis's formula takes that covariance off.
+unknown of its neighbours' too, and Louis's formula (1982) takes that covariance off.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import torch
@@ -16,44 +17,27 @@ from torch import Tensor
 
 from torchope.features.grouping import subsample, total
 from torchope.features.kernels import PIECE
-from torchope.latent.chain import response, smoothed_transitions
 from torchope.latent.columns.continued import Continued
 from torchope.latent.columns.observed import Observed
 from torchope.latent.network import LatentNetwork
 from torchope.latent.signed import signed_posterior
 from torchope.latent.uncertainty.information import Information, conjugate_gradients, information
 from torchope.latent.uncertainty.linear import Heads
-from torchope.latent.uncertainty.scores import OUTCOMES, RowScores
+from torchope.latent.uncertainty.scores import ChainScores, row_scores
 
 SAMPLE_ROWS, SAMPLE_VALUES = 200_000, 60_000_000
-TRUST = 0.98  # in that covariance, whose noise could otherwise leave a direction with no information
 CHAIN_ROUNDS = 6
 
 
 class DeltaMethod:
+    """`index` is each transition's place in `rows`. I and g come from a sample of at most `most` rows."""
+
     def __init__(
-        self,
-        network: LatentNetwork,
-        rows: Observed | Continued,
-        index: Tensor,
-        seed: int,
-        most: int = SAMPLE_ROWS,
+        self, network: LatentNetwork, rows: Observed | Continued, index: Tensor, seed: int, most: int
     ) -> None:
         self.network, self.rows, self.index = network, rows, index
-        self.chained, most = (
-            network.plan.form.chained,
-            min(most, SAMPLE_ROWS, SAMPLE_VALUES // network.outputs),
-        )
-        if self.chained:
-            pieces = rows.pieces()
-            drawn = subsample(len(pieces), max(1, len(pieces) * most // len(rows)), seed, index.device)
-            parts = [
-                torch.arange(pieces[i].start, pieces[i].stop, device=index.device) for i in drawn.tolist()
-            ]
-        else:
-            parts = list(subsample(len(rows), most, seed, index.device).split(PIECE))
-        self.parts, self.chosen = parts, torch.cat(parts)
-        self.sample = [RowScores(network, rows.take(part)) for part in parts]
+        self.parts = self._drawn(min(most, SAMPLE_ROWS, SAMPLE_VALUES // network.outputs), seed)
+        self.sample = [row_scores(network, rows.take(part)) for part in self.parts]
         self.scores = [piece.scores for piece in self.sample]
         self.count = torch.cat([piece.rows["count"] for piece in self.sample])
         self.size = float(self.count.sum())
@@ -74,63 +58,19 @@ class DeltaMethod:
 
     def gradient(self, stakes: Tensor, ahead: Tensor | None) -> Tensor:
         stakes = total(stakes, self.index, len(self.rows)).div_(self.size)
-        mixed = []
         if self.network.plan.signed:
-            if ahead is not None:
-                # A transition's successor is the row after it.
-                stakes = stakes + total(ahead.sum(1).to(stakes), self.index + 1, len(self.rows)) / self.size
-            with torch.enable_grad():
-                anchor = torch.cat([piece.anchor for piece in self.sample], 1).double().requires_grad_()
-                signed = signed_posterior(anchor, self.count)
-                pull = torch.autograd.grad((signed * stakes[self.chosen]).sum(), anchor)[0].float()
-            pulls = pull.split([len(part) for part in self.parts], 1)
-            mixed = [
-                piece.mixed(own, (*OUTCOMES, "prior")) for piece, own in zip(self.sample, pulls, strict=True)
-            ]
-        for piece, part in () if mixed else zip(self.sample, self.parts, strict=True):
-            if piece.pairs is None:
-                stake = stakes[part].float().T
-                mixed.append(piece.mixed(piece.full * (stake - (piece.full * stake).sum(0))))
-                continue
-            change = stakes[part, None].expand_as(piece.pairs)
-            if ahead is not None:
-                # A transition's successor is the row after it.
-                rows = torch.searchsorted(self.index, (part - 1).to(self.index)).clamp(
-                    max=len(self.index) - 1
-                )
-                worth = ahead[rows] * (self.index[rows] == part - 1)[:, None, None]
-                change = (
-                    change
-                    + (worth - (smoothed_transitions(piece.pairs) * worth).sum(2, keepdim=True)) / self.size
-                )
-            mixed.append(piece.mixed(response(piece.pairs, change).float()))
-        return self._collected(mixed)
+            return self._signed_gradient(stakes, ahead)
+        pairs = zip(self.sample, self.parts, strict=True)
+        return self._collected(piece.gradient(stakes[part], self._into(part, ahead)) for piece, part in pairs)
 
     def solve(self, goal: Tensor, negligible: float) -> Tensor:
-        own = self.information
-        if not self.chained:
-            return own.solve(goal, negligible)
-        rounds = CHAIN_ROUNDS if own.dense else CHAIN_ROUNDS // 3
-        return conjugate_gradients(
-            self.product, goal, lambda residual: own.solve(residual, negligible), rounds, 300 * negligible, 1
-        )
-
-    def product(self, direction: Tensor) -> Tensor:
-        """I · direction, in a chain."""
-        mixed = []
-        for piece in self.sample:
-            assert piece.pairs is not None
-            change = piece.moved(direction).double()
-            known = piece.pairs * change
-            alone = piece.pairs * known.sum((1, 2), keepdim=True)
-            mixed.append(piece.mixed(alone.lerp_(known - response(piece.pairs, change), TRUST).float()))
-        return self._collected(mixed) / self.size + self.information.precision * direction
+        return self.information.solve(goal, negligible)
 
     def left_to_gain(self) -> float:
         """The log likelihood a row that a step to the mode would gain, beyond what overfitting explains."""
         gradient = -self.network.precision * self.network.weights().detach() * self.size / len(self.index)
         pairs = zip(self.sample, self.scores, strict=True)
-        gradient += self._collected([score * piece.rows["count"][:, None] for piece, score in pairs])
+        gradient += self._collected(score * piece.rows["count"][:, None] for piece, score in pairs)
         gain = float(self.information.solve(gradient / self.size, 1e-4) @ gradient) / 2
         return (gain - min(len(gradient), self.size / 10)) / self.size
 
@@ -140,21 +80,71 @@ class DeltaMethod:
         return self.damped(0.0)
 
     def damped(self, damping: Tensor | float) -> Information:
-        inputs = {
-            name: torch.cat([p.heads.inputs[name] for p in self.sample])
-            for name in self.sample[0].heads.inputs
-        }
+        names = self.sample[0].heads.inputs
+        inputs = {name: torch.cat([piece.heads.inputs[name] for piece in self.sample]) for name in names}
         return information(Heads(self.network, inputs), torch.cat(self.scores), self.count, damping)
 
-    def _collected(self, mixed: list[Tensor]) -> Tensor:
-        pairs = zip(self.sample, mixed, strict=True)
-        return torch.stack([piece.heads.collect(own) for piece, own in pairs]).sum(0)
+    def _drawn(self, most: int, seed: int) -> list[Tensor]:
+        return list(subsample(len(self.rows), most, seed, self.index.device).split(PIECE))
+
+    def _into(self, part: Tensor, ahead: Tensor | None) -> Tensor | None:
+        """`ahead` of the transitions that lead into some rows, each from the row before."""
+        if ahead is None:
+            return None
+        before = torch.searchsorted(self.index, (part - 1).to(self.index)).clamp(max=len(self.index) - 1)
+        return ahead[before] * (self.index[before] == part - 1)[:, None, None] / self.size
+
+    def _signed_gradient(self, stakes: Tensor, ahead: Tensor | None) -> Tensor:
+        """The signed posterior reads only the proxies' emissions."""
+        if ahead is not None:
+            stakes = stakes + total(ahead.sum(1).to(stakes), self.index + 1, len(self.rows)) / self.size
+        with torch.enable_grad():
+            anchor = torch.cat([piece.anchor for piece in self.sample], 1).double().requires_grad_()
+            figure = (signed_posterior(anchor, self.count) * stakes[torch.cat(self.parts)]).sum()
+            pulls = (
+                torch.autograd.grad(figure, anchor)[0].float().split([len(part) for part in self.parts], 1)
+            )
+        heads = [head for head in self.network.heads if head.startswith("proxy")]
+        return self._collected(
+            piece.in_outputs(pull, {head: piece.by_level[head] for head in heads}, {})
+            for piece, pull in zip(self.sample, pulls, strict=True)
+        )
+
+    def _collected(self, outputs: Iterable[Tensor]) -> Tensor:
+        pairs = zip(self.sample, outputs, strict=True)
+        return torch.stack([piece.heads.collect(values) for piece, values in pairs]).sum(0)
 
     def _every_row(self) -> Iterator[tuple[Heads, Tensor]]:
-        if len(self.chosen) == len(self.rows):
-            pairs = zip(self.sample, self.scores, strict=True)
-            yield from ((piece.heads, score) for piece, score in pairs)
-            return
-        for part in self.rows.pieces():
-            piece = RowScores(self.network, self.rows.take(part))
-            yield piece.heads, piece.scores
+        if len(self.count) == len(self.rows):
+            return zip((piece.heads for piece in self.sample), self.scores, strict=True)
+        pieces = (row_scores(self.network, self.rows.take(part)) for part in self.rows.pieces())
+        return ((piece.heads, piece.scores) for piece in pieces)
+
+
+class ChainDeltaMethod(DeltaMethod):
+    sample: list[ChainScores]  # type: ignore[assignment]
+
+    def solve(self, goal: Tensor, negligible: float) -> Tensor:
+        """By conjugate gradients, which the information of independent rows preconditions."""
+        plain = self.information
+        rounds = CHAIN_ROUNDS if plain.dense else CHAIN_ROUNDS // 3
+
+        def product(direction: Tensor) -> Tensor:
+            curvature = self._collected(piece.curvature(direction) for piece in self.sample)
+            return curvature / self.size + plain.precision * direction
+
+        return conjugate_gradients(
+            product, goal, lambda residual: plain.solve(residual, negligible), rounds, 300 * negligible, 1
+        )
+
+    def _drawn(self, most: int, seed: int) -> list[Tensor]:
+        pieces, device = self.rows.pieces(), self.index.device
+        drawn = subsample(len(pieces), max(1, len(pieces) * most // len(self.rows)), seed, device)
+        return [torch.arange(pieces[i].start, pieces[i].stop, device=device) for i in drawn.tolist()]
+
+
+def delta_method(
+    network: LatentNetwork, rows: Observed | Continued, index: Tensor, seed: int, most: int = SAMPLE_ROWS
+) -> DeltaMethod:
+    kind = ChainDeltaMethod if network.plan.form.chained else DeltaMethod
+    return kind(network, rows, index, seed, most)

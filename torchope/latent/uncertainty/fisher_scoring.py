@@ -1,7 +1,8 @@
 """The last of a training: steps of Fisher scoring over all the rows, to the mode of the heads' weights.
 
-Minibatches leave the weights furthest from the mode where the logs say least, which is where an estimate is
-most sensitive. BFGS corrects the information as it goes, for a chain's dependence and the distance gone.
+Each step is I⁻¹ times the gradient of the log posterior. Minibatches leave the weights furthest from the mode
+where the logs say least, which is where an estimate is most sensitive. Damped BFGS corrects I as it goes, for
+a chain's dependence and the distance gone (Nocedal and Wright, 2006, sections 7.2 and 18.3).
 """
 
 import torch
@@ -11,7 +12,7 @@ from torchope.latent.columns.observed import Observed
 from torchope.latent.likelihood import log_emissions, log_joint, negative_log_likelihood
 from torchope.latent.network import LatentNetwork
 from torchope.latent.terms import flat
-from torchope.latent.uncertainty.delta_method import DeltaMethod
+from torchope.latent.uncertainty.delta_method import delta_method
 from torchope.latent.uncertainty.information import DENSE_WEIGHTS
 
 MOST_ROWS = 1_000_000
@@ -36,7 +37,7 @@ def fisher_scoring(network: LatentNetwork, rows: Observed, passes: int, enough: 
         if -float(step @ gradient) / (2 * length) < enough:
             weights = weights + step
             break
-        _assign(network, weights + step)
+        network.assign(weights + step)
         new_loss, new_gradient = _descent(network, rows)
         if not new_loss < loss:
             length /= 3
@@ -45,7 +46,7 @@ def fisher_scoring(network: LatentNetwork, rows: Observed, passes: int, enough: 
         # A gain far beyond what chance gives has left the place where the information was found.
         inverse = inverse if loss - new_loss < len(weights) else None
         weights, loss, gradient, length = weights + step, new_loss, new_gradient, 1.0
-    _assign(network, weights)
+    network.assign(weights)
 
 
 class _Inverse:
@@ -53,15 +54,14 @@ class _Inverse:
 
     def __init__(self, network: LatentNetwork, rows: Observed) -> None:
         every = torch.arange(len(rows), device=rows["state"].device)
-        delta_method = DeltaMethod(network, rows, every, 0, ROWS_A_WEIGHT * len(network.precision))
+        local = delta_method(network, rows, every, 0, ROWS_A_WEIGHT * len(network.precision))
         self.rows = float(rows["count"].sum())
         mixtures = {f"{part}_noise" for part, (_, measurements) in rows.layout.items() if measurements}
         damping = [
             torch.full_like(term.weight, DAMPING + NOISE_DAMPING * self.rows * (head in mixtures))
-            for head in network.heads
-            for term in network.terms(head)
+            for head, term in network.every_term
         ]
-        self.solve = delta_method.damped(flat(damping) * delta_method.size / self.rows).solve
+        self.solve = local.damped(flat(damping) * local.size / self.rows).solve
         self.taken: list[tuple[Tensor, Tensor]] = []
 
     def __call__(self, gradient: Tensor) -> Tensor:
@@ -83,21 +83,12 @@ class _Inverse:
 def _descent(network: LatentNetwork, rows: Observed) -> tuple[float, Tensor]:
     """The negative log posterior, and its gradient."""
     loss, gradient = float(network.penalty()), network.weights() * network.precision
+    weights = [term.weight for _, term in network.every_term]
     for part in map(rows.take, rows.pieces()):
         with torch.enable_grad():
             natural = network(part)
             joint, count = log_joint(log_emissions(natural, part)).double(), part["count"].double()
-            own = negative_log_likelihood(joint, count, steps=natural.get("steps"))
-            gradient += flat(list(torch.autograd.grad(own, _weights(network))))
-        loss += float(own)
+            misfit = negative_log_likelihood(joint, count, steps=natural.get("steps"))
+            gradient += flat(list(torch.autograd.grad(misfit, weights)))
+        loss += float(misfit)
     return loss, gradient
-
-
-def _weights(network: LatentNetwork) -> list[Tensor]:
-    return [term.weight for head in network.heads for term in network.terms(head)]
-
-
-def _assign(network: LatentNetwork, values: Tensor) -> None:
-    weights = _weights(network)
-    for weight, own in zip(weights, values.split([weight.numel() for weight in weights]), strict=True):
-        weight.copy_(own.view_as(weight))

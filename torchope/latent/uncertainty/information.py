@@ -1,6 +1,7 @@
 """Solving with the information I = E[s sᵀ] + the prior's precision, where s is a row's score.
 
-With few weights, I is formed and factored once. Tables can have millions, and conjugate gradients need
+The outer product stands for the curvature, which it equals in the mean (Berndt, Hall, Hall and Hausman,
+1974). With few weights, I is formed and factored once. Tables can have millions, and conjugate gradients need
 only products with I.
 """
 
@@ -32,11 +33,13 @@ class Information:
 
 def information(heads: Heads, scores: Tensor, count: Tensor, damping: Tensor | float = 0.0) -> Information:
     """`scores`, [n, P], are in the heads' outputs, and each stands for `count` rows."""
-    dense, tables = len(heads.precision) <= DENSE_WEIGHTS, heads.network.trunk is None
+    dense = len(heads.precision) <= DENSE_WEIGHTS
+    tables = heads.network.trunk is None
     if dense and not tables:
         every = subsample(len(scores), DENSE_ROWS, 0, scores.device)
         heads, scores, count = heads.take(every), scores[every], count[every]
-    rows, pull = float(count.sum()), heads.collect(scores * count[:, None]).abs()
+    rows = float(count.sum())
+    pull = heads.collect(scores * count[:, None]).abs()
     scores = scores * count.sqrt()[:, None]
     if not heads.measured:
         heads, scores = _pooled(heads, scores)
@@ -57,13 +60,14 @@ def information(heads: Heads, scores: Tensor, count: Tensor, damping: Tensor | f
 
     def product(direction: Tensor) -> Tensor:
         image = precision * direction
-        for own, score in pieces:
+        for piece, score in pieces:
             # In place, as the time goes into passes over memory.
-            outputs = own.apply(direction)
-            image += own.collect(torch.mul(score, outputs.mul_(score).sum(1, keepdim=True), out=outputs))
+            outputs = piece.apply(direction)
+            image += piece.collect(torch.mul(score, outputs.mul_(score).sum(1, keepdim=True), out=outputs))
         return image / rows
 
-    rounds, scale = int(min(300, max(60, WORK / scores.numel()))), (diagonal + precision) / rows
+    rounds = int(min(300, max(60, WORK / scores.numel())))
+    scale = (diagonal + precision) / rows
 
     def solve(goal: Tensor, negligible: float) -> Tensor:
         return conjugate_gradients(product, goal, lambda residual: residual / scale, rounds, negligible)

@@ -14,14 +14,13 @@ class Heads:
     """On the rows that have these inputs."""
 
     def __init__(self, network: LatentNetwork, inputs: Inputs) -> None:
-        self.network, self.precision = network, network.precision
-        self.inputs = {name: own for name, own in inputs.items() if name in network.sources | {"action"}}
-        self.terms = [(head, term) for head in network.heads for term in network.terms(head)]
-        self.widths = {head: term.weight.shape[1] for head, term in self.terms}
-        self.measured = {name for name, own in self.inputs.items() if own.is_floating_point()}
+        self.network, self.terms = network, network.every_term
+        self.precision, self.widths = network.precision, network.widths
+        self.inputs = {name: given for name, given in inputs.items() if name in network.sources | {"action"}}
+        self.measured = {name for name, given in self.inputs.items() if given.is_floating_point()}
 
     def take(self, rows: Tensor | slice) -> "Heads":
-        return Heads(self.network, {name: own[rows] for name, own in self.inputs.items()})
+        return Heads(self.network, {name: given[rows] for name, given in self.inputs.items()})
 
     def in_pieces(self, size: int) -> tuple[Tensor, ...]:
         """Rows of one cell reach few of the weights, so they are kept together."""
@@ -30,9 +29,9 @@ class Heads:
     @cached_property
     def groups(self) -> tuple[Tensor, Inputs]:
         """Rows with the same categories share most outputs: each row's group, and the groups' inputs."""
-        categories = {name: own for name, own in self.inputs.items() if name not in self.measured}
+        categories = {name: given for name, given in self.inputs.items() if name not in self.measured}
         index, first = group(*categories.values())
-        return index, {name: own[first] for name, own in categories.items()}
+        return index, {name: given[first] for name, given in categories.items()}
 
     def apply(self, weights: Tensor) -> Tensor:
         """[n, P]"""
@@ -41,9 +40,9 @@ class Heads:
         for inputs in (shared, self.inputs):
             outputs = outputs if inputs is shared else outputs.index_select(0, index)
             by_head = self.by_head(outputs)
-            for (head, term), own in zip(self.terms, self.split(weights), strict=True):
+            for head, term, weight in self.network.by_term(weights):
                 if (term.source in self.measured) != (inputs is shared):
-                    by_head[head] += Term.forward(term, inputs, own)
+                    by_head[head] += Term.forward(term, inputs, weight)
         return outputs
 
     def collect(self, values: Tensor, power: int = 1) -> Tensor:
@@ -51,24 +50,20 @@ class Heads:
         index, shared = self.groups
         by_row, by_group = self.by_head(values), self.by_head(total(values, index, len(shared["action"])))
         measured = {name: self.inputs[name] ** power for name in self.measured}
-        return flat(
-            [
-                term.gain**power
-                * (
-                    term.transposed(measured, by_row[head])
-                    if term.source in measured
-                    else term.transposed(shared, by_group[head])
-                )
-                for head, term in self.terms
-            ]
-        )
+        sums = [
+            term.transposed(measured, by_row[head])
+            if term.source in measured
+            else term.transposed(shared, by_group[head])
+            for head, term in self.terms
+        ]
+        return flat([term.gain**power * part for (_, term), part in zip(self.terms, sums, strict=True)])
 
     def by_row(self, values: Tensor, most: float = torch.inf) -> Tensor:
         """`collect` of each row alone, [n, weights], for the smallest terms, up to `most` weights in all."""
         by_head, blocks = self.by_head(values), [values[:, :0]]
         sizes = [term.weight.numel() for _, term in self.terms]
         for (head, term), size in zip(self.terms, sizes, strict=True):
-            if sum(own for own in sizes if own <= size) > most:
+            if sum(other for other in sizes if other <= size) > most:
                 continue
             given = self.inputs.get(term.source, values.new_ones(len(values), 1))
             if not given.is_floating_point():
@@ -78,7 +73,3 @@ class Heads:
 
     def by_head(self, values: Tensor) -> dict[str, Tensor]:
         return dict(zip(self.widths, values.split(list(self.widths.values()), 1), strict=True))
-
-    def split(self, weights: Tensor) -> list[Tensor]:
-        parts = weights.split([term.weight.numel() for _, term in self.terms])
-        return [part.view_as(term.weight) for part, (_, term) in zip(parts, self.terms, strict=True)]

@@ -1,0 +1,94 @@
+"""What the heads read of a state: its categories in tables, or the last layers of a trunk.
+
+Each has the `sizes` of its inputs, and gives them for states, for where a move arrived, and for a move's
+start where its end was lost. A user's encoder of discrete states adds a trunk to the tables.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from torchope.base.runtime import Network
+from torchope.features.encoding import network_scale
+from torchope.features.kernels import Features, GaussianFeatures
+from torchope.features.transitions import Transitions
+from torchope.latent.columns.observed import Observed
+from torchope.latent.terms import Inputs
+from torchope.training.networks import own_network
+
+WIDTH, LAST_WIDTH = 64, 32
+
+
+class Tables(nn.Module):
+    columns: Tensor  # [columns, m]: each state's categories, if it has several
+    cells: Tensor  # [2, cells]: the state and the action of each
+
+    def __init__(self, data: Transitions, rows: Observed) -> None:
+        super().__init__()
+        count = len(data.states)
+        widths = data.state_sizes if len(data.state_sizes) > 1 else ()
+        self.sizes = {f"column{index}": width for index, width in enumerate(widths)}
+        self.sizes |= {"state": count, "cell": rows.cells, "arrival": 2 * count, "lost_from": 1 + count}
+        cells = data.state.new_zeros(2, rows.cells)
+        cells[0, rows["cell"]], cells[1, rows["cell"]] = rows["state"], rows["action"]
+        self.register_buffer("cells", cells, persistent=False)
+        self.register_buffer("columns", data.states.T.long()[: len(widths)], persistent=False)
+
+    def forward(self, state: Tensor, action: Tensor | None = None) -> Inputs:
+        columns = {f"column{index}": column[state] for index, column in enumerate(self.columns)}
+        return {"state": state} | columns
+
+    def of_moves(self, rows: Observed, wanted: set[str]) -> Inputs:
+        inputs = {name: rows[name].long() for name in ("cell", "arrival") if name in wanted}
+        if "lost_from" in wanted:
+            inputs["lost_from"] = rows["lost"] * (1 + rows["state"])
+        return inputs
+
+    def fixed_by(self, key: str) -> Inputs:
+        """The inputs that each "cell", or each "state", fixes."""
+        every = torch.arange(self.sizes[key], device=self.cells.device)
+        if key == "state":
+            return self(every)
+        return {"cell": every, "action": self.cells[1]} | self(self.cells[0])
+
+
+class Trunk(nn.Module):
+    points: Tensor
+    scale: Tensor
+
+    def __init__(self, features: Features, actions: int, outcomes: bool, encoder: Network | None) -> None:
+        super().__init__()
+        assert features.points is not None
+        if encoder is None:
+            assert isinstance(features, GaussianFeatures)
+            scale, width = network_scale(features), WIDTH
+            self.first: nn.Module = nn.Sequential(first := nn.Linear(len(scale), WIDTH), nn.SiLU())
+        else:
+            scale = torch.ones_like(features.points[0])
+            self.first, width = own_network(encoder, "encoder", features.points)
+        self.register_buffer("scale", scale)
+        self.register_buffer("points", features.points, persistent=False)
+        self.sizes = {"deep_state": LAST_WIDTH, "deep_cell": LAST_WIDTH}
+        self.sizes |= {"arrival": 2 * len(scale) + 1, "lost_from": len(scale)}
+        self.state = nn.Sequential(nn.Linear(width, LAST_WIDTH), nn.SiLU())
+        self.joint = nn.Linear(width, LAST_WIDTH) if outcomes else None
+        self.action = nn.Embedding(actions, LAST_WIDTH) if outcomes else None
+        if encoder is None:
+            # Inputs are scaled already, and the default would shrink them again by their number.
+            nn.init.normal_(first.weight, std=float(scale.square().sum()) ** -0.5)
+
+    def forward(self, state: Tensor, action: Tensor | None = None) -> Inputs:
+        hidden = self.first(self.points.index_select(0, state) * self.scale)
+        inputs = {"deep_state": self.state(hidden)}
+        if action is not None and self.joint is not None and self.action is not None:
+            code = action @ self.action.weight if action.is_floating_point() else self.action(action)
+            inputs["deep_cell"] = nn.functional.silu(self.joint(hidden) + 0.3 * code)
+        return inputs
+
+    def of_moves(self, rows: Observed, wanted: set[str]) -> Inputs:
+        inputs = {}
+        if "arrival" in wanted:
+            there = self.points[rows["arrival"] // 2] * self.scale
+            inputs["arrival"] = torch.cat([there, there.square() / 2, rows["arrival"][:, None] % 2], 1)
+        if "lost_from" in wanted:
+            inputs["lost_from"] = rows["lost"][:, None] * self.points[rows["state"]] * self.scale
+        return inputs
