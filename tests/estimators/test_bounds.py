@@ -80,7 +80,7 @@ def test_bounds_match_a_search_over_every_extreme_confounder(objective):
 
 
 @pytest.mark.parametrize("tables", [[TARGET] * 4, [TARGET, 1 - TARGET, np.eye(2), TARGET]])
-def test_a_horizons_bounds_match_backward_induction_over_every_extreme_confounder(tables):
+def test_a_horizons_bounds_match_backward_induction_over_every_extreme_confounder(tables, inside):
     frame, schedule = tiny_logs(), [torch.as_tensor(table)[:, None] for table in tables]
     start = frame.state.value_counts(normalize=True).sort_index().to_numpy()
 
@@ -95,7 +95,7 @@ def test_a_horizons_bounds_match_backward_induction_over_every_extreme_confounde
             values = (table * np.reshape(means, (2, 2))).sum(1)
         return start @ values
 
-    fitted, steps = torchope.fit(frame, latent="none")._fitted, Steps(schedule.__getitem__, 4)
+    fitted, steps = inside.fitted(torchope.fit(frame, latent="none")), Steps(schedule.__getitem__, 4)
     found = shifts(
         residuals_of(fitted.data, fitted.posterior, fitted.features, steps.target, steps, 0), [3.0]
     )
@@ -107,7 +107,7 @@ def test_a_horizons_bounds_match_backward_induction_over_every_extreme_confounde
 
 
 @pytest.mark.parametrize("settings", [{}, {"objective": "horizon", "horizon": 3}])
-def test_all_of_a_doses_outcomes_are_open_to_the_adversary(settings):
+def test_all_of_a_doses_outcomes_are_open_to_the_adversary(settings, inside):
     """Half of the doses are 0, where a category would leave only half open."""
     random, size = np.random.default_rng(0), 4000
     state, dose = random.normal(size=size), random.random(size) * random.integers(2, size=size)
@@ -115,8 +115,10 @@ def test_all_of_a_doses_outcomes_are_open_to_the_adversary(settings):
     model = torchope.fit(
         logs | {"trajectory": np.arange(size) // 20}, latent="none", ratio="kernel", **settings
     )
-    (target,) = model._targets([lambda states: np.zeros(len(states))])
-    found = shifts(policy_residuals(model._fitted, model._settings, target, blind=False), [3.0])
+    (target,) = inside.targets(model, [lambda states: np.zeros(len(states))])
+    found = shifts(
+        policy_residuals(inside.fitted(model), inside.fitted(model).settings, target, blind=False), [3.0]
+    )
     # The next state's noise counts too, at every step that has a later one.
     spread = 1 + 2 * 2**0.5 if settings else 2**0.5
     exact = spread * (1 - 1 / 3) * 4 * stats.norm.pdf(stats.norm.ppf(1 / 4))

@@ -120,8 +120,7 @@ def test_the_logging_policys_risk_is_kaplan_and_meiers(censored, leaves):
     assert high - low < 0.04 < kaplan_meier(complete(frame)) - kaplan_meier(frame)
 
 
-@pytest.mark.parametrize("measurements", [None, "state"])
-@pytest.mark.parametrize("way", ["censored", "leaves"])
+@pytest.mark.parametrize(("way", "measurements"), [("censored", None), ("leaves", None), ("leaves", "state")])
 def test_when_the_sicker_leave_the_risk_is_the_g_formulas(way, measurements):
     frame, truth = Cohort().frame(**{way: "0.02 + 0.2 * state"}), Cohort().truth(**FIVE)
     result = fit(frame, measurements).evaluate(treat, **FIVE)

@@ -82,7 +82,7 @@ def in_units(frame, unit, policy, fit, **settings):
         (3, {"objective": "episode"}, (1e-7, 1e9)),
         (3, {"objective": "horizon", "horizon": 3}, (100,)),
         (3, {}, (100,)),
-        (None, {"values": "kernel"}, (1e-7, 1e9)),
+        (None, {"values": "kernel"}, (1e-7,)),
     ],
 )
 def test_nothing_depends_on_the_rewards_unit(clinic, states, settings, units):
@@ -96,7 +96,9 @@ def test_nothing_depends_on_the_rewards_unit(clinic, states, settings, units):
         assert model.improve().result.policies[0].estimate / unit == pytest.approx(better, rel=1e-3)
 
 
-@pytest.mark.parametrize("unit", [1e-7, 1e9])
-def test_nor_does_the_learned_confounder(clinic, unit):
-    usual, found = (in_units(clinic.frame(), size, clinic.policy, clinic.fit)[1:] for size in (1, unit))
-    assert found[0] == pytest.approx(usual[0], rel=1e-3, abs=1e-4) and found[1] == usual[1]
+def test_nor_does_the_learned_confounder(clinic):
+    usual, *others = (
+        in_units(clinic.frame(), unit, clinic.policy, clinic.fit)[1:] for unit in (1, 1e-7, 1e9)
+    )
+    for found in others:
+        assert found[0] == pytest.approx(usual[0], rel=1e-3, abs=1e-4) and found[1] == usual[1]

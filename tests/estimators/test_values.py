@@ -81,7 +81,7 @@ def test_the_iterative_solve_agrees_with_the_direct_one(logged, monkeypatch):
 
 
 @objectives
-def test_kernel_values_match_a_linear_system(clinic, name):
+def test_kernel_values_match_a_linear_system(clinic, name, inside):
     """Every case once, a quarter of them endings. The policy moves the state's mean as m ← m/2 + 0.15."""
     cases = itertools.product(np.linspace(-2, 2, 200), (0, 1), (0, 1), (True, False, False, False))
     frame = pd.DataFrame(cases, columns=["state", "action", "u", "terminal"])
@@ -89,8 +89,8 @@ def test_kernel_values_match_a_linear_system(clinic, name):
     frame["next_state"] = (frame.state + frame.action - frame.u) / 2
     model, carry = clinic.shown(frame), 0.75 * (0.9 if name == "discounted" else 1)
     exact = 2.1 / (1 - carry) - 0.3 / (1 - carry / 2)
-    target = torch.tensor(clinic.policy(model._data.states))[:, None]
-    found = model._fitted.nuisances.learner.solve(target, Objective(name, 0.9))
+    target = torch.tensor(clinic.policy(inside.fitted(model).data.states))[:, None]
+    found = inside.fitted(model).nuisances.learner.solve(target, Objective(name, 0.9))
     assert found.value == pytest.approx(exact / (4 if name == "average" else 1), rel=2e-3)
 
 

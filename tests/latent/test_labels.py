@@ -27,14 +27,14 @@ def fitted(**keys):
 
 
 @pytest.mark.parametrize("keys", [{}, {"picked": 1}, {"picked": 1, "lasts": 0.8}])
-def test_labels_have_the_last_word(keys):
+def test_labels_have_the_last_word(keys, inside):
     model, target = fitted(**MISLED, **keys)
-    result, inner = model.evaluate(target), model._fitted
+    result, inner = model.evaluate(target), inside.fitted(model)
     alone = estimate(inner.nuisances, estimand_of(inner, target, inner.settings), inner.settings).value
     reach = 0.75 * (result.interval[1] - result.interval[0])
     assert abs(result.estimate - target.truth) < reach
     assert result.diagnostics["label_share"] > 0.99 and "effective_labels" not in result.diagnostics
-    assert keys or abs(alone - target.truth) > 1.96 * result._entry["standard_error"]
+    assert keys or abs(alone - target.truth) > 1.96 * result.to_dict()["standard_error"]
 
 
 def test_a_model_that_the_labels_bear_out_is_leaned_on():
@@ -42,9 +42,9 @@ def test_a_model_that_the_labels_bear_out_is_leaned_on():
     assert model.evaluate(target).diagnostics["label_share"] < 0.3
 
 
-def test_a_model_that_the_unlabelled_rows_refute_yields_to_few_labels():
+def test_a_model_that_the_unlabelled_rows_refute_yields_to_few_labels(inside):
     model, target = fitted(**MISLED | {"labeled": 0.003, "shared_error": 0.6})
-    inner = model._fitted
+    inner = inside.fitted(model)
     assert inner.confounder.findings.left and inner.labelled[1].chance == 0
     result = model.evaluate(target)
     assert result.diagnostics["label_share"] == 1 and result.diagnostics["effective_labels"] < 50
