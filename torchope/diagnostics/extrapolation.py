@@ -15,13 +15,6 @@ class Extrapolation:
     tolerance: float
     impossible: bool  # no mix of the logged rewards comes near the estimate
 
-    @property
-    def slack(self) -> float:
-        """What an interval must add on each side."""
-        if self.impossible:
-            return float("inf")
-        return self.disagreement if self.disagreement and self.disagreement > self.tolerance else 0.0
-
 
 def extrapolation(
     data: Transitions, found: DoublyRobust, error: float, second: float | None

@@ -1,7 +1,7 @@
 """How well the logs cover a target, and how far off an estimate may be where they do not."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torchope.estimators.doubly_robust import DoublyRobust
 from torchope.features.grouping import effective_rows, subsample
 from torchope.features.kernels import Features
 from torchope.features.transitions import Transitions
+from torchope.inference.interval import BiasBound
 from torchope.latent.posterior import Posterior
 from torchope.logs import doses
 
@@ -30,7 +31,7 @@ class Overlap:
     largest_weight_share: float
     unlogged_share: float  # of the target's steps, at states or with actions that the logs never show
     effective_endings: float | None  # where the objective is the return per episode
-    reach: float  # the error if those steps went as well or as badly as logged steps ever do
+    step_range: float  # what the value would gain if all its steps went from the worst logged to the best
 
     @property
     def thin(self) -> bool:
@@ -38,13 +39,27 @@ class Overlap:
             self.effective_sample_size < self.least_sample_size or self.largest_weight_share > LARGEST_WEIGHT
         )
 
-    @property
-    def slack(self) -> float:
-        """What an interval must add on each side."""
+    def biases(self, cells: Tensor, weights: Tensor, policy: str) -> dict[str, BiasBound]:
+        """Steps that the logs miss may go as well or as badly as any logged step.
+
+        `cells` is the target's share of steps at each unlogged state and action, whose errors all policies
+        share. The rest of what is unlogged belongs to this `policy` alone. `weights` are its d ρ.
+        """
+        rows, share = self.effective_sample_size, self.unlogged_share
         endless = self.effective_endings is not None and self.effective_endings < LEAST_ENDINGS
-        if self.unlogged_share > HOPELESS_SHARE or self.effective_sample_size < HOPELESS_ROWS or endless:
-            return math.inf
-        return self.reach if self.thin or self.unlogged_share > MOST_UNLOGGED else 0.0
+        if share > HOPELESS_SHARE or rows < HOPELESS_ROWS or endless:
+            return {f"overlap of {policy}": BiasBound(down=math.inf, up=math.inf)}
+        if not (self.thin or share > MOST_UNLOGGED):
+            return {}
+        rest = cells.new_tensor([max(share - float(cells.sum()), 0)])
+        shares = {"unlogged cells": cells.float(), f"overlap of {policy}": rest}
+        if self.thin:
+            # As for Good and Turing, what was missed weighs about as much as what was seen only just.
+            squares = weights.float().square()
+            shares["beside the heaviest rows"] = (
+                (self.largest_weight_share + rows**-0.5) * squares / squares.sum().clamp_min(1e-30)
+            )
+        return {name: BiasBound(self.step_range * part) for name, part in shares.items()}
 
 
 class UsualDoses:
@@ -74,10 +89,8 @@ class UsualDoses:
         return ((left < self.low) | (left > self.high)).any(1).double()
 
 
-def unlogged_chance(
-    data: Transitions, posterior: Posterior, target: Tensor, unlogged: Tensor | None
-) -> Tensor:
-    """At each state, the chance that the target takes an action that the logs do not show there."""
+def unlogged_chance(data: Transitions, posterior: Posterior, target: Tensor) -> Tensor:
+    """The chance that the target takes each action that the logs do not show at a state, [m, A]."""
     behaviour = posterior.behaviour
     if posterior.graded:
         # In the tails of a continuous confounder some action always vanishes, and the basis bridges that.
@@ -90,9 +103,8 @@ def unlogged_chance(
         cells = cells.view(len(target), 1, -1)
         rare = missing | (behaviour < RULED_OUT * (posterior.prior @ posterior.behaviour)[:, None])
         missing = (rare & (behaviour * cells.sum(2, keepdim=True) < 10)) | (cells == 0)
-    chance = (target * missing).sum(2)
-    chance = chance @ posterior.prior if chance.shape[1] > 1 else chance[:, 0]
-    return chance if unlogged is None else unlogged + (1 - unlogged) * chance
+    chance = target * missing
+    return posterior.prior @ chance if chance.shape[1] > 1 else chance[:, 0]
 
 
 def _never_given(data: Transitions, behaviour: Tensor) -> Tensor:
@@ -110,27 +122,29 @@ def _never_given(data: Transitions, behaviour: Tensor) -> Tensor:
 
 def overlap(
     data: Transitions,
-    chance: Tensor,
+    posterior: Posterior,
+    never: Tensor | None,
     ratio: Tensor,
     estimate: DoublyRobust,
     episodes: bool,
-    exact: bool = False,
-) -> Overlap:
-    """`chance` is `unlogged_chance`, and `ratio` is d. The propensities are `exact` if they were logged."""
+) -> tuple[Overlap, Tensor]:
+    """With the `cells` for its biases. `never` is each state's chance of an action logged nowhere."""
     rows, values = data.presence, estimate.values
     visits, weights = rows * ratio, estimate.weights
     if values.visits is not None:
         # Where overlap fails the game fails too, and its d stays among the states that the logs know well.
         visits = values.visits
         weights = (visits / rows)[data.state] * data.weight * data.outcome_weight * estimate.importance
-    share = float(visits @ chance / visits.sum().clamp_min(1e-300)) + estimate.stranded
+    visits, never = visits / visits.sum().clamp_min(1e-300), 0 * visits if never is None else never
+    cells = (visits * (1 - never))[:, None] * unlogged_chance(data, posterior, estimate.target)
+    share = float(cells.sum() + visits @ never) + estimate.stranded
     if data.follow_up and values.visits is None:
         # A fitted d may shun the states at which no outcome is seen, so they count as often as logged.
         share = max(share, float(data.mean(estimate.importance * (data.follow_up.stranded & ~data.seen))))
     # E[ρ] is 1 less the chance of actions that a level never takes, however the propensities were fitted.
     usual = data.mean(estimate.importance)
     lacking = 1 - float(usual + 3 * (data.weight * (estimate.importance - usual)).std() / len(data) ** 0.5)
-    share = max(share, lacking) if exact or lacking > HOPELESS_SHARE else share
+    share = max(share, lacking) if posterior.propensities_logged or lacking > HOPELESS_SHARE else share
     mass = float(weights.sum())
     effective = effective_rows(weights)
     # However many rows reach an ending, they tell nothing if the target is almost never among them.
@@ -142,7 +156,7 @@ def overlap(
     steps = sample.reward + relative[sample.next_state] * ~sample.terminal - relative[sample.state]
     low, high = steps.quantile(steps.new_tensor([0.01, 0.99]))
     least = max(LEAST_ROWS, LEAST_ROW_SHARE * min(len(data), 200_000))
-    found = Overlap(effective, least, largest, min(share, 1.0), endings if episodes else None, 0.0)
-    # Thin cover may hide about as much as its heaviest rows show.
-    unseen = share + (largest + max(effective, 1) ** -0.5 if found.thin else 0)
-    return replace(found, reach=unseen * float(high - low) / estimate.cost)
+    step_range = float(high - low) / estimate.cost
+    return Overlap(
+        effective, least, largest, min(share, 1.0), endings if episodes else None, step_range
+    ), cells

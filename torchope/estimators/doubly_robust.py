@@ -14,15 +14,14 @@ Where the confounder lasts, d and V read u too, and V(S', u') is averaged over t
 outcome was not seen has no residual, and the others' are divided by their chance of being seen.
 """
 
-import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchope.estimators.estimands import Estimand
-from torchope.estimators.roughness import roughness
+from torchope.estimators.roughness import within_cell_errors
 from torchope.estimators.values.bellman import Stage, bellman_residuals
 from torchope.estimators.values.learner import ValueLearner, Values
 from torchope.estimators.weights import capped_ratios, row_weights
@@ -38,7 +37,7 @@ class DoublyRobust:
     value: float
     influence: Tensor  # [n]
     start_influence: Tensor  # [trajectories]
-    model_error: float  # a standard error that the influences cannot show
+    errors: Mapping[str, Tensor]  # by name: its loadings on independent errors that the influences lack
     gradient: Tensor  # [n, K]: of each row's score, in its posterior
     transition_gradient: Tensor | None  # [n, K, K]: the score holds Σ q(u) ξ(u' | u) times this, if U lasts
     # Of all stages together:
@@ -62,10 +61,21 @@ class DoublyRobust:
     def towards(self, other: "DoublyRobust", share: float) -> "DoublyRobust":
         """A weighted mean of two estimates from the same rows."""
         mixed = {
-            name: getattr(self, name) + share * (getattr(other, name) - getattr(self, name))
-            for name in ("value", "influence", "start_influence", "model_error", "correction")
+            name: (1 - share) * getattr(self, name) + share * getattr(other, name)
+            for name in ("value", "influence", "start_influence", "correction")
         }
-        return replace(self, **mixed)
+        errors = {
+            name: torch.as_tensor((1 - share) * self.errors.get(name, 0) + share * other.errors.get(name, 0))
+            for name in {**self.errors, **other.errors}
+        }
+        return replace(self, **mixed, errors=errors)
+
+    def times(self, factor: float) -> "DoublyRobust":
+        scaled = {name: factor * getattr(self, name) for name in ("value", "influence", "start_influence")}
+        return replace(self, **scaled, errors={name: factor * part for name, part in self.errors.items()})
+
+    def plus(self, name: str, loadings: Tensor) -> "DoublyRobust":
+        return replace(self, errors={**self.errors, name: loadings})
 
 
 def doubly_robust(
@@ -95,12 +105,11 @@ def doubly_robust(
         (sums.ratio / length, sums.weights / length) if length > 0 else (sums.ratio, sums.weights)
     )
     target, cost = sums.mean_target(), 1 / max(length, 1)
-    model_error = values.model_error * (1 if estimand.window(data) is None else 1 / cost)
     return DoublyRobust(
         value=values.value + start_mean + mean,
         influence=scores.sub_(data.weight, alpha=mean),
         start_influence=start_scores - start_mean * data.start_weight,
-        model_error=math.hypot(model_error, roughness(data, sums.missed, weights)),
+        errors={**values.errors, **within_cell_errors(data, sums.missed, weights)},
         gradient=gradient,
         transition_gradient=transition_gradient,
         target=target,

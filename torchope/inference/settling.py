@@ -16,7 +16,7 @@ from torchope.features.transitions import Transitions
 WHOLE = 0.99  # a share from which the window is not worth estimating
 
 
-def kept_share(data: Transitions, per_step: float, error: float, effective_rows: float) -> float:
+def kept_share(data: Transitions, per_step: float, effective_rows: float, error: float) -> float:
     """Of Δ, from τ and the score's standard error, both for one step, and from `Values.effective_rows`.
 
     The score's weights are kept positive, so they hide the error that the regression's own would show. What τ

@@ -1,5 +1,6 @@
 """Everything that is found out about one policy: its inference, its diagnostics and its warnings."""
 
+import math
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -9,7 +10,7 @@ from torchope.base.runtime import Runtime
 from torchope.base.settings import Settings
 from torchope.diagnostics import checks
 from torchope.diagnostics.extrapolation import extrapolation
-from torchope.diagnostics.overlap import overlap, unlogged_chance
+from torchope.diagnostics.overlap import overlap
 from torchope.diagnostics.rewards import reward_checks
 from torchope.estimators.estimands import Estimand
 from torchope.features.grouping import fingerprint
@@ -49,10 +50,7 @@ def assess(
     found = [_assess(fitted, *pair, settings, runtime, grid) for pair in zip(targets, estimands, strict=True)]
     # Each model of the identified set is worked out once, and serves every policy before it is let go.
     models = [
-        [
-            inferred(fitted, estimate(nuisances, estimand, settings), one.key)
-            for one, estimand in zip(found, estimands, strict=True)
-        ]
+        [inferred(fitted, estimate(nuisances, estimand, settings)) for estimand in estimands]
         for nuisances in fitted.identified_set()
     ]
     limits, assessments = Limits.of(fitted.data, estimands[0].most_rewards), []
@@ -60,7 +58,7 @@ def assess(
         plain = one.unadjusted
         if fitted.naive is not fitted.nuisances:
             score = estimate(fitted.naive, estimand_of(fitted, target, settings, ignoring=True), settings)
-            plain = inferred(fitted, score, one.key).allowing(plain.biases)
+            plain = inferred(fitted, score).allowing(plain.biases)
         inference = one.inference.spanning({f"model {place}": other for place, other in enumerate(answers)})
         others = tuple(other.centre for other in answers)
         assessments.append(
@@ -73,7 +71,7 @@ def assess_logging(fitted: Fitted, settings: Settings) -> Assessment:
     """The policy that made the logs needs no confounder: its outcomes are what was logged."""
     nuisances = fitted.logger(settings)
     estimand = estimand_for(lambda _: nuisances.posterior.behaviour, settings)
-    inference = inferred(fitted, estimate(nuisances, estimand, settings), LOGGING)
+    inference = inferred(fitted, estimate(nuisances, estimand, settings))
     inference = inference.within(Limits.of(fitted.data, estimand.most_rewards))
     return Assessment(LOGGING, LOGGING, inference, inference)
 
@@ -86,17 +84,17 @@ def _assess(
     score = found.score
     # The table does not say which of the actions that were never logged a policy takes.
     key = fingerprint(score.target, score.value, target.unlogged is not None and id(target.probabilities))
-    inference, ratio = inferred(fitted, score, key), nuisances.nodes.at_states(score.ratio)
-    chance = unlogged_chance(data, posterior, score.target, never_logged(fitted, target, settings))
-    cover = overlap(
-        data, chance, ratio, score, settings.objective == "episode", posterior.propensities_logged
+    ratio, never = nuisances.nodes.at_states(score.ratio), never_logged(fitted, target, settings)
+    cover, cells = overlap(data, posterior, never, ratio, score, settings.objective == "episode")
+    refit, error = _refitted(fitted, estimand, settings, found), inferred(fitted, score).error
+    beyond, biases = (
+        extrapolation(data, score, error.standard_error, refit),
+        cover.biases(cells, score.weights, key),
     )
-    beyond = extrapolation(
-        data, score, inference.error.standard_error, _refitted(fitted, estimand, settings, found)
-    )
-    error = inference.error.plus(f"disagreement of {key}", beyond.disagreement or 0.0)
-    slack = cover.slack + beyond.slack
-    plain = Inference(score.value, error, {f"overlap of {key}": BiasBound(down=slack, up=slack)})
+    if beyond.impossible:
+        biases[f"overlap of {key}"] = BiasBound(down=math.inf, up=math.inf)
+    error = error.plus("features of the values", refit or 0.0)
+    plain = Inference(score.value, error, biases)
     # With E[d] = 1 the weights have mean 1, and follow any offset of the rewards.
     unit = ratio / data.mean(ratio[data.state]).clamp_min(1e-300)
     balanced = nuisances.balancer.balance(score.target, unit, settings.weights == "simplex")
@@ -128,7 +126,7 @@ def _assess(
     }
     if (learned := fitted.confounder.learned) and learned.network.trunk is not None:
         # Only the last layers are corrected for unfinished training, and those below may hide as much again.
-        error = error.plus(f"trunk of {key}", score.correction / 2)
+        error = error.plus("trunk", score.correction / 2)
     others = {name: Inference(score.value + shift, error) for name, shift in found.others.items()}
     gradient = score.gradient.index_select(0, fitted.sample) if len(posterior.prior) > 1 else None
     inference = replace(plain, error=error).spanning(others)

@@ -1,7 +1,7 @@
 """One estimand's doubly robust estimate, and its inference: under one posterior, and then under the fit."""
 
-import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 from torch import Tensor
 
@@ -10,6 +10,7 @@ from torchope.base.settings import Settings
 from torchope.estimators.doubly_robust import DoublyRobust, doubly_robust
 from torchope.estimators.estimands import Estimand, RatioSource
 from torchope.estimators.objective import Objective
+from torchope.features.grouping import fingerprint
 from torchope.inference.combination import combination
 from torchope.inference.interval import Inference
 from torchope.inference.sampling import SamplingError, influence_by_cluster
@@ -66,42 +67,33 @@ def estimate(
     return scored(learned)
 
 
-def inferred(fitted: Fitted, score: DoublyRobust, policy: str) -> Inference:
-    """`policy` names the errors that no other policy shares."""
+def inferred(fitted: Fitted, score: DoublyRobust) -> Inference:
     influence = influence_by_cluster(fitted.clusters, score.influence, score.start_influence)
-    error = SamplingError(influence, jumps=jumps(fitted.data, score.weights, score.cost, fitted.sample))
-    return Inference(score.value, error.plus(f"model error of {policy}", score.model_error))
+    extremes = jumps(fitted.data, score.weights, score.cost, fitted.sample)
+    return Inference(score.value, SamplingError(influence, score.errors, extremes))
 
 
 def answer(fitted: Fitted, estimand: Estimand, settings: Settings, runtime: Runtime, name: str) -> Answer:
     """With the error of the latent fit counted, and as far as the logs show the long run."""
     fitted.nuisances.train_network(settings, runtime)
     found = _under_the_fit(fitted, estimand, settings, (runtime, name) if settings.ratio == "game" else None)
-    score, data, window = found.score, fitted.data, estimand.window(fitted.data)
-    cost, rows, error = (
-        score.cost,
-        score.values.effective_rows,
-        inferred(fitted, score, name).error.standard_error,
-    )
-    if window is None or kept_share(data, score.value * cost, error * cost, rows) > WHOLE:
+    score, window = found.score, estimand.window(fitted.data)
+    long_run = inferred(fitted, score)
+    share = partial(kept_share, fitted.data, score.value * score.cost, score.values.effective_rows)
+    if window is None or share(long_run.error.standard_error * score.cost) > WHOLE:
         return found
     short = _under_the_fit(fitted, window, settings, None).score
-    apart = influence_by_cluster(
-        fitted.clusters,
-        score.influence * cost - short.influence,
-        score.start_influence * cost - short.start_influence,
-    )
-    share = kept_share(
-        data, score.value * cost, SamplingError(apart).plus("", score.model_error * cost).standard_error, rows
-    )
-    shift = (1 - share) * (score.value - short.value / cost)
-    lacking = (1 - share) * float(data.reward.var()) / cost**2 - error**2
-    model_error = math.hypot(score.model_error, math.sqrt(max(lacking, 0.0)))
+    apart = long_run - inferred(fitted, short.times(1 / score.cost))
+    kept = share(apart.error.standard_error * score.cost)
+    shift = (1 - kept) * apart.centre
+    lacking = (1 - kept) * fitted.data.reward.var() / score.cost**2 - long_run.error.standard_error**2
+    # Two policies may settle anywhere, so they share this error only if they are the same.
+    score = score.plus(f"long run of {fingerprint(score.target)}", lacking.clamp_min(0).sqrt())
     return replace(
         found,
-        score=replace(score, value=score.value - shift, model_error=model_error),
+        score=replace(score, value=score.value - shift),
         others={"long run": shift} | {name: shift + further for name, further in found.others.items()},
-        diagnostics=found.diagnostics | {"settled_share": share},
+        diagnostics=found.diagnostics | {"settled_share": kept},
     )
 
 
@@ -130,10 +122,8 @@ def _with_labels(fitted: Fitted, estimand: Estimand, settings: Settings, found: 
     # In a chain, labelled rows are too few for both the values and d: their errors would multiply.
     borrowed = (fitted.nuisances.chosen(settings), score) if fitted.posterior.carried_levels > 1 else None
     robust = estimate(nuisances, estimand, settings, weights_of=borrowed)
-    robust = replace(robust, model_error=math.hypot(robust.model_error, survey.unseen_error(robust.gradient)))
-    mix = combination(
-        inferred(fitted, score, "the model"), inferred(fitted, robust, "the labels"), survey.chance
-    )
+    robust = robust.plus("labels not drawn", survey.unseen_loadings(robust.gradient, fitted.sample))
+    mix = combination(inferred(fitted, score), inferred(fitted, robust), survey.chance)
     score = score.towards(robust, mix.share)
     figures = {
         "label_share": mix.share,

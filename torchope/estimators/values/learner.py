@@ -7,8 +7,8 @@ A horizon takes one such step for each of its steps. The other objectives repeat
 """
 
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -36,7 +36,8 @@ class Values:
         None  # [n, K]: the mean of V(S') if the row goes on, where some S' are unseen
     )
     visits: Tensor | None = None  # [m]: the share of steps at each state, if the model can tell
-    model_error: float = 0.0  # the standard error of a mean step that comes of cells with no rows
+    # The model variance, by name: the estimate's loadings on independent errors that no row can show.
+    errors: Mapping[str, Tensor] = field(default_factory=dict)
     effective_rows: float = (
         math.inf
     )  # what the rows are worth, under the weights that a regression gives them

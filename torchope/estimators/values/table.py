@@ -74,12 +74,10 @@ class TableValues(ValueLearner):
         onward = carry[0] * self._onward(relative) - value * objective.cost(alive)
         q = self.reward + self._shrunk_means(onward, carry[0] * solution[nodes:-1, None] - value * cost[0])
         visits = visits[:nodes].clamp_min(0).view_as(relative)
-        visits = visits / visits.sum().clamp_min(1e-300)
         mass = visits[:, :, None] * acting
-        model_error = self._model_error(mass, mass, onward @ self.start.sum(0))
-        return replace(
-            self._values(value, relative, relative, target, q), visits=visits.sum(1), model_error=model_error
-        )
+        errors = self._cell_errors(mass, mass, onward @ self.start.sum(0))
+        shares = visits.sum(1) / visits.sum().clamp_min(1e-300)
+        return replace(self._values(value, relative, relative, target, q), visits=shares, errors=errors)
 
     def over_steps(self, first: Values, targets: Iterable[Tensor]) -> Values:
         mass, whole, moves = self.start, torch.zeros_like(self.counts), self.moves
@@ -91,8 +89,8 @@ class TableValues(ValueLearner):
             moved = total((chance[:, None] @ self.transitions)[:, 0], moves.next_state, self.size)
             mass, whole = moved + unknown * self._restart, whole + acting
         onward = self._onward(first.state_values.view_as(self.start)) @ self.start.sum(0)
-        model_error = self._model_error(whole, whole - acting, onward)
-        return replace(first, visits=whole.sum((1, 2)) / whole.sum(), model_error=model_error)
+        errors = self._cell_errors(whole, whole - acting, onward)
+        return replace(first, visits=whole.sum((1, 2)) / whole.sum(), errors=errors)
 
     @cached_property
     def _restart(self) -> Tensor:
@@ -131,10 +129,10 @@ class TableValues(ValueLearner):
         steps.eliminate_zeros()
         return steps
 
-    def _model_error(self, mass: Tensor, moving_on: Tensor, onward: Tensor) -> float:
-        """Rows cannot show the error in a cell that has none, so it is taken to be like its neighbours'.
+    def _cell_errors(self, mass: Tensor, moving_on: Tensor, onward: Tensor) -> dict[str, Tensor]:
+        """A cell with no rows is a draw from the prior that it is shrunk to, and errs by that prior's spread.
 
-        `mass` is the target's at each cell, and `moving_on` is the part of that whose next state matters.
+        `mass` is the target's visits to each cell, and `moving_on` the part whose next state matters.
         """
         rows, state, size = self.rows[:, 0], self.moves.state, self.size
         seen = self.counts.sum((1, 2))
@@ -147,8 +145,13 @@ class TableValues(ValueLearner):
             unseen = self.outcomes.by_cell(self.outcomes.mass * self.unseen)
             borrowed += unseen * FROM_CELL / (self.onward.counts + FROM_CELL)
         no_move = (moving_on * borrowed / (self.counts + FROM_CELL)).sum(1)
-        variance = no_move.square().sum(1) @ moving + no_reward.square().sum((1, 2)) @ self.reward_spread
-        return float(variance) ** 0.5
+        loadings = {
+            "moves": no_move * moving.sqrt()[:, None],
+            "rewards": no_reward * self.reward_spread.sqrt()[:, None, None],
+        }
+        return {
+            f"{name} of unlogged cells {list(cells.shape)}": cells.float() for name, cells in loadings.items()
+        }
 
     def _shrunk_means(self, values: Tensor, unknown: Tensor) -> Tensor:
         """From [moves, M] to the mean in every cell, [m, K, A]; `unknown` at a state never left."""

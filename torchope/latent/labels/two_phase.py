@@ -56,6 +56,14 @@ class TwoPhase:
         drawn = (expectation(self.posterior.signed, stakes) - mean).square() @ (1 - self.picking)
         return float((expected - drawn).clamp_min(0).sqrt()) / len(stakes)
 
+    def unseen_loadings(self, gradient: Tensor, rows: Tensor) -> Tensor:
+        """That error, shared out over the labels of some rows, so that it cancels between near policies."""
+        belief, sample = self.belief[rows], gradient[rows]
+        spread = (sample - expectation(belief, sample)[:, None]) * (
+            belief * (1 / self.picking[rows, None] - 1)
+        ).sqrt()
+        return spread * (self.unseen_error(gradient) / spread.norm().clamp_min(1e-300))
+
     def effective_labels(self, weights: Tensor) -> float:
         """What the labelled rows are worth under d ρ: as drawn, or as expected if p leaves out heavy rows."""
         weights = weights / self.posterior.full.sum(1)

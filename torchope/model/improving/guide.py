@@ -73,7 +73,7 @@ class Guide:
             steps += speaks
         squares /= steps
         always = torch.eye(data.actions).to(anchor)[:, None, None].expand(-1, len(data.states), 1, -1)
-        unlogged = torch.stack([unlogged_chance(data, model.posterior, table, None) for table in always], 1)
+        unlogged = torch.stack([unlogged_chance(data, model.posterior, table).sum(1) for table in always], 1)
         unlogged = menu.at_entries(unlogged)
         if data.dose is None:
             errors = standard_errors(data, model.posterior, model.features, self._shares[0], squares)
