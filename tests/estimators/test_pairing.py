@@ -83,19 +83,15 @@ def test_the_bias_of_unlogged_cells_is_shared_by_policies_that_visit_them_alike(
 
 
 def test_a_cell_with_no_rows_errs_by_the_spread_of_the_others():
-    """Rewards have no noise, so all the error is the guess at the cells that one action lacks."""
-    errors, scores = [], []
-    for seed in range(20):
-        effects = np.random.default_rng(seed).normal(size=(60, 8))
-        state, action = np.repeat(np.arange(60), 40), np.tile(np.arange(8), 300)
-        action[(state < 12) & (action == 1)] = 0
-        table = {"trajectory": np.arange(2400), "state": state, "action": action, "terminal": 0 * state + 1}
-        model = torchope.fit(table | {"reward": effects[state, action]}, latent="none", ratio="kernel")
-        result = model.evaluate(np.eye(8)[[1] * 60])
-        errors.append(result.estimate - effects[:, 1].mean())
-        scores.append(result.to_dict()["standard_error"])
-    # The states' shares are fixed here, so the part of the variance that counts them as drawn is taken off.
-    assert np.sqrt(np.mean(np.square(scores)) - 1 / 2400) == pytest.approx(np.std(errors), rel=0.35)
+    """Each cell's reward is a standard normal draw, with no noise. The policy's action is unlogged in 12."""
+    effects = np.random.default_rng(0).normal(size=(60, 16))
+    state, action = np.repeat(np.arange(60), 160), np.tile(np.arange(16), 600)
+    errors = []
+    for logged in (action, np.where((state < 12) & (action == 1), 0, action)):
+        table = {"trajectory": np.arange(9600), "state": state, "action": logged, "terminal": 0 * state + 1}
+        model = torchope.fit(table | {"reward": effects[state, logged]}, latent="none", ratio="kernel")
+        errors.append(model.evaluate(np.eye(16)[[1] * 60]).to_dict()["standard_error"])
+    assert np.sqrt(errors[1] ** 2 - errors[0] ** 2) == pytest.approx(12**0.5 / 60, rel=0.2)
 
 
 def test_the_error_of_the_features_is_paired(clinic):

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from torchope.base.runtime import Runtime
@@ -10,7 +11,6 @@ from torchope.base.settings import Settings
 from torchope.estimators.doubly_robust import DoublyRobust, doubly_robust
 from torchope.estimators.estimands import Estimand, RatioSource
 from torchope.estimators.objective import Objective
-from torchope.features.grouping import fingerprint
 from torchope.inference.combination import combination
 from torchope.inference.interval import Inference
 from torchope.inference.sampling import SamplingError, influence_by_cluster
@@ -87,8 +87,9 @@ def answer(fitted: Fitted, estimand: Estimand, settings: Settings, runtime: Runt
     kept = share(apart.error.standard_error * score.cost)
     shift = (1 - kept) * apart.centre
     lacking = (1 - kept) * fitted.data.reward.var() / score.cost**2 - long_run.error.standard_error**2
-    # Two policies may settle anywhere, so they share this error only if they are the same.
-    score = score.plus(f"long run of {fingerprint(score.target)}", lacking.clamp_min(0).sqrt())
+    # Two policies share this error as far as they weigh the same rows.
+    direction = torch.nn.functional.normalize(score.weights[fitted.sample] + 1e-9, dim=0)
+    score = score.plus("long run", lacking.clamp_min(0).sqrt() * direction)
     return replace(
         found,
         score=replace(score, value=score.value - shift),
