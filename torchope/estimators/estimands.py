@@ -151,7 +151,7 @@ class Horizon(Estimand):
                 )
 
     def ratios(self, nodes: Nodes, learn: RatioSource, flow_of: Nodes) -> Iterator[Tensor]:
-        flow, known = StepRatios(flow_of.walk, flow_of.features), None
+        flow, known = StepRatios.of(flow_of.walk, flow_of.features), None
         mass = flow.start
         for target in map(self.policy, range(self.steps)):
             if target is not known:

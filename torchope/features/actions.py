@@ -13,11 +13,11 @@ from torch import Tensor
 from torchope.logs import doses
 from torchope.logs.rows import Rows
 
-# The variance of two parts' joint effect, beside that of one's own. Combinations of categories have further
-# weights of their own for theirs.
+# The variance of two parts' joint effect, beside that of one alone. Combinations of categories have further
+# weights for theirs.
 DOSES_INTERPLAY, INTERPLAY = 0.2, 0.02
 LENGTH = 2.0  # standard deviations of a dose, over which its effect is smooth
-OWN = 0.05  # the variance of what a pile does beyond the doses next to it
+PILE = 0.05  # the variance of what a pile does beyond the doses next to it
 EVEN = 0.3  # the share of the eigenfunctions' weight that is spread evenly over the actions
 MOST_TERMS = 24  # of the functions of a measured action, for each combination of its categories
 
@@ -44,7 +44,9 @@ class ActionTerms:
         """For each measured part, the rows' cells along it when each is cut into `split`."""
         columns = zip(self.grid, dose.T.cpu().numpy(), strict=True)
         return [
-            torch.as_tensor(axis.cells(own, split), device=dose.device) for axis, own in columns if axis.knots
+            torch.as_tensor(axis.cells(values, split), device=dose.device)
+            for axis, values in columns
+            if axis.knots
         ]
 
 
@@ -61,8 +63,8 @@ def action_terms(rows: Rows, device: torch.device | str) -> ActionTerms | None:
     interplay = DOSES_INTERPLAY if grid else INTERPLAY
     for axis, values in zip(grid or [None] * points.shape[1], points.T, strict=True):
         measured = axis is not None and axis.knots
-        own = _smooth(values, share, axis.atoms) if axis and measured else values[:, None] == values
-        kernel *= 1 + interplay * _centred(own, share)
+        factor = _smooth(values, share, axis.atoms) if axis and measured else values[:, None] == values
+        kernel *= 1 + interplay * _centred(factor, share)
         most *= 1 if measured else len(set(values))
     root = share**0.5
     variances, vectors = np.linalg.eigh(root[:, None] * _centred(kernel / interplay, share) * root)
@@ -71,7 +73,7 @@ def action_terms(rows: Rows, device: torch.device | str) -> ActionTerms | None:
     signs = np.sign(_uneven(len(points)) @ vectors[:, kept])
     functions = np.column_stack([np.ones(len(points)), signs * vectors[:, kept] / root[:, None]])
     coefficients = np.linalg.solve(doses.weights(grid, points), functions) if grid else functions
-    tensors = (torch.as_tensor(own, device=device) for own in (coefficients, np.append(1, variances[kept])))
+    tensors = (torch.as_tensor(part, device=device) for part in (coefficients, np.append(1, variances[kept])))
     return ActionTerms(next(tensors), next(tensors).clamp_min(1e-12), grid)
 
 
@@ -81,7 +83,7 @@ def _smooth(values: np.ndarray, share: np.ndarray, piles: tuple[float, ...]) -> 
     points = centred / (share @ centred**2) ** 0.5
     apart = 5**0.5 * np.abs(points[:, None] - points) / LENGTH
     piled = np.isin(values, piles) & (apart == 0)
-    return np.outer(points, points) / 2 + 2 * (1 + apart + apart**2 / 3) * np.exp(-apart) + OWN * piled
+    return np.outer(points, points) / 2 + 2 * (1 + apart + apart**2 / 3) * np.exp(-apart) + PILE * piled
 
 
 def _centred(kernel: np.ndarray, share: np.ndarray) -> np.ndarray:

@@ -95,7 +95,7 @@ def is_wild(values: Tensor) -> Tensor:
 
 def standardised(values: Tensor, shares: Tensor | None = None) -> Tensor:
     """Each column with mean 0 and variance 1, or all zero if it is constant. `shares` weigh the rows."""
-    mean = (lambda own: own.mean(0)) if shares is None else shares.matmul
+    mean = (lambda rows: rows.mean(0)) if shares is None else shares.matmul
     centred = values - (centre := mean(values))
     spread = mean(centred.square()).sqrt()
     return centred.mul_(spread.reciprocal().where(spread > 1e-12 * centre.abs(), 0.0))

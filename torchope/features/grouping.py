@@ -16,8 +16,8 @@ def group(*columns: Tensor) -> tuple[Tensor, Tensor]:
     codes = None
     for column in columns:
         # Hashing is linear in the rows, where torch.unique sorts.
-        own, values = pd.factorize(column.cpu().numpy(), use_na_sentinel=False)
-        codes = own if codes is None else pd.factorize(codes * len(values) + own)[0]
+        numbers, values = pd.factorize(column.cpu().numpy(), use_na_sentinel=False)
+        codes = numbers if codes is None else pd.factorize(codes * len(values) + numbers)[0]
     index = torch.as_tensor(codes, device=columns[0].device)
     rows = torch.arange(len(index), device=index.device)
     first = index.new_full((int(index.max()) + 1,), len(index)).scatter_reduce_(0, index, rows, "amin")

@@ -33,7 +33,7 @@ def relevance(data: Transitions, points: Tensor, centres: Tensor, seed: int) -> 
     moved = moved * data.arrived[:, None] / moved.std(0).clamp_min(1e-3) * variance.sqrt()
     share = _shares(torch.ones_like(variance), variance)
     for done in range(ROUNDS):
-        # At first nothing is known to be relevant, and every idle column would vouch for itself.
+        # At first nothing is known to be relevant, and every idle column would seem to predict itself.
         targets = torch.cat([direct, ONWARD * moved.clamp(-5, 5) * share.sqrt()], 1) if done > 1 else direct
         slopes = _squared_slopes(here, REACH * share.sqrt(), centres.double(), targets - targets.mean(0))
         share = _shares(slopes + 1e-3 * slopes.max() + 1e-12, variance)

@@ -81,7 +81,7 @@ class Transitions:
     weight: Tensor  # how much of the population the row stands for, with mean 1
     start_weight: Tensor  # [trajectories], with mean 1
     evidence: Evidence = field(default_factory=Evidence)
-    # [m]: each state's place among the logs' own, if the step has been added as a last column.
+    # [m]: each state's place among the logged states, if the step has been added as a last column.
     logged_state: Tensor | None = None
     terms: ActionTerms | None = None  # if the action has several parts, or a measurement
     dose: Tensor | None = None  # [n, parts], if it has a measurement. `action` is then the dose's cell
@@ -137,7 +137,7 @@ class Transitions:
         return int((self.step * self.seen).max()) + 1
 
     def at_states(self, values: Tensor) -> Tensor:
-        """From values at the logs' own states."""
+        """From values at the logged states."""
         return values if self.logged_state is None else values[self.logged_state]
 
     @cached_property
@@ -153,7 +153,7 @@ class Transitions:
         if self.dose is None:
             return self.terms.coefficients[self.action]
         return torch.cat(
-            [self.terms.weights(own) @ self.terms.coefficients for own in self.dose.split(CHUNK)]
+            [self.terms.weights(dose) @ self.terms.coefficients for dose in self.dose.split(CHUNK)]
         )
 
     @cached_property

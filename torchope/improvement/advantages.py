@@ -78,7 +78,7 @@ def dose_errors(
     wanted, (beliefs, noise, usual) = shares @ posterior.basis, _regression(data, posterior, squares)
     parts = subsample(len(data), SAMPLE, 0, shares.device).split(PIECE)
     inputs = ((products(data.take(rows), features(data.state[rows])), rows) for rows in parts)
-    covariance = sandwich(((outer(beliefs[rows], own), noise[rows]) for own, rows in inputs), usual)
+    covariance = sandwich(((outer(beliefs[rows], design), noise[rows]) for design, rows in inputs), usual)
     # The action's constant term cancels in a gain.
     varying, size = products.kept >= features.width, wanted.shape[1]
     covariance = covariance[varying.repeat(size)][:, varying.repeat(size)]
@@ -86,9 +86,9 @@ def dose_errors(
     belongs, coefficients = torch.eye(len(terms)).to(shares)[term], products.coefficients[:, terms]
     errors = shares.new_zeros(len(shares), len(offered))
     for part in data.presence.nonzero()[:, 0].split(PIECE // 8):
-        own = outer(wanted[part], features(part)[:, products.kept[varying] % features.width])
+        design = outer(wanted[part], features(part)[:, products.kept[varying] % features.width])
         of_terms = torch.stack(
-            [((own[:, at] @ covariance[at]) * own) @ belongs for at in belongs.T.bool()], 1
+            [((design[:, at] @ covariance[at]) * design) @ belongs for at in belongs.T.bool()], 1
         )
         change = offered @ coefficients - (anchor[part] @ coefficients)[:, None]
         errors[part] = ((change @ of_terms) * change).sum(2)

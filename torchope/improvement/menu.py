@@ -41,12 +41,12 @@ class Menu:
         nearest = rows.dose.copy()
         for part, axis, values in zip(rows.action_parts, rows.action_grid, nearest.T, strict=True):
             if part.categories is None:
-                limits = [own.value for ban in bans for own in ban.action if own.column == part.name]
+                limits = [term.value for ban in bans for term in ban.action if term.column == part.name]
                 amounts = _amounts(axis, values, split, limits)
                 values[:] = amounts[np.searchsorted((amounts[1:] + amounts[:-1]) / 2, values)]
         entries, chosen = np.unique(nearest, axis=0, return_inverse=True)
         table = _named(rows.action_parts, entries)
-        names = tuple(combined(map(_spelled, own)) for own in table.itertuples(index=False))
+        names = tuple(combined(map(_spelled, row)) for row in table.itertuples(index=False))
         # NumPy 2.0.0 gives `chosen` a second axis.
         return cls(table, names, chosen.ravel(), doses.weights(rows.action_grid, entries))
 
@@ -57,7 +57,7 @@ class Menu:
 
     def ruled_out(self, ban: Ban) -> Clause:
         # A column that is no part of the action names the whole of it.
-        whole = {own.column: self.actions for own in ban.action if own.column not in self.table}
+        whole = {term.column: self.actions for term in ban.action if term.column not in self.table}
         barred = Clause(ban.action, ()).holds(self.table.assign(**whole))
         return Clause(ban.states, tuple(compress(self.actions, barred)))
 
@@ -83,18 +83,18 @@ class Menu:
 def _amounts(axis: doses.Axis, values: np.ndarray, split: int, limits: list[float]) -> np.ndarray:
     """The piles, and one from the middle of the rows in each part of every other cell."""
     values = np.sort(values[axis.logged(values) & ~np.isin(axis.points, axis.atoms)[axis.cells(values)]])
-    found = [*axis.atoms, *(own for own in limits if axis.logged(np.array(own)))]
-    for own in np.split(values, np.flatnonzero(np.diff(axis.cells(values, split), prepend=-1)))[1:]:
-        low, middle, high = np.quantile(own, [0.3, 0.5, 0.7], method="nearest").tolist()
-        found.append(middle if (own == middle).sum() >= RECURRING else shortest(low, high))
+    found = [*axis.atoms, *(limit for limit in limits if axis.logged(np.array(limit)))]
+    for given in np.split(values, np.flatnonzero(np.diff(axis.cells(values, split), prepend=-1)))[1:]:
+        low, middle, high = np.quantile(given, [0.3, 0.5, 0.7], method="nearest").tolist()
+        found.append(middle if (given == middle).sum() >= RECURRING else shortest(low, high))
     return np.unique(np.array(found, float))
 
 
 def _named(parts: Sequence[Column], values: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(
         {
-            part.name: [part.categories[int(at)] for at in own] if part.categories else own
-            for part, own in zip(parts, values.T, strict=True)
+            part.name: [part.categories[int(at)] for at in column] if part.categories else column
+            for part, column in zip(parts, values.T, strict=True)
         }
     )
 

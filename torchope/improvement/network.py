@@ -30,8 +30,8 @@ def fitted_network(
     forbidden: tuple[Clause, ...],
 ) -> Network:
     """By cross entropy with `chances`, [n, A]."""
-    inputs = tuple(own for column in rows.own_columns for own in _inputs(column, states))
-    points, wanted = (torch.as_tensor(own).float() for own in (encoded(inputs, states), chances))
+    inputs = tuple(term for column in rows.own_columns for term in _inputs(column, states))
+    points, wanted = (torch.as_tensor(array).float() for array in (encoded(inputs, states), chances))
     barred = -1e4 * torch.as_tensor(~allowed(forbidden, states, menu.actions))
     with seeded(seed), torch.enable_grad():
         layers = [nn.Linear(*sizes) for sizes in pairwise([points.shape[1], WIDTH, WIDTH, len(menu.actions)])]
@@ -43,7 +43,7 @@ def fitted_network(
             nn.functional.cross_entropy(network(points[batch]) + barred[batch], wanted[batch]).backward()
             optimiser.step()
     weights = tuple(
-        (own.weight.detach().double().numpy().T, own.bias.detach().double().numpy()) for own in layers
+        (layer.weight.detach().double().numpy().T, layer.bias.detach().double().numpy()) for layer in layers
     )
     return Network(menu.actions, forbidden, inputs, weights, menu.doses)
 

@@ -91,7 +91,7 @@ def fitted_tree(
         leaves.append(leaf(region))
         while len(leaves) > 1 and _twins(*leaves[-2:]):
             leaves[-2:] = [leaf(leaves[-1].conditions[:-1])]
-    rules = tuple(Clause(tightened(own.conditions), own.actions) for own in leaves)
+    rules = tuple(Clause(tightened(leaf.conditions), leaf.actions) for leaf in leaves)
     return Tree(menu.actions, forbidden, rules, menu.doses)
 
 
@@ -102,7 +102,9 @@ def tightened(region: Region) -> Region:
         return earlier.column == later.column and (later.sign == "=" or earlier.sign == later.sign != "!=")
 
     return tuple(
-        own for at, own in enumerate(region) if not any(implied(own, one) for one in region[at + 1 :])
+        condition
+        for at, condition in enumerate(region)
+        if not any(implied(condition, one) for one in region[at + 1 :])
     )
 
 
@@ -120,7 +122,7 @@ def _splits(
         codes, values = pd.factorize(states[name] if text else amounts(states, name), sort=not text)
         if len(values) < 2:
             continue
-        sums = np.stack([np.bincount(codes, own) for own in weighted.T], 1)
+        sums = np.stack([np.bincount(codes, column) for column in weighted.T], 1)
         sums = sums if text else sums.cumsum(0)[:-1]
         gains = total(sums) + total(whole - sums) - total(whole)
         gains[np.minimum(sums[:, -1], whole[-1] - sums[:, -1]) < LEAST_SHARE] = -np.inf

@@ -1,4 +1,9 @@
-"""A score test that needs no refit: Hotelling's, over stretches, net of what the weights can absorb."""
+"""A score test that needs no refit: Hotelling's T², over stretches, net of what the weights can absorb.
+
+Terms m have mean zero under the model. With s the scores of its weights, m less its regression on s is
+unmoved, to first order, by their error (Neyman's C(α) test). If g is its sum over a stretch, then
+(Σ g)ᵀ (Σ ggᵀ)⁻¹ (Σ g), over the number of stretches, has about a beta distribution.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -19,7 +24,7 @@ IMAGINED_ROWS = 20  # so that a term that few rows reach cannot decide
 
 @dataclass(frozen=True)
 class Verdict:
-    chance: float  # of so strong a sign, if the model is right
+    chance: float  # of so large a statistic, if the model is right
     gain: float  # the log likelihood a row that freeing the terms would gain, beyond chance
 
 
@@ -44,17 +49,22 @@ def hotelling(blocks: list[Tensor], stretch: Tensor, scores: Iterable[Tensor] = 
 def _products(scores: Iterable[Tensor], blocks: list[Tensor], stretch: Tensor) -> list[Tensor]:
     """The scores' mean products with themselves and with the blocks, and their sums over each stretch."""
     sums, done, rows = [blocks[0].new_zeros(())] * 3, 0, len(stretch)
-    for own in scores:
-        part, done = slice(done, done + len(own)), done + len(own)
+    for piece in scores:
+        part = slice(done, done + len(piece))
+        done = part.stop
         terms = torch.cat([block[part] for block in blocks], 1)
-        found = gram_of(own) / rows, own.T @ terms / rows, total(own, stretch[part], int(stretch[-1]) + 1)
+        found = (
+            gram_of(piece) / rows,
+            piece.T @ terms / rows,
+            total(piece, stretch[part], int(stretch[-1]) + 1),
+        )
         sums = [new.double() + old for new, old in zip(found, sums, strict=True)]
     return sums
 
 
 def _verdict(square: Tensor, sums: Tensor, unseen: Tensor, rows: int) -> Verdict:
     clusters, (sizes, directions) = len(sums), torch.linalg.eigh(square)
-    # Stretches can vouch for only so many directions.
+    # Stretches can test only so many directions.
     kept = (sizes > ABSORBED) & (torch.arange(len(sizes), 0, -1, device=sizes.device) <= clusters // 3)
     if not (freedom := int(kept.sum())):
         return Verdict(1.0, 0.0)

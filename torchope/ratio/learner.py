@@ -17,12 +17,12 @@ from torchope.features.folds import Folds
 from torchope.features.grouping import subsample
 from torchope.features.transitions import Transitions
 from torchope.ratio.game.losses import violation
+from torchope.ratio.kernel.classes import ratio_class
 from torchope.ratio.kernel.solution import kernel_ratio
-from torchope.ratio.moment import Flow, flow, normalised, pooled_flow
+from torchope.ratio.moment import Flow, flow, normalised
 from torchope.ratio.nodes import Nodes
 
 FOLDS, HELD_OUT_ROWS = 10, 10_000
-CHECKED_ROWS, CHECKED_TABLE_ROWS = 50_000, 200_000
 LEAST_START = 1e-3
 
 
@@ -77,8 +77,7 @@ class RatioLearner:
         if held_out:
             rows, ratio = self._held_out_flow, self._ratio(self._training, self.factor)
         else:
-            walk = self.nodes.walk
-            most = CHECKED_TABLE_ROWS if walk.discrete else CHECKED_ROWS
+            walk, most = self.nodes.walk, 2 * self.nodes.features.sample_rows
             rows = self._flow_at(subsample(len(walk), most, self.settings.seed, walk.row.device))
             ratio = self.fit()
         return violation(rows, ratio.__getitem__, self.nodes.features, self.settings.moment)
@@ -107,7 +106,7 @@ class RatioLearner:
         return self._closed_forms[nodes]
 
     def _flow(self, nodes: Nodes) -> Flow:
-        return (pooled_flow if nodes.walk.discrete else flow)(nodes.walk, self.importance, self.discount)
+        return ratio_class(nodes.features).flow(nodes.walk, self.importance, self.discount)
 
     def _flow_at(self, rows: Tensor) -> Flow:
         return flow(self.nodes.walk.take(rows), self.importance[rows], self.discount)

@@ -6,10 +6,12 @@ restarts at a logged start. With h⁺ = carry · h(S') + (1 − carry) · E[h(S�
     flow:        E[ d(S) ρ (h⁺ − h(S)) ] = 0,         E[ d(S) ρ ] = 1
     stationary:  E[ d(S) ρ h⁺ − d(S') h(S') ] = 0,    E[ d(S) ] = 1
 
-The second is the paper's and needs stationary logs. After an ending, its S' is a logged start. Rows that
-end or show S' stand for the others, by their censoring weights.
+The first is that of Liu, Li, Tang and Zhou (2018). The second is the paper's and needs stationary logs.
+After an ending, its S' is a logged start. Rows that end or show S' stand for the others, by their
+censoring weights.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -53,6 +55,10 @@ class Flow:
         """The distribution of S₀ over `size` states."""
         return total(self.start_shares, self.starts, size)
 
+    def mass(self, moment: str) -> Tensor:
+        """Each entry's weight in the mean of d that the moment holds at 1."""
+        return (self.count * (self.ratio if moment == "flow" else 1)).div_(self.count.sum())
+
     def take(self, index: Tensor | slice) -> "Flow":
         taken: dict[str, Any] = {name: rows_of(getattr(self, name), index) for name in PER_ENTRY}
         return replace(self, **taken)
@@ -75,6 +81,32 @@ class Flow:
         return whole.take(count > 0)
 
 
+@dataclass(frozen=True, eq=False)
+class Traffic:
+    """Each entry's moment under some d, as the weights that it puts on a critic's values."""
+
+    arriving: Tensor  # on h(S')
+    restarting: Tensor  # on E[h(S₀)]
+    leaving: Tensor  # less this on h(left)
+    left: Tensor
+    ended: Tensor  # and less this on E[d(S₀) h(S₀)]
+    start_ratio: Tensor  # d at each start
+
+    @classmethod
+    def of(cls, flow: Flow, ratio: Callable[[Tensor], Tensor], moment: str) -> "Traffic":
+        here = flow.count * flow.ratio * ratio(flow.state)
+        onward = here * flow.carry, here * (1 - flow.carry)
+        if moment == "flow":
+            return cls(*onward, here, flow.state, 0 * here, ratio(flow.starts))
+        leaving, ended = flow.count * flow.alive * ratio(flow.next_state), flow.count * (1 - flow.alive)
+        return cls(*onward, leaving, flow.next_state, ended, ratio(flow.starts))
+
+    @property
+    def at_starts(self) -> Tensor:
+        """All the entries' weight on each start's h, before its share."""
+        return self.restarting.sum() - self.ended.sum() * self.start_ratio
+
+
 def flow(data: Transitions, ratio: Tensor, discount: float = 1.0) -> Flow:
     rows = data.state, data.next_state, (~data.terminal).to(ratio), data.complete_weight.to(ratio)
     return Flow(data.starts, discount, *rows, ratio, ratio**2, data.start_weight)
@@ -92,7 +124,6 @@ def pooled_flow(data: Transitions, ratio: Tensor, discount: float = 1.0) -> Flow
 
 def normalised(ratio: Tensor, flow: Flow, moment: str) -> Tensor:
     """d, scaled so that the mean which the moment holds at 1 is 1."""
-    mass = flow.count * flow.ratio if moment == "flow" else flow.count
-    mean = mass @ ratio[flow.state] / flow.count.sum()
+    mean = flow.mass(moment) @ ratio[flow.state]
     # A target that takes no logged action leaves nothing to scale by, and the logs silent on d.
     return ratio / mean if mean > 0 else torch.ones_like(ratio)

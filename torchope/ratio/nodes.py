@@ -65,10 +65,10 @@ class Nodes:
         mass, steps = ratio.new_zeros(posterior.memory), ratio.new_zeros(posterior.memory, posterior.memory)
         weight = data.complete_weight
         for part in chunks(len(data)):
-            own = posterior.full[part] * ratio[data.state[part]] * ratios[part] * weight[part, None]
-            mass += own.sum(0)
+            leaving = posterior.full[part] * ratio[data.state[part]] * ratios[part] * weight[part, None]
+            mass += leaving.sum(0)
             steps += carry * torch.einsum(
-                "nu,nuv->uv", own * ~data.terminal[part, None], posterior.succession[part]
+                "nu,nuv->uv", leaving * ~data.terminal[part, None], posterior.succession[part]
             )
         mass = mass.clamp_min(1e-200)
         system = torch.eye(len(mass)).to(mass) - steps / mass[:, None]

@@ -4,8 +4,11 @@ The flow moment becomes a recursion with nothing to solve for. For every h,
 
     E[ d_0(S) h(S) ] = E[ h(S₀) ],    E[ d_t+1(S) h(S) ] = E[ d_t(S) ρ h(S') ],
 
-with h = 0 after an ending. The mean of d_t ρ is the chance that an episode lasts until step t.
+with h = 0 after an ending. The mean of d_t ρ is the chance that an episode lasts until step t. This is
+marginalised importance sampling (Xie, Ma and Wang 2019).
 """
+
+from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
@@ -19,39 +22,63 @@ from torchope.ratio.kernel.chain import LEAST_MEAN_RATIO
 RIDGE = 10.0
 
 
-class StepRatios:
+class StepRatios(ABC):
     """Over the nodes of a walk. A step's `mass` is the target's chance of being at each."""
 
-    def __init__(self, walk: Transitions, features: Features) -> None:
-        self.walk, self.features = walk, features
-        self.size = len(features.points) if isinstance(features, GaussianFeatures) else features.width
-        self.start = total(walk.start_weight, walk.starts, self.size) / len(walk.starts)
-        self.rows = total(walk.weight, walk.state, self.size)
-        if isinstance(features, GaussianFeatures):
-            gram = RIDGE * torch.diag((torch.arange(features.width) > 0).to(self.rows))
-            for part in features.every_state():
-                design = features(part) * self.rows[part, None].sqrt()
-                gram.addmm_(design.T, design)
-            self.root = torch.linalg.cholesky(gram)
+    def __init__(self, walk: Transitions, size: int) -> None:
+        self.walk, self.size = walk, size
+        self.start = total(walk.start_weight, walk.starts, size) / len(walk.starts)
+        self.rows = total(walk.weight, walk.state, size)
+
+    @staticmethod
+    def of(walk: Transitions, features: Features) -> "StepRatios":
+        return (
+            _Smooth(walk, features)
+            if isinstance(features, GaussianFeatures)
+            else _Counted(walk, len(features))
+        )
 
     def step(self, mass: Tensor, importance: Tensor) -> tuple[Tensor, Tensor]:
         """d at this step, and the next step's mass. `importance` is each row's ρ."""
         walk = self.walk
         leaving = walk.weight * walk.outcome_weight * importance
-        outflow = total(leaving, walk.state, self.size)
-        if isinstance(self.features, GaussianFeatures):
-            coefficients = torch.cholesky_solve(self.features.collect(mass)[:, None], self.root)
-            ratio = self.features.apply(coefficients)[:, 0].clamp_min(0) * self._reached(mass)
-            whole = ratio @ outflow
-            ratio = ratio * (mass.sum() / whole if whole > 0 else 0)
-        else:
-            ratio = (mass / outflow.maximum(LEAST_MEAN_RATIO * self.rows)).where(self.rows > 0, 0.0)
+        ratio = self._ratio(mass, total(leaving, walk.state, self.size))
         carried = ratio[walk.state] * leaving * ~walk.terminal
-        onward = total(carried * walk.move_weight, walk.next_state, self.size)
-        # Signed posteriors can leave a table's state with negative flow, which no chain has.
-        kept = onward if isinstance(self.features, GaussianFeatures) else onward.clamp_min(0)
+        kept = self._believed(total(carried * walk.move_weight, walk.next_state, self.size))
         going = carried.sum().clamp(0, float(mass.sum()))
         return len(walk) * ratio, kept * (going / kept.sum() if kept.sum() > 0 else 0)
+
+    @abstractmethod
+    def _ratio(self, mass: Tensor, outflow: Tensor) -> Tensor:
+        """What turns the rows' `outflow` at each node into its `mass`."""
+
+    def _believed(self, mass: Tensor) -> Tensor:
+        return mass
+
+
+class _Counted(StepRatios):
+    def _ratio(self, mass: Tensor, outflow: Tensor) -> Tensor:
+        return (mass / outflow.maximum(LEAST_MEAN_RATIO * self.rows)).where(self.rows > 0, 0.0)
+
+    def _believed(self, mass: Tensor) -> Tensor:
+        """Signed posteriors can leave a state with negative flow, which no chain has."""
+        return mass.clamp_min(0)
+
+
+class _Smooth(StepRatios):
+    def __init__(self, walk: Transitions, features: GaussianFeatures) -> None:
+        super().__init__(walk, len(features))
+        gram = RIDGE * torch.diag((torch.arange(features.width) > 0).to(self.rows))
+        for part in features.every_state():
+            design = features(part) * self.rows[part, None].sqrt()
+            gram.addmm_(design.T, design)
+        self.features, self.root = features, torch.linalg.cholesky(gram)
+
+    def _ratio(self, mass: Tensor, outflow: Tensor) -> Tensor:
+        coefficients = torch.cholesky_solve(self.features.collect(mass)[:, None], self.root)
+        ratio = self.features.apply(coefficients)[:, 0].clamp_min(0) * self._reached(mass)
+        whole = ratio @ outflow
+        return ratio * (mass.sum() / whole if whole > 0 else 0)
 
     def _reached(self, mass: Tensor) -> Tensor | float:
         """With the step in the state, d_t is exactly 0 at every other step, which smooth features blur."""

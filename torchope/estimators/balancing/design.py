@@ -1,6 +1,6 @@
 """The rows' features x = E_φ[ψ(S, U)] for the balancing weights, as operators that are never stored whole.
 
-Each action has its own copy of the features, so coefficients are [actions, width], and X, the matrix of all
+Each action has a copy of the features, so coefficients are [actions, width], and X, the matrix of all
 the rows' x, has one block for each action. Every sum over rows counts each by its `mass`.
 """
 
@@ -135,9 +135,8 @@ class ProductDesign:
         sums = ratio.new_zeros(self._shape).flatten(0, 1)
         for _, rows, _, states in self._pieces():
             state = self.data.state[rows]
-            mass = ((ratio[state] * self.data.weight[rows])[:, None] * self.posterior.blind[rows])[
-                :, :, None
-            ] * target[state]
+            levels = (ratio[state] * self.data.weight[rows])[:, None] * self.posterior.blind[rows]
+            mass = levels[:, :, None] * target[state]
             sums += (mass.mT @ self.posterior.basis).flatten(1).T @ states
         return sums.view(self.data.actions, -1)
 

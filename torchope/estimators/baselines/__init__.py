@@ -1,1 +1,1 @@
-"""The estimators that the paper compares its own with."""
+"""The estimators that the paper takes as baselines."""

@@ -76,7 +76,7 @@ def inverse_propensity(logs: Imputed) -> float:
     )
     weights = ratio[:, None] * beta
     mass = (weights * logs.counts).sum()
-    # With no weight on any row, the logs offer nothing but their own mean.
+    # With no weight on any row, the logs offer nothing but their mean.
     return float((weights * logs.rewards).sum() / mass if mass > 0 else logs.rewards.sum() / rows)
 
 
@@ -88,10 +88,10 @@ def black_box(logs: Imputed) -> float:
     size, actions = logs.counts.shape
     pairs, logged = np.arange(size * actions), np.flatnonzero(logs.counts)
     counts = logs.counts.ravel()[logged]
-    own = sparse.eye_array(size * actions).tocsr()[:, logged]
+    logged_cells = sparse.eye_array(size * actions).tocsr()[:, logged]
     choice = sparse.csr_array((logs.target.ravel(), (pairs, pairs // actions)))
     step = logs.moves[:, logged] @ sparse.diags_array(1 / counts)
-    weights = least_imbalance(own, choice, step, np.ones(len(logged)))
+    weights = least_imbalance(logged_cells, choice, step, np.ones(len(logged)))
     return float(weights @ (logs.rewards.ravel()[logged] / counts))
 
 

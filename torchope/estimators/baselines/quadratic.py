@@ -12,14 +12,14 @@ MOST_PIVOTS = 25
 
 
 def least_imbalance(
-    own: sparse.csr_array, left: sparse.csr_array, right: sparse.csr_array, mass: np.ndarray
+    direct: sparse.csr_array, left: sparse.csr_array, right: sparse.csr_array, mass: np.ndarray
 ) -> np.ndarray:
-    """The solution for M = own − left · right, a product that large problems never form, and c = `mass`."""
+    """The solution for M = direct − left · right, never formed in large problems, and c = `mass`."""
     if len(mass) <= DENSE_UNKNOWNS:
-        matrix = own - left @ right
+        matrix = direct - left @ right
         weights = _pivot((matrix.T @ matrix).toarray() + np.outer(mass, mass), mass)
     else:
-        weights = _descend(own, left, right, mass)
+        weights = _descend(direct, left, right, mass)
     return weights / (mass @ weights)
 
 
@@ -43,10 +43,10 @@ def _pivot(gram: np.ndarray, goal: np.ndarray) -> np.ndarray:
 
 
 def _descend(
-    own: sparse.csr_array, left: sparse.csr_array, right: sparse.csr_array, mass: np.ndarray
+    direct: sparse.csr_array, left: sparse.csr_array, right: sparse.csr_array, mass: np.ndarray
 ) -> np.ndarray:
-    matrix = aslinearoperator(own) - aslinearoperator(left) @ aslinearoperator(right)
-    scale = (own.power(2).sum(0) + right.power(2).sum(0)) ** -0.5
+    matrix = aslinearoperator(direct) - aslinearoperator(left) @ aslinearoperator(right)
+    scale = (direct.power(2).sum(0) + right.power(2).sum(0)) ** -0.5
     unit = scale * mass / np.linalg.norm(scale * mass)
 
     def loss(point: np.ndarray) -> tuple[float, np.ndarray]:

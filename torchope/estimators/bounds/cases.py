@@ -4,6 +4,7 @@ A case weighs q(u) π_e / π_b, times its row's weight. Equal rows are pooled, w
 remain they are thinned, and an unusual reward is the last to go.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 
 import torch
@@ -14,6 +15,9 @@ from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior
 
 MOST_POOLED, MOST_CASES = 200_000, 10_000
+ENOUGH = 20.0  # rows' worth, to show a spread
+MOST_REGIONS = 48
+BANDS = 4  # into which a continuous confounder's nodes are grouped
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +30,7 @@ class Cases:
     thinning: Tensor  # and from one thinning to the next
 
     def take(self, index: Tensor) -> "Cases":
-        return Cases(*(getattr(self, own.name)[index] for own in fields(self)))
+        return Cases(*(getattr(self, field.name)[index] for field in fields(self)))
 
     def scaled(self, factor: Tensor) -> "Cases":
         variances = {"noise": self.noise * factor**2, "thinning": self.thinning * factor**2}
@@ -42,15 +46,26 @@ class Cases:
         return total(self.mass, index, size).square() / variance.clamp_min(1e-300)
 
 
-def cases_of(data: Transitions, posterior: Posterior, target: Tensor, seed: int) -> Cases:
-    """`target` is [m, K or 1, A]."""
+@dataclass(frozen=True, eq=False)
+class Regions:
+    """The cases that are kept, and the regions on which a change in the values is solved for."""
+
+    cases: Cases
+    residual: Tensor  # [cases, 1 or a horizon's steps]
+    count: int
+    of_state: Callable[[Tensor], Tensor]
+
+
+def cases_of(
+    data: Transitions, posterior: Posterior, target: Tensor, seed: int, speaks_for_unlogged: bool = False
+) -> Cases:
+    """`target` is [m, K or 1, A]. A state's rows may speak for the actions that it never shows."""
     row, weight = _thinned(_interest(data.reward), MOST_POOLED // posterior.full.shape[1], seed)
     rows = data.take(row)
     behaviour = posterior.behaviour[rows.state, :, rows.action]
     ratio = (target[rows.state, :, rows.action] / behaviour).where(behaviour > 0, 0.0)
     ratio = ratio.clamp(max=max(10, len(data) ** 0.5 / 2))
-    if data.discrete:
-        # A state's other rows speak for the actions that it never shows.
+    if speaks_for_unlogged:
         logged = torch.bincount(rows.state * data.actions + rows.action, minlength=len(target) * data.actions)
         ratio += (target * (logged.view(len(target), 1, -1) == 0)).sum(2)[rows.state]
     # A row with no like that shows a next state is taken to stay, which is exact at a horizon's last step.
@@ -59,30 +74,39 @@ def cases_of(data: Transitions, posterior: Posterior, target: Tensor, seed: int)
     behaviour = (
         behaviour if posterior.tilt is None or posterior.propensity is None else posterior.propensity[row]
     )
-    # A dose has a density and no chance of its own, so all of its outcomes are open to the adversary.
+    # A dose has a density and no chance, so all of its outcomes are open to the adversary.
     behaviour = behaviour * (data.dose is None)
     mass = weight[:, None] * posterior.full[row] * ratio
     sums = torch.stack([mass, mass * ratio, mass * ratio * (weight[:, None] - 1)], 2)
-    if data.discrete:
-        index, first = group(
-            rows.state, rows.action, rows.next_state, rows.terminal, rows.reward, behaviour[:, 0]
-        )
-        row, behaviour, sums = row[first], behaviour[first], total(sums, index, len(first))
+    index, first = group(
+        rows.state, rows.action, rows.next_state, rows.terminal, rows.reward, behaviour[:, 0]
+    )
+    row, behaviour, sums = row[first], behaviour[first], total(sums, index, len(first))
     place, level = (sums[..., 0] > 1e-12).nonzero().T
     return Cases(row[place], level, behaviour[place, level], *sums[place, level].T)
 
 
-def thinned(data: Transitions, cases: Cases, seed: int, most: float) -> tuple[Cases, Tensor]:
-    """And their places among `cases`."""
-    size = cases.mass * _interest(data.reward)[cases.row]
-    if data.discrete:
-        # An adversary may steer towards states that the target seldom sees.
-        state = data.state[cases.row]
-        size = size / total(cases.mass, state, len(data.states))[state].sqrt()
+def thinned(
+    data: Transitions, cases: Cases, seed: int, most: float, favour: Tensor | float = 1.0
+) -> tuple[Cases, Tensor]:
+    """And their places among `cases`. `favour` multiplies each one's chance of being kept."""
+    size = cases.mass * _interest(data.reward)[cases.row] * favour
     kept, weight = _thinned(size, int(min(most, MOST_CASES)), seed)
-    own = cases.take(kept)
-    thinning = weight * (own.thinning + (weight - 1) * own.mass.square())
-    return Cases(own.row, own.level, own.behaviour, weight * own.mass, weight * own.noise, thinning), kept
+    few = cases.take(kept)
+    thinning = weight * (few.thinning + (weight - 1) * few.mass.square())
+    return Cases(few.row, few.level, few.behaviour, weight * few.mass, weight * few.noise, thinning), kept
+
+
+def centred(values: Tensor, weight: Tensor, index: Tensor) -> Tensor:
+    size, weight = int(index.max()) + 1, weight[:, None]
+    return values - (total(weight * values, index, size) / total(weight, index, size))[index]
+
+
+def bands(posterior: Posterior) -> Tensor:
+    prior = posterior.prior
+    if not posterior.graded:
+        return torch.arange(len(prior), device=prior.device)
+    return ((prior.cumsum(0) - prior / 2) * BANDS).long().clamp(max=BANDS - 1)
 
 
 def _interest(reward: Tensor) -> Tensor:

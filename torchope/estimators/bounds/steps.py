@@ -53,7 +53,7 @@ class Steps:
                 known, factor = table, chance(table) / usual
             yield factor
 
-    def surprises(
+    def temporal_differences(
         self, rows: Transitions, cases: Cases, regression: Regression, kept: Tensor | slice
     ) -> tuple[Tensor, Tensor]:
         """R + V_t+1(S') − V_t(S), [the kept cases, steps], and V_0(S) at every case."""

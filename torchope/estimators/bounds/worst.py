@@ -8,6 +8,7 @@ the shift Δ of the value and δ of the relative values solve, in every region,
 
 Policy iteration alternates the worst tilt with that linear solve, for all strengths and both sides at once.
 Over a horizon δ' is the next step's, nothing costs, and one pass backwards is exact.
+The model is Tan's (2006), and its worst case at a quantile is that of Dorn and Guo (2023).
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -60,8 +61,8 @@ def shifts(
         opening = solutions[0][:, :-1] - shift[:, None]
     error, optimism = _margin(found, stages, opening.square() @ found.start / found.starts, strength)
     margin = float(ndtri((1 + level) / 2)) * error + optimism
-    ends = (own[1:].nan_to_num(torch.inf, torch.inf).clamp_min(0) for own in (-shift, margin))
-    return Shifts(*(own.view(2, -1) for own in ends))
+    ends = (end[1:].nan_to_num(torch.inf, torch.inf).clamp_min(0) for end in (-shift, margin))
+    return Shifts(*(end.view(2, -1) for end in ends))
 
 
 def _settled(found: Residuals, residual: Tensor, strength: Tensor, tolerance: float) -> Stage:
@@ -84,17 +85,21 @@ def _at_step(
 ) -> tuple[Residuals, Tensor, Tensor]:
     """A step's cases, their residuals, and the worst tilt."""
     assert found.factors is not None
-    own = replace(found, cases=found.cases.scaled(found.factors[step]).shares(found.region, len(found.start)))
+    stepped = replace(
+        found, cases=found.cases.scaled(found.factors[step]).shares(found.region, len(found.start))
+    )
     residual = sign * found.residual[step]
-    return own, residual, _tilt(own, _outcomes(own, residual, later), strength)
+    return stepped, residual, _tilt(stepped, _outcomes(stepped, residual, later), strength)
 
 
 def _backwards(found: Residuals, sign: Tensor, strength: Tensor) -> list[Tensor]:
     """δ at each step, and after the last."""
     solutions = [sign.new_zeros(len(sign), len(found.start) + 1)]
     for step in reversed(range(len(found.residual))):
-        own, residual, tilt = _at_step(found, step, sign, strength, later := solutions[-1])
-        gains = tilt * residual + (own.cases.mass + tilt) * found.carry * later.index_select(1, found.onward)
+        stepped, residual, tilt = _at_step(found, step, sign, strength, later := solutions[-1])
+        gains = tilt * residual + (stepped.cases.mass + tilt) * found.carry * later.index_select(
+            1, found.onward
+        )
         solutions.append(_sums(gains, found.region, later.shape[1]))
     return solutions[::-1]
 
@@ -102,9 +107,9 @@ def _backwards(found: Residuals, sign: Tensor, strength: Tensor) -> list[Tensor]
 def _forwards(found: Residuals, sign: Tensor, strength: Tensor, solutions: list[Tensor]) -> Iterator[Stage]:
     visits = found.start.expand(len(sign), -1)
     for step, (now, later) in enumerate(pairwise(solutions)):
-        own, residual, tilt = _at_step(found, step, sign, strength, later)
-        yield Stage(own, residual, now, later, tilt, visits)
-        moved = visits.index_select(1, found.region) * (own.cases.mass + tilt) * found.carry
+        stepped, residual, tilt = _at_step(found, step, sign, strength, later)
+        yield Stage(stepped, residual, now, later, tilt, visits)
+        moved = visits.index_select(1, found.region) * (stepped.cases.mass + tilt) * found.carry
         visits = _sums(moved, found.onward, len(found.start))
 
 
@@ -150,12 +155,12 @@ def _margin(
     cases, groups = found.cases, int(found.group[-1]) + 1
     # A case serves every step, so its influences add up before they are squared.
     influences = sum(_influences(stage, strength) * (stage.found.cases.mass / cases.mass) for stage in stages)
-    spread, usual, own = torch.as_tensor(influences)
+    spread, usual, on_shift = torch.as_tensor(influences)
     # The second term is the error in π_b, which sets the share that is free.
     sampling = (
         spread.square() + (usual * cases.behaviour).square() / (1.001 - cases.behaviour)
     ) @ cases.noise
-    thinning = own.square() @ cases.thinning
+    thinning = on_shift.square() @ cases.thinning
     error = (sampling.maximum(sampling[0]) + thinning + starting).sqrt() - sampling[0].sqrt()
     # The worst share of few rows is milder than the worst share of all that there could be.
     worth = cases.worth(found.group, groups)[found.group].clamp_min(1)
@@ -164,16 +169,14 @@ def _margin(
 
 
 def _influences(stage: Stage, strength: Tensor) -> Tensor:
-    """Each case's on the bound, its group's mean loss, and its own on the shift: [3, rows, cases].
+    """Each case's on the bound, its group's mean loss, and the case's on the shift: [3, rows, cases].
 
     The edge of the worst share has no part in them.
     """
     found, tilt = stage.found, stage.tilt
     cases, groups = found.cases, int(found.group[-1]) + 1
-    outcome, mass = (
-        _outcomes(found, stage.residual, stage.later),
-        _sums(cases.mass[None], found.group, groups),
-    )
+    outcome = _outcomes(found, stage.residual, stage.later)
+    mass = _sums(cases.mass[None], found.group, groups)
 
     def mean(values: Tensor) -> Tensor:
         return (_sums(cases.mass * values, found.group, groups) / mass).index_select(1, found.group)
@@ -184,5 +187,7 @@ def _influences(stage: Stage, strength: Tensor) -> Tensor:
     edge.scatter_reduce_(1, found.group.expand_as(outcome), among_worst, "amax", include_self=False)
     loss = tilt / cases.mass * (outcome - edge.index_select(1, found.group))
     scores = outcome + loss
-    own = scores - stage.residual - stage.now.index_select(1, found.region)
-    return torch.stack([scores - mean(scores), mean(loss), own]) * stage.visits.index_select(1, found.region)
+    on_shift = scores - stage.residual - stage.now.index_select(1, found.region)
+    return torch.stack([scores - mean(scores), mean(loss), on_shift]) * stage.visits.index_select(
+        1, found.region
+    )

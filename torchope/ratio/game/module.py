@@ -44,14 +44,15 @@ class GameModule(Steps):
         seed: int = Settings.seed,
         estimate: Callable[[Tensor], float] | None = None,
     ) -> None:
-        usual = NETWORK_STEPS if isinstance(features, GaussianFeatures) else TABLE_STEPS
+        deep = isinstance(features, GaussianFeatures)
+        usual = NETWORK_STEPS if deep else TABLE_STEPS
         # The stationary moment is the worse conditioned of the two.
         usual *= 1 if moment == "flow" else 2
         super().__init__(players, steps or usual, seed)
         self.network: Players
         self.features, self.moment, self.estimate = features, moment, estimate
-        self.deep = isinstance(features, GaussianFeatures)
-        training = flow.take(flow.count > 0) if self.deep else flow.pooled()
+        self.deep = deep
+        training = flow.take(flow.count > 0) if deep else flow.pooled()
         self.held_out = (
             flow.take(subsample(len(flow), WHOLE_BATCH, seed, flow.state.device))
             if held_out is None
@@ -66,7 +67,8 @@ class GameModule(Steps):
         players = self.network
         sides = [list(players.log_ratio.parameters()), [*players.critic.parameters(), players.multiplier]]
         rate, critic = (
-            TABLE_RATE if own.layers is None else NETWORK_RATE for own in (players.log_ratio, players.critic)
+            TABLE_RATE if side.layers is None else NETWORK_RATE
+            for side in (players.log_ratio, players.critic)
         )
         rates = (rate, CRITIC_SPEED * critic)
         return OptimisticAdam([{"params": p, "lr": r, "peak": r} for p, r in zip(sides, rates, strict=True)])
@@ -83,15 +85,15 @@ class GameModule(Steps):
             weight = None if flow.start_weight is None else flow.start_weight[window]
             flow = replace(flow, starts=flow.starts[window], start_weight=weight)
         losses = game_losses(flow, players.ratio, players.critic, players.multiplier, self.moment)
-        own, critic = (loss @ flow.count * (self.processes / size) for loss in losses)
-        self.latest = {"ratio_loss": own.detach(), "critic_loss": critic.detach()}
-        return own + critic
+        ratio, critic = (loss @ flow.count * (self.processes / size) for loss in losses)
+        self.latest = {"ratio_loss": ratio.detach(), "critic_loss": critic.detach()}
+        return ratio + critic
 
     @torch.no_grad()
     def violation(self) -> tuple[float, int]:
         """On the held-out rows. A d that shrinks to zero would meet any moment, so its scale is taken out."""
         rows, ratio = self.held_out, self.network.ratio
-        scale = (_mass(rows, self.moment) * ratio(rows.state)).sum().abs() + 1e-300
+        scale = (rows.mass(self.moment) * ratio(rows.state)).sum().abs() + 1e-300
         return violation(rows, lambda state: ratio(state).double() / scale, self.features, self.moment)
 
     def review(self, step: int) -> dict[str, float]:
@@ -102,7 +104,7 @@ class GameModule(Steps):
         chance = 2 * (2 / critics) ** 0.5
         if (value <= self.least_violation + chance or value <= 1) and value + chance < self.to_beat:
             self.keep(players)
-        # Once its own d leads, it plays on: only the falling rate takes the noise out of that.
+        # Once the game's d leads, it plays on: only the falling rate takes the noise out of that.
         self.converged = self.may_stop and self.to_beat <= min(1.0, float(self.least_violation)) + chance
         estimate = {"estimate": self.estimate(players.everywhere())} if self.estimate else {}
         return {"held_out_violation": value} | estimate
@@ -140,7 +142,7 @@ def game_ratio(
         # Held-out rows cannot show overfitting at rare states, so the start stands unless clearly beaten.
         module.to_beat, module.may_stop = module.violation()[0], not is_prescribed(settings, runtime)
     identity = fingerprint(settings, flow.state, flow.next_state, (flow.count * flow.ratio).float(), players)
-    del flow  # long logs' rows are let go before `estimate` makes its own
+    del flow  # long logs' rows are let go before `estimate` needs room
     train(module, runtime, f"game for {name}", identity)
     return module.network.everywhere()
 
@@ -153,8 +155,3 @@ def is_prescribed(settings: Settings, runtime: Runtime) -> bool:
 def _times(flow: Flow, ratio: Tensor) -> Flow:
     factor = ratio[flow.state]
     return replace(flow, ratio=flow.ratio * factor, ratio_square=factor.square().mul_(flow.ratio_square))
-
-
-def _mass(flow: Flow, moment: str) -> Tensor:
-    """Each entry's weight in the mean of d that the moment holds at 1."""
-    return (flow.count * (flow.ratio if moment == "flow" else 1)).div_(flow.count.sum())

@@ -19,12 +19,12 @@ class StateFunction(nn.Module):
 
     points: Tensor
 
-    def __init__(self, features: Features, role: str, own: Network | None = None) -> None:
+    def __init__(self, features: Features, role: str, network: Network | None = None) -> None:
         super().__init__()
         self.register_buffer("points", features.points, persistent=False)
         self.layers: nn.Module | None = None
-        if own is not None:
-            self.layers = own_network(own, role, self.points)[0]
+        if network is not None:
+            self.layers = own_network(network, role, self.points)[0]
         elif isinstance(features, GaussianFeatures):
             scale = network_scale(features)
             first, last = nn.Linear(len(scale), WIDTH), nn.Linear(WIDTH, 1)
@@ -61,7 +61,7 @@ class Players(nn.Module):
             StateFunction(features, role, (networks or {}).get(role)) for role in ("ratio", "critic")
         )
         self.multiplier = nn.Parameter(torch.zeros(()))
-        self.states = len(features.points) if isinstance(features, GaussianFeatures) else features.width
+        self.states = len(features)
 
     def ratio(self, state: Tensor) -> Tensor:
         """Exponential where d is small, so that it stays positive, and quadratic where it is large."""

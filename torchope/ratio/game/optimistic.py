@@ -37,5 +37,5 @@ class OptimisticAdam(torch.optim.Optimizer):
             mean / (1 - first ** group["steps"]) / ((square / (1 - second ** group["steps"])).sqrt() + 1e-8)
         )
         change, state["previous"] = 2 * update - state["previous"], update
-        for parameter, own in zip(parameters, change.split([p.numel() for p in parameters]), strict=True):
-            parameter.sub_(own.view_as(parameter), alpha=group["lr"])
+        for parameter, step in zip(parameters, change.split([p.numel() for p in parameters]), strict=True):
+            parameter.sub_(step.view_as(parameter), alpha=group["lr"])

@@ -49,14 +49,14 @@ class TableMoments:
 
     def spread(self, ratio: Tensor) -> Tensor:
         """Q, [m + 2, m + 2]."""
-        own, cross, corner, shared = self._parts(ratio)
+        diagonal, cross, corner, shared = self._parts(ratio)
         mixed = cross @ shared
-        return torch.diag(own) + mixed + mixed.T + shared.T @ corner @ shared
+        return torch.diag(diagonal) + mixed + mixed.T + shared.T @ corner @ shared
 
     def variances(self, ratio: Tensor) -> Tensor:
         """The diagonal of Q."""
-        own, cross, corner, shared = self._parts(ratio)
-        return own + ((2 * cross.T + corner @ shared) * shared).sum(0)
+        diagonal, cross, corner, shared = self._parts(ratio)
+        return diagonal + ((2 * cross.T + corner @ shared) * shared).sum(0)
 
     def _parts(self, ratio: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         flow, size = self.flow, len(ratio) + 2
