@@ -62,7 +62,9 @@ class Conditioning:
     ) -> tuple["Conditioning", Tensor]:
         """On enough rows for a test, in whole clusters from all over the logs. Also gives those rows."""
         most = features.sample_rows
-        rows = (clusters.ranks(0) <= most / len(data)).nonzero()[: 2 * most, 0]
+        # The logs' own clusters are few and large, so a part of each is drawn.
+        drawn = clusters if data.cluster is None else Clusters.whole(replace(data, cluster=None))
+        rows = (drawn.ranks(0) <= most / len(data)).nonzero()[: 2 * most, 0]
         return cls(data, features, mass, clusters.of_row, belief).take(rows), rows
 
     def take(self, rows: Tensor) -> "Conditioning":

@@ -3,7 +3,7 @@
 Every interval sums within these clusters, and every split of the rows deals them out in one random order.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -22,10 +22,13 @@ class Clusters:
     of_row: Tensor
     of_start: Tensor
     count: int
+    inflation: Tensor | float = 1.0  # of each one's influence
 
     @classmethod
     def whole(cls, data: Transitions) -> "Clusters":
-        """The trajectories, which are independent."""
+        """The independent draws: the logs' own clusters, which are never cut, or else the trajectories."""
+        if data.cluster is not None:
+            return cls(data.cluster[data.trajectory], data.cluster, int(data.cluster[-1]) + 1)
         return cls(data.trajectory, torch.arange(len(data.starts), device=data.row.device), len(data.starts))
 
     @classmethod
@@ -34,6 +37,8 @@ class Clusters:
 
         The scores sum to zero, so a cluster that held most of the rows would hide its error.
         """
+        if data.cluster is not None:
+            return cls.whole(data)._with_leverage(data)
         rows = torch.bincount(data.trajectory, minlength=len(data.starts))
         share = total(data.weight, data.trajectory, len(rows)) / data.weight.sum()
         pieces = (share * LEAST_CLUSTERS - 1e-9).ceil().long().minimum(rows).clamp_min(1)
@@ -46,6 +51,8 @@ class Clusters:
     @classmethod
     def stretches(cls, data: Transitions) -> "Clusters":
         """For tests of many terms at once: trajectories, cut until there are a few hundred."""
+        if data.cluster is not None:
+            return cls.whole(data)
         length = min(max(len(data) // STRETCHES, SHORTEST), LONGEST)
         of_row = (data.position % length == 0).cumsum(0, dtype=torch.int32) - 1
         return cls(of_row, of_row[data.openings], int(of_row[-1]) + 1)
@@ -66,6 +73,15 @@ class Clusters:
         count = min(count, len(filled))
         fold = torch.searchsorted(filled, order) * count // len(filled) % count
         return Folds(fold[self.of_row], fold[self.of_start], count)
+
+    def _with_leverage(self, data: Transitions) -> "Clusters":
+        """A cluster with the share h of the logs draws the estimate to itself, and shows 1 − h of its error.
+
+        Undoing that gives the jackknife's variance. The factor that equal shares need is in every variance.
+        """
+        rows = total(data.weight, self.of_row, self.count) / data.weight.sum()
+        starts = total(data.start_weight, self.of_start, self.count) / data.start_weight.sum()
+        return replace(self, inflation=(1 - 1 / self.count) / (1 - rows.maximum(starts)).clamp_min(1e-6))
 
     def _order(self, seed: int) -> Tensor:
         generator = torch.Generator().manual_seed(seed)

@@ -86,6 +86,7 @@ class Transitions:
     terms: ActionTerms | None = None  # if the action has several parts, or a measurement
     dose: Tensor | None = None  # [n, parts], if it has a measurement. `action` is then the dose's cell
     follow_up: FollowUp | None = None  # if some rows neither end nor show their next state
+    cluster: Tensor | None = None  # [trajectories], if some depend on each other
 
     def __len__(self) -> int:
         return len(self.state)
@@ -255,6 +256,7 @@ def transitions_of(logs: Logs, device: torch.device | str = "cpu", _complete: bo
         evidence=evidence,
         terms=action_terms(rows, device),
         dose=tensor(rows.action_values()[1]) if any(axis.knots for axis in rows.action_grid) else None,
+        cluster=None if rows.cluster is None else tensor(rows.cluster[first]),
     )
     if _complete:
         return everything if usable.all() else everything.take(tensor(usable))

@@ -23,9 +23,8 @@ LEVEL = 0.95
 def influence_by_cluster(clusters: Clusters, scores: Tensor, start_scores: Tensor) -> Tensor:
     """Each cluster's part in the error of the mean of the rows' scores plus that of the starts'."""
     parts = total(scores - scores.mean(), clusters.of_row, clusters.count) / len(scores)
-    return parts + total(start_scores - start_scores.mean(), clusters.of_start, clusters.count) / len(
-        start_scores
-    )
+    starts = total(start_scores - start_scores.mean(), clusters.of_start, clusters.count) / len(start_scores)
+    return (parts + starts) * clusters.inflation
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,10 +27,10 @@ def by_role(table: Table, roles: Mapping[str, list[str]], measured: Collection[s
     following = dict(zip(roles["state"], roles["next_state"], strict=False))
     table = replace(table, frame=table.frame.copy(deep=False))
     for name in dict.fromkeys(name for names in roles.values() for name in names):
-        held = {role for role, names in roles.items() if name in names}
+        held = {role for role, names in roles.items() if name in names and role != "cluster"}
         # A next state shares its state's codes, and is often left without their labels.
         columns = [name, following[name]] if name in following else [name]
-        if name not in table.labels or "next_state" in held or "trajectory" in held:
+        if name not in table.labels or not held or "next_state" in held or "trajectory" in held:
             continue
         if held <= _FLAGS:
             named = all(

@@ -15,6 +15,7 @@ MAX_STATES = 200_000
 MAX_CATEGORIES = 10_000  # in a state column that stands beside measurements
 MAX_PROXY_CATEGORIES = 1_000
 MAX_CELLS = 100_000_000
+FEWEST_CLUSTERS = 6  # held-out tests need three, and as many to train on
 # Reading holds a cell as parsed, as encoded and as ordered, with a copy in passing.
 BYTES_PER_CELL = 32
 # Logs pack to a fifth or a twentieth of their size. Only repetition without end packs to a hundredth.

@@ -16,13 +16,14 @@ from torchope.logs.columns.encoding import MEASUREMENT
 from torchope.logs.columns.endings import doubt_unexplained, read_marks, settle
 from torchope.logs.columns.evidence import read_labels, read_posterior, read_proxies
 from torchope.logs.columns.extras import read_extras
-from torchope.logs.columns.ordering import order_rows
+from torchope.logs.columns.ordering import order_rows, read_clusters
 from torchope.logs.columns.overruns import without_overruns
 from torchope.logs.columns.rewards import complete_rewards
 from torchope.logs.columns.roles import USUAL, Roles, assign, kinds, likely, listed_order, recogniser, wanted
 from torchope.logs.columns.sampling import check_propensities, read_propensities, read_weights
 from torchope.logs.columns.states import read_states
 from torchope.logs.columns.visits import by_step
+from torchope.logs.doubts.clusters import hint_at_clusters
 from torchope.logs.doubts.leaks import doubt_leaks
 from torchope.logs.doubts.rewards import doubt_codes
 from torchope.logs.doubts.stopping import doubt_stopping
@@ -60,6 +61,7 @@ def read(
         if roles["reward"][0] not in chosen:
             doubt_codes(steps, rows)
         doubt_leaks(table, rows)
+        hint_at_clusters(steps, rows, mapped, ignored)
     except MemoryError:
         raise TorchopeError("The logs do not fit in memory. Keep fewer trajectories or columns.") from None
     _note_columns(table, roles, mapped, ignored)
@@ -133,6 +135,7 @@ def _rows(steps: Steps, mapped: Roles, chosen: dict[str, str], ignored: list[str
         weight=weight,
         propensity=propensity,
         censored=censored if censored.any() else None,
+        cluster=read_clusters(table, roles["cluster"], order),
     )
 
 

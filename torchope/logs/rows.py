@@ -23,6 +23,7 @@ ROLES = (
     "censored",
     "weight",
     "propensity",
+    "cluster",
 )
 
 
@@ -78,6 +79,7 @@ class Rows:
     dose: np.ndarray | None = None  # [n, parts] float64: amounts, and the positions of categories
     # [n] bool, if any: the row's outcome was not seen. Its reward is then 0, with no ending or next state.
     censored: np.ndarray | None = None
+    cluster: np.ndarray | None = None  # [n] int64, counting up from 0: trajectories that are one draw
 
     @property
     def actions(self) -> tuple[int | float | str, ...]:

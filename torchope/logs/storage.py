@@ -36,7 +36,7 @@ def unpack(packed: dict[str, Any]) -> Logs:
 
 
 def to_frame(logs: Logs) -> pd.DataFrame:
-    """A table that `Logs.read` understands with no mapping. Weights, propensities and censoring need one."""
+    """A table that `Logs.read` understands with no mapping. Roles that are only mapped still need one."""
     import pandas as pd
 
     rows = logs._rows
@@ -62,7 +62,7 @@ def to_frame(logs: Logs) -> pd.DataFrame:
     if rows.posterior is not None:
         for level, values in zip(rows.posterior_levels, rows.posterior.T, strict=True):
             table[f"posterior_{level}"] = values
-    optional = {"weight": rows.weight, "propensity": rows.propensity}
+    optional = {"weight": rows.weight, "propensity": rows.propensity, "cluster": rows.cluster}
     return pd.DataFrame(table | {name: values for name, values in optional.items() if values is not None})
 
 

@@ -27,6 +27,9 @@ def describe(rows: Rows, notes: tuple[str, ...], source: str) -> str:
     for role, values in (("weight", rows.weight), ("propensity", rows.propensity)):
         if values is not None:
             entries.append((role, _span(values)))
+    if rows.cluster is not None:
+        sizes = np.bincount(rows.cluster)
+        entries.append(("cluster", f"{len(sizes):,} of {sizes.min():,} to {counted(sizes.max(), 'row')}"))
     lines = [f"Logs from {shown(source, 80)}: {_size(rows)}"]
     lines += [f"  {role:<11} {text}" for role, text in entries]
     return "\n".join(lines + [f"  - {note}" for note in notes])

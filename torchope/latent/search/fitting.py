@@ -48,12 +48,18 @@ class Fitter:
     @cached_property
     def searched(self) -> Tensor:
         """The transitions on which the form is chosen, in whole stretches."""
-        return (self._ranks < SEARCHED_ROWS / len(self.data)).nonzero()[:, 0]
+        return (self._ranks < max(SEARCHED_ROWS / len(self.data), self._share_of(20))).nonzero()[:, 0]
 
     @cached_property
     def judging(self) -> Tensor:
         """A fifth of those, which no trial is trained on."""
-        return (self._ranks < min(1.0, SEARCHED_ROWS / len(self.data)) / 5).nonzero()[:, 0]
+        return (self._ranks < max(min(1.0, SEARCHED_ROWS / len(self.data)) / 5, self._share_of(3))).nonzero()[
+            :, 0
+        ]
+
+    def _share_of(self, clusters: int) -> float:
+        """The rank below which so many of the logs' own clusters lie. They are too large to count by rows."""
+        return 0.0 if self.data.cluster is None else (clusters - 0.5) / (int(self.data.cluster[-1]) + 1)
 
     def untrained(self, form: Form, start: Learned | None = None) -> Learned:
         data, seed = self.data, self.settings.seed

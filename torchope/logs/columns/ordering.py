@@ -12,6 +12,7 @@ from torchope.logs.columns.clock import DAY, Clock, clocks
 from torchope.logs.columns.encoding import categorise
 from torchope.logs.columns.roles import Roles
 from torchope.logs.columns.spacing import advances, planned_visits
+from torchope.logs.limits import FEWEST_CLUSTERS
 from torchope.logs.rows import since_start
 from torchope.logs.spelling import counted, listing, shown
 from torchope.logs.table import Table
@@ -75,7 +76,8 @@ def order_rows(table: Table, roles: Roles, cut: np.ndarray, idle: np.ndarray) ->
 
     def arranged(exact: bool) -> list[Order]:
         ids = _identifiers(table, roles["trajectory"], exact)
-        return [_arrange(table, roles, ids, clock, cut, idle) for clock in readings]
+        clusters = _identifiers(table, roles["cluster"], exact, "a cluster")
+        return [_arrange(table, roles, ids, clusters, clock, cut, idle) for clock in readings]
 
     notes = list(table.notes)
     try:
@@ -97,7 +99,38 @@ def order_rows(table: Table, roles: Roles, cut: np.ndarray, idle: np.ndarray) ->
     return first
 
 
-def _identifiers(table: Table, names: list[str], exact: bool) -> np.ndarray | None:
+def read_clusters(table: Table, names: list[str], order: Order) -> np.ndarray | None:
+    """Of the ordered rows, in which each cluster's trajectories lie together."""
+    ids = _identifiers(table.aside(), names, False, "a cluster")
+    if ids is None:
+        return None
+    if (count := int(ids.max()) + 1) < FEWEST_CLUSTERS:
+        raise TorchopeError(
+            f"{listing(names)} has {counted(count, 'cluster')}, and an interval over clusters needs "
+            f"{FEWEST_CLUSTERS}. Make it a state column, for an answer that holds at these clusters alone."
+        )
+    return pd.factorize(ids[order.index])[0]
+
+
+def _by_cluster(table: Table, roles: Roles, ids: np.ndarray, clusters: np.ndarray) -> np.ndarray:
+    """The identifiers, numbered afresh so that each cluster's come together."""
+    if (
+        roles["trajectory"]
+        and (strays := clusters != clusters[np.unique(ids, return_index=True)[1]][ids]).any()
+    ):
+        both = ",".join(map(shown, roles["cluster"] + roles["trajectory"]))
+        raise table.fault(
+            strays,
+            roles["cluster"][0],
+            "An earlier row of that trajectory has another cluster. Give each trajectory one. If each "
+            f"cluster numbers its trajectories afresh, add 'env.columns.trajectory=[{both}]'.",
+        )
+    return pd.factorize(clusters * (ids.max() + 1) + ids, sort=True)[0]
+
+
+def _identifiers(
+    table: Table, names: list[str], exact: bool, what: str = "a trajectory"
+) -> np.ndarray | None:
     """Numbered in sorted order, so that the order of the file's rows makes no difference."""
     ids = None
     for name in names:
@@ -107,7 +140,7 @@ def _identifiers(table: Table, names: list[str], exact: bool) -> np.ndarray | No
         else:
             options = {"key": lambda value: value} if exact else {}
             (own,) = categorise(table, [cells], lambda count: None, **options)[1]
-            require(table, name, own, "a trajectory")
+            require(table, name, own, what)
         own = pd.factorize(own, sort=True)[0]
         ids = own if ids is None else pd.factorize(ids * (own.max() + 1) + own, sort=True)[0]
     return ids
@@ -117,6 +150,7 @@ def _arrange(
     table: Table,
     roles: Roles,
     ids: np.ndarray | None,
+    clusters: np.ndarray | None,
     clock: Clock | None,
     cut: np.ndarray,
     idle: np.ndarray,
@@ -126,6 +160,8 @@ def _arrange(
         ids = _restarts(clock, cut)
         if ids[-1]:
             notes.append("A new trajectory was started wherever the steps start again.")
+    if clusters is not None:
+        ids = _by_cluster(table, roles, ids, clusters)
     if clock is not None and clock.daily:
         clock = _past_midnight(clock, ids, notes)
     index = _sorting(ids, None if clock is None else clock.ticks)

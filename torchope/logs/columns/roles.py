@@ -14,9 +14,10 @@ from torchope.logs.table import Known, Table
 
 PLURAL = ("state", "next_state", "proxy", "posterior")
 SINGLE = tuple(role for role in ROLES if role not in PLURAL)
-COMPOUND = ("trajectory", "action", "terminal", "censored")  # one thing each, which several columns may spell
+# One thing each, which several columns may spell.
+COMPOUND = ("trajectory", "action", "terminal", "censored", "cluster")
 # A patient's weight is no sampling weight, so these are used only if they are mapped.
-ON_REQUEST = ("censored", "weight", "propensity")
+ON_REQUEST = ("censored", "weight", "propensity", "cluster")
 # These may name the reward's column: an event ends the trajectory, and an empty cell was not seen.
 OF_REWARD = ("terminal", "censored")
 REQUIRED = ("state", "action", "reward")
@@ -77,7 +78,7 @@ def recogniser(mapped: Roles) -> Known:
 def role_of(name: str, mapped: Roles) -> str | None:
     """The role that a column of this name would have, whatever else the table holds."""
     key = column_key(name)
-    for chosen in sorted(mapped, key=lambda role: role in OF_REWARD):
+    for chosen in sorted(mapped, key=lambda role: role in (*OF_REWARD, "cluster")):
         if key in map(column_key, mapped[chosen]):
             return chosen
     ending = next((role for role, keys in ENDINGS.items() if key in keys.split()), None)
@@ -91,8 +92,12 @@ def assign(table: Table, mapped: Roles) -> Roles:
     if roles.get("terminal") and roles["terminal"] == roles.get("timeout"):
         roles |= {"done": roles["terminal"], "terminal": [], "timeout": []}
     reward = roles.get("reward", [name for name in table.names if _own_role(name) == "reward"])
+    # A cluster's column may also be a part of the trajectory's name, or of the state.
     taken = [
-        name for role, names in roles.items() for name in names if not (role in OF_REWARD and name in reward)
+        name
+        for role, names in roles.items()
+        for name in names
+        if role != "cluster" and not (role in OF_REWARD and name in reward)
     ]
     if twice := [name for name in taken if taken.count(name) > 1]:
         raise TorchopeError(f"The column {shown(twice[0])} is mapped twice. Give it one role.")

@@ -17,6 +17,7 @@ from torchope.features.folds import Clusters
 from torchope.features.transitions import MIN_ROWS, Transitions, followed_up, transitions_of
 from torchope.latent.confounder import Confounder, find_confounder
 from torchope.logs import Logs
+from torchope.logs.limits import FEWEST_CLUSTERS
 from torchope.logs.rows import Rows, since_start
 from torchope.model.fitted import Fitted
 
@@ -49,10 +50,16 @@ class Halves:
 
 
 def judged_rows(fitted: Fitted) -> tuple[np.ndarray, bool]:
-    """Half of the trajectories at random, or else the first half of each, which holds its start."""
+    """Half of the clusters at random, or else the first half of each trajectory, which holds its start."""
     rows, half = fitted.logs._rows, Clusters.whole(fitted.data).folds(fitted.settings.seed, 2).of_start
     judged = (half == 0).cpu().numpy()[rows.trajectory]
-    if LEAST_SHARE <= judged.mean() <= 1 - LEAST_SHARE:
+    if rows.cluster is not None and rows.cluster[-1] + 1 < 2 * FEWEST_CLUSTERS:
+        raise TorchopeError(
+            "improve chooses a policy on half of the clusters and judges it on the rest, which needs "
+            f"{2 * FEWEST_CLUSTERS}. These logs have {rows.cluster[-1] + 1}. Bring more, or make the "
+            "cluster a state column."
+        )
+    if rows.cluster is not None or LEAST_SHARE <= judged.mean() <= 1 - LEAST_SHARE:
         return judged, False
     lengths = np.bincount(rows.trajectory)
     return 2 * since_start(np.arange(len(judged)), rows.trajectory) < lengths[rows.trajectory], True
@@ -83,6 +90,7 @@ def _some_rows(rows: Rows, kept: np.ndarray) -> Rows:
         follows=(rows.follows & np.roll(kept, 1))[kept],
         step=rows.steps()[kept],
         extras={},
+        cluster=None if rows.cluster is None else np.unique(rows.cluster[kept], return_inverse=True)[1],
     )
 
 
