@@ -1,19 +1,19 @@
 """How far an estimate moves, to first order, if the posterior is wrong.
 
-An error of ε moves a share ε of every row's belief to the level that changes the estimate most. The total
+An error of ε moves a share ε of every row's posterior to the level that changes the estimate most. The total
 variation from the model's posterior is then at most ε.
 """
 
 from torch import Tensor
 
 ERRORS = (0.0, 0.01, 0.02, 0.05, 0.1, 0.2)
-RARE = 0.01  # nodes in the far tails of a continuous confounder are no place to move belief to
+RARE = 0.01  # nodes in the far tails of a continuous confounder are no place to move probability to
 
 
-def slopes(stakes: Tensor, belief: Tensor, prior: Tensor) -> tuple[float, float]:
+def slopes(gradient: Tensor, marginals: Tensor, prior: Tensor) -> tuple[float, float]:
     """The most that the estimate can fall, and rise, for each unit of error."""
-    held = float((stakes * belief).sum() / len(stakes))
-    open_to = stakes if prior.min() >= RARE else stakes[:, prior >= RARE]
+    held = float((gradient * marginals).sum() / len(gradient))
+    open_to = gradient if prior.min() >= RARE else gradient[:, prior >= RARE]
     by_level = open_to.T.contiguous()
     low, high = by_level.amin(0), by_level.amax(0)
     return max(held - float(low.mean()), 0.0), max(float(high.mean()) - held, 0.0)

@@ -29,9 +29,13 @@ class Objective:
         return self.gamma if self.name in ("discounted", "window") else 1.0
 
     @property
+    def per_step(self) -> bool:
+        return self.name in ("average", "window")
+
+    @property
     def steps(self) -> float:
         """The most rewards that a value sums."""
-        if self.name in ("average", "window"):
+        if self.per_step:
             return 1.0
         return 1 / (1 - self.discount) if self.discount < 1 else math.inf
 
@@ -41,7 +45,7 @@ class Objective:
 
     def cost(self, alive: Tensor, one: Tensor | float = 1.0) -> Tensor:
         """Linear in `alive` and `one` together, so it also serves for their regressions."""
-        return one - (0 * alive if self.name in ("average", "window") else self.carry(alive))
+        return one - (0 * alive if self.per_step else self.carry(alive))
 
     def cost_and_carry(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """Each is for a row that goes on, and for one that ends."""

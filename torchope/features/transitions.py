@@ -146,6 +146,16 @@ class Transitions:
         """The weight of the rows at each state, [m]."""
         return total(self.weight, self.state, len(self.states))
 
+    @property
+    def terms_by_action(self) -> Tensor:
+        """[A, r]"""
+        return torch.eye(self.actions).to(self.reward) if self.terms is None else self.terms.coefficients
+
+    @property
+    def action_spread(self) -> Tensor:
+        """The prior standard deviation of each term's effect, [r]."""
+        return self.reward.new_ones(self.actions) if self.terms is None else self.terms.variances.sqrt()
+
     @cached_property
     def action_terms(self) -> Tensor:
         """Functions of each row's action that span the constant, [n, r]: `terms`, or else indicators."""

@@ -41,7 +41,7 @@ def extreme_reward(reward: Tensor, weights: Tensor) -> float:
     size = float(scaled.square() @ scaled / (scaled @ scaled))
     # In pieces, as `topk` copies all that it is given.
     pieces = scaled.mul_(math.copysign(1, size)).split(CHUNK)
-    largest = torch.cat([own.topk(min(count, len(own))).values for own in pieces]).topk(count).values
+    largest = torch.cat([piece.topk(min(count, len(piece))).values for piece in pieces]).topk(count).values
     largest = largest[largest > 0]
     if len(largest) > 1:
         # One freak row has widened the interval already, so it counts as no more than its tail would suggest.

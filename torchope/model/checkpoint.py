@@ -83,17 +83,17 @@ def load_checkpoint(path: str | os.PathLike[str], runtime: Runtime) -> tuple[Fit
         raise TorchopeError(
             f"{file} has format {version!r}, and this torchope reads formats 1 to {FORMAT}. Upgrade torchope."
         )
-    own = contents.get("own_networks", [])
-    if missing := [role for role in own if role not in runtime.networks]:
+    users = contents.get("own_networks", [])
+    if missing := [role for role in users if role not in runtime.networks]:
         raise TorchopeError(
             f"{file} was made with your own network for {' and '.join(missing)}, and a checkpoint holds no "
             f"code. Give it again: networks.{missing[0]}._target_=..., or load(path, networks=...) in Python."
         )
-    if "encoder" in runtime.networks and "encoder" not in own:
+    if "encoder" in runtime.networks and "encoder" not in users:
         raise TorchopeError(
             f"{file} was fitted with the usual encoder. Leave yours out, or train again with it."
         )
-    if "encoder" in own:
+    if "encoder" in users:
         damaged = TorchopeError(
             f"The weights in {file} do not fit this encoder. Give the one it was made with."
         )
@@ -142,7 +142,8 @@ def _rebuild(contents: dict[str, Any], runtime: Runtime, device: torch.device) -
 
 def _plan(form: dict[str, Any], **stored: Any) -> Plan:
     stored |= {
-        part: [Observation(**own) for own in stored[part]] for part in ("proxies", "next_state", "reward")
+        part: [Observation(**column) for column in stored[part]]
+        for part in ("proxies", "next_state", "reward")
     }
     return Plan(replace(Form(**form), links=tuple(form["links"])), **stored)
 

@@ -42,28 +42,28 @@ def versions() -> dict[str, str]:
 
 def _confounder(fitted: Fitted) -> Entry:
     posterior, rows, learned = fitted.posterior, fitted.sample, fitted.confounder.learned
-    data, belief, prior = fitted.data.take(rows), posterior.full[rows], posterior.prior
+    data, marginals, prior = fitted.data.take(rows), posterior.full[rows], posterior.prior
     continuous = posterior.graded
     values = posterior.basis[:, 1:2] if continuous else posterior.basis
     spread = (prior @ (values - prior @ values).square()).sum()
-    certainty = float(((belief @ values).var(0).sum() / spread.clamp_min(1e-12)).clamp(max=1))
+    certainty = float(((marginals @ values).var(0).sum() / spread.clamp_min(1e-12)).clamp(max=1))
     names = [str(name) for name in fitted.confounder.levels or [f"level {k + 1}" for k in range(len(prior))]]
-    belief = posterior.signed[rows] * data.weight[:, None]
+    marginals = posterior.signed[rows] * data.weight[:, None]
     if continuous:
         names, bands = (
             ["low", "middle", "high"],
             torch.bucketize(values[:, 0].contiguous(), prior.new_tensor([-0.5, 0.5])),
         )
-        belief = total(belief.T, bands, 3).T
-    mass, labels = belief.sum(0).clamp_min(1e-12), fitted.logs._rows.confounder
+        marginals = total(marginals.T, bands, 3).T
+    mass, labels = marginals.sum(0).clamp_min(1e-12), fitted.logs._rows.confounder
     return {
         "kind": "continuous" if continuous else "discrete",
         "levels": names,
         "prior": mass / mass.sum(),
-        "action_shares": (total(belief, data.action, data.actions) / mass).T.clamp(0, 1),
+        "action_shares": (total(marginals, data.action, data.actions) / mass).T.clamp(0, 1),
         "mean_reward": (data.reward * data.outcome_weight)
-        @ belief
-        / (data.outcome_weight @ belief).clamp_min(1e-12),
+        @ marginals
+        / (data.outcome_weight @ marginals).clamp_min(1e-12),
         "form": learned and in_words(learned, posterior, fitted.logs._rows.actions),
         "links": list(learned.form.links) if learned else [],
         "certainty": certainty,

@@ -27,7 +27,10 @@ def from_format_1(contents: dict[str, Any]) -> dict[str, Any]:
         form = {"continuous": plan.pop("continuous"), "levels": plan.pop("levels"), "links": links}
         plan |= {"form": form, "copied": []}
     graded = bool(plan) and plan["form"]["continuous"]
-    networks = [{"plan": plan, "weights": _rescaled(own) if graded else own} for own in contents["networks"]]
+    networks = [
+        {"plan": plan, "weights": _rescaled(weights) if graded else weights}
+        for weights in contents["networks"]
+    ]
     return contents | {"networks": networks, "timed": False}
 
 

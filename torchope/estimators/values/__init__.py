@@ -1,1 +1,1 @@
-"""A target's values V and Q, on which the headline estimate builds."""
+"""A target's values V and Q, on which the doubly robust estimate builds."""

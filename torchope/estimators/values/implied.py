@@ -1,4 +1,4 @@
-"""The ratio d that a regression's own model of the steps implies.
+"""The ratio d that a regression's model of the steps implies.
 
 It solves the transpose of the values' equations, so it is the weight that the solved value gives to each
 state's residuals. It follows slow columns, whose small steps the closed form's ridge would drown.
@@ -22,11 +22,11 @@ def implied_ratio(outcomes: KernelValues, target: Tensor, objective: Objective) 
     weights = linalg.solve((gram - objective.carry(onward) + outcomes.ridge).T, outcomes.start)
     # Where restarts are rare, rounding can turn the sign.
     weights = weights / (weights @ gram @ outcomes.one.flatten())
-    by_level = outcomes.carried[: posterior.memory] @ weights.view_as(outcomes.one)
+    by_level = outcomes.carried[: posterior.carried_levels] @ weights.view_as(outcomes.one)
     rows = subsample(len(data), SAMPLE, 0, weights.device)
-    belief = posterior.full[rows].clamp_min(0) if posterior.memory > 1 else 1.0
-    design, masses = outcomes.features(data.state[rows]), (data.weight[rows, None] * belief).T
-    levels = [rectified(design, mass, own) for mass, own in zip(masses, by_level, strict=True)]
+    marginals = posterior.by_node(posterior.full[rows].clamp_min(0))
+    design, masses = outcomes.features(data.state[rows]), (data.weight[rows, None] * marginals).T
+    levels = [rectified(design, mass, level) for mass, level in zip(masses, by_level, strict=True)]
     ratio = outcomes.features.apply(torch.stack(levels, 1)).clamp_min(0)
     return (ratio / data.mean((posterior.full * ratio[data.state]).sum(1))).flatten()
 

@@ -201,10 +201,10 @@ class KernelValues(ValueLearner):
         size = basis.shape[1] * (self.features.width if products is None else len(products.kept))
         gram, cross = basis.new_zeros(size, size), basis.new_zeros(size, 1 + self.one.numel())
         for part in (rows[piece] for piece in chunks(len(rows), PIECE)):
-            data, belief = self.data.take(part), posterior.full[part] * self.mass[part, None]
+            data, mass = self.data.take(part), posterior.full[part] * self.mass[part, None]
             here = self.features(data.state)
             there = self.features(data.next_state) * ~data.terminal[:, None]
-            weighted = belief[:, None] * basis.T
+            weighted = mass[:, None] * basis.T
             inputs = here if products is None else products(data, here)
             square = _products(inputs, weighted @ basis, inputs)
             if posterior.succession is None:
@@ -225,13 +225,10 @@ class KernelValues(ValueLearner):
             PIECE
         ):
             state = self.data.state[part]
-            belief = (
-                posterior.full[part] if posterior.follows_state else posterior.prior.expand(len(part), -1)
-            )
-            here, weighted = (
-                self.features(state),
-                (belief * self.data.weight[part, None])[:, None] * self.carried.T,
-            )
+            here = self.features(state)
+            weighted = (posterior.level_chances(part) * self.data.weight[part, None])[
+                :, None
+            ] * self.carried.T
             acting = (target[state][..., None] * self.basis[:, None]).flatten(2)
             both += _products(here, torch.cat([weighted @ self.carried, weighted @ acting], 2), here)
         return both[:, :size], both[:, size:]

@@ -67,12 +67,10 @@ class Products:
         parts, terms = list(chunks(len(data), PIECE)), data.action_terms
         gap = basis.new_zeros(basis.shape[1] * len(self.spread), self.features.width)
         for part in parts:
-            state, belief = data.state[part], posterior.full[part]
-            wanted = (here[part] * (belief if posterior.follows_state else posterior.prior))[
-                :, None
-            ] * basis.T
+            state, marginals = data.state[part], posterior.full[part]
+            wanted = (here[part] * posterior.level_chances(part))[:, None] * basis.T
             wanted = wanted if target.shape[1] > 1 else wanted.sum(2, keepdim=True)
-            given = ((belief * lever[part]) @ basis)[:, :, None] * (terms[part] * self.spread)[:, None]
+            given = ((marginals * lever[part]) @ basis)[:, :, None] * (terms[part] * self.spread)[:, None]
             gap += (wanted @ (target[state] @ self.coefficients) - given).flatten(1).T @ self.features(state)
         weights = self._unpacked(solve(gap.view(basis.shape[1], -1)[:, self.kept].view(-1, 1))).flatten(0, 1)
         added = [

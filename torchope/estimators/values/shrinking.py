@@ -1,4 +1,8 @@
-"""The mean reward of each cell (s, u, a) of a table, shrunk towards what it shares with other cells."""
+"""The mean reward of each cell (s, u, a) of a table, shrunk towards what it shares with other cells.
+
+An effect with prior variance τ², seen in n rows of noise σ², has the posterior mean sum / (n + σ² / τ²). Both
+variances come from the logs, by the method of moments (empirical Bayes; Efron and Morris 1973).
+"""
 
 import torch
 from torch import Tensor
@@ -9,7 +13,7 @@ from torchope.features.actions import ActionTerms
 def shrunk_rewards(
     counts: Tensor, sums: Tensor, squares: float, terms: ActionTerms | None
 ) -> tuple[Tensor, Tensor]:
-    """Centred rewards [m, K, A], and at each state the variance of the cells' own effects.
+    """Centred rewards [m, K, A], and at each state the variance of the cells' effects.
 
     A reward is the sum of effects of (u, a), of s and of the cell, the last two shrunk by empirical Bayes.
     If the action has `terms`, that of (u, a) leans on the sum of its parts' effects.
@@ -28,7 +32,7 @@ def shrunk_rewards(
     pattern = pattern / ((counts * pattern**2).sum() / counts.sum()).sqrt().clamp_min(1e-9 * noise**0.5)
     left = sums - counts * mean
     for term in (torch.ones_like(at_state), pattern):
-        sizes, products = (own.sum((1, 2), keepdim=True) for own in (counts * term**2, left * term))
+        sizes, products = (part.sum((1, 2), keepdim=True) for part in (counts * term**2, left * term))
         mean = mean + term * _shrunk_effects(sizes, products, noise)
     effects = _shrunk_effects(counts, sums - counts * mean, noise)
     known = counts.clamp(max=1)

@@ -30,24 +30,24 @@ class TableValues(ValueLearner):
         self.size, self.levels = len(data.states), posterior.carried_levels
         move, first = data.moves
         self.moves = data.take(first)
-        belief = posterior.full * posterior.mass(data)[:, None]
-        self.outcomes = CellMeans(self.moves, total(belief, move, len(first)))
+        mass = posterior.full * posterior.mass(data)[:, None]
+        self.outcomes = CellMeans(self.moves, total(mass, move, len(first)))
         self.rows, self.counts = self.outcomes.rows, self.outcomes.counts
         # A move whose next state was not seen is worth the mean of its cell's others that go on.
         self.unseen, self.onward = ~(self.moves.arrived | self.moves.terminal)[:, None], None
         if data.follow_up:
             shown = (data.move_weight * data.moved)[:, None]
-            self.onward = CellMeans(self.moves, total(belief * shown, move, len(first)))
+            self.onward = CellMeans(self.moves, total(mass * shown, move, len(first)))
         centred = (data.reward - data.mean(data.reward))[:, None]
-        paid = self.outcomes.by_cell(total(belief * centred, move, len(first)))
-        squares = float((centred.square().T @ belief).sum())
+        paid = self.outcomes.by_cell(total(mass * centred, move, len(first)))
+        squares = float((centred.square().T @ mass).sum())
         reward, self.reward_spread = shrunk_rewards(self.counts, paid, squares, data.terms)
         self.reward = data.mean(data.reward) + reward
         # The chances of the next node's level after each move, [moves, M, M].
-        self.transitions = belief.new_ones(len(first), 1, 1)
+        self.transitions = mass.new_ones(len(first), 1, 1)
         if posterior.succession is not None:
             pairs = sum(
-                total(belief[part, :, None] * posterior.succession[part], move[part], len(first))
+                total(mass[part, :, None] * posterior.succession[part], move[part], len(first))
                 for part in chunks(len(data))
             )
             self.transitions = _smoothed(torch.as_tensor(pairs))

@@ -31,14 +31,14 @@ def improve(
     """`target` lays a policy over the logs, and `compare` evaluates policies on a part of them."""
     halves = Halves.of(fitted, runtime)
     parts = {"chosen_on": halves.choosing, "judged_on": halves.judging}
-    if settings.objective == "episode" and not all(own.data.terminal.any() for own in parts.values()):
+    if settings.objective == "episode" and not all(half.data.terminal.any() for half in parts.values()):
         raise TorchopeError(
             "improve chooses a policy on half of the logs and judges it on the rest, and no episode ends in "
             "one of them. Bring more episodes, or use objective=discounted."
         )
     # Each half trains its own value network, if it needs one. The folder's snapshots are the judging half's.
     halves.choosing.nuisances.train_network(settings, replace(runtime, folder=None))
-    choosing, judging = (Guide(own, settings) for own in parts.values())
+    choosing, judging = (Guide(half, settings) for half in parts.values())
     policies = chosen_policies(choosing, imitation_of(fitted, settings, limits.menu), limits, asked)
     # What is judged is the very table or network that the user gets.
     targets = [replace(target(policy), name=name) for name, policy in policies.items()]

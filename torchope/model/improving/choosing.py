@@ -95,7 +95,7 @@ def chosen_policies(guide: Guide, imitation: Tensor, limits: Limits, asked: Sear
         found = guide.slopes(menu.on_cells(policy))
         return Slopes(found.visits, menu.at_entries(found.advantages))
 
-    policy, slopes = search(lambda own: guide.value(menu.on_cells(own)), slopes_of, charges)
+    policy, slopes = search(lambda table: guide.value(menu.on_cells(table)), slopes_of, charges)
     first, *later = policy.chunk(situations.phases)
     improved = (steady, first) if all(map(first.equal, later)) else (situations, policy)
     found = {
@@ -105,7 +105,7 @@ def chosen_policies(guide: Guide, imitation: Tensor, limits: Limits, asked: Sear
     if asked.leaves:
         rows, seen = situations.rows, sampled(situations)
         scores, visits = (
-            own.cpu().numpy()[seen] for own in (charges.scores(slopes.advantages), slopes.visits)
+            part.cpu().numpy()[seen] for part in (charges.scores(slopes.advantages), slopes.visits)
         )
         found[TREE] = fitted_tree(
             rows, menu, states_of(rows).iloc[seen], scores, visits, asked.leaves, limits.forbidden
@@ -133,5 +133,5 @@ def _formed(situations: Situations, policy: Tensor, menu: Menu, forbidden: tuple
     # Doses are too many to list those that are never given.
     state, entry = np.nonzero((chances > 0) | (rows.dose is None))
     parts = states.iloc[state], menu.table.iloc[entry]
-    table = pd.concat([own.reset_index(drop=True) for own in parts], axis=1)
+    table = pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
     return table.assign(probability=chances[state, entry])

@@ -1,7 +1,7 @@
 """Where a policy departs from the imitation, and what each departure earns on the half that judges.
 
 With μ the policy's visits and Q the imitation's, the gain is Σ μ(s, u) Σ_a (π − imitation)(a | s) Q(s, u, a),
-so each state has its own part of it.
+so each state has a part of it.
 """
 
 from collections.abc import Iterator
@@ -30,7 +30,7 @@ def departures(choosing: Guide, judging: Guide, policy: Tensor, imitation: Tenso
         return []
     if choosing.fitted.logs._rows.discrete and changed.sum() <= LISTED_STATES:
         records = states[changed].to_dict("records")
-        places = [tuple(Condition(name, "=", value) for name, value in own.items()) for own in records]
+        places = [tuple(Condition(name, "=", value) for name, value in record.items()) for record in records]
     else:
         seen, presence = sampled(choosing.situations), choosing.situations.presence.cpu().numpy()
         moved, terms = change[seen], choosing.fitted.data.terms
@@ -41,17 +41,18 @@ def departures(choosing: Guide, judging: Guide, policy: Tensor, imitation: Tenso
     slopes = judging.slopes(policy, imitation)
     visits, found = slopes.visits.cpu().numpy(), []
     gains = visits * (change * slopes.advantages[0].cpu().numpy()).sum(1)
-    for place in (Clause(tightened(own), ()) for own in places):
+    for place in (Clause(tightened(conditions), ()) for conditions in places):
         if not changed[inside := place.holds(states)].any():
             continue
         before, after = (
-            np.average(own.cpu().numpy()[inside], 0, visits[inside] + 1e-300) for own in (imitation, policy)
+            np.average(table.cpu().numpy()[inside], 0, visits[inside] + 1e-300)
+            for table in (imitation, policy)
         )
         share, gain = visits[inside].sum() / visits.sum(), judging.settings.sign * gains[inside].sum()
         found.append({"where": place.where, "share": share, "before": before, "after": after, "gain": gain})
         if rows.dose is not None:
             found[-1]["doses"] = list(_by_column(rows, np.stack([before, after])))
-    return sorted(found, key=lambda own: -judging.settings.sign * own["gain"])
+    return sorted(found, key=lambda place: -judging.settings.sign * place["gain"])
 
 
 def _by_column(rows: Rows, weights: np.ndarray) -> Iterator[dict[str, Any]]:

@@ -23,7 +23,7 @@ from torchope.model.fitted import Fitted
 
 LEAST_SHARE = 0.2  # of the rows, in the smaller half
 _BY_ROW = ("state", "next_state", "action", "reward", "terminal", "proxies", "confounder", "posterior")
-_BELIEFS = ("blind", "full", "signed", "succession", "signed_succession", "propensity")
+_POSTERIOR_ROWS = ("blind", "full", "signed", "succession", "signed_succession", "propensity")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +44,8 @@ class Halves:
         choosing = _part(fitted, ~judged, runtime)
         if fitted.confounder.learned is not None:
             apart = replace(runtime, folder=None)
-            own = find_confounder(choosing.data, fitted.features, fitted.settings, apart, None)
-            choosing = replace(choosing, confounder=own)
+            confounder = find_confounder(choosing.data, fitted.features, fitted.settings, apart, None)
+            choosing = replace(choosing, confounder=confounder)
         return cls(choosing, _part(fitted, judged, runtime), in_time)
 
 
@@ -85,7 +85,7 @@ def _some_rows(rows: Rows, kept: np.ndarray) -> Rows:
     whole = {name: getattr(rows, name) for name in (*_BY_ROW, "weight", "propensity", "dose", "censored")}
     return replace(
         rows,
-        **{name: own[kept] for name, own in whole.items() if own is not None},
+        **{name: column[kept] for name, column in whole.items() if column is not None},
         trajectory=np.unique(rows.trajectory[kept], return_inverse=True)[1],
         follows=(rows.follows & np.roll(kept, 1))[kept],
         step=rows.steps()[kept],
@@ -99,11 +99,13 @@ def _confounder(fitted: Fitted, data: Transitions, index: Tensor, runtime: Runti
     if whole.learned is not None:
         rows = whole.learned.rows.take(index)
         rows.columns.update(weight=data.weight.float(), count=data.weight.float())
-        learned, *rivals = (
-            replace(own, rows=rows, data=data) for own in (whole.learned, *whole.alternatives)
+        learned, *others = (
+            replace(model, rows=rows, data=data) for model in (whole.learned, *whole.alternatives)
         )
-        return replace(whole, posterior=learned.posterior(), learned=learned, alternatives=rivals)
+        return replace(whole, posterior=learned.posterior(), learned=learned, alternatives=others)
     if fitted.settings.latent != "oracle":
         return find_confounder(data, fitted.features, fitted.settings, runtime, None)
-    beliefs = {name: own[index] for name in _BELIEFS if (own := getattr(whole.posterior, name)) is not None}
-    return replace(whole, posterior=replace(whole.posterior, **beliefs))
+    parts = {
+        name: part[index] for name in _POSTERIOR_ROWS if (part := getattr(whole.posterior, name)) is not None
+    }
+    return replace(whole, posterior=replace(whole.posterior, **parts))

@@ -1,4 +1,4 @@
-"""What a learned policy tells apart: the logs' own states and, over a horizon, the step.
+"""What a learned policy tells apart: the logged states and, over a horizon, the step.
 
 They need not be the model's states, which hold the step only if outcomes depend on it.
 """
@@ -66,14 +66,16 @@ class Situations:
         tables, states = [target] * self.phases, np.arange(len(target.probabilities))
         if target.varies(self.steps):
             tables = [target.at(step, states) for step in range(self.steps - self.phases, self.steps)]
-        return self.fitted.data.reward.new_tensor(np.concatenate([own.probabilities[:, 0] for own in tables]))
+        return self.fitted.data.reward.new_tensor(
+            np.concatenate([table.probabilities[:, 0] for table in tables])
+        )
 
     def by_phase(self, policy: Tensor) -> list[Tensor]:
         """From [situations, A] to each phase's probabilities at the model's states, [m, 1, A]."""
-        return [self.fitted.data.at_states(own)[:, None] for own in policy.chunk(self.phases)]
+        return [self.fitted.data.at_states(table)[:, None] for table in policy.chunk(self.phases)]
 
     def gather(self, values: Tensor) -> Tensor:
-        """Sums from the model's states to the logs' own."""
+        """Sums from the model's states to the logged ones."""
         index = self.fitted.data.logged_state
         return values if index is None else total(values, index, len(self) // self.phases)
 
@@ -94,9 +96,9 @@ class Situations:
     @cached_property
     def presence(self) -> Tensor:
         """The rows that speak for each situation."""
-        return torch.cat([self.gather(own) for own in self.evidence_by_phase])
+        return torch.cat([self.gather(rows) for rows in self.evidence_by_phase])
 
     def mean(self, values: Tensor, power: int = 1) -> Tensor:
         """From [m, A] to [situations, A], weighted by the evidence's shares to a power."""
-        sums = [self.gather(own[:, None] ** power * values) for own in self.evidence_by_phase]
+        sums = [self.gather(rows[:, None] ** power * values) for rows in self.evidence_by_phase]
         return torch.cat(sums) / self.presence.clamp_min(1e-100)[:, None] ** power

@@ -76,11 +76,11 @@ def learned_features(network: ValueNetwork, data: Transitions, seed: int) -> Gau
         ]
     )
     halves = (network.reliance() * network.scale).double(), sizes
-    spreads = points[sample].double().var(0).split([len(own) for own in halves])
+    spreads = points[sample].double().var(0).split([len(half) for half in halves])
     relevance = torch.cat(
         [
-            REACH * own / (2 * spread @ own**2).sqrt().clamp_min(1e-2 * own.max())
-            for own, spread in zip(halves, spreads, strict=True)
+            REACH * half / (2 * spread @ half**2).sqrt().clamp_min(1e-2 * half.max())
+            for half, spread in zip(halves, spreads, strict=True)
         ]
     )
     centres = points[sample[scattered(points[sample] * relevance, CENTRES, seed)]]
@@ -105,8 +105,8 @@ def gain(
     data, posterior = fixed.data, fixed.posterior
     rest = replace(data, reward=outcome, weight=data.complete_weight * ~held_out, follow_up=None)
 
-    def squares(own: GaussianFeatures) -> float:
-        values = KernelValues(rest, posterior, own, seed).solve(
+    def squares(tried: GaussianFeatures) -> float:
+        values = KernelValues(rest, posterior, tried, seed).solve(
             posterior.behaviour, Objective("discounted", 0)
         )
         missed = expectation(posterior.full, (outcome[:, None] - values.value - values.q_logged).square())

@@ -44,7 +44,7 @@ class ValueModule(Steps):
 
     def review(self, step: int) -> dict[str, float]:
         """The goals move as the network learns, so the kept weights are judged anew on today's."""
-        weights = {name: own.to(self.device) for name, own in self.kept.items()}
+        weights = {name: weight.to(self.device) for name, weight in self.kept.items()}
         goals = self.goals.at(self.network, self.judged)
         now, before = (
             float(self.goals.misses(learner, self.judged, goals).mean())

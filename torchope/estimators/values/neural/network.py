@@ -40,10 +40,9 @@ class Goals:
     @classmethod
     def of(cls, data: Transitions, posterior: Posterior) -> "Goals":
         paid = soften(standardised(torch.stack([data.reward, data.terminal.double()], 1))).float()
-        paid, terms = paid[:, : 1 + bool(paid[:, 1].any())], data.terms
-        spread = paid.new_ones(data.actions) if terms is None else terms.variances.sqrt().float()
-        by_action = torch.diag(spread) if terms is None else terms.coefficients.float() * spread
-        kinds = (paid.new_tensor(own).repeat(paid.shape[1]) for own in (DISCOUNTS, TILTS))
+        paid, spread = paid[:, : 1 + bool(paid[:, 1].any())], data.action_spread.float()
+        by_action = data.terms_by_action.float() * spread
+        kinds = (paid.new_tensor(kind).repeat(paid.shape[1]) for kind in (DISCOUNTS, TILTS))
         return cls(data, posterior, paid, posterior.mass(data) * data.move_weight, spread, by_action, *kinds)
 
     @torch.no_grad()
@@ -57,8 +56,7 @@ class Goals:
         size = ((usual * lead.square()).sum(2, keepdim=True) + SLIGHT**2).sqrt()
         chances = usual * (self.tilt / size * lead).clamp(-3, 3).exp()
         worth = (chances * q).sum(2) / chances.sum(2).clamp_min(1e-12)
-        onward = posterior.prior[None, None] if posterior.succession is None else posterior.succession[rows]
-        later = (onward.float()[..., None] * worth[:, None]).sum(2) * ~data.terminal[rows, None, None]
+        later = posterior.carry(posterior.at_nodes(worth), rows) * ~data.terminal[rows, None, None]
         paid = self.paid[rows].repeat_interleave(len(DISCOUNTS), 1)[:, None]
         return (1 - self.discount**2).sqrt() * paid + self.discount * later
 
@@ -66,9 +64,9 @@ class Goals:
         """Each row's weighted squared error, [n]."""
         terms = self.data.action_terms[rows].float() * self.spread
         taken = (learner(self.data.state[rows]) * terms[:, None, :, None]).sum(2)
-        # A signed belief would leave the loss with no floor.
-        belief = self.posterior.full[rows].clamp_min(0) * self.mass[rows, None]
-        return (belief.float() * (taken - goals).square().mean(2)).sum(1)
+        # A signed posterior would leave the loss with no floor.
+        marginals = self.posterior.full[rows].clamp_min(0) * self.mass[rows, None]
+        return (marginals.float() * (taken - goals).square().mean(2)).sum(1)
 
 
 class ValueNetwork(nn.Module):
@@ -87,11 +85,11 @@ class ValueNetwork(nn.Module):
         self.first, self.second = nn.Linear(len(scale), 2 * WIDTH), nn.Linear(WIDTH, 2 * WIDTH)
         self.last = nn.Linear(WIDTH, LAST_WIDTH)
         self.shared = nn.Linear(LAST_WIDTH, values)
-        self.own = nn.Linear(LAST_WIDTH, basis.shape[1] * len(goals.spread) * values)
+        self.by_term = nn.Linear(LAST_WIDTH, basis.shape[1] * len(goals.spread) * values)
         # The terms whose sum is the constant: the first, or every indicator.
         self.common = len(goals.spread) if goals.data.terms is None else 1
         nn.init.normal_(self.first.weight, std=0.7 * float(scale.square().sum()) ** -0.5)
-        for parameter in self.own.parameters():
+        for parameter in self.by_term.parameters():
             nn.init.zeros_(parameter)
         self.to(points.device)
 
@@ -101,8 +99,8 @@ class ValueNetwork(nn.Module):
 
     def forward(self, state: Tensor) -> Tensor:
         hidden = self.last_layer(state)
-        shared, own = self.shared(hidden), self.own(hidden).view(len(state), self.basis.shape[1], -1)
-        weights = torch.einsum("kb,nbw->nkw", self.basis, own).unflatten(2, (-1, shared.shape[1]))
+        shared, by_term = self.shared(hidden), self.by_term(hidden).view(len(state), self.basis.shape[1], -1)
+        weights = torch.einsum("kb,nbw->nkw", self.basis, by_term).unflatten(2, (-1, shared.shape[1]))
         common = torch.arange(weights.shape[2], device=state.device)[:, None] < self.common
         return weights + shared[:, None, None] * common
 

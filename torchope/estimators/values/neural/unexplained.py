@@ -44,10 +44,10 @@ def unexplained(outcomes: KernelValues, cluster: Tensor, seed: int) -> Unexplain
     missed = soften(standardised(residuals(outcomes)[rows] * outcomes.mass[rows].sqrt())).float()
     points = features.points[data.state]
     scale = network_scale(features).masked_fill(_paired(standardised(points), missed), 1.0)
-    acted = data.action_terms * (1 if data.terms is None else data.terms.variances.sqrt())
+    acted = data.action_terms * data.action_spread
     points = torch.cat([points * scale, 2 * acted.float()], 1)
     asked, lengths, near = subsample(len(rows), ASKED, seed, rows.device), points.square().sum(1), []
-    for part in (asked[own] for own in chunks(len(asked), 128)):
+    for part in (asked[piece] for piece in chunks(len(asked), 128)):
         apart = torch.addmm(lengths, points[part], points.T, alpha=-2)
         apart, nearest = _least(apart.masked_fill_(cluster[part, None] == cluster, torch.inf))
         near.append((missed[nearest] * apart.isfinite()).mean(1))
