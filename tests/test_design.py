@@ -19,7 +19,7 @@ PAGE = (ROOT / "docs" / "design.md").read_text(encoding="utf-8")
 
 
 def test_the_map_has_the_layers_in_order_and_what_each_promises():
-    rows = re.findall(r"(?m)^\| `(\w+)` \|[^|]*\|(.*)\|$", PAGE)
+    rows = re.findall(r"(?m)^\| `(\w+)` \|[^|]*\|(.*)\|$", PAGE.split("## The five")[0])
     layers = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]["contracts"][0]
     assert [name for name, _ in rows] == layers["layers"][::-1]
     for name, listed in rows:
@@ -36,7 +36,7 @@ def test_the_library_and_the_command_do_not_load_the_studies():
 def test_the_worked_example_trains_its_network_on_its_world(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", [*sys.path])
-    code = dict(re.findall(r"(?s)```(\w+)\n(.*?)```", PAGE))
+    code = dict(re.findall(r"(?s)```(\w+)\n(.*?)```", PAGE)[::-1])
     Path("mine").mkdir()
     Path("mine/garden.py").write_text(code["python"])
     Path("mine/garden.yaml").write_text(code["yaml"])
@@ -56,3 +56,14 @@ def test_the_worked_example_trains_its_network_on_its_world(tmp_path, monkeypatc
     (policy,) = json.loads(Path("runs/garden/result.json").read_bytes())["policies"]
     assert policy["estimates"]["balanced"]["value"] == pytest.approx(result.estimates["balanced"].value)
     assert (policy["estimate"], policy["truth"]) == pytest.approx((result.estimate, 0.6))
+
+
+def test_the_example_of_a_learner_gives_the_true_value():
+    example = {}
+    exec(re.findall(r"(?s)```python\n(.*?)```", PAGE)[-1], example)
+    result, usual = (
+        example["result"],
+        example["model"].evaluate(example["world"].target("treat", example["logs"])),
+    )
+    assert result.interval[0] < result.truth < result.interval[1] and not result.warnings
+    assert 0 < abs(result.estimate - usual.estimate) < result.to_dict()["standard_error"]

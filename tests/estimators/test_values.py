@@ -13,6 +13,7 @@ from torchope.estimators.doubly_robust import doubly_robust
 from torchope.estimators.estimands import LongRun
 from torchope.estimators.objective import Objective
 from torchope.estimators.values.bellman import Stage
+from torchope.estimators.values.kernel import KernelValues
 from torchope.estimators.values.learner import ValueLearner
 from torchope.estimators.values.table import TableValues
 from torchope.features.table import DeltaFeatures
@@ -147,3 +148,19 @@ def test_the_reversing_error_is_where_the_difference_reaches_zero():
     assert sensitivity.reversing_error(0.2, fall=2.0, rise=9.0) == pytest.approx(0.1)
     assert sensitivity.reversing_error(-0.2, fall=9.0, rise=4.0) == pytest.approx(0.05)
     assert sensitivity.reversing_error(0.2, fall=0.1, rise=9.0) is None
+
+
+def test_leverage_gives_the_residual_of_a_fit_without_the_row(clinic, inside):
+    fitted = inside.fitted(clinic.shown(clinic.frame(10, states=None)))
+    data, posterior, myopic = fitted.data, fitted.posterior, Objective("discounted", 0)
+
+    def residual(rows, row):
+        learner = KernelValues(rows, posterior, fitted.features, 0)
+        values = learner.solve(posterior.behaviour, myopic)
+        return data.reward[row] - values.value - posterior.full[row] @ values.q_logged[row], learner.leverage[
+            row
+        ]
+
+    row = int(fitted.nuisances.learner.leverage.argmax())
+    (near, leverage), (far, _) = residual(data, row), residual(data.without(torch.arange(200) == row), row)
+    assert leverage > 0.2 and near / (1 - leverage) == pytest.approx(far, rel=0.05)

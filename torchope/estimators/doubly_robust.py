@@ -12,6 +12,9 @@ and its gradient there is kept for the delta method.
 Where the confounder lasts, d and V read u too, and V(S', u') is averaged over the smoothed transitions
 ξ(u' | u). Where it has the same chances in every state, the first term takes those in place of q. A row whose
 outcome was not seen has no residual, and the others' are divided by their chance of being seen.
+
+A regression draws near its own rows, so their residuals understate its error. A row of leverage h would have
+the residual e / (1 − h) under a fit without it, and the influence takes that: cross-fitting, row by row.
 """
 
 from collections.abc import Iterable, Mapping
@@ -28,6 +31,8 @@ from torchope.estimators.weights import capped_ratios, row_weights
 from torchope.features.grouping import chunks
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior, expectation
+
+MOST_LEVERAGE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,11 +90,8 @@ def doubly_robust(
     data, posterior, sums = learner.data, learner.posterior, Scores(learner.data, learner.posterior)
     for stage, ratio in zip(stages, ratios, strict=True):
         sums.add(stage, ratio.view(len(data.states), -1))
-    values, gradient, transition_gradient = (
-        estimand.summary(learner, sums.first),
-        sums.gradient,
-        sums.transition_gradient,
-    )
+    values, gradient = estimand.summary(learner, sums.first), sums.gradient
+    transition_gradient = sums.transition_gradient
     scores = expectation(posterior.signed, gradient)
     at_starts = (
         estimand.opening(data, sums.weights) * values.state_values.view(len(data.states), -1)[data.starts]
@@ -101,23 +103,23 @@ def doubly_robust(
         if posterior.signed_succession is not None:
             transition_gradient *= posterior.signed[:, :, None]
     mean, start_mean, length = float(scores.mean()), float(start_scores.mean()), float(sums.weights.mean())
-    ratio, weights = (
-        (sums.ratio / length, sums.weights / length) if length > 0 else (sums.ratio, sums.weights)
-    )
-    target, cost = sums.mean_target(), 1 / max(length, 1)
+    scale, target = length if length > 0 else 1.0, sums.mean_target()
+    weights, influence = sums.weights / scale, scores.sub_(data.weight, alpha=mean)
+    if learner.leverage is not None:
+        influence += sums.missed * (1 / (1 - learner.leverage.clamp(0, MOST_LEVERAGE)) - 1)
     return DoublyRobust(
         value=values.value + start_mean + mean,
-        influence=scores.sub_(data.weight, alpha=mean),
+        influence=influence,
         start_influence=start_scores - start_mean * data.start_weight,
         errors={**values.errors, **within_cell_errors(data, sums.missed, weights)},
         gradient=gradient,
         transition_gradient=transition_gradient,
         target=target,
         values=values,
-        ratio=ratio.flatten(),
+        ratio=sums.ratio.flatten() / scale,
         importance=expectation(posterior.full, sums.action_ratios(target)),
         weights=weights,
-        cost=cost,
+        cost=1 / max(length, 1),
         stranded=sums.stranded / max(sums.steps, 1e-300),
     )
 
@@ -196,5 +198,4 @@ class Scores:
                 ]
             residuals = bellman_residuals(data, posterior, stage, part, signed=True)
             self.gradient[part] += here * gap[data.state[part]] + lever * residuals
-            if data.dose is not None:
-                self.missed[part] += expectation(posterior.full[part], plain * residuals)
+            self.missed[part] += expectation(posterior.full[part], plain * residuals)

@@ -30,6 +30,7 @@ SAMPLE = 200_000
 # The projection only says where V is to fit best, so it needs fewer rows.
 PROJECTED, ROWS_A_FEATURE = 60_000, 400
 RIDGE = 0.3
+AMPLE_ROWS = 60  # for each coefficient, from which no leverage is worth working out
 DISTINCT = 1e-13  # the least share of a column's square that is more than rounding
 LEANING = 10.0  # the ridge of what a combination of parts adds to the shared regression
 
@@ -178,15 +179,28 @@ class KernelValues(ValueLearner):
                 return shared, partial(
                     products.shortfall, lambda gap: share * torch.cholesky_solve(gap, root)
                 )
-        unit, models = torch.eye(self.basis.shape[1] * self.features.width).to(self.basis), []
+        ridge = torch.eye(self.basis.shape[1] * self.features.width).to(self.basis)
+        ridge, models = ridge * (RIDGE if shared is None else LEANING), []
+        if len(data) < AMPLE_ROWS * len(ridge) * data.actions:
+            self.leverage = torch.zeros_like(data.reward)
         for action in range(data.actions):
-            moments = self._moments(rows[data.action[rows] == action])
-            models.append(
-                moments.solved(RIDGE * unit)
-                if shared is None
-                else moments.solved(LEANING * unit, shared[action])
-            )
+            taken = rows[data.action[rows] == action]
+            moments = self._moments(taken)
+            models.append(moments.solved(ridge, None if shared is None else shared[action]))
+            if self.leverage is not None:
+                self.leverage[taken] = self._leverage(taken, moments.gram.sum(0) + ridge)
         return torch.stack(models), None
+
+    def _leverage(self, rows: Tensor, gram: Tensor) -> Tensor:
+        """xᵀ gram⁻¹ x times the row's weight, with x the posterior mean of its inputs."""
+        root, found = torch.linalg.cholesky(gram), []
+        for part in rows.split(PIECE):
+            levels = self.posterior.full[part] @ self.basis
+            inputs = (levels[:, :, None] * self.features(self.data.state[part])[:, None]).flatten(1)
+            found.append(
+                self.mass[part] * torch.linalg.solve_triangular(root, inputs.T, upper=False).square().sum(0)
+            )
+        return torch.cat(found)
 
     def _moments(self, rows: Tensor, products: Products | None = None) -> Moments:
         """Of a regression on the state's features, or on their `products` with the action's terms."""

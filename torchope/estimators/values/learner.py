@@ -52,6 +52,8 @@ class Values:
 class ValueLearner:
     """Subclass it with `regress`. It is made once for each posterior, and serves every policy."""
 
+    leverage: Tensor | None = None  # [n]: each row's weight in its own fitted value, where that is known
+
     def __init__(self, data: Transitions, posterior: Posterior) -> None:
         self.data, self.posterior = data, posterior
 
