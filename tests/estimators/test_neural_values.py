@@ -20,7 +20,7 @@ from torchope.estimators.values.neural.network import DISCOUNTS, LOGGING, Goals
 from torchope.estimators.values.neural.unexplained import unexplained
 from torchope.estimators.values.table import TableValues
 from torchope.features import kernels
-from torchope.features.encoding import as_gaussian, other_features
+from torchope.features.kernels import as_gaussian
 from torchope.model import nuisances
 from torchope.model.estimation import estimate
 from torchope.worlds import make
@@ -158,7 +158,7 @@ def test_scattered_points_reach_the_rare_ones():
 
 def test_a_horizon_works_out_each_states_features_once(measured, monkeypatch, inside):
     fitted, calls, gaussian = inside.fitted(measured), [], kernels.gaussian
-    bare = replace(fitted.nuisances, features=replace(other_features(fitted.features), table=None))
+    bare = replace(fitted.nuisances, features=replace(fitted.features.second_opinion(), table=None))
     learner, horizon = bare.learner, Horizon(lambda _: bare.posterior.behaviour, 6)
     monkeypatch.setattr(kernels, "gaussian", lambda *both: calls.append(1) or gaussian(*both))
     held = estimate(bare, horizon, Settings(values="kernel")).value

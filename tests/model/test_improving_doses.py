@@ -8,7 +8,7 @@ import torch
 import torchope
 from torchope import TorchopeError
 from torchope.estimators.values.sharing import Products
-from torchope.features.encoding import as_gaussian
+from torchope.features.kernels import as_gaussian
 from torchope.improvement.advantages import dose_errors
 from torchope.improvement.menu import Menu
 

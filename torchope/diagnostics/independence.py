@@ -15,7 +15,7 @@ from torch.nn.functional import embedding_bag
 
 from torchope.features.encoding import standardised
 from torchope.features.folds import Clusters
-from torchope.features.kernels import Features
+from torchope.features.representation import Representation
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.summaries import state_terms
 
@@ -51,14 +51,14 @@ class Conditioning:
     """Some rows, with what is known of each before its outcomes."""
 
     data: Transitions
-    features: Features
+    features: Representation
     mass: Tensor  # [n]: what each row counts for
     cluster: Tensor  # [n], from 0
     belief: Tensor  # [n, K]: q, or a single 1
 
     @classmethod
     def sampled(
-        cls, data: Transitions, features: Features, clusters: Clusters, mass: Tensor, belief: Tensor
+        cls, data: Transitions, features: Representation, clusters: Clusters, mass: Tensor, belief: Tensor
     ) -> tuple["Conditioning", Tensor]:
         """On enough rows for a test, in whole clusters from all over the logs. Also gives those rows."""
         most = features.sample_rows

@@ -11,8 +11,7 @@ import torch
 from torchope.diagnostics.independence import LEVEL, Conditioning, Dependence
 from torchope.features.encoding import standardised
 from torchope.features.folds import Clusters
-from torchope.features.kernels import Features
-from torchope.features.representation import contrasts
+from torchope.features.representation import Representation, contrasts
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.summaries import state_terms
 from torchope.latent.posterior import Posterior
@@ -24,7 +23,7 @@ class Memory:
     history: Dependence  # of the last state
 
 
-def memory(data: Transitions, posterior: Posterior, features: Features) -> Memory:
+def memory(data: Transitions, posterior: Posterior, features: Representation) -> Memory:
     assert posterior.tilt is not None
     given, rows = Conditioning.sampled(
         data, features, Clusters.stretches(data), posterior.mass(data), posterior.full

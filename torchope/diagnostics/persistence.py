@@ -8,7 +8,7 @@ import torch
 
 from torchope.diagnostics.independence import LEAST_PAIRS, Dependence
 from torchope.features.encoding import standardised
-from torchope.features.kernels import Features
+from torchope.features.representation import Representation
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior
 
@@ -17,7 +17,7 @@ ROWS = 200_000
 IMAGINED_ROWS = 10
 
 
-def persistence(data: Transitions, posterior: Posterior, features: Features) -> Dependence:
+def persistence(data: Transitions, posterior: Posterior, features: Representation) -> Dependence:
     """The strongest, over two lags and the functions of U."""
     data = data.take(slice(ROWS))
     belief = posterior.full[:ROWS] @ (posterior.basis[:, 1:2] if posterior.graded else posterior.basis)

@@ -9,8 +9,7 @@ from torchope.diagnostics.independence import LEVEL, Conditioning
 from torchope.features.clock import Clock
 from torchope.features.encoding import standardised
 from torchope.features.folds import Clusters
-from torchope.features.kernels import Features
-from torchope.features.representation import contrasts
+from torchope.features.representation import Representation, contrasts
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.summaries import state_terms
 from torchope.latent.posterior import Posterior
@@ -19,7 +18,9 @@ SPANS = 16
 LENIENT = 0.05  # the level at which later steps are still held to differ, once some are known to
 
 
-def find_clock(data: Transitions, features: Features, posterior: Posterior | None = None) -> Clock | None:
+def find_clock(
+    data: Transitions, features: Representation, posterior: Posterior | None = None
+) -> Clock | None:
     """None if the step makes no difference. With a `posterior`, beyond the confounder too."""
     given, last = _conditioning(data, features, posterior), data.steps_seen - 1
     if not (signs := _dependent(given, LEVEL)):
@@ -37,7 +38,7 @@ def is_course(data: Transitions, clock: Clock) -> bool:
     return "endings" in clock.signs and clock.last == data.steps_seen - 1 and bool(data.terminal[last].all())
 
 
-def actions_drift(data: Transitions, features: Features) -> bool:
+def actions_drift(data: Transitions, features: Representation) -> bool:
     """Whether the logging policy depends on the step."""
     given = _conditioning(data, features, None)
     actions = contrasts(data.actions).to(data.reward)[given.data.action]
@@ -45,7 +46,7 @@ def actions_drift(data: Transitions, features: Features) -> bool:
     return data.actions > 1 and _depends(given, given.residuals(actions), _terms(given), LEVEL)
 
 
-def _conditioning(data: Transitions, features: Features, posterior: Posterior | None) -> Conditioning:
+def _conditioning(data: Transitions, features: Representation, posterior: Posterior | None) -> Conditioning:
     mass = data.weight * data.outcome_weight if posterior is None else posterior.mass(data)
     belief = mass.new_ones(1, 1).expand(len(data), 1) if posterior is None else posterior.full
     return Conditioning.sampled(data, features, Clusters.whole(data), mass, belief)[0]

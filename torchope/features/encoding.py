@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torchope.features.grouping import chunks, subsample
-from torchope.features.kernels import Features, GaussianFeatures, nystrom
-from torchope.features.relevance import REACH, relevance
+from torchope.features.kernels import CENTRES, GaussianFeatures, nystrom
+from torchope.features.relevance import relevance
+from torchope.features.representation import Representation
 from torchope.features.table import DeltaFeatures
 from torchope.features.transitions import Transitions
 
-CENTRES = 128
 CODE_WIDTH = 32  # a column with more categories than this gets a random code in place of indicators
 BULK = 5.0  # standard deviations, past which values are compressed
 WILD = 3.0  # spans of the middle nine tenths. For a normal column, that is 11.5 standard deviations out
@@ -43,34 +43,16 @@ def learn_encoding(data: Transitions, seed: int) -> Encoding | None:
     return Encoding(centre, scale, relevance(data, points, centres, seed), centres)
 
 
-def features_of(data: Transitions, encoding: Encoding | None) -> Features:
+def features_of(data: Transitions, encoding: Encoding | None) -> Representation:
     if encoding is None:
         return DeltaFeatures(len(data.states), _points(data, data.states[0] * 0, data.states[0] ** 0))
     points = _points(data, encoding.centre, encoding.scale)
     return nystrom(points, encoding.relevance, encoding.centres).tabulated()
 
 
-def state_features(data: Transitions, seed: int = 0) -> Features:
+def state_features(data: Transitions, seed: int = 0) -> Representation:
     """The features that a fit with this seed gives the states."""
     return features_of(data, learn_encoding(data, seed))
-
-
-def as_gaussian(features: Features, data: Transitions) -> GaussianFeatures:
-    """For a regression over discrete states: exact for the commonest, and by their columns for the rest."""
-    if isinstance(features, GaussianFeatures):
-        return features
-    assert features.points is not None
-    centres = features.points[data.presence.argsort(descending=True, stable=True)[: 2 * CENTRES]]
-    scale = REACH / centres.double().var(0, correction=0).sum().clamp_min(1e-6).sqrt()
-    return nystrom(features.points, scale.expand(centres.shape[1]), centres).tabulated()
-
-
-def other_features(features: GaussianFeatures) -> GaussianFeatures:
-    """A second opinion's: a narrower kernel that trusts the relevances less."""
-    # Across very many coordinates a flat kernel would be a spike at each centre, so it is flattened less.
-    flatter = features.relevance ** min(1.0, max(0.25, len(features.relevance) / 80))
-    spread = (features.centres.double().var(0) @ flatter**2).clamp_min(1e-3 * float(flatter.max()) ** 2)
-    return nystrom(features.points, 1.4 * REACH * flatter / spread.sqrt(), features.centres).tabulated()
 
 
 def network_scale(features: GaussianFeatures) -> Tensor:

@@ -15,6 +15,8 @@ from torchope.features.regressions import multinomial, ridge, sandwich
 from torchope.features.representation import MOST_TERMS, Representation, outer, paired
 from torchope.features.transitions import Transitions
 
+CENTRES = 128
+REACH = 1.2  # the root mean square of a scaled point's length; two typical points have a kernel of 0.24
 PIECE = 8_192
 CACHED_VALUES = 30_000_000
 REGRESSED_ROWS, VARIANCE_ROWS = 50_000, 100_000
@@ -100,6 +102,13 @@ class GaussianFeatures(Representation):
         relevance = torch.cat([self.relevance, self.relevance.max().expand(codes.shape[1])])
         return nystrom(paired(self.points, codes), relevance, centres).tabulated()
 
+    def second_opinion(self) -> "GaussianFeatures":
+        """A narrower kernel that trusts the relevances less."""
+        # Across very many coordinates a flat kernel would be a spike at each centre, so it is flattened less.
+        flatter = self.relevance ** min(1.0, max(0.25, len(self.relevance) / 80))
+        spread = (self.centres.double().var(0) @ flatter**2).clamp_min(1e-3 * float(flatter.max()) ** 2)
+        return nystrom(self.points, 1.4 * REACH * flatter / spread.sqrt(), self.centres).tabulated()
+
     def collect(self, mass: Tensor) -> Tensor:
         """The sum of the features over a mass at every state."""
         if self.table is not None:
@@ -117,6 +126,16 @@ class GaussianFeatures(Representation):
         for part in self.every_state():
             table[part] = self(part)
         return replace(self, table=table)
+
+
+def as_gaussian(features: Representation, data: Transitions) -> GaussianFeatures:
+    """For a regression over discrete states: exact for the commonest, and by their columns for the rest."""
+    if isinstance(features, GaussianFeatures):
+        return features
+    assert features.points is not None
+    centres = features.points[data.presence.argsort(descending=True, stable=True)[: 2 * CENTRES]]
+    scale = REACH / centres.double().var(0, correction=0).sum().clamp_min(1e-6).sqrt()
+    return nystrom(features.points, scale.expand(centres.shape[1]), centres).tabulated()
 
 
 def gaussian(left: Tensor, right: Tensor) -> Tensor:

@@ -9,13 +9,12 @@ import torch
 from torch import Tensor
 
 from torchope.features.grouping import subsample
-from torchope.features.kernels import gaussian, nystrom
+from torchope.features.kernels import REACH, gaussian, nystrom
 from torchope.features.regressions import ridge
 from torchope.features.transitions import Transitions
 
 ROWS = 8_000
 ROUNDS = 5
-REACH = 1.2  # the root mean square of a scaled point's length; two typical points have a kernel of 0.24
 ONWARD = 0.3  # how much predicting the next state counts, beside the reward
 
 

@@ -73,6 +73,14 @@ class Representation(ABC):
     def with_levels(self, codes: Tensor, level: Tensor) -> "Representation":
         """Of the pairs s · K + u, with the `codes` of u, [K, c], as more columns. `level` is each row's u."""
 
+    def second_opinion(self) -> "Representation | None":
+        """Other features that are as good a choice, unless these leave nothing to choose."""
+        return None
+
+    def tabulated(self, most: int) -> "Representation":
+        """With every state's features at hand, if that takes at most so many numbers."""
+        return self
+
 
 def contrasts(size: int) -> Tensor:
     """Polynomials in a category's rank, [size, up to DEGREE], without the constant."""

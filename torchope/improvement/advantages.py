@@ -12,9 +12,9 @@ from torchope.estimators.values.kernel import RIDGE
 from torchope.estimators.values.learner import Values
 from torchope.estimators.values.sharing import Products
 from torchope.features.grouping import chunks, subsample
-from torchope.features.kernels import PIECE, Features
+from torchope.features.kernels import PIECE
 from torchope.features.regressions import sandwich
-from torchope.features.representation import outer
+from torchope.features.representation import Representation, outer
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior
 
@@ -22,7 +22,7 @@ SAMPLE = 100_000
 FEW_ROWS = 20
 
 
-def level_shares(data: Transitions, posterior: Posterior, features: Features) -> Tensor:
+def level_shares(data: Transitions, posterior: Posterior, features: Representation) -> Tensor:
     """p(u | s) in the logs, [m, K]."""
     prior, size = posterior.prior, len(data.states)
     if not posterior.follows_state:
@@ -52,7 +52,7 @@ def squared_residuals(data: Transitions, posterior: Posterior, stage: Stage) -> 
 
 
 def standard_errors(
-    data: Transitions, posterior: Posterior, features: Features, shares: Tensor, squares: Tensor
+    data: Transitions, posterior: Posterior, features: Representation, shares: Tensor, squares: Tensor
 ) -> Tensor:
     """Of Σ_u shares · Q(s, u, a), [m, A], as if Q came of regressing each row's outcome on its belief φ.
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchope.base.errors import TorchopeError
 from torchope.features.folds import Clusters
-from torchope.features.kernels import Features
+from torchope.features.representation import Representation
 from torchope.features.transitions import Transitions
 from torchope.latent.chain import smoothed_transitions
 from torchope.latent.columns.summaries import with_state
@@ -38,7 +38,7 @@ def oracle_posterior(oracle: Oracle, data: Transitions) -> Posterior:
     )
 
 
-def given_posterior(data: Transitions, features: Features, seed: int) -> Posterior:
+def given_posterior(data: Transitions, features: Representation, seed: int) -> Posterior:
     if data.evidence.posterior is None:
         raise TorchopeError(
             "latent=given needs a posterior_* column for each level of the confounder. Add them, name yours "
@@ -52,12 +52,12 @@ def given_posterior(data: Transitions, features: Features, seed: int) -> Posteri
     return replace(with_behaviour(belief, data, features, seed), follows_state=verdict.chance < LEVEL)
 
 
-def no_posterior(data: Transitions, features: Features, seed: int) -> Posterior:
+def no_posterior(data: Transitions, features: Representation, seed: int) -> Posterior:
     """One level, so that nothing is hidden."""
     return with_behaviour(data.reward.new_ones(1, 1).expand(len(data), 1), data, features, seed)
 
 
-def propensity_posterior(data: Transitions, features: Features, seed: int) -> Posterior:
+def propensity_posterior(data: Transitions, features: Representation, seed: int) -> Posterior:
     """One level: what the logger saw is weighed away by the chance that it gave each action."""
     assert data.evidence.propensity is not None
     plain, chance = no_posterior(data, features, seed), data.evidence.propensity[data.row]
@@ -65,7 +65,7 @@ def propensity_posterior(data: Transitions, features: Features, seed: int) -> Po
     return replace(plain, propensity=chance[:, None], tilt=tilt)
 
 
-def with_behaviour(belief: Tensor, data: Transitions, features: Features, seed: int) -> Posterior:
+def with_behaviour(belief: Tensor, data: Transitions, features: Representation, seed: int) -> Posterior:
     mass = belief * data.weight[:, None]
     behaviour = features.behaviour(data, mass, seed)
     return Posterior(mass.mean(0), behaviour, belief, belief, belief, torch.eye(belief.shape[1]).to(belief))

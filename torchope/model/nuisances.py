@@ -20,8 +20,7 @@ from torchope.estimators.values.kernel import KernelValues
 from torchope.estimators.values.learner import ValueLearner
 from torchope.estimators.values.neural.features import Trial, trial
 from torchope.estimators.values.table import TableValues
-from torchope.features.encoding import as_gaussian, other_features
-from torchope.features.kernels import Features, GaussianFeatures
+from torchope.features.kernels import Features, GaussianFeatures, as_gaussian
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior
 from torchope.ratio.learner import RatioLearner
@@ -115,8 +114,8 @@ class Nuisances:
 
     @cached_property
     def _other_kernel(self) -> "Nuisances | None":
-        measured = isinstance(self.features, GaussianFeatures)
-        return replace(self, features=other_features(self.features)) if measured else None  # type: ignore[arg-type]
+        other = self.features.second_opinion()
+        return None if other is None else replace(self, features=other)
 
     def _variant(self, **change: object) -> "Nuisances":
         (key,) = change.values()
@@ -128,8 +127,8 @@ class Nuisances:
 def with_tables(learner: ValueLearner, nodes: Nodes) -> tuple[ValueLearner, Nodes]:
     """With every state's features at hand, even in large logs. A horizon reads them at each step."""
     shared = nodes.features
-    held = shared.tabulated(HELD_VALUES) if isinstance(shared, GaussianFeatures) else shared
+    held = shared.tabulated(HELD_VALUES)
     if isinstance(learner, KernelValues):
-        learner, same = copy(learner), learner.features is shared and isinstance(held, GaussianFeatures)
+        learner, same = copy(learner), learner.features is shared
         learner.features = cast(GaussianFeatures, held) if same else learner.features.tabulated(HELD_VALUES)
     return learner, replace(nodes, features=held)

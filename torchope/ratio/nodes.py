@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchope.features.grouping import chunks, total
-from torchope.features.kernels import Features
+from torchope.features.representation import Representation
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior, expectation
 
@@ -22,10 +22,10 @@ class Nodes:
     posterior: Posterior
     data: Transitions
     walk: Transitions  # the same rows, with nodes for states
-    features: Features  # of nodes
+    features: Representation  # of nodes
 
     @classmethod
-    def of(cls, data: Transitions, posterior: Posterior, features: Features, seed: int) -> "Nodes":
+    def of(cls, data: Transitions, posterior: Posterior, features: Representation, seed: int) -> "Nodes":
         if posterior.succession is None:
             return cls(posterior, data, data, features)
         generator, levels = torch.Generator().manual_seed(seed), posterior.memory

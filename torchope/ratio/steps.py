@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from torchope.features.grouping import total
-from torchope.features.kernels import Features, GaussianFeatures
+from torchope.features.kernels import GaussianFeatures
+from torchope.features.representation import Representation
 from torchope.features.transitions import Transitions
 from torchope.ratio.kernel.chain import LEAST_MEAN_RATIO
 
@@ -31,7 +32,7 @@ class StepRatios(ABC):
         self.rows = total(walk.weight, walk.state, size)
 
     @staticmethod
-    def of(walk: Transitions, features: Features) -> "StepRatios":
+    def of(walk: Transitions, features: Representation) -> "StepRatios":
         return (
             _Smooth(walk, features)
             if isinstance(features, GaussianFeatures)

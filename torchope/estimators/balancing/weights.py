@@ -17,8 +17,8 @@ from torch import Tensor
 
 from torchope.estimators.balancing.design import AdditiveDesign, Design, ProductDesign
 from torchope.estimators.balancing.simplex import simplex_weights
-from torchope.features.kernels import Features
-from torchope.features.table import DeltaFeatures
+from torchope.features.kernels import GaussianFeatures
+from torchope.features.representation import Representation
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior
 
@@ -39,11 +39,11 @@ class Balance:
 class Balancer:
     """The part of the problem that knows no target: XᵀX, factored, and XᵀR."""
 
-    def __init__(self, data: Transitions, posterior: Posterior, features: Features) -> None:
+    def __init__(self, data: Transitions, posterior: Posterior, features: Representation) -> None:
         self.design: Design = (
-            AdditiveDesign(data, posterior)
-            if isinstance(features, DeltaFeatures)
-            else ProductDesign(data, posterior, features)
+            ProductDesign(data, posterior, features)
+            if isinstance(features, GaussianFeatures)
+            else AdditiveDesign(data, posterior)
         )
         self.solve = self.design.solver(torch.ones_like(data.reward), self.design.ridge)
         self.reward, self.paid = data.reward, self.design.collect(data.reward)
@@ -72,7 +72,7 @@ def balance(
     posterior: Posterior,
     target: Tensor,
     ratio: Tensor,
-    features: Features,
+    features: Representation,
     simplex: bool = False,
 ) -> Balance:
     """For a single target."""

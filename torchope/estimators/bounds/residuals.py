@@ -17,7 +17,8 @@ from torchope.estimators.bounds.steps import Steps
 from torchope.estimators.bounds.tables import table_regions
 from torchope.estimators.objective import Objective
 from torchope.features.grouping import group, subsample, total
-from torchope.features.kernels import Features, GaussianFeatures
+from torchope.features.kernels import GaussianFeatures
+from torchope.features.representation import Representation
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior
 from torchope.ratio.chains import staying_at
@@ -42,7 +43,7 @@ class Residuals:
 def residuals_of(
     data: Transitions,
     posterior: Posterior,
-    features: Features,
+    features: Representation,
     target: Tensor,
     objective: Objective | Steps,
     seed: int,

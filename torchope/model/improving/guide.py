@@ -10,7 +10,7 @@ from torchope.base.settings import Settings
 from torchope.diagnostics.overlap import MOST_UNLOGGED, unlogged_chance
 from torchope.estimators.estimands import Estimand
 from torchope.estimators.values.sharing import Products
-from torchope.features.encoding import as_gaussian
+from torchope.features.kernels import as_gaussian
 from torchope.improvement.advantages import (
     advantages,
     distrusted,

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchope.features.kernels import Features
+from torchope.features.representation import Representation
 from torchope.ratio.kernel.classes import ratio_class
 from torchope.ratio.moment import Flow, Traffic
 
@@ -45,7 +45,7 @@ def _stationary_moment(flow: Flow, d: Tensor, h: Tensor, multiplier: Tensor) -> 
     return scaled, multiplier * (here - 1) - torch.lerp(shares @ restart, arrival, flow.alive)
 
 
-def violation(flow: Flow, ratio: Function, features: Features, moment: str) -> tuple[float, int]:
+def violation(flow: Flow, ratio: Function, features: Representation, moment: str) -> tuple[float, int]:
     """The squared moments of the kernel's critics over their variances, and the number of critics.
 
     The mean over the critics is returned. It is about 1 for the true d, on rows that d was not fitted to.

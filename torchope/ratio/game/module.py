@@ -10,7 +10,8 @@ from torch import Tensor
 from torchope.base.runtime import Runtime, seeded
 from torchope.base.settings import Settings
 from torchope.features.grouping import fingerprint, subsample
-from torchope.features.kernels import Features, GaussianFeatures
+from torchope.features.kernels import GaussianFeatures
+from torchope.features.representation import Representation
 from torchope.ratio.game.losses import game_losses, violation
 from torchope.ratio.game.networks import Players
 from torchope.ratio.game.optimistic import OptimisticAdam
@@ -36,7 +37,7 @@ class GameModule(Steps):
         self,
         players: Players,
         flow: Flow,
-        features: Features,
+        features: Representation,
         *,
         held_out: Flow | None = None,
         moment: str = Settings.moment,
@@ -113,7 +114,7 @@ class GameModule(Steps):
 def game_ratio(
     flow: Flow,
     held_out: Flow,
-    features: Features,
+    features: Representation,
     settings: Settings,
     runtime: Runtime,
     name: str,

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from torchope.base.runtime import Network
 from torchope.features.encoding import network_scale
-from torchope.features.kernels import PIECE, Features, GaussianFeatures
+from torchope.features.kernels import PIECE, GaussianFeatures
+from torchope.features.representation import Representation
 from torchope.training.networks import own_network
 
 WIDTH = 32
@@ -19,7 +20,7 @@ class StateFunction(nn.Module):
 
     points: Tensor
 
-    def __init__(self, features: Features, role: str, network: Network | None = None) -> None:
+    def __init__(self, features: Representation, role: str, network: Network | None = None) -> None:
         super().__init__()
         self.register_buffer("points", features.points, persistent=False)
         self.layers: nn.Module | None = None
@@ -55,7 +56,7 @@ class Scaled(nn.Module):
 
 
 class Players(nn.Module):
-    def __init__(self, features: Features, networks: Mapping[str, Network] | None = None) -> None:
+    def __init__(self, features: Representation, networks: Mapping[str, Network] | None = None) -> None:
         super().__init__()
         self.log_ratio, self.critic = (
             StateFunction(features, role, (networks or {}).get(role)) for role in ("ratio", "critic")

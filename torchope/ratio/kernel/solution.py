@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
-from torchope.features.kernels import Features
+from torchope.features.representation import Representation
 from torchope.ratio.kernel.classes import ratio_class
 from torchope.ratio.moment import Flow, normalised
 
 
-def kernel_ratio(flow: Flow, features: Features, moment: str) -> Tensor:
+def kernel_ratio(flow: Flow, features: Representation, moment: str) -> Tensor:
     """d at every state: non-negative, and scaled to meet the moment's normalisation."""
     return normalised(ratio_class(features).solve(flow, moment).clamp_min(0), flow, moment)

@@ -10,10 +10,9 @@ from torchope.estimators.objective import Objective
 from torchope.estimators.values.kernel import KernelValues
 from torchope.estimators.values.neural.network import DISCOUNTS, LOGGING, Goals, ValueNetwork
 from torchope.estimators.values.neural.unexplained import unexplained
-from torchope.features.encoding import CENTRES, REACH
 from torchope.features.folds import Clusters, Folds
 from torchope.features.grouping import subsample
-from torchope.features.kernels import PIECE, GaussianFeatures, nystrom
+from torchope.features.kernels import CENTRES, PIECE, REACH, GaussianFeatures, nystrom
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import expectation
 
