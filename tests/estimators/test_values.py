@@ -163,4 +163,4 @@ def test_leverage_gives_the_residual_of_a_fit_without_the_row(clinic, inside):
 
     row = int(fitted.nuisances.learner.leverage.argmax())
     (near, leverage), (far, _) = residual(data, row), residual(data.without(torch.arange(200) == row), row)
-    assert leverage > 0.2 and near / (1 - leverage) == pytest.approx(far, rel=0.05)
+    assert leverage > 0.2 and float(near / (1 - leverage)) == pytest.approx(float(far), rel=0.05)
