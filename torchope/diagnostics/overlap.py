@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchope.estimators.doubly_robust import DoublyRobust
 from torchope.features.grouping import effective_rows, subsample
-from torchope.features.kernels import Features
+from torchope.features.representation import Representation
 from torchope.features.transitions import Transitions
 from torchope.inference.interval import BiasBound
 from torchope.latent.posterior import Posterior
@@ -65,7 +65,7 @@ class Overlap:
 class UsualDoses:
     """How far doses ever lay from their state's mean. A strict logger varies them by less than a cell."""
 
-    def __init__(self, data: Transitions, features: Features) -> None:
+    def __init__(self, data: Transitions, features: Representation) -> None:
         assert data.terms is not None and data.dose is not None
         measured = [place for place, axis in enumerate(data.terms.grid) if axis.knots]
         points = data.dose.new_tensor(doses.points(data.terms.grid))

@@ -22,8 +22,6 @@ CACHED_VALUES = 30_000_000
 REGRESSED_ROWS, VARIANCE_ROWS = 50_000, 100_000
 LEAST_RIDGE = 0.1
 
-Features = Representation
-
 
 @dataclass(frozen=True, eq=False)
 class GaussianFeatures(Representation):

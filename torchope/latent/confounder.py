@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from torchope.base.errors import TorchopeError
 from torchope.base.runtime import Runtime
 from torchope.base.settings import NO_ORACLE, Settings
-from torchope.features.kernels import Features
+from torchope.features.representation import Representation
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.plan import make_plan
 from torchope.latent.known import given_posterior, no_posterior, oracle_posterior, propensity_posterior
@@ -25,7 +25,7 @@ class Confounder:
 
 
 def find_confounder(
-    data: Transitions, features: Features, settings: Settings, runtime: Runtime, oracle: Oracle | None
+    data: Transitions, features: Representation, settings: Settings, runtime: Runtime, oracle: Oracle | None
 ) -> Confounder:
     seed, names = settings.seed, data.evidence.label_names
     known = Findings(settings.latent, [])

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchope.base.runtime import Network
-from torchope.features.kernels import Features
+from torchope.features.representation import Representation
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.observed import Observed
 from torchope.latent.columns.plan import Plan
@@ -34,7 +34,7 @@ class LatentNetwork(nn.Module):
         plan: Plan,
         rows: Observed,
         data: Transitions,
-        features: Features,
+        features: Representation,
         encoder: Network | None = None,
     ) -> None:
         super().__init__()

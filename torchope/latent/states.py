@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from torchope.base.runtime import Network
 from torchope.features.encoding import network_scale
-from torchope.features.kernels import Features, GaussianFeatures
+from torchope.features.kernels import GaussianFeatures
+from torchope.features.representation import Representation
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.observed import Observed
 from torchope.latent.terms import Inputs
@@ -55,7 +56,9 @@ class Trunk(nn.Module):
     points: Tensor
     scale: Tensor
 
-    def __init__(self, features: Features, actions: int, outcomes: bool, encoder: Network | None) -> None:
+    def __init__(
+        self, features: Representation, actions: int, outcomes: bool, encoder: Network | None
+    ) -> None:
         super().__init__()
         assert features.points is not None
         if encoder is None:

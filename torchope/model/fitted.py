@@ -18,7 +18,7 @@ from torchope.features.clock import Clock, clocked, running_on
 from torchope.features.encoding import Encoding, state_features
 from torchope.features.folds import Clusters
 from torchope.features.grouping import subsample, total
-from torchope.features.kernels import Features
+from torchope.features.representation import Representation
 from torchope.features.transitions import Transitions
 from torchope.latent.confounder import Confounder
 from torchope.latent.known import no_posterior
@@ -37,7 +37,7 @@ class Fitted:
     settings: Settings
     data: Transitions
     encoding: Encoding | None
-    features: Features
+    features: Representation
     confounder: Confounder
     clock: Clock | None = None  # if the step is a last column of the states in `data`
     timed: bool = True  # whether the fit looked for dependence on the step, as those of format 1 did not

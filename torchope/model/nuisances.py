@@ -20,7 +20,8 @@ from torchope.estimators.values.kernel import KernelValues
 from torchope.estimators.values.learner import ValueLearner
 from torchope.estimators.values.neural.features import Trial, trial
 from torchope.estimators.values.table import TableValues
-from torchope.features.kernels import Features, GaussianFeatures, as_gaussian
+from torchope.features.kernels import GaussianFeatures, as_gaussian
+from torchope.features.representation import Representation
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior
 from torchope.ratio.learner import RatioLearner
@@ -41,7 +42,7 @@ class NetworkCache:
 class Nuisances:
     posterior: Posterior
     data: Transitions
-    features: Features
+    features: Representation
     seed: int
     network: NetworkCache = field(default_factory=NetworkCache)
     custom: type[ValueLearner] | None = None  # the user's learner of Q

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torchope.features.encoding import is_wild, soften
 from torchope.features.grouping import chunks, subsample
-from torchope.features.kernels import Features, GaussianFeatures
+from torchope.features.kernels import GaussianFeatures
 from torchope.features.regressions import ridge
-from torchope.features.representation import contrasts
+from torchope.features.representation import Representation, contrasts
 from torchope.features.transitions import Transitions
 from torchope.latent.support import Support
 
@@ -61,7 +61,7 @@ def raw_values(source: str, column: int, data: Transitions) -> Tensor:
     return logged.view(len(logged), -1)[data.row, column]
 
 
-def describe(source: str, column: int, data: Transitions, features: Features) -> Observation | None:
+def describe(source: str, column: int, data: Transitions, features: Representation) -> Observation | None:
     """How to read a column, or None if it never varies or follows linearly from the state and action."""
     values = raw_values(source, column, data)
     present = (~values.isnan()).nonzero()[:, 0]
@@ -88,7 +88,7 @@ def describe(source: str, column: int, data: Transitions, features: Features) ->
     return Observation(source, column, atoms.tolist(), trend.tolist(), float(scale))
 
 
-def read(observation: Observation, data: Transitions, features: Features) -> tuple[Tensor, Tensor]:
+def read(observation: Observation, data: Transitions, features: Representation) -> tuple[Tensor, Tensor]:
     """Each row's choice (−1 if missing), and its standardised measurement (NaN if it has none)."""
     values = observation.values(data)
     atoms = values.new_tensor([*observation.atoms, torch.inf])
@@ -107,7 +107,7 @@ def read(observation: Observation, data: Transitions, features: Features) -> tup
     return choice, measurement.masked_fill(is_atom, torch.nan)
 
 
-def as_numbers(observation: Observation, data: Transitions, features: Features) -> Tensor:
+def as_numbers(observation: Observation, data: Transitions, features: Representation) -> Tensor:
     """The measurement or band, and indicators of the commonest atoms: centred, and zero where missing."""
     choice, measurement = read(observation, data, features)
     columns = [measurement.double()] if observation.trend else []
@@ -122,7 +122,7 @@ def as_numbers(observation: Observation, data: Transitions, features: Features) 
     return (numbers - numbers.nanmean(0)).nan_to_num()
 
 
-def _trend_design(source: str, column: int, data: Transitions, features: Features) -> Tensor:
+def _trend_design(source: str, column: int, data: Transitions, features: Representation) -> Tensor:
     """A next state is read as its surprise, which can be far smaller than its spread over the logs."""
     ones = torch.ones_like(data.reward[:, None])
     if source != "next" or not isinstance(features, GaussianFeatures):

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchope.features.grouping import chunks, group, total
-from torchope.features.kernels import PIECE, Features
+from torchope.features.kernels import PIECE
+from torchope.features.representation import Representation
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.menu import Menu, menu_of
 from torchope.latent.columns.observations import Observation, copies, label_levels, read
@@ -90,7 +91,7 @@ class Observed:
         return rows, index.int()
 
 
-def observe(plan: Plan, data: Transitions, features: Features) -> Observed:
+def observe(plan: Plan, data: Transitions, features: Representation) -> Observed:
     """One row for each transition, in order."""
     menu, width, choices = menu_of(data)
     layout: Layout = {"action": ((width,), 0)}
@@ -128,7 +129,7 @@ def _entries(data: Transitions) -> Tensor:
 
 
 def _part(
-    observations: list[Observation], data: Transitions, features: Features
+    observations: list[Observation], data: Transitions, features: Representation
 ) -> tuple[tuple[tuple[int, ...], int], dict[str, Tensor]]:
     sizes: list[int] = []
     found: dict[str, list[Tensor]] = {"choices": [], "values": []}

@@ -9,7 +9,8 @@ from torch import Tensor
 from torchope.base.errors import TorchopeError
 from torchope.base.settings import LINKS, MAX_LEVELS, Settings
 from torchope.features.grouping import subsample
-from torchope.features.kernels import Features, GaussianFeatures
+from torchope.features.kernels import GaussianFeatures
+from torchope.features.representation import Representation
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.bands import banded
 from torchope.latent.columns.observations import Observation, as_numbers, label_levels, raw_values, read
@@ -78,7 +79,7 @@ class Plan:
         return len(self.proxies) >= (link.startswith("proxies") + (link == "proxies_share_errors"))
 
 
-def make_plan(data: Transitions, features: Features, settings: Settings) -> Plan:
+def make_plan(data: Transitions, features: Representation, settings: Settings) -> Plan:
     """With the simplest form that the settings allow."""
     form, labelled = _kind(data, settings)
     sources = [("proxy", column) for column in range(len(data.evidence.proxy_columns))]
@@ -147,7 +148,7 @@ def _kind(data: Transitions, settings: Settings) -> tuple[Form, bool]:
     return Form(levels=len(names)), True
 
 
-def _excluded(reward: Observation, data: Transitions, features: Features) -> list[list[int]]:
+def _excluded(reward: Observation, data: Transitions, features: Representation) -> list[list[int]]:
     """Left free, these probabilities would soak up chance in every cell that has no label."""
     label = raw_values("label", 0, data)
     data, label = data.take(~label.isnan()), label[~label.isnan()].long()

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchope.features.encoding import is_wild, standardised
 from torchope.features.grouping import group
-from torchope.features.kernels import Features, GaussianFeatures, nystrom
+from torchope.features.kernels import GaussianFeatures, nystrom
 from torchope.features.regressions import ridge
-from torchope.features.representation import outer
+from torchope.features.representation import Representation, outer
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.observations import Observation, as_numbers, copies, describe
 from torchope.latent.columns.successors import MOST_SUCCESSORS
@@ -25,11 +25,15 @@ BENT = 0.25  # the share of the misses of fixed slopes that changing ones may le
 EXACT = 2e-3  # the unexplained share of variance below which one column follows from others
 
 
-def described(sources: list[tuple[str, int]], data: Transitions, features: Features) -> list[Observation]:
+def described(
+    sources: list[tuple[str, int]], data: Transitions, features: Representation
+) -> list[Observation]:
     return [observation for source in sources if (observation := describe(*source, data, features))]
 
 
-def distinct_proxies(proxies: list[Observation], data: Transitions, features: Features) -> list[Observation]:
+def distinct_proxies(
+    proxies: list[Observation], data: Transitions, features: Representation
+) -> list[Observation]:
     """Without the proxies that merely repeat an earlier one, or another part of the row."""
     ones = torch.ones_like(data.reward[:, None])
     parts = [data.action, data.reward, data.state, data.next_state]

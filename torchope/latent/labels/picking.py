@@ -6,8 +6,8 @@ from torch.nn.functional import logsigmoid, one_hot
 
 from torchope.features.encoding import standardised
 from torchope.features.grouping import subsample
-from torchope.features.kernels import Features, GaussianFeatures
-from torchope.features.representation import MOST_TERMS, contrasts, outer
+from torchope.features.kernels import GaussianFeatures
+from torchope.features.representation import MOST_TERMS, Representation, contrasts, outer
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.observations import as_numbers, raw_values
 from torchope.latent.columns.plan import Plan
@@ -19,7 +19,7 @@ FORMS = ((False, 100.0), (False, 3.0), (True, None), (True, 100.0), (True, 3.0))
 SAMPLE, ROUNDS, MOST_COLUMNS = 40_000, 10, 16
 
 
-def shown(plan: Plan, data: Transitions, features: Features, belief: Tensor) -> Tensor:
+def shown(plan: Plan, data: Transitions, features: Representation, belief: Tensor) -> Tensor:
     """What each row shows, [n, terms]. `belief` sums up its posterior without the label."""
     proxies = [as_numbers(proxy, data, features)[:, :4].float() for proxy in plan.proxies]
     graded = [data.reward, *(proxy[:, 0] for proxy in proxies[:3])]
@@ -33,7 +33,7 @@ def shown(plan: Plan, data: Transitions, features: Features, belief: Tensor) -> 
     return standardised(torch.cat(parts, 1).float())
 
 
-def logged(data: Transitions, features: Features) -> Tensor:
+def logged(data: Transitions, features: Representation) -> Tensor:
     """The columns that a rule may have set thresholds on, [J, n]. Missing values come lowest."""
     states = data.states
     if isinstance(features, GaussianFeatures) and states.shape[1] > MOST_COLUMNS:

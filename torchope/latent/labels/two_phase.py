@@ -17,8 +17,8 @@ from torch import Tensor
 from torchope.features.encoding import soften, standardised
 from torchope.features.folds import Clusters
 from torchope.features.grouping import effective_rows, total
-from torchope.features.kernels import PIECE, Features
-from torchope.features.representation import contrasts, outer
+from torchope.features.kernels import PIECE
+from torchope.features.representation import Representation, contrasts, outer
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.summaries import state_terms
 from torchope.latent.hotelling import hotelling
@@ -71,7 +71,7 @@ class TwoPhase:
         return min(effective_rows(weights * self.picked / self.picking), float(expected))
 
 
-def two_phase(model: Learned, features: Features) -> TwoPhase | None:
+def two_phase(model: Learned, features: Representation) -> TwoPhase | None:
     """None if the labels are too few to say anything, or leave nothing to the model."""
     if not model.network.plan.labelled:
         return None
@@ -106,7 +106,7 @@ def two_phase(model: Learned, features: Features) -> TwoPhase | None:
     return TwoPhase(found, 0.0 if _refuted(model, features) else verdict.chance, belief, picked, chance)
 
 
-def _telling(terms: Tensor, data: Transitions, features: Features) -> Tensor:
+def _telling(terms: Tensor, data: Transitions, features: Representation) -> Tensor:
     """With what π_b and the values are fitted to: the reward and the next state, by the action and state."""
     states = state_terms(data, features)
     following = state_terms(replace(data, state=data.next_state), features)
@@ -117,7 +117,7 @@ def _telling(terms: Tensor, data: Transitions, features: Features) -> Tensor:
     )
 
 
-def _refuted(model: Learned, features: Features) -> bool:
+def _refuted(model: Learned, features: Representation) -> bool:
     """Whether rows hold more than the levels explain. All rows can show a fault that few labels cannot.
 
     The search's findings would not serve: a checkpoint of format 1 has none.
@@ -162,7 +162,7 @@ def _with_pairs(
 
 
 def _behaviour(
-    data: Transitions, features: Features, modelled: Posterior, full: Tensor, picked: Tensor
+    data: Transitions, features: Representation, modelled: Posterior, full: Tensor, picked: Tensor
 ) -> Tensor:
     """The model's π_b, with the change to its logits that the beliefs `full` ask for."""
     rows, count = sampled(picked)

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchope.features.encoding import standardised
-from torchope.features.kernels import Features
 from torchope.features.regressions import ridge
+from torchope.features.representation import Representation
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.observations import as_numbers, label_levels
 from torchope.latent.columns.plan import Plan
@@ -18,7 +18,7 @@ from torchope.latent.support import Graded
 CONFIDENCE = 0.8
 
 
-def first_guess(plan: Plan, data: Transitions, features: Features, seed: int) -> Tensor:
+def first_guess(plan: Plan, data: Transitions, features: Representation, seed: int) -> Tensor:
     """[K, n]. A row of zeros is left out of the first steps."""
     generator = torch.Generator().manual_seed(seed)
     blocks = [standardised(as_numbers(proxy, data, features)) for proxy in plan.proxies]

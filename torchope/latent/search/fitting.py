@@ -10,7 +10,7 @@ from torchope.base.runtime import Runtime, seeded
 from torchope.base.settings import Settings
 from torchope.features.folds import Clusters
 from torchope.features.grouping import fingerprint, subsample
-from torchope.features.kernels import Features
+from torchope.features.representation import Representation
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.observed import Observed, observe
 from torchope.latent.columns.plan import Plan
@@ -36,7 +36,7 @@ SEARCHED_ROWS, STOPPING_ROWS = 100_000, 10_000
 class Fitter:
     plan: Plan
     data: Transitions
-    features: Features
+    features: Representation
     settings: Settings
     runtime: Runtime
     names: list[str] = field(default_factory=list)  # of the trainings so far

@@ -15,7 +15,7 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from torchope.features.grouping import group, total
-from torchope.features.kernels import Features
+from torchope.features.representation import Representation
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.observed import Observed
 from torchope.latent.form import Form
@@ -133,7 +133,7 @@ def furthest(factors: Factors, way: Tensor, allowed: float) -> Tensor:
 
 
 def identified_set(
-    model: Learned, posterior: Posterior, features: Features, mixings: list[Mixing]
+    model: Learned, posterior: Posterior, features: Representation, mixings: list[Mixing]
 ) -> Iterator[Posterior]:
     """The extremes of the set around `posterior`, one at a time."""
     if not mixings:

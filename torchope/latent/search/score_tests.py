@@ -13,8 +13,7 @@ from torch import Tensor
 
 from torchope.features.encoding import soften, standardised
 from torchope.features.folds import Clusters
-from torchope.features.kernels import Features
-from torchope.features.representation import contrasts, outer
+from torchope.features.representation import Representation, contrasts, outer
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.summaries import predicted, state_terms, with_state
 from torchope.latent.hotelling import hotelling
@@ -35,7 +34,7 @@ class Rejection:
     gain: float  # log likelihood a row
 
 
-def rejections(model: Learned, features: Features, sample: Tensor) -> list[Rejection]:
+def rejections(model: Learned, features: Representation, sample: Tensor) -> list[Rejection]:
     """On the transitions in `sample`, strongest first."""
     plan, form = model.network.plan, model.form
     sample = sample[: min(MOST_ROWS, MOST_VALUES // model.network.outputs)]
@@ -74,7 +73,7 @@ def _saturated(model: Learned) -> bool:
 
 
 def _blocks(
-    found: dict[str, Tensor], linked: Tensor, data: Transitions, features: Features
+    found: dict[str, Tensor], linked: Tensor, data: Transitions, features: Representation
 ) -> dict[str, Tensor]:
     """The terms of each test. `linked` marks the rows that follow the one before."""
 
