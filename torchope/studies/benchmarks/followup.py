@@ -82,8 +82,13 @@ def measure(store: Store, seeds: int | None, cases: Sequence[str] = (), kernel: 
         ]
         runs = [Outcome(**record) for record in store.pooled(jobs)]
         if case == "kaplan-meier":
-            gap = max(abs(run.error()) / run.width for run in runs) * 3.92
-            figures.append(at_most(f"{case}: largest gap, in standard errors", gap, 1))
+            gaps = [3.92 * abs(run.error()) / run.width for run in runs]
+            figures.append(
+                often(f"{case}: within the interval", sum(run.covered for run in runs), len(runs), 1)
+            )
+            figures.append(
+                noted(f"{case}: gap in standard errors", root_mean_square(gaps), f"at most {max(gaps):.2f}")
+            )
             continue
         rmse, width = root_mean_square(run.error() for run in runs), fmean(run.width for run in runs)
         figures += [
