@@ -14,6 +14,7 @@ objective: stored  # average, episode, discounted or horizon
 gamma: stored  # The discount, for objective=discounted
 horizon: stored  # The number of steps to sum, for objective=horizon
 prefer: stored  # higher, or lower if the reward is a cost or a risk
+by: stored  # A state column: add the values of those who start at each of its categories or quartiles
 ratio:
   name: stored  # How the stationary ratio is found: game or kernel
   moment: stored  # flow, or the paper's stationary

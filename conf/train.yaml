@@ -16,6 +16,7 @@ objective: average  # average, episode, discounted or horizon
 gamma: 0.99  # The discount, for objective=discounted
 horizon: null  # The number of steps to sum, for objective=horizon
 prefer: higher  # higher, or lower if the reward is a cost or a risk
+by: null  # A state column: add the values of those who start at each of its categories or quartiles
 values: auto  # The values' features on measurements: auto, kernel or neural
 weights: free  # The balancing weights: free or simplex
 baselines: false  # Also run the paper's four baselines (discrete states)

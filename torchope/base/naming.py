@@ -23,6 +23,7 @@ EVALUATION = {
     "gamma": "gamma",
     "horizon": "horizon",
     "prefer": "prefer",
+    "by": "by",
     "ratio": "ratio",
     "ratio.moment": "moment",
     "ratio.steps": "ratio_steps",

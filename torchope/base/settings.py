@@ -60,6 +60,7 @@ class Settings:
     strength: float | None = None
     values: str | type = "auto"  # or the user's learner
     prefer: str = "higher"
+    by: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -92,6 +93,8 @@ class Settings:
         for name in ("latent_steps", "ratio_steps"):
             if (value := getattr(self, name)) is not None and not _whole(value, 1, 10**9):
                 raise TorchopeError(f"{name} must be a whole number, 1 or more, not {value!r}.")
+        if not isinstance(self.by, str | None):
+            raise TorchopeError(f"by must be the name of one state column, not {self.by!r}.")
         if self.baselines not in (True, False):
             raise TorchopeError(f"baselines must be true or false, not {self.baselines!r}.")
         if self.strength is not None:

@@ -27,7 +27,7 @@ from torchope.estimators.estimands import Estimand
 from torchope.estimators.roughness import within_cell_errors
 from torchope.estimators.values.bellman import Stage, bellman_residuals
 from torchope.estimators.values.learner import ValueLearner, Values
-from torchope.estimators.weights import capped_ratios, row_weights
+from torchope.estimators.weights import capped_ratios, row_weights, weighted_outcomes
 from torchope.features.grouping import chunks
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior, expectation
@@ -53,6 +53,7 @@ class DoublyRobust:
     weights: Tensor  # [n]: d ρ, with mean 1
     cost: float  # one over the steps that the value sums
     stranded: float  # the share of the target's steps after which the logs always lose sight of it
+    by_stage: Tensor  # [stages, 3]: the `weighted_outcomes` of each
     correction: float = 0.0  # the part of the value that corrects q
 
     def including(self, influence: Tensor, weight: Tensor) -> "DoublyRobust":
@@ -121,6 +122,7 @@ def doubly_robust(
         weights=weights,
         cost=1 / max(length, 1),
         stranded=sums.stranded / max(sums.steps, 1e-300),
+        by_stage=data.reward.new_tensor(sums.by_stage),
     )
 
 
@@ -138,6 +140,7 @@ class Scores:
         self.weights = torch.zeros_like(data.reward)
         self.ratio = data.reward.new_zeros(len(data.states), posterior.carried_levels)
         self.stranded, self.steps = 0.0, 0.0
+        self.by_stage: list[tuple[float, float, float]] = []
         self._latest: tuple[Tensor, Tensor] | None = None  # a target, and its ratios
         # The sum of earlier targets, each times its visits, and the visits of the latest.
         self._earlier: Tensor | None = None
@@ -170,7 +173,9 @@ class Scores:
         self._visits += ratio.mean(1)[:, None, None] + 1e-12
         ratios, later = self.action_ratios(stage.target), stage.later.view_as(ratio)
         self.ratio += ratio
-        self.weights += row_weights(data, posterior, ratios, ratio)
+        weights = row_weights(data, posterior, ratios, ratio)
+        self.weights += weights
+        self.by_stage.append(weighted_outcomes(data, weights))
         gap = values.q_target - values.state_values.view_as(ratio)
         if not posterior.follows_state:
             # The prior is the mean of q, so each row has a part in it.

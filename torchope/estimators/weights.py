@@ -21,3 +21,11 @@ def row_weights(data: Transitions, posterior: Posterior, ratios: Tensor, ratio: 
     for part in chunks(len(data)):
         weights[part] = expectation(posterior.full[part], ratio[data.state[part]] * ratios[part])
     return weights.mul_(data.weight).mul_(data.outcome_weight)
+
+
+def weighted_outcomes(data: Transitions, weights: Tensor) -> tuple[float, float, float]:
+    """Under `row_weights`: the mean reward, the chance of an ending, and the rewards' squared errors."""
+    mass = weights.sum().clamp_min(1e-300)
+    reward = weights @ data.reward / mass
+    errors = (data.reward - reward).mul_(weights)
+    return float(reward), float((weights * data.terminal).sum() / mass), float(errors @ errors)

@@ -42,6 +42,11 @@ class Column:
     categories: tuple[int | float | str, ...] | None = None
     added: bool = False  # made by the reader, to mark a measurement's gaps. Such columns come last
 
+    @property
+    def gaps(self) -> "Column":
+        """The column that marks where this one was empty."""
+        return Column(f"{self.name} missing", (0, 1), added=True)
+
 
 @dataclass(frozen=True, eq=False)
 class Rows:

@@ -10,7 +10,7 @@ from torchope.base.runtime import Runtime
 from torchope.base.settings import Settings
 from torchope.diagnostics import checks
 from torchope.diagnostics.extrapolation import extrapolation
-from torchope.diagnostics.overlap import overlap
+from torchope.diagnostics.overlap import LEAST_ROWS, overlap
 from torchope.diagnostics.rewards import reward_checks
 from torchope.estimators.estimands import Estimand
 from torchope.features.grouping import fingerprint
@@ -39,15 +39,25 @@ class Assessment:
     gradient: Tensor | None = None  # of the score in the posterior, on the rows of `Fitted.sample`
     tests: tuple[checks.Check, ...] = ()
     details: Entry | None = None  # fields of its entry in the result
+    by_stage: Tensor | None = None  # as in `DoublyRobust`
 
 
 def assess(
-    fitted: Fitted, targets: list[Target], settings: Settings, runtime: Runtime, grid: Grid
+    fitted: Fitted,
+    targets: list[Target],
+    settings: Settings,
+    runtime: Runtime,
+    grid: Grid,
+    brief: bool = False,
 ) -> list[Assessment]:
+    """For a part of a value it is `brief`: just the inference, and the checks of overlap."""
     # Every policy is checked before any is trained for.
     estimands = [estimand_of(fitted, target, settings) for target in targets]
     # An estimate's tensors of one entry a row are let go before other estimators make theirs.
-    found = [_assess(fitted, *pair, settings, runtime, grid) for pair in zip(targets, estimands, strict=True)]
+    found = [
+        _assess(fitted, *pair, settings, runtime, grid, brief)
+        for pair in zip(targets, estimands, strict=True)
+    ]
     # Each model of the identified set is worked out once, and serves every policy before it is let go.
     models = [
         [inferred(fitted, estimate(nuisances, estimand, settings)) for estimand in estimands]
@@ -56,7 +66,7 @@ def assess(
     limits, assessments = Limits.of(fitted.data, estimands[0].most_rewards), []
     for one, target, *answers in zip(found, targets, *models, strict=True):
         plain = one.unadjusted
-        if fitted.naive is not fitted.nuisances:
+        if not brief and fitted.naive is not fitted.nuisances:
             score = estimate(fitted.naive, estimand_of(fitted, target, settings, ignoring=True), settings)
             plain = inferred(fitted, score).allowing(plain.biases)
         inference = one.inference.spanning({f"model {place}": other for place, other in enumerate(answers)})
@@ -71,13 +81,19 @@ def assess_logging(fitted: Fitted, settings: Settings) -> Assessment:
     """The policy that made the logs needs no confounder: its outcomes are what was logged."""
     nuisances = fitted.logger(settings)
     estimand = estimand_for(lambda _: nuisances.posterior.behaviour, settings)
-    inference = inferred(fitted, estimate(nuisances, estimand, settings))
-    inference = inference.within(Limits.of(fitted.data, estimand.most_rewards))
-    return Assessment(LOGGING, LOGGING, inference, inference)
+    score = estimate(nuisances, estimand, settings)
+    inference = inferred(fitted, score).within(Limits.of(fitted.data, estimand.most_rewards))
+    return Assessment(LOGGING, LOGGING, inference, inference, by_stage=score.by_stage)
 
 
 def _assess(
-    fitted: Fitted, target: Target, estimand: Estimand, settings: Settings, runtime: Runtime, grid: Grid
+    fitted: Fitted,
+    target: Target,
+    estimand: Estimand,
+    settings: Settings,
+    runtime: Runtime,
+    grid: Grid,
+    brief: bool,
 ) -> Assessment:
     data, posterior, nuisances = fitted.data, fitted.posterior, fitted.nuisances
     found = answer(fitted, estimand, settings, runtime, target.name)
@@ -86,6 +102,9 @@ def _assess(
     key = fingerprint(score.target, score.value, target.unlogged is not None and id(target.probabilities))
     ratio, never = nuisances.nodes.at_states(score.ratio), never_logged(fitted, target, settings)
     cover, cells = overlap(data, posterior, never, ratio, score, settings.objective == "episode")
+    if brief:
+        # A part is meant to rest on a small share of the rows.
+        cover = replace(cover, least_sample_size=LEAST_ROWS)
     refit, error = _refitted(fitted, estimand, settings, found), inferred(fitted, score).error
     beyond, biases = (
         extrapolation(data, score, error.standard_error, refit),
@@ -95,12 +114,14 @@ def _assess(
         biases[f"overlap of {key}"] = BiasBound(down=math.inf, up=math.inf)
     error = error.plus("features of the values", refit or 0.0)
     plain = Inference(score.value, error, biases)
+    inference = _with_the_fit(fitted, plain, found)
+    tests = [*checks.overlap_checks(cover), *checks.extrapolation_checks(beyond)]
+    if brief:
+        return Assessment(target.name, key, inference, plain, tests=tuple(tests))
     # With E[d] = 1 the weights have mean 1, and follow any offset of the rewards.
     unit = ratio / data.mean(ratio[data.state]).clamp_min(1e-300)
     balanced = nuisances.balancer.balance(score.target, unit, settings.weights == "simplex")
-    tests = [
-        *checks.overlap_checks(cover),
-        *checks.extrapolation_checks(beyond),
+    tests += [
         *checks.balance_checks(balanced.imbalance, balanced.bias_bound, float(data.reward.std())),
         *(checks.violation_check(*size, settings, held_out) for held_out, size in found.violations.items()),
         *fit_checks(fitted, score, error.standard_error),
@@ -124,13 +145,17 @@ def _assess(
         "checks": [{name: field for name, field in asdict(test).items() if name != "code"} for test in tests],
         **for_report(fitted, score.target, ratio, score.weights),
     }
+    gradient = score.gradient.index_select(0, fitted.sample) if len(posterior.prior) > 1 else None
+    return Assessment(target.name, key, inference, plain, (), gradient, tuple(tests), details, score.by_stage)
+
+
+def _with_the_fit(fitted: Fitted, plain: Inference, found: Answer) -> Inference:
+    error = plain.error
     if (learned := fitted.confounder.learned) and learned.network.trunk is not None:
         # Only the last layers are corrected for unfinished training, and those below may hide as much again.
-        error = error.plus("trunk", score.correction / 2)
-    others = {name: Inference(score.value + shift, error) for name, shift in found.others.items()}
-    gradient = score.gradient.index_select(0, fitted.sample) if len(posterior.prior) > 1 else None
-    inference = replace(plain, error=error).spanning(others)
-    return Assessment(target.name, key, inference, plain, (), gradient, tuple(tests), details)
+        error = error.plus("trunk", found.score.correction / 2)
+    others = {name: Inference(plain.centre + shift, error) for name, shift in found.others.items()}
+    return replace(plain, error=error).spanning(others)
 
 
 def _refitted(fitted: Fitted, estimand: Estimand, settings: Settings, found: Answer) -> float | None:

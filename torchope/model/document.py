@@ -15,6 +15,7 @@ from torchope.model.bounding import FURTHER, PLOTTED, Bounding
 from torchope.model.cautions import notes_of, warnings_of
 from torchope.model.description import versions
 from torchope.model.fitted import Fitted
+from torchope.model.parts import Parts
 from torchope.model.ranking import labels_needed, ruled_out
 from torchope.policies import Target
 from torchope.results.document import FORMAT
@@ -27,6 +28,7 @@ def document(
     policies: list[Assessment],
     logging: Assessment,
     bounding: Bounding,
+    parts: dict[Assessment, Parts],
     about: Entry,
 ) -> Entry:
     """`about` is `describe(fitted)`."""
@@ -40,14 +42,15 @@ def document(
         "gamma": settings.gamma if settings.objective == "discounted" else None,
         "horizon": settings.steps,
         "prefer": settings.prefer,
+        "by": settings.by,
         "level": LEVEL,
         "identification": fitted.confounder.findings.identification,
         "policies": [
-            _policy(fitted, settings, target, policy, bounding) | {"ruled_out": beaten}
+            _policy(fitted, settings, target, policy, bounding, parts[policy]) | {"ruled_out": beaten}
             for target, policy, beaten in zip(targets, policies, out, strict=True)
         ],
         "differences": [
-            _difference(fitted, policies[first], policies[second], bounding) for first, second in pairs
+            _difference(fitted, policies[first], policies[second], bounding, parts) for first, second in pairs
         ],
         "logging": {
             "estimate": logging.inference.estimate,
@@ -56,7 +59,8 @@ def document(
                 rows.reward, weights=rows.seen * (1 if rows.weight is None else rows.weight)
             ),
             "endings": int(fitted.data.terminal.sum()),
-            "differences": [_difference(fitted, policy, logging, bounding) for policy in policies],
+            "differences": [_difference(fitted, policy, logging, bounding, parts) for policy in policies],
+            **parts[logging].entry(),
         },
         **about,
         "run": {"settings": settings.plain(), "versions": versions()},
@@ -71,7 +75,7 @@ def document(
 
 
 def _policy(
-    fitted: Fitted, settings: Settings, target: Target, policy: Assessment, bounding: Bounding
+    fitted: Fitted, settings: Settings, target: Target, policy: Assessment, bounding: Bounding, parts: Parts
 ) -> Entry:
     inference, reported, details = policy.inference, bounding.reported(policy), policy.details or {}
     clip, plain = inference.limits.clip, policy.unadjusted
@@ -98,15 +102,20 @@ def _policy(
         "interval": reported.interval(),
         **details,
         "estimates": estimates | {"unadjusted": {"value": clip(plain.centre), "interval": plain.interval()}},
-        "warnings": warnings_of(fitted, target, settings, policy.tests, model_range, lasting),
+        "warnings": warnings_of(fitted, target, settings, policy.tests, model_range, lasting)
+        + parts.warnings(),
         "notes": notes_of(fitted, target, settings),
         "sensitivity": curves,
         "bounds": bounding.stated(policy),
         "bounds_by_strength": {"strengths": PLOTTED, "low": lows, "high": highs},
+        **parts.entry(),
     }
 
 
-def _difference(fitted: Fitted, first: Assessment, second: Assessment, bounding: Bounding) -> Entry:
+def _difference(
+    fitted: Fitted, first: Assessment, second: Assessment, bounding: Bounding, parts: dict[Assessment, Parts]
+) -> Entry:
+    gains = parts[first] - parts[second]
     reported, modelled = (
         bounding.reported(first) - bounding.reported(second),
         first.inference - second.inference,
@@ -132,6 +141,8 @@ def _difference(fitted: Fitted, first: Assessment, second: Assessment, bounding:
         "bounds": bounding.stated(first, second),
         "reversing_strength": bounding.reversing_strength(first, second),
         "labels_needed": needed,
+        **gains.entry(),
+        "groups_differ": gains.groups_differ(),
     }
 
 

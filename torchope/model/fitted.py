@@ -121,7 +121,7 @@ class Fitted:
     def logger(self, settings: Settings) -> Nuisances:
         """Whose π_b is the logging policy. Over a horizon, it matters at which step that did what."""
         data, features, seed = self.data, self.features, settings.seed
-        if settings.steps and not self.clock and actions_drift(data, features):
+        if settings.steps and not self.clock and self.actions_drift:
             data = clocked(data, Clock(min(settings.steps, data.steps_seen - 1)))
             data = running_on(data) if self.outlasted_by(settings) else data
             features = state_features(data, seed)
@@ -130,6 +130,10 @@ class Fitted:
         # The chances of cells would stand for doses more blurred than the logged ones.
         data = data if data.dose is None else data.without_actions()
         return Nuisances(no_posterior(data, features, seed), data, features, seed)
+
+    @cached_property
+    def actions_drift(self) -> bool:
+        return actions_drift(self.data, self.features)
 
     @cached_property
     def usual_doses(self) -> UsualDoses:

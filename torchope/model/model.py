@@ -26,9 +26,11 @@ from torchope.model.description import describe
 from torchope.model.document import document
 from torchope.model.estimation import answer
 from torchope.model.fitted import Fitted
+from torchope.model.groups import groups_of
 from torchope.model.improving import improve
 from torchope.model.improving.choosing import Limits
 from torchope.model.improving.outcome import Improvement
+from torchope.model.parts import parts_of
 from torchope.model.scale import Scale
 from torchope.model.targets import estimand_of
 from torchope.model.timing import fit_in_time
@@ -72,7 +74,7 @@ class Model:
             policy: A table (a file or a data frame), an array [states, actions], a function from states to
                 probabilities, an `nn.Module`, or a function's address such as "rules.py:firm".
             name: What to call it in the result.
-            **settings: Any of objective, gamma, horizon, prefer, ratio, moment, ratio_steps, weights,
+            **settings: Any of objective, gamma, horizon, prefer, by, ratio, moment, ratio_steps, weights,
                 baselines and strength, in place of those that the model was fitted with. `values` may also be
                 a subclass of `torchope.estimators.ValueLearner`.
         """
@@ -91,7 +93,9 @@ class Model:
         if chosen not in self._logging:
             self._logging[chosen] = assess_logging(fitted, chosen)
         bounding = Bounding.of(fitted, chosen, targets, policies, self._scale)
-        found = document(fitted, chosen, targets, policies, self._logging[chosen], bounding, self._about)
+        logging = self._logging[chosen]
+        parts = parts_of(self._fitted, targets, chosen, self._runtime, [*policies, logging], bounding)
+        found = document(fitted, chosen, targets, policies, logging, bounding, parts, self._about)
         comparison = Comparison._from_dict(found)
         with Board(self._runtime.folder) as board:
             board.summary(chosen.plain(), _final_figures(comparison))
@@ -249,6 +253,7 @@ def load(
 
 
 def _check_objective(logs: Logs, data: Transitions, settings: Settings) -> None:
+    groups_of(logs._rows, data, settings)
     if not settings.steps and settings.objective == "episode" and not data.terminal.any():
         raise TorchopeError(
             "objective=episode needs episodes that end, and no row of these logs is terminal. Mark the "

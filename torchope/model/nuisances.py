@@ -65,6 +65,12 @@ class Nuisances:
     def balancer(self) -> Balancer:
         return Balancer(self.data, self.posterior, self.features)
 
+    def starting(self, data: Transitions) -> "Nuisances":
+        """For the same rows with other weights on the starts."""
+        other = replace(self, data=data)
+        vars(other)["learner"] = self.learner.starting(data)
+        return other
+
     def train_network(self, settings: Settings, runtime: Runtime) -> None:
         """Train the value network under this posterior, if the settings call for it and none has been."""
         forced, cache = settings.values == "neural", self.network

@@ -69,6 +69,7 @@ class Comparison:
             "gamma",
             "horizon",
             "prefer",
+            "by",
             "identification",
             "logging",
             "confounder",
@@ -97,7 +98,7 @@ class Comparison:
         return plain(self._document)
 
     def to_frame(self, table: str = "policies") -> "pd.DataFrame":
-        """A data frame of the "policies" or "differences". An unbounded end is infinite."""
+        """A data frame of the "policies", "differences", "curves" or "groups"."""
         return frame(self._document, table)
 
     def save(self, folder: str | os.PathLike[str]) -> None:

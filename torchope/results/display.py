@@ -3,7 +3,7 @@
 import textwrap
 import unicodedata
 
-from torchope.results import doubts, improvement, wording
+from torchope.results import doubts, improvement, parts, wording
 from torchope.results.document import Document
 
 WIDTH = 100
@@ -21,6 +21,8 @@ def as_text(document: Document) -> str:
         blocks.append(_aligned(ratios))
     if wording.has_bounds(document) and (pairs := wording.reversal_table(document)):
         blocks.append(_aligned(pairs))
+    for table in filter(None, [parts.curve_table(document), *parts.group_tables(document)]):
+        blocks += [_aligned(part) for part in _side_by_side(table)]
     blocks.append(_paragraph(doubts.contenders(document), doubts.reversal(document)))
     if departures := improvement.departure_table(document):
         blocks.append(_aligned(departures))

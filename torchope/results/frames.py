@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from torchope.base.errors import TorchopeError
-from torchope.results import wording
+from torchope.results import parts, wording
 from torchope.results.document import Document
 
 if TYPE_CHECKING:
@@ -17,6 +17,9 @@ _FIGURES = ["estimate", "low", "high"]
 _COLUMNS = {
     "policies": ["policy", *_FIGURES, "standard_error", "ruled_out", "warnings"],
     "differences": ["first", "second", *_FIGURES, "distinguishable", "ratio", "ratio_low", "ratio_high"],
+    # A difference names its second policy in `minus`.
+    "curves": ["policy", "minus", "step", *_FIGURES, "band_low", "band_high"],
+    "groups": ["policy", "minus", "group", *_FIGURES],
 }
 
 
@@ -26,7 +29,9 @@ def frame(document: Document, table: str) -> pd.DataFrame:
 
     if table not in _COLUMNS:
         raise TorchopeError(f"There is no table {table!r}. Choose one of: {', '.join(_COLUMNS)}.")
-    rows = {"policies": _policies, "differences": _differences}[table](document)
+    rows = {"policies": _policies, "differences": _differences, "curves": _curves, "groups": _groups}[table](
+        document
+    )
     return pd.DataFrame(list(rows), columns=_COLUMNS[table])
 
 
@@ -42,6 +47,20 @@ def _differences(document: Document) -> Iterator[Document]:
         if ratio := row.pop("ratio", None):
             row |= {"ratio": ratio["estimate"]} | _ends(ratio["interval"], "ratio_")
         yield row
+
+
+def _curves(document: Document) -> Iterator[Document]:
+    return (point | _ends(point["band"], "band_") for point in _parts(document, "curve"))
+
+
+def _groups(document: Document) -> Iterator[Document]:
+    return (group | {"group": group["name"]} for group in _parts(document, "groups"))
+
+
+def _parts(document: Document, field: str) -> Iterator[Document]:
+    for entry in parts.series(document, field) + parts.gains(document, field):
+        names = {"policy": entry.get("first", entry["name"]), "minus": entry.get("second", "")}
+        yield from (part | names | _ends(part["interval"]) for part in entry[field])
 
 
 def _ends(interval: list[float | None], prefix: str = "") -> Document:

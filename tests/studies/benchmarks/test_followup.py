@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 from torchope.studies import benchmarks
-from torchope.studies.benchmarks import followup
+from torchope.studies.benchmarks import cohorts, followup
 from torchope.studies.benchmarks.trials import Outcome
 from torchope.studies.store import Store
 
 
 @pytest.fixture(autouse=True)
 def small_population(monkeypatch):
-    monkeypatch.setattr(followup, "POPULATION", 100_000)
+    monkeypatch.setattr(cohorts, "POPULATION", 100_000)
 
 
 def test_kaplan_and_meier_find_the_risk_unless_the_sicker_leave():
@@ -35,3 +35,10 @@ def test_the_suite_runs(tmp_path, monkeypatch):
     benchmarks.run(["followup"], tmp_path, 1, ["dropout", "kaplan-meier"], kernel=True)
     *_, warned, gap = json.loads((tmp_path / "followup.json").read_text())["figures"]
     assert warned["value"] == 0 and 0 < gap["value"] < 1 and gap["met"]
+
+
+def test_a_study_over_hospitals_is_near_its_truths():
+    record = followup.study("clusters", 0)
+    assert set(record["parts"]) == {"values", "curves", "ratios"} and len(record["bands"]) == 3
+    for truth, estimate, low, high in (row for rows in record["parts"].values() for row in rows):
+        assert abs(estimate - truth) < 0.75 * (high - low)

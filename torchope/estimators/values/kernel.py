@@ -12,7 +12,7 @@ The combinations of an action's parts lean on one regression that they share, an
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -71,14 +71,18 @@ class KernelValues(ValueLearner):
         # [A, B · width, 1 + C · width]: the reward, then the next features, which are 0 after an ending.
         models, self.shortfall = self._fit(chosen)
         self.model, self.onward = models[..., : 1 + self.one.numel()], models[..., 2 + self.one.numel() :]
-        levels = posterior.at_starts(data) @ self.carried[: posterior.carried_levels] / len(data.starts)
-        pieces = zip(levels.split(PIECE), data.starts.split(PIECE), strict=True)
-        self.start = torch.stack([level.T @ features(part) for level, part in pieces]).sum(0).flatten()
         # Constants go free: the levels of a trait lie as far apart as restarts are rare.
         self.ridge = torch.diag(
             1e-2 * RIDGE * (torch.arange(len(self.start)) % features.width > 0) + 1e-14
         ).to(self.start)
         self._latest: tuple[Tensor, tuple[Tensor, Tensor, Tensor]] | None = None
+
+    @cached_property
+    def start(self) -> Tensor:
+        data, posterior = self.data, self.posterior
+        levels = posterior.at_starts(data) @ self.carried[: posterior.carried_levels] / len(data.starts)
+        pieces = zip(levels.split(PIECE), data.starts.split(PIECE), strict=True)
+        return torch.stack([level.T @ self.features(part) for level, part in pieces]).sum(0).flatten()
 
     def solve(self, target: Tensor, objective: Objective) -> Values:
         one, (gram, reward, onward) = self.one.flatten(), self.equations(target)

@@ -8,6 +8,7 @@ A horizon takes one such step for each of its steps. The other objectives repeat
 
 import math
 from collections.abc import Callable, Iterable, Mapping
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -69,6 +70,13 @@ class ValueLearner:
     def start(self) -> Tensor:
         """The mean over the starts, as a linear function of V in the form that `earlier` gives."""
         return self.posterior.start_shares(self.data)
+
+    def starting(self, data: Transitions) -> "ValueLearner":
+        """For the same rows with other weights on the starts. Nothing is fitted again."""
+        other = copy(self)
+        other.data = data
+        vars(other).pop("start", None)
+        return other
 
     def solve(self, target: Tensor, objective: Objective) -> Values:
         later, value = torch.zeros_like(self.start), 0.0

@@ -7,7 +7,6 @@ The counts know no target, so many policies share them.
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -92,7 +91,7 @@ class TableValues(ValueLearner):
         errors = self._cell_errors(whole, whole - acting, onward)
         return replace(first, visits=whole.sum((1, 2)) / whole.sum(), errors=errors)
 
-    @cached_property
+    @property
     def _restart(self) -> Tensor:
         """Where flow that no row accounts for rejoins each level, [m, M]."""
         return (self.start + 1e-12) / (self.start + 1e-12).sum(0) if self.levels > 1 else self.start

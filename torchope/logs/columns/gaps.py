@@ -31,7 +31,7 @@ def fill_gaps(
         if then:
             then[place] = np.where(given, np.where(lacking_after, now[place], after), np.nan)
         if lacking.any() or lacking_after.any():
-            columns.append(Column(f"{column.name} missing", (0, 1), added=True))
+            columns.append(column.gaps)
             now.append(lacking.astype(np.float64))
             then += [np.where(given, lacking_after, np.nan)] if then else []
             share = f"{lacking.sum():,} ({lacking.mean():.1%})"

@@ -5,7 +5,7 @@ from pathlib import Path
 import jinja2
 
 from torchope.base.naming import with_python_note
-from torchope.results import doubts, improvement, wording
+from torchope.results import doubts, improvement, parts, wording
 from torchope.results.document import Document
 from torchope.results.report import plots, prose
 
@@ -16,7 +16,9 @@ _TEMPLATES = jinja2.Environment(
     lstrip_blocks=True,
 )
 _TEMPLATES.filters.update(percent=wording.percent, brief=prose.brief, in_python=with_python_note)
-_TEMPLATES.globals.update(wording=wording, doubts=doubts, improvement=improvement, plots=plots, prose=prose)
+_TEMPLATES.globals.update(
+    wording=wording, doubts=doubts, improvement=improvement, parts=parts, plots=plots, prose=prose
+)
 
 
 def render(document: Document, template: str = "report.html") -> str:

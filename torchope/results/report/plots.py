@@ -1,13 +1,13 @@
 """Where each mark goes, in percent of its plot, so that text keeps its size on a phone."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 from torchope.results import wording
 from torchope.results.document import Document
 
-MOST_ACTIONS = 12
+MOST_ACTIONS, MOST_POINTS = 12, 200
 
 
 @dataclass(frozen=True)
@@ -100,6 +100,7 @@ class Bands:
     up: Axis
     outlines: list[str]  # the corners of each policy's band
     marks: list[float]  # places across that get a line
+    lines: Sequence[str] = ()  # the points of a line within each band
 
 
 def error_bands(policies: list[Document]) -> Bands:
@@ -118,6 +119,22 @@ def strength_bands(policies: list[Document], pairs: list[Document]) -> Bands:
     least = min((pair["reversing_strength"] or math.inf for pair in pairs), default=math.inf)
     marks = [across.at(math.log(least))] if 1 < least <= strengths[-1] else []
     return _bands(curves, [[across.at(math.log(own)) for own in strengths]] * len(curves), ticks, marks)
+
+
+def curve_bands(entries: list[Document]) -> Bands:
+    """Each curve starts from nothing at step 0."""
+    steps, origin = len(entries[0]["curve"]), {"step": 0, "estimate": 0.0, "band": [0.0, 0.0]}
+    curves = [[origin, *entry["curve"][:: -(steps // MOST_POINTS + 1)][::-1]] for entry in entries]
+    across = Axis(0, steps)
+    places = [across.at(point["step"]) for point in curves[0]]
+    ends = [
+        {"low": [point["band"][0] for point in curve], "high": [point["band"][1] for point in curve]}
+        for curve in curves
+    ]
+    bands = _bands(ends, [places] * len(curves), [tick for tick in across.ticks if "." not in tick[1]], [])
+    heights = [[100 - bands.up.at(point["estimate"]) for point in curve] for curve in curves]
+    lines = [" ".join(f"{x:g},{y:g}" for x, y in zip(places, line, strict=True)) for line in heights]
+    return replace(bands, lines=lines)
 
 
 def _bands(

@@ -1,81 +1,41 @@
 """Cohorts that lose people on the way, and logs in which one trajectory is far longer than the rest."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from functools import cache
+from dataclasses import asdict
 from statistics import fmean
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 from torchope import Logs, fit
+from torchope.base.settings import LINKS
 from torchope.logs.storage import to_frame
+from torchope.studies.benchmarks.cohorts import VISITS, Cohort, true_risk, true_risks
 from torchope.studies.benchmarks.figures import Figure, at_most, noted, often, quotient, root_mean_square
 from torchope.studies.benchmarks.trials import Outcome
 from torchope.studies.store import Job, Record, Store
 from torchope.worlds import make
 
-SEEDS, VISITS, POPULATION = 100, 5, 2_000_000
-
-
-@dataclass(frozen=True)
-class Cohort:
-    """Treatment lowers the risk of an event. The frail are likelier to get it, if it is `confounded`."""
-
-    people: int = 3_000
-    confounded: bool = False
-    measured: bool = False  # the severity is a measurement, and not one of three grades
-    selective: bool = True  # the sicker leave sooner. About a fifth leave at each visit
-
-    def visits(self, random: np.random.Generator, people: int, always: int | None = None) -> pd.DataFrame:
-        """With no one lost, under the logging policy or with one action `always`."""
-        person, severity, visits = np.arange(people), random.integers(-1, 2, people).astype(float), []
-        for step in range(VISITS):
-            size = len(person)
-            frail = self.confounded * random.choice([-1, 1], size)
-            action = random.random(size) < (expit(0.5 * severity + frail) if always is None else always)
-            event = random.random(size) < expit(-2.4 + 0.7 * severity + 0.8 * frail - 0.8 * action)
-            proxies = {f"proxy_{name}": 1 * (random.random(size) < expit(2 * frail)) for name in "ab"}
-            columns = {"trajectory": person, "step": step, "state": severity, "action": 1 * action}
-            visits.append(
-                pd.DataFrame(columns | {"reward": 1 * event} | (proxies if self.confounded else {}))
-            )
-            severity = 0.6 * severity + 0.3 * frail + 0.4 * (0.5 - action) + 0.7 * random.normal(size=size)
-            severity = severity if self.measured else severity.round().clip(-1, 1)
-            person, severity = person[~event], severity[~event]
-        return pd.concat(visits).sort_values(["trajectory", "step"], ignore_index=True)
-
-    def logs(self, seed: int) -> Logs:
-        """Half of those who leave do so before the visit's outcome is seen, and half after."""
-        random = np.random.default_rng(seed)
-        table = self.visits(random, self.people)
-        draw = random.random(len(table)) / expit(-1.4 + 0.8 * self.selective * table["state"])
-        table = table.assign(censored=draw < 0.5, leaves=draw < 1)
-        table = table[table.groupby("trajectory")["leaves"].cumsum() == table["leaves"]].drop(
-            columns="leaves"
-        )
-        table = table.assign(reward=table["reward"].mask(table["censored"]))
-        return Logs.read(table, columns={"terminal": "reward", "censored": "censored"})
-
-
-@cache
-def true_risk(cohort: Cohort, action: int) -> float:
-    return cohort.visits(np.random.default_rng(0), POPULATION, action)["reward"].sum() / POPULATION
-
-
+SEEDS = 100
 COHORTS = {
     "dropout": Cohort(),
     "dropout-measured": Cohort(measured=True),
     "dropout-confounded": Cohort(confounded=True),
     "dropout-measured-confounded": Cohort(confounded=True, measured=True),
 }
-CASES = (*COHORTS, "kaplan-meier", "one-long")
+# For all that a study reports. The latent model's form is given, as the search for it has its own suite.
+STUDIES = {"curves": Cohort(confounded=True, sexes=True), "clusters": Cohort(hospitals=20)}
+FORM = {"kind": "discrete", "levels": 2} | dict.fromkeys(LINKS, False)
+CASES = (*COHORTS, *STUDIES, "kaplan-meier", "one-long")
 
 
 def measure(store: Store, seeds: int | None, cases: Sequence[str] = (), kernel: bool = False) -> list[Figure]:
     figures, ratio = [], "kernel" if kernel else "game"
     for case in (name for name in CASES if name in cases or not cases):
+        if case in STUDIES:
+            jobs = [Job(f"followup/{case}/{seed}", study, (case, seed)) for seed in range(seeds or SEEDS)]
+            figures += _study_figures(case, store.pooled(jobs))
+            continue
         jobs = [
             Job(f"followup/{case}/{ratio}-{seed}", trial, (case, seed, ratio))
             for seed in range(seeds or SEEDS)
@@ -121,6 +81,55 @@ def trial(case: str, seed: int, ratio: str) -> Record:
             str(action), true_risk(cohort, action), {"headline": result.estimate}, *result.interval, codes
         )
     )
+
+
+def study(case: str, seed: int) -> Record:
+    """For each kind of figure, a truth, an estimate and an interval of each that the result holds."""
+    cohort = STUDIES[case]
+    model = fit(cohort.logs(seed), seed=seed, **(FORM if cohort.confounded else {"latent": "none"}))
+    policies = [lambda states, action=action: np.full(len(states), action) for action in (1, 0)]
+    by = "woman" if cohort.sexes else None
+    found = model.compare(policies, objective="horizon", horizon=VISITS, by=by).to_dict()
+    entries, treated, untreated = (
+        [*found["policies"], found["differences"][0]],
+        *(true_risks(cohort, action) for action in (1, 0)),
+    )
+    parts: dict[str, list] = {"values": [], "curves": [], "groups": []}
+    bands = []
+    for entry, truth in zip(entries, (treated, untreated, treated - untreated), strict=True):
+        points = list(zip(truth.mean(0), entry["curve"], strict=True))
+        parts["values"].append((truth[:, -1].mean(), entry))
+        parts["curves"] += points
+        parts["groups"] += zip(truth[:, -1], entry["groups"] or (), strict=False)
+        bands.append(all(point["band"][0] <= risk <= point["band"][1] for risk, point in points))
+    parts["ratios"] = [(treated[:, -1].mean() / untreated[:, -1].mean(), entries[2]["ratio"])]
+    return {
+        "parts": {
+            kind: [[float(truth), part["estimate"], *part["interval"]] for truth, part in pairs]
+            for kind, pairs in parts.items()
+            if pairs
+        },
+        "bands": [bool(held) for held in bands],
+        "warned": any(policy["warnings"] for policy in found["policies"]),
+    }
+
+
+def _study_figures(case: str, records: list[Record]) -> list[Figure]:
+    figures = []
+    for kind in records[0]["parts"]:
+        truth, estimate, low, high = np.array([record["parts"][kind] for record in records], dtype=float).T
+        covered, rmse = (low <= truth) & (truth <= high), np.sqrt(np.square(estimate - truth).mean(1))
+        excess = float(((high - low).mean(1) / (3.92 * rmse)).mean())
+        figures += [
+            often(f"{case}: {kind} covered", int(covered.sum()), covered.size, 0.93),
+            at_most(f"{case}: {kind}, width / (3.92 × RMSE)", excess, 1.3),
+        ]
+    bands = [held for record in records for held in record["bands"]]
+    return [
+        *figures,
+        often(f"{case}: bands that hold their whole curve", sum(bands), len(bands), 0.92),
+        noted(f"{case}: runs with a warning", sum(record["warned"] for record in records)),
+    ]
 
 
 def kaplan_meier(logs: Logs) -> float:
