@@ -16,5 +16,6 @@ columns:  # The columns in each role, where their names do not say
   weight: null  # How many trajectories each one stands for; used only if named here
   propensity: null  # The logged chance of the action taken; used only if named here
   cluster: null  # Trajectories with the same value are one draw; used only if named here
+  stop: null  # When the row stops, so that horizons and discounts count time; used only if named here
 categories: null  # Columns to read as categories
 measurements: null  # Columns to read as measurements

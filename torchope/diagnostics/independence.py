@@ -77,8 +77,15 @@ class Conditioning:
         after = state_terms(replace(data, state=data.next_state), self.features)[:, :MOVES]
         paid = torch.stack([data.terminal.double(), standardised(data.reward).clamp(-5, 5)], 1)
         endings, rewards = self.residuals(standardised(paid)).split(1, 2)
-        moves = self.residuals(standardised(after.double()), data.moved)
-        return {"endings": endings, "rewards": rewards, "moves": moves}
+        found, moved = {"endings": endings, "rewards": rewards}, data.moved
+        if data.evidence.midway is not None and data.evidence.cut is not None:
+            # Trajectories are lost only where a row stops, so whether it does is tested apart from where to.
+            midway = data.evidence.midway[data.row]
+            found["lengths"] = self.residuals(
+                standardised(midway[:, None].double()), ~data.evidence.cut[data.row]
+            )
+            moved = moved & ~midway
+        return found | {"moves": self.residuals(standardised(after.double()), moved)}
 
     def residuals(self, values: Tensor, shown: Tensor | None = None) -> Tensor:
         """[K, n, J]: `values` less their prediction at each level, times the root of the belief in it."""

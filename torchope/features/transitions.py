@@ -43,6 +43,8 @@ class Evidence:
     posterior_levels: tuple[str, ...] = ()
     follows: Tensor | None = None  # [rows] bool: the row before is the step just before
     propensity: Tensor | None = None  # [rows]: the logged chance of the action taken
+    midway: Tensor | None = None  # [rows] bool, and the next too, as in `Periods`
+    cut: Tensor | None = None
 
     def before_outcome(self) -> Iterator[tuple[Tensor, int]]:
         """The columns that no outcome has swayed, each with its number of categories.
@@ -210,7 +212,7 @@ class Transitions:
 
 def transitions_of(logs: Logs, device: torch.device | str = "cpu", _complete: bool = False) -> Transitions:
     """With `_complete`, only the rows that end or show their next state, as formats 1 and 2 were fitted."""
-    rows = logs._rows
+    rows, periods = logs._steps, logs._periods
     arrived, seen = rows.next_state >= 0, rows.seen
     usable = arrived | rows.terminal | (not _complete)
     if seen.sum() < MIN_ROWS:
@@ -244,6 +246,8 @@ def transitions_of(logs: Logs, device: torch.device | str = "cpu", _complete: bo
         posterior_levels=rows.posterior_levels,
         follows=tensor(rows.follows),
         propensity=None if propensity is None else tensor(propensity),
+        midway=tensor(periods.midway) if periods else None,
+        cut=tensor(periods.cut) if periods else None,
     )
     everything = Transitions(
         states=tensor(rows.states),
@@ -288,7 +292,16 @@ def followed_up(data: Transitions, seen: Tensor) -> Transitions:
             Covariate(*column, data.state) for column in zip(data.states.T, data.state_sizes, strict=True)
         ]
     covariates += [Covariate(*column, data.row) for column in data.evidence.before_outcome()]
-    outcome, unseen = censoring_weights(seen, data.weight, cell, covariates)
-    going = data.weight * outcome * ~data.terminal
-    move, unmoved = censoring_weights(data.moved, going, cell, [*covariates, Covariate(data.reward)])
-    return replace(data, follow_up=FollowUp(outcome, move + data.terminal, unseen | unmoved))
+    uncut, stranded, phase = seen.new_ones(1), seen.new_zeros(1), cell
+    if data.evidence.midway is not None and data.evidence.cut is not None:
+        # The logs may close in any period of a row. Any other loss comes at a row's stop.
+        uncut, stranded = censoring_weights(
+            ~data.evidence.cut[data.row], data.weight * ~data.terminal, cell, []
+        )
+        phase = group(cell, data.evidence.midway[data.row])[0]
+    outcome, unseen = censoring_weights(seen, data.weight, phase, covariates)
+    going = data.weight * outcome * ~data.terminal * uncut
+    move, unmoved = censoring_weights(data.moved, going, phase, [*covariates, Covariate(data.reward)])
+    return replace(
+        data, follow_up=FollowUp(outcome, move * uncut + data.terminal, unseen | unmoved | stranded)
+    )

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 from torchope.base.errors import TorchopeError
 from torchope.base.naming import with_python_note
+from torchope.logs.periods import Periods, periods_of
 from torchope.logs.rows import Doubt, Rows
 from torchope.logs.summary import describe
 
@@ -23,6 +25,15 @@ class Logs:
         if not isinstance(_rows, Rows):
             raise TorchopeError("Logs are not made directly. Use Logs.read(source).")
         self._rows, self._notes, self._source, self._doubts = _rows, _notes, _source, _doubts
+
+    @cached_property
+    def _periods(self) -> Periods | None:
+        return periods_of(self._rows)
+
+    @property
+    def _steps(self) -> Rows:
+        """One row for each step of the objective."""
+        return self._periods.rows if self._periods else self._rows
 
     def __len__(self) -> int:
         return len(self._rows.state)

@@ -16,6 +16,7 @@ from torchope.logs.columns.encoding import MEASUREMENT
 from torchope.logs.columns.endings import doubt_unexplained, read_marks, settle
 from torchope.logs.columns.evidence import read_labels, read_posterior, read_proxies
 from torchope.logs.columns.extras import read_extras
+from torchope.logs.columns.lengths import at_the_close, read_lengths
 from torchope.logs.columns.ordering import order_rows, read_clusters
 from torchope.logs.columns.overruns import without_overruns
 from torchope.logs.columns.rewards import complete_rewards
@@ -114,6 +115,16 @@ def _rows(steps: Steps, mapped: Roles, chosen: dict[str, str], ignored: list[str
         propensity = read_propensities(table, name, bool(grid))[order.index]
         chance = propensity * doses.volumes(grid)[action] if grid else propensity
         check_propensities(table, name, chance, action, column, weight)
+    length, cut = None, None
+    if roles["stop"]:
+        if grid or propensity is not None:
+            raise TorchopeError(
+                "env.columns.stop takes actions that are categories, and no propensities. Band the doses, or "
+                "leave out env.columns.propensity."
+            )
+        length = read_lengths(table, roles, order.index)
+        closing = steps.marks.timeout | at_the_close(order.step + length, order.step, order.trajectory)
+        cut = closing & (states.next_state < 0) & ~terminal & ~censored
     return Rows(
         states=states.points,
         state_columns=states.columns,
@@ -136,6 +147,8 @@ def _rows(steps: Steps, mapped: Roles, chosen: dict[str, str], ignored: list[str
         propensity=propensity,
         censored=censored if censored.any() else None,
         cluster=read_clusters(table, roles["cluster"], order),
+        length=length,
+        cut=cut,
     )
 
 

@@ -24,6 +24,7 @@ ROLES = (
     "weight",
     "propensity",
     "cluster",
+    "stop",
 )
 
 
@@ -85,6 +86,12 @@ class Rows:
     # [n] bool, if any: the row's outcome was not seen. Its reward is then 0, with no ending or next state.
     censored: np.ndarray | None = None
     cluster: np.ndarray | None = None  # [n] int64, counting up from 0: trajectories that are one draw
+    length: np.ndarray | None = (
+        None  # [n] int64, if the logs say when each row stops. `step` then counts time
+    )
+    cut: np.ndarray | None = (
+        None  # [n] bool, with `length`: the recording stopped, and the row perhaps did not
+    )
 
     @property
     def actions(self) -> tuple[int | float | str, ...]:

@@ -62,6 +62,8 @@ def to_frame(logs: Logs) -> pd.DataFrame:
     if rows.posterior is not None:
         for level, values in zip(rows.posterior_levels, rows.posterior.T, strict=True):
             table[f"posterior_{level}"] = values
+    if rows.length is not None:
+        table["stop"] = rows.steps() + rows.length
     optional = {"weight": rows.weight, "propensity": rows.propensity, "cluster": rows.cluster}
     return pd.DataFrame(table | {name: values for name, values in optional.items() if values is not None})
 

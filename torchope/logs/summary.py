@@ -27,6 +27,8 @@ def describe(rows: Rows, notes: tuple[str, ...], source: str) -> str:
     for role, values in (("weight", rows.weight), ("propensity", rows.propensity)):
         if values is not None:
             entries.append((role, _span(values)))
+    if rows.length is not None:
+        entries.append(("length", f"{_span(rows.length)} units of time, {rows.length.sum():,} in all"))
     if rows.cluster is not None:
         sizes = np.bincount(rows.cluster)
         entries.append(("cluster", f"{len(sizes):,} of {sizes.min():,} to {counted(sizes.max(), 'row')}"))

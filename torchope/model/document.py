@@ -32,7 +32,7 @@ def document(
     about: Entry,
 ) -> Entry:
     """`about` is `describe(fitted)`."""
-    rows, scale, pairs = fitted.logs._rows, bounding.scale, list(combinations(range(len(policies)), 2))
+    rows, scale, pairs = fitted.logs._steps, bounding.scale, list(combinations(range(len(policies)), 2))
     answers = [bounding.reported(policy) for policy in policies]
     gaps = {(first, second): answers[first] - answers[second] for first, second in pairs}
     out = ruled_out(len(policies), gaps, settings.sign)

@@ -32,7 +32,7 @@ from torchope.model.improving.choosing import Limits
 from torchope.model.improving.outcome import Improvement
 from torchope.model.parts import parts_of
 from torchope.model.scale import Scale
-from torchope.model.targets import estimand_of
+from torchope.model.targets import estimand_of, over_periods
 from torchope.model.timing import fit_in_time
 from torchope.policies import Target, resolve
 from torchope.results import Comparison, Result
@@ -89,6 +89,7 @@ class Model:
     @usual_torch()
     def _compare(self, chosen: Settings, targets: list[Target]) -> Comparison:
         fitted = self._fitted.reaching(chosen)
+        targets = [over_periods(target, self._logs._periods) for target in targets]
         policies = assess(fitted, targets, chosen, self._runtime, self._grid)
         if chosen not in self._logging:
             self._logging[chosen] = assess_logging(fitted, chosen)
@@ -158,7 +159,8 @@ class Model:
     def _score(self, policy: Any, settings: dict[str, Any]) -> DoublyRobust:
         (target,), chosen = self._targets([policy]), self._changed(settings)
         fitted = self._fitted.reaching(chosen)
-        return answer(fitted, estimand_of(fitted, target, chosen), chosen, self._runtime, target.name).score
+        estimand = estimand_of(fitted, over_periods(target, self._logs._periods), chosen)
+        return answer(fitted, estimand, chosen, self._runtime, target.name).score
 
     @cached_property
     def _about(self) -> dict[str, Any]:
@@ -254,6 +256,12 @@ def load(
 
 def _check_objective(logs: Logs, data: Transitions, settings: Settings) -> None:
     groups_of(logs._rows, data, settings)
+    if logs._periods and (settings.latent != "none" or settings.strength):
+        raise TorchopeError(
+            "Neither the latent model nor the bounds allow for a confounder that sways how long a row lasts, "
+            "so env.columns.stop needs latent=none and no sensitivity.strength. For either, give one row a "
+            "period."
+        )
     if not settings.steps and settings.objective == "episode" and not data.terminal.any():
         raise TorchopeError(
             "objective=episode needs episodes that end, and no row of these logs is terminal. Mark the "

@@ -20,6 +20,7 @@ class Scale:
         persistence = fitted.persistence
         lasting = (
             fitted.posterior.carried_levels > 1
+            or fitted.logs._periods is not None  # whatever swayed a row's action lasts through its periods
             or (persistence is not None and persistence.found)
             or actions_recur(fitted.data, fitted.naive.posterior.behaviour[:, 0])
         )

@@ -1,5 +1,7 @@
 """A target policy laid over the model's states, as an estimand."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,8 +11,10 @@ from torchope.base.settings import Settings
 from torchope.diagnostics.steps import is_course
 from torchope.estimators.estimands import Estimand, Horizon, LongRun, Schedule
 from torchope.estimators.objective import Objective
+from torchope.logs.periods import Periods
 from torchope.model.fitted import Fitted
 from torchope.policies import Target
+from torchope.policies.target import Stepping
 
 FAR = 10_000  # steps, over which a policy must stay the same for an objective with no end
 
@@ -44,6 +48,26 @@ def estimand_of(fitted: Fitted, target: Target, settings: Settings, ignoring: bo
             )
         latest[0] = _along_the_course(fitted, target, ignoring)
     return estimand_for(lambda _: latest[0], settings)
+
+
+def over_periods(target: Target, periods: Periods | None) -> Target:
+    """Asked once a logged row, and keeping to its answer until the row stops."""
+    if periods is None:
+        return target
+
+    def held(asked: Target, states: np.ndarray) -> Target:
+        action = periods.in_force[states]
+        kept = np.eye(asked.probabilities.shape[2])[action, None]
+        probabilities = np.where(action[:, None, None] < 0, asked.probabilities, kept)
+        unlogged = None if asked.unlogged is None else asked.unlogged * (action < 0)
+        return replace(asked, probabilities=probabilities, unlogged=unlogged)
+
+    def at(step: int, states: np.ndarray) -> Target:
+        return held(target.at(step, periods.logged_state[states]), states)
+
+    first = replace(target, stepping=None).at(0, periods.logged_state)
+    stepping = target.stepping and Stepping(target.stepping.varies, at)
+    return replace(held(first, np.arange(len(periods.in_force))), stepping=stepping)
 
 
 def never_logged(fitted: Fitted, target: Target, settings: Settings) -> Tensor | None:

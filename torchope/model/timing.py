@@ -15,7 +15,7 @@ from torchope.model.fitted import Fitted
 from torchope.results.wording import listed
 from torchope.worlds import Oracle
 
-_NAMES = {"endings": "endings", "rewards": "rewards", "moves": "next states"}
+_NAMES = {"endings": "endings", "rewards": "rewards", "moves": "next states", "lengths": "rows' lengths"}
 
 
 def fit_in_time(
@@ -71,6 +71,11 @@ def step_warnings(fitted: Fitted, settings: Settings) -> Iterator[tuple[str, str
 
 def step_notes(fitted: Fitted, settings: Settings) -> Iterator[tuple[str, str]]:
     data = fitted.data
+    if fitted.logs._periods:
+        yield (
+            "step",
+            "A step is one unit of time. The policy is asked once a row, and the reward falls at its stop.",
+        )
     if fitted.clock:
         yield "step", _clock_message(data, fitted.clock)
     if left := int((~data.seen | (data.lost & (data.step + 1 < data.steps_seen))).sum()):

@@ -10,6 +10,7 @@ from torchope.base.errors import TorchopeError
 from torchope.logs.columns.cells import parse, require
 from torchope.logs.columns.clock import DAY, Clock, clocks
 from torchope.logs.columns.encoding import categorise
+from torchope.logs.columns.lengths import times
 from torchope.logs.columns.roles import Roles
 from torchope.logs.columns.spacing import advances, planned_visits
 from torchope.logs.limits import FEWEST_CLUSTERS
@@ -174,7 +175,15 @@ def _arrange(
     within = same & ~cut[:-1]
     trajectory, advance = np.append(0, np.cumsum(~within)), np.ones(len(ids), dtype=np.int64)
     step, stride = None, np.ones(len(ids))
-    if clock is not None:
+    if roles["stop"]:
+        step, stop = (time[index] for time in times(table, roles))
+        advance[1:] = 1 + step[1:] - stop[:-1]
+        if (overlaps := np.append(False, within) & (advance < 1)).any():
+            cure = "The row before it in its trajectory has not stopped by then. Rows must not overlap."
+            raise table.fault(
+                np.isin(np.arange(len(table)), np.arange(len(table))[index][overlaps]), roles["step"][0], cure
+            )
+    elif clock is not None:
         stride[1:] = np.diff(ticks := clock.ticks[index])
         if (repeated := same & (stride[1:] == 0)).any():
             raise _repeated(

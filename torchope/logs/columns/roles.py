@@ -17,7 +17,7 @@ SINGLE = tuple(role for role in ROLES if role not in PLURAL)
 # One thing each, which several columns may spell.
 COMPOUND = ("trajectory", "action", "terminal", "censored", "cluster")
 # A patient's weight is no sampling weight, so these are used only if they are mapped.
-ON_REQUEST = ("censored", "weight", "propensity", "cluster")
+ON_REQUEST = ("censored", "weight", "propensity", "cluster", "stop")
 # These may name the reward's column: an event ends the trajectory, and an empty cell was not seen.
 OF_REWARD = ("terminal", "censored")
 REQUIRED = ("state", "action", "reward")

@@ -24,8 +24,13 @@ _ONE_STEP = "If each row is one step however long, keep the rows in order and ad
 
 def doubt_visits(steps: Steps, rows: Rows, mapped: Roles, ignored: list[str]) -> None:
     """Each of these causes also shows the signs of the next, so only the first is named."""
-    if mapped.get("step") != [] and (
-        cause := _spells(steps, ignored) or _by_need(steps, rows) or _missed(steps)
+    if rows.length is not None:
+        if cause := _missed(steps, rows.length):
+            steps.table.doubt(
+                f"{cause} If a stop is the last day that its row covers, add 1 to each.", "follow_up"
+            )
+    elif mapped.get("step") != [] and (
+        cause := _spells(steps, ignored) or _by_need(steps, rows) or _missed(steps, np.ones_like(rows.state))
     ):
         steps.table.doubt(f"{cause} {_ONE_STEP}", "follow_up")
 
@@ -53,7 +58,8 @@ def _spells(steps: Steps, ignored: list[str]) -> str | None:
             if lengths.any() and odd.mean() > NOTABLE:
                 return (
                     f"Rows run from {shown(start)} to {shown(stop)} and are of unequal length, but their "
-                    "length was not used. To count time, split them into one row for each period."
+                    f"length was not used. To count time, {'add 1 to each stop and ' * int(lag)}use "
+                    f"env.columns.step={shown(start)} env.columns.stop={shown(stop)}."
                 )
     return None
 
@@ -70,14 +76,15 @@ def _by_need(steps: Steps, rows: Rows) -> str | None:
         return None
     return (
         f"The time to the next row in {shown(steps.roles['step'][0])} goes with {shown(name)}: visits were "
-        "spaced by need, or missed for a reason. To count time, give one row for each period."
+        "spaced by need, or missed for a reason. To count time, give each row's stop in a column for "
+        "env.columns.stop."
     )
 
 
-def _missed(steps: Steps) -> str | None:
+def _missed(steps: Steps, length: np.ndarray) -> str | None:
     order = steps.order
-    missed = int((np.diff(order.step) - 1)[~order.last[:-1]].sum())
-    if (share := missed / (missed + len(order.step))) <= NOTABLE:
+    missed = int((np.diff(order.step) - length[:-1])[~order.last[:-1]].sum())
+    if (share := missed / (missed + length.sum())) <= NOTABLE:
         return None
     return (
         f"The gaps in the steps come to {counted(missed, 'missed visit')} ({share:.0%} of all), whose "
