@@ -168,3 +168,18 @@ def test_a_wrong_by_is_refused_before_any_fit(clinic):
     many = frame.drop(columns="next_state").assign(state=frame.trajectory)
     with pytest.raises(torchope.TorchopeError, match=r"40 categories.*env.measurements=state"):
         torchope.fit(many, by="state")
+
+
+def test_weighting_balances_the_proxies_only_if_it_allows_for_the_confounder(clinic, tmp_path):
+    frame = clinic.frame(400)
+    allowed, ignored = (
+        model.compare([clinic.policy]) for model in (clinic.shown(frame), clinic.fit(frame, latent="none"))
+    )
+    gaps, left = ({row["name"]: row for row in found.to_dict()["balance"]} for found in (allowed, ignored))
+    means = frame.groupby("action").proxy_a.mean()
+    assert gaps["proxy_a"]["before"] == pytest.approx(np.ptp(means) / frame.proxy_a.std())
+    assert gaps["the confounder"]["before"] == pytest.approx(1.2, abs=0.05)
+    assert max(row["after"] for row in gaps.values()) < 0.05
+    assert left["proxy_a"]["after"] > 0.8 and "the confounder" not in left
+    allowed.save(tmp_path)
+    assert (tmp_path / "report.html").read_text(encoding="utf-8").count("before weighting") == 4

@@ -10,6 +10,7 @@ from torchope.features.grouping import total
 from torchope.latent.columns.plan import Plan
 from torchope.latent.search.words import found as in_words
 from torchope.model.assessment import Entry
+from torchope.model.balance import balance
 from torchope.model.fitted import Fitted
 
 
@@ -17,6 +18,7 @@ def describe(fitted: Fitted) -> Entry:
     logs, data = fitted.logs, fitted.data
     return {
         "confounder": _confounder(fitted) if len(fitted.posterior.prior) > 1 else None,
+        "balance": balance(fitted),
         "logs": {
             "source": logs._source,
             "rows": len(logs),

@@ -70,6 +70,12 @@ def estimates_axis(document: Document) -> Axis:
     return Axis.around([*main, *(end for end in every if end is not None and core.low <= end <= core.high)])
 
 
+def balance_axis(document: Document) -> Axis:
+    return Axis.around(
+        [0, 0.2, *(column[when] for column in document["balance"] for when in ("before", "after"))], 0.02
+    )
+
+
 def histogram(edges: list[float], counts: list[float]) -> tuple[Axis, list[dict[str, float]]]:
     """Heights are logarithmic, because the few rows in the tail are the ones that matter."""
     axis, tallest, bars = Axis.around(edges, margin=0.02), math.log1p(max(counts, default=0)), []
