@@ -32,8 +32,8 @@ class Group(Fitted):
     def of(cls, fitted: Fitted, members: np.ndarray) -> "Group":
         weight = fitted.data.start_weight * torch.as_tensor(members, device=fitted.data.row.device)
         shared = {part.name: getattr(fitted, part.name) for part in fields(fitted)}
-        data = replace(fitted.data, start_weight=weight / weight.mean())
-        return cls(**shared | {"data": data}, everyone=fitted)
+        shared["data"] = replace(fitted.data, start_weight=weight / weight.mean())
+        return cls(**shared, everyone=fitted)
 
     @cached_property
     def nuisances(self) -> Nuisances:
@@ -103,7 +103,7 @@ def groups_of(rows: Rows, data: Transitions, settings: Settings) -> dict[str, np
 
 def _quartiles(values: np.ndarray, missing: np.ndarray) -> dict[str, np.ndarray]:
     known = values[~missing]
-    cuts = np.unique(np.quantile(known, [0.25, 0.5, 0.75], method="lower")) if len(known) else []
+    cuts = np.unique(np.quantile(known, [0.25, 0.5, 0.75], method="lower")) if len(known) else known
     digits = next(count for count in range(4, 18) if len({f"{cut:.{count}g}" for cut in cuts}) == len(cuts))
     groups = {}
     for low, high in pairwise([-np.inf, *cuts, np.inf]):

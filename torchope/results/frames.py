@@ -43,8 +43,9 @@ def _policies(document: Document) -> Iterator[Document]:
 
 def _differences(document: Document) -> Iterator[Document]:
     for pair in wording.differences(document):
-        row = pair | _ends(pair["interval"]) | {"distinguishable": wording.distinguishable(pair)}
-        if ratio := row.pop("ratio", None):
+        row: Document = pair | _ends(pair["interval"]) | {"distinguishable": wording.distinguishable(pair)}
+        row["ratio"] = math.nan
+        if ratio := pair.get("ratio"):
             row |= {"ratio": ratio["estimate"]} | _ends(ratio["interval"], "ratio_")
         yield row
 

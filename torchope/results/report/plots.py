@@ -129,7 +129,8 @@ def strength_bands(policies: list[Document], pairs: list[Document]) -> Bands:
 
 def curve_bands(entries: list[Document]) -> Bands:
     """Each curve starts from nothing at step 0."""
-    steps, origin = len(entries[0]["curve"]), {"step": 0, "estimate": 0.0, "band": [0.0, 0.0]}
+    steps = len(entries[0]["curve"])
+    origin: Document = {"step": 0, "estimate": 0.0, "band": [0.0, 0.0]}
     curves = [[origin, *entry["curve"][:: -(steps // MOST_POINTS + 1)][::-1]] for entry in entries]
     across = Axis(0, steps)
     places = [across.at(point["step"]) for point in curves[0]]
