@@ -30,6 +30,8 @@ class Check:
 
 def overlap_checks(overlap: Overlap) -> list[Check]:
     cure = "Evaluate a policy closer to the logging one, or log more of this one's choices."
+    if 2 * overlap.stranded_share > max(overlap.unlogged_share, MOST_UNLOGGED):
+        cure = "Most are steps after which every trajectory is lost from sight. Follow some of those further."
     rows, share, largest = overlap.effective_sample_size, overlap.unlogged_share, overlap.largest_weight_share
     return [
         *_ending_checks(overlap.effective_endings),

@@ -30,6 +30,7 @@ class Overlap:
     least_sample_size: float
     largest_weight_share: float
     unlogged_share: float  # of the target's steps, at states or with actions that the logs never show
+    stranded_share: float  # the part of that after which the logs always lose sight of the trajectory
     effective_endings: float | None  # where the objective is the return per episode
     step_range: float  # what the value would gain if all its steps went from the worst logged to the best
 
@@ -158,5 +159,11 @@ def overlap(
     least = max(LEAST_ROWS, LEAST_ROW_SHARE * min(len(data), 200_000))
     step_range = float(high - low) / estimate.cost
     return Overlap(
-        effective, least, largest, min(share, 1.0), endings if episodes else None, step_range
+        effective,
+        least,
+        largest,
+        min(share, 1.0),
+        estimate.stranded,
+        endings if episodes else None,
+        step_range,
     ), cells

@@ -89,8 +89,8 @@ def doubly_robust(
 ) -> DoublyRobust:
     """From the estimand's `stages` under the learner, and its density `ratios`."""
     data, posterior, sums = learner.data, learner.posterior, Scores(learner.data, learner.posterior)
-    for stage, ratio in zip(stages, ratios, strict=True):
-        sums.add(stage, ratio.view(len(data.states), -1))
+    for step, (stage, ratio) in enumerate(zip(stages, ratios, strict=True)):
+        sums.add(stage, ratio.view(len(data.states), -1), estimand.at_rows(step, data))
     values, gradient = estimand.summary(learner, sums.first), sums.gradient
     transition_gradient = sums.transition_gradient
     scores = expectation(posterior.signed, gradient)
@@ -158,8 +158,8 @@ class Scores:
         mixed = self._earlier + self._visits * self._latest[0]
         return mixed / mixed.sum(2, keepdim=True)
 
-    def add(self, stage: Stage, ratio: Tensor) -> None:
-        """`ratio` is d at every node, [m, M]."""
+    def add(self, stage: Stage, ratio: Tensor, chances: Tensor | None) -> None:
+        """`ratio` is d at every node, [m, M], and `chances` is `Estimand.at_rows`."""
         data, posterior, values = self.data, self.posterior, stage.values
         if self._latest is None:
             self.first = values.summary()
@@ -203,4 +203,8 @@ class Scores:
                 ]
             residuals = bellman_residuals(data, posterior, stage, part, signed=True)
             self.gradient[part] += here * gap[data.state[part]] + lever * residuals
+            if chances is not None:
+                state = data.state[part]
+                change = chances[part, None] - stage.target[state]
+                self.gradient[part] += here * (change * values.by_level(posterior, state)).sum(2)
             self.missed[part] += expectation(posterior.full[part], plain * residuals)

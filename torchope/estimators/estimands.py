@@ -3,12 +3,16 @@
 Every estimand is a sum over stages. A long-run objective has one, which stands for all its steps. A horizon
 of N steps has N, with V_N = 0, and every row serves every one of them. Values are found backwards and the
 density ratio d forwards, and only about √N stages' values are held at once.
+
+The policy is asked row by row. The values and the weights need only its mean given the state and U, and the
+score takes each row's answer, which counts the error of that mean (Díaz, Williams, Hoffman and Schenck 2023).
 """
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -19,6 +23,7 @@ from torchope.estimators.values.learner import ValueLearner, Values
 from torchope.estimators.weights import capped_ratios, row_weights
 from torchope.features.grouping import total
 from torchope.features.transitions import Transitions
+from torchope.latent.posterior import Posterior
 from torchope.ratio.nodes import Nodes
 from torchope.ratio.steps import StepRatios
 
@@ -31,6 +36,19 @@ RatioSource = Callable[[Tensor, Tensor, Objective], Tensor]
 @dataclass(frozen=True, eq=False)
 class Estimand(ABC):
     policy: Schedule
+    # For a policy that reads the row's natural action: at each step, its answer to each, [m, A, A].
+    responses: Schedule | None = field(default=None, kw_only=True)
+
+    def under(self, posterior: Posterior) -> "Estimand":
+        """With `policy` as the mean of the responses over this posterior's π_b."""
+        if (responses := self.responses) is None:
+            return self
+        averaged = lru_cache(maxsize=1)(posterior.behaviour.matmul)
+        return replace(self, policy=lambda step: averaged(responses(step)))
+
+    def at_rows(self, step: int, data: Transitions) -> Tensor | None:
+        """π_e given all that each row shows, [n, A]. None if its state says as much."""
+        return None if self.responses is None else self.responses(step)[data.state, data.action]
 
     @property
     @abstractmethod

@@ -36,7 +36,7 @@ class Bounding:
     scale: Scale
     strength: float | None
     as_interval: bool  # the logs hold nothing to learn the confounder from
-    # By policy, and None if it takes no logged action. Nothing hidden can change the logging policy's value.
+    # By policy, and None if nothing bounds it. Nothing hidden can change the logging policy's value.
     residuals: dict[str, Residuals | None]
     _solved: dict[tuple[str, Strengths], np.ndarray] = field(default_factory=dict)
 
@@ -120,6 +120,9 @@ class Bounding:
 
 
 def policy_residuals(fitted: Fitted, settings: Settings, target: Target, blind: bool) -> Residuals | None:
+    if target.reads_natural:
+        # The natural action reflects the hidden cause, and the bounds are for policies that do not read it.
+        return None
     posterior, estimand = (
         (fitted.naive if blind else fitted.nuisances).posterior,
         estimand_of(fitted, target, settings, blind),

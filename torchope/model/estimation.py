@@ -43,7 +43,7 @@ def estimate(
 
     A learner of d that is fitted on the way is added to `ratio_learners`.
     """
-    learner = nuisances.chosen(settings).learner
+    learner, estimand = nuisances.chosen(settings).learner, estimand.under(nuisances.posterior)
     flow_of = (weights_of[0] if weights_of else nuisances.chosen(settings)).nodes
     if estimand.stage_count > 1:
         learner, flow_of = with_tables(learner, flow_of)

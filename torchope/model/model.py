@@ -195,7 +195,9 @@ class Model:
         for name, policy in named:
             # A policy that is given twice is read once, and so is known to be the same.
             source = os.fspath(policy) if isinstance(policy, str | os.PathLike) else id(policy)
-            target = laid[source] = laid.get(source) or resolve(policy, self._logs._rows, self._levels)
+            target = laid[source] = laid.get(source) or resolve(
+                policy, self._logs._rows, self._levels, natural=True
+            )
             name = target.name if name is None else str(name)
             taken = any(name == other.name for other in targets)
             targets.append(replace(target, name=f"{name} ({len(targets) + 1})" if taken else name))

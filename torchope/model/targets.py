@@ -36,10 +36,16 @@ def estimand_of(fitted: Fitted, target: Target, settings: Settings, ignoring: bo
         latest[0] = latest[0] if torch.equal(table, latest[0]) else table
         return latest[0]
 
+    def laid(schedule: Schedule) -> Estimand:
+        estimand = replace(
+            estimand_for(schedule, settings), responses=schedule if target.reads_natural else None
+        )
+        return estimand.under(fitted.posterior)
+
     # Unless a course ends, an objective with no horizon runs on past the logs.
     if target.varies(settings.steps or max(data.steps_seen, 0 if course else FAR)):
         if settings.steps:
-            return estimand_for(by_step, settings)
+            return laid(by_step)
         if not course:
             raise TorchopeError(
                 f"The policy {target.name} depends on the step, and these logs are no course that ends at a "
@@ -47,7 +53,7 @@ def estimand_of(fitted: Fitted, target: Target, settings: Settings, ignoring: bo
                 "policy needs to know of the step."
             )
         latest[0] = _along_the_course(fitted, target, ignoring)
-    return estimand_for(lambda _: latest[0], settings)
+    return laid(lambda _: latest[0])
 
 
 def over_periods(target: Target, periods: Periods | None) -> Target:
@@ -99,7 +105,7 @@ def _table(fitted: Fitted, target: Target, ignoring: bool) -> Tensor:
     table = torch.as_tensor(
         np.require(target.probabilities, float, ["C", "W"]), device=fitted.data.row.device
     )
-    if table.shape[1] == 1:
+    if table.shape[1] == 1 or target.reads_natural:
         return table
     if len(fitted.confounder.levels or ()) != table.shape[1]:
         raise TorchopeError(

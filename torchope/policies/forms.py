@@ -17,6 +17,7 @@ from torchope.policies.arrays import from_array
 from torchope.policies.functions import function_rule
 from torchope.policies.loading import check_file, imported
 from torchope.policies.models import adapter, is_code
+from torchope.policies.natural import natural_actions, responding
 from torchope.policies.rules import Rule, doses_of, from_rule
 from torchope.policies.target import Target
 
@@ -25,16 +26,27 @@ _FUNCTION = re.compile(r"(.+\.py|[\w.]+):([\w.]+)", re.IGNORECASE)
 _SAVED_MODELS = (".pkl", ".pickle", ".joblib", ".pt", ".pth", ".zip", ".d3")
 
 
-def resolve(policy: Any, rows: Rows, levels: tuple | None, *, once: bool = False) -> Target:
+def resolve(
+    policy: Any, rows: Rows, levels: tuple | None, *, once: bool = False, natural: bool = False
+) -> Target:
     """`levels` names the confounder's levels in the model's order, if they have names.
 
-    With `once`, a policy that samples gives a single draw, which is all that a simulation needs.
+    With `once`, a policy that samples gives a single draw, which is all that a simulation needs. With
+    `natural`, the caller can serve a policy that reads the logging policy's action.
     """
     shape = len(rows.states), len(rows.actions)
     if not isinstance(policy, Target):
         check_cells(*shape, len(levels) if levels else 1)
         found = _recognised(policy, rows, levels)
+        if isinstance(found, Rule) and found.given_natural:
+            told = map(found.given_natural, natural_actions(found.name, rows))
+            found = responding([from_rule(rule, rows, levels, once) for rule in told], rows)
         policy = from_rule(found, rows, levels, once) if isinstance(found, Rule) else found
+    if policy.reads_natural and not natural:
+        raise TorchopeError(
+            f"The policy {policy.name} reads `natural`, so it can only be evaluated on logs: it cannot be "
+            "simulated, or start a search. For a world's logs, use torchope simulate and then env=logs."
+        )
     if policy.probabilities.shape[::2] != shape:
         raise TorchopeError(f"The policy {policy.name} was laid out for other logs. Give the policy itself.")
     return policy

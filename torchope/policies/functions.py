@@ -13,6 +13,7 @@ import numpy as np
 from torchope.logs.rows import Rows
 from torchope.logs.spelling import listing
 from torchope.policies.answers import by_heading, from_bernoulli
+from torchope.policies.natural import reads_natural
 from torchope.policies.rules import Rule, is_network
 from torchope.policies.stepping import STEP, first_step
 from torchope.policies.views import INDEX, View, as_floats, as_frame, coded_text, reordered
@@ -20,7 +21,7 @@ from torchope.policies.views import INDEX, View, as_floats, as_frame, coded_text
 _FRAME = re.compile(r"""['"]?((pd|pandas)\.)?DataFrame['"]?( \| None)?""")
 
 
-def function_rule(policy: Any, name: str, rows: Rows) -> Rule:
+def function_rule(policy: Any, name: str, rows: Rows, natural: Any = None) -> Rule:
     if _takes_frame(policy.forward if is_network(policy) else policy):
         frame, first = as_frame(rows), first_step(rows)
         timed = STEP not in [column.name for column in rows.own_columns]
@@ -29,10 +30,15 @@ def function_rule(policy: Any, name: str, rows: Rows) -> Rule:
             states = frame(points)
             if timed and steps is not None:
                 states[STEP] = first + steps
-            return by_heading(from_bernoulli(_in_order(policy(states)), name, rows), rows, strict=True)
+            answer = (
+                policy(states) if natural is None else policy(states, natural=np.full(len(states), natural))
+            )
+            return by_heading(from_bernoulli(_in_order(answer), name, rows), rows, strict=True)
 
         cure = partial(_absent_column, rows)
-        return Rule(name, partial(ask_at, steps=0), policy, cure, ask_at=ask_at if timed else None)
+        told = partial(function_rule, policy, name, rows) if reads_natural(policy) else None
+        ask = partial(ask_at, steps=0)
+        return Rule(name, ask, policy, cure, ask_at=ask_at if timed else None, given_natural=told)
     floats = _as_tensor(policy, rows) if is_network(policy) else as_floats(rows)
     return Rule(
         name,

@@ -25,7 +25,7 @@ PERSISTENCE = 0.1
 def inspect(logs: Logs, policies: Sequence[Any] = ()) -> str:
     rows = logs._rows
     levels = rows.label_names or rows.posterior_levels
-    verdicts = [_verdict(resolve(policy, rows, levels or None), rows) for policy in policies]
+    verdicts = [_verdict(resolve(policy, rows, levels or None, natural=True), rows) for policy in policies]
     sections = [logs._summary(), _section("To look at", _findings(logs)) or "Nothing looks wrong."]
     return "\n\n".join(filter(None, [*sections, _section("Policies", verdicts)]))
 

@@ -40,6 +40,7 @@ class Rule:
     cautions: tuple[str, ...] = ()
     # `ask` at a step since the start, or at one for each state, or with none given.
     ask_at: Callable[[np.ndarray, np.ndarray | int | None], Any] | None = None
+    given_natural: Callable[[Any], "Rule"] | None = None  # if it reads the natural action: itself, told that
 
 
 def from_rule(rule: Rule, rows: Rows, levels: tuple | None, once: bool) -> Target:

@@ -27,6 +27,7 @@ class Target:
     notes: tuple[str, ...] = ()  # how it was read
     cautions: tuple[str, ...] = ()  # why it may not be the policy that was meant: each is a warning
     stepping: Stepping | None = None  # if it may read the step. The fields above are then the first step's
+    reads_natural: bool = False  # then L is A: what it does where the logging policy would take each action
 
     def varies(self, steps: int) -> bool:
         """Whether it changes within so many steps."""

@@ -45,6 +45,12 @@ class Values:
     # From d and d ρ at each row and level to what the weights must gain to balance the regression's inputs.
     shortfall: Callable[[Tensor, Tensor], Tensor] | None = None
 
+    def by_level(self, posterior: Posterior, state: Tensor) -> Tensor:
+        """`q_actions` at some states, [states, K, A]."""
+        assert self.q_actions is not None
+        q = self.q_actions[state].mT
+        return q if q.shape[1] == len(posterior.prior) else posterior.basis @ q
+
     def summary(self) -> "Values":
         """Without the large parts."""
         return replace(self, q_logged=self.q_logged[:0].clone(), q_actions=None, next_values=None)
