@@ -62,3 +62,10 @@ def test_what_cannot_serve_it_says_so(model):
     logs = make("dose", trajectories=10).simulate(0)
     with pytest.raises(TorchopeError, match="needs actions that are choices"):
         torchope.fit(logs, latent="none").evaluate(as_logged)
+
+
+def test_staff_with_habits_raise_a_warning(clinic, codes):
+    frame = clinic.frame()
+    habit = frame.assign(action=frame.action.where(frame.step % 2 == 0).ffill().astype(int))
+    model = clinic.fit(habit.drop(columns=["proxy_a", "proxy_b"]), latent="none")
+    assert "policy" in codes(model.evaluate(contrary)) - codes(model.evaluate(clinic.policy))

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from torchope.base.settings import Settings
 from torchope.diagnostics import checks
+from torchope.diagnostics.sway import actions_recur
 from torchope.estimators.doubly_robust import DoublyRobust
 from torchope.latent.search.words import unexplained
 from torchope.model.fitted import Fitted
@@ -13,6 +14,10 @@ from torchope.policies import Target
 # Labels mend a wrong model of the proxies, but not these.
 BEYOND_LABELS = ("history", "lasts", "follows_action")
 NOT_LASTING = "The confounder lasts from step to step, and this model does not let it. Use latent.lasts=true."
+HABIT = (
+    "This policy reads the natural action, which in these logs follows the last action too, and the estimate "
+    "takes it to follow the state alone. Add the last action to the state."
+)
 BOUNDS_LASTING = (
     "The bounds take whatever is hidden to be drawn afresh at every step, and these logs show something that "
     "lasts, so the truth may lie outside them. Add what carries over, such as the last action, to the state."
@@ -56,6 +61,7 @@ def warnings_of(
                 if text
             ),
             *(("policy", text) for text in target.cautions),
+            *[("policy", HABIT)] * (target.reads_natural and _has_habits(fitted)),
             *failed.items(),
             *step_warnings(fitted, settings),
             *[("bounds", BOUNDS_LASTING)] * lasting_bounds,
@@ -65,6 +71,13 @@ def warnings_of(
 
 def notes_of(fitted: Fitted, target: Target, settings: Settings) -> list[dict[str, str]]:
     return _coded([*(("policy", text) for text in target.notes), *step_notes(fitted, settings)])
+
+
+def _has_habits(fitted: Fitted) -> bool:
+    """Whether the last action foretells this one, and no confounder that lasts explains it."""
+    return fitted.posterior.carried_levels == 1 and actions_recur(
+        fitted.data, fitted.naive.posterior.behaviour[:, 0]
+    )
 
 
 def _of_the_latent_model(fitted: Fitted, persistence_said: bool) -> dict[str, str | None]:
