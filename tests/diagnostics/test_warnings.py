@@ -127,13 +127,18 @@ def test_a_trunk_stopped_early_warns_though_its_posterior_looks_certain(steps, w
     )
     failed = [check["name"] for check in result.to_dict()["checks"] if not check["passed"]]
     assert ("training_correction" in failed) == ("convergence" in codes(result)) == warned
-    assert (abs(result.estimate - result.truth) > 3 * result.to_dict()["standard_error"]) == warned
+    assert result.interval[0] < result.truth < result.interval[1]
 
 
-def test_a_trunk_stopped_too_late_to_warn_widens_the_interval_enough():
+def test_the_correction_of_a_trunk_stopped_too_late_to_warn_does_not_overshoot(codes):
     world = make("drift", trajectories=100)
     logs = world.simulate(0)
-    model = torchope.fit(logs, ratio="kernel", latent_steps=150, **PAPER)
-    result = model.evaluate(world.target("push", logs))
-    assert abs(result.estimate - result.truth) > 2.2 * result.to_dict()["standard_error"]
-    assert result.interval[0] < result.truth < result.interval[1]
+    shown, rough = (
+        torchope.fit(logs, ratio="kernel", **settings).evaluate(world.target("push", logs))
+        for settings in ({"latent": world.oracle(logs)}, PAPER | {"latent_steps": 150})
+    )
+    least, error = (result.to_dict()["standard_error"] for result in (shown, rough))
+    full_step = rough.diagnostics["training_correction"] * least
+    assert "convergence" not in codes(rough) and full_step > least
+    assert abs(rough.estimate - shown.estimate) < min(full_step / 2, 2 * (error**2 - least**2) ** 0.5)
+    assert rough.interval[0] < rough.truth < rough.interval[1]

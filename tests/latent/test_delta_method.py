@@ -5,6 +5,7 @@ import copy
 import pytest
 import torch
 
+from torchope.features.folds import Clusters
 from torchope.latent.likelihood import log_emissions, log_joint
 from torchope.latent.uncertainty.information import conjugate_gradients
 
@@ -105,14 +106,80 @@ def test_the_gradient_of_a_figure_that_reads_the_next_level(chained):
     assert float(figures[0] - figures[1]) / 0.02 == pytest.approx(float(gradient.norm()), rel=0.01)
 
 
+def error_of(model, stakes):
+    return model.delta_method.error(stakes, None, 0.0, model.data.weight, Clusters.of(model.data))
+
+
 def test_a_rows_influence_on_the_share_of_a_level_is_what_its_posterior_hides(learned, clinic):
     """For the share of a level, the efficient influence inverts the blur, so it is unbiased for U."""
     model, full = learned._fitted.confounder.learned, learned._posterior.full
     stakes = full.new_tensor([1.0, 0.0]).expand_as(full)
-    whole = full[:, 0] + model.delta_method.influence(stakes, 0.25)
+    whole = full[:, 0] + error_of(model, stakes).influence
     u = torch.tensor(clinic.frame().u.to_numpy()) == 1
     plain, corrected = ((own[u].mean() - own[~u].mean()).abs() for own in (full[:, 0], whole))
     assert abs(corrected - 1) < abs(plain - 1) / 2
+
+
+def some_stakes(model, seed=0):
+    return torch.randn(len(model.data), 2, generator=torch.Generator().manual_seed(seed)).double()
+
+
+def test_the_observed_curvature_is_the_slope_of_the_plain_gradient(model):
+    local, network = model.delta_method, model.network
+    gradient, weights = local.gradient(some_stakes(model), None), network.weights().detach()
+    direction = local.solve(gradient, 0.0)
+    found = local.observed_curvature(direction, float(gradient @ direction))
+    assert network.weights().equal(weights)
+    step, ends = 0.1 / (local.size * float(gradient @ direction)) ** 0.5, []
+    for side in (-1, 1, 0):
+        network.assign(weights + side * step * direction)
+        ends.append(gradient_of(plain_pass(model), network))
+    plain = (ends[0] - ends[1]) / (2 * step * local.size) + local.information.precision * direction
+    assert (found - plain).norm() < 0.05 * plain.norm() < (gradient - plain).norm()
+
+
+def test_the_second_order_and_shrinkage_terms_are_those_of_plain_matrices(learned):
+    model = learned._fitted.confounder.learned
+    local, stakes, rows = model.delta_method, some_stakes(model), len(model.data)
+    scores = local.sample[0].heads.by_row(local.scores[0])[local.index].double()
+    information = scores.T @ scores / rows + local.information.precision.diag()
+    gradient = local.gradient(stakes, None).double()
+    direction = torch.linalg.solve(information, gradient)
+    bend = local.observed_curvature(direction.float(), float(gradient @ direction))
+    second_order = scores @ torch.linalg.solve(information, information @ direction - bend)
+    terms = error_of(model, stakes).terms
+    parts = torch.bincount(Clusters.of(model.data).of_row, second_order - second_order.mean()) / rows
+    assert (terms["latent second order"] - parts).norm() < 0.02 * parts.norm()
+    # What a prior that is centred on zero does to the figure, over weights drawn from it.
+    precision = model.network.precision.double()
+    drawn = torch.randn(4_000, len(precision), generator=torch.Generator().manual_seed(0)) / precision.sqrt()
+    pulls = (drawn * precision) @ direction / rows
+    assert float(terms["latent shrinkage"].norm()) == pytest.approx(float(pulls.std()), rel=0.05)
+
+
+def test_the_step_term_is_what_a_second_step_would_add(measured):
+    model = copy.deepcopy(measured._fitted.confounder.learned)
+    network, stakes = model.network, some_stakes(model)
+    local, weights = model.delta_method, network.weights().detach()
+    direction = local.solve(local.gradient(stakes, None), 0.0)
+    slope = gradient_of(plain_pass(model), network) / local.size
+    step, (influence, terms, _) = local.step_length * local.solve(slope, 0.0), error_of(model, stakes)
+    assert float(influence.mean()) == pytest.approx(local.step_length * float(direction @ slope), rel=0.01)
+    network.assign(weights + 0.01 * step)
+    change = 100 * (gradient_of(plain_pass(model), network) / local.size - slope)
+    left = slope + change - local.information.precision * step
+    assert float(terms["latent step"]) == pytest.approx(local.step_length * float(direction @ left), rel=0.1)
+
+
+def test_the_further_terms_subtract_between_figures(learned):
+    model = learned._fitted.confounder.learned
+    first, second = some_stakes(model, 0), some_stakes(model, 1)
+    one, other, apart, nothing = (
+        error_of(model, stakes).terms for stakes in (first, second, first - second, 0 * first)
+    )
+    for name in ("latent second order", "latent shrinkage"):
+        assert (one[name] - other[name] - apart[name]).norm() < 0.1 * apart[name].norm()
+    assert not any(loadings.any() for loadings in nothing.values())
 
 
 def test_conjugate_gradients_match_a_direct_solve():

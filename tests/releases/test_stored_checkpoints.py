@@ -22,7 +22,9 @@ def test_a_format_1_checkpoint_opens_whole(clinic, name, stored, inside):
     assert len(inside.fitted(model).confounder.alternatives) == stored["rivals"]
     result = model.evaluate(clinic.policy)
     assert result.identification == stored["identification"]
-    assert result.estimate == pytest.approx(stored["estimate"], abs=0.02)
+    # The correction for unfinished training used to take its full step, which can overshoot.
+    step = result.diagnostics.get("training_correction", 0) * result.to_dict()["standard_error"]
+    assert result.estimate == pytest.approx(stored["estimate"], abs=max(0.02, step / 2))
 
 
 @pytest.mark.parametrize(("name", "stored"), json.loads((SECOND / "contents.json").read_text()).items())

@@ -148,12 +148,12 @@ def likelihood_check(unfinished: float, tables: bool) -> Check:
 
 
 def correction_check(value: float, shift: float, standard_error: float) -> Check:
-    """The scoring step is right only to first order, so a long one leaves an error that no interval shows."""
+    """The scoring step is right only to first order, so a long one may leave more than is counted."""
     # Where the value is certain, rounding is all that is left of either.
     size = abs(shift) / max(standard_error, 1e-6 * abs(value), 1e-300)
     advice = (
-        f"The estimate rests on a correction of {size:.1f} standard errors for what training left wrong in "
-        "the model of the confounder, and may be off by as much. Raise latent.steps."
+        f"The estimate rests on a correction of up to {size:.1f} standard errors for what training left "
+        "wrong in the model of the confounder, and may be off by as much. Raise latent.steps."
     )
     label = "Correction for unfinished training, in standard errors"
     return _at_most("training_correction", label, size, MOST_CORRECTION, advice, "convergence")

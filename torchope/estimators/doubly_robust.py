@@ -54,15 +54,13 @@ class DoublyRobust:
     cost: float  # one over the steps that the value sums
     stranded: float  # the share of the target's steps after which the logs always lose sight of it
     by_stage: Tensor  # [stages, 3]: the `weighted_outcomes` of each
-    correction: float = 0.0  # the part of the value that corrects q
+    correction: float = 0.0  # what a full step of Fisher scoring in q adds to the value
 
     def including(self, influence: Tensor, weight: Tensor) -> "DoublyRobust":
         """With each row's influence through the fitted q, whose mean cancels q's error to first order."""
         shift = float(weight @ influence) / len(weight)
         influence = (influence - shift).mul_(weight).add_(self.influence)
-        return replace(
-            self, value=self.value + shift, influence=influence, correction=shift, transition_gradient=None
-        )
+        return replace(self, value=self.value + shift, influence=influence, transition_gradient=None)
 
     def towards(self, other: "DoublyRobust", share: float) -> "DoublyRobust":
         """A weighted mean of two estimates from the same rows."""

@@ -114,7 +114,7 @@ def _assess(
         biases[f"overlap of {key}"] = BiasBound(down=math.inf, up=math.inf)
     error = error.plus("features of the values", refit or 0.0)
     plain = Inference(score.value, error, biases)
-    inference = _with_the_fit(fitted, plain, found)
+    inference = _with_other_answers(plain, found)
     tests = [*checks.overlap_checks(cover), *checks.extrapolation_checks(beyond)]
     if brief:
         return Assessment(target.name, key, inference, plain, tests=tuple(tests))
@@ -149,13 +149,9 @@ def _assess(
     return Assessment(target.name, key, inference, plain, (), gradient, tuple(tests), details, score.by_stage)
 
 
-def _with_the_fit(fitted: Fitted, plain: Inference, found: Answer) -> Inference:
-    error = plain.error
-    if (learned := fitted.confounder.learned) and learned.network.trunk is not None:
-        # Only the last layers are corrected for unfinished training, and those below may hide as much again.
-        error = error.plus("trunk", found.score.correction / 2)
-    others = {name: Inference(plain.centre + shift, error) for name, shift in found.others.items()}
-    return replace(plain, error=error).spanning(others)
+def _with_other_answers(plain: Inference, found: Answer) -> Inference:
+    others = {name: Inference(plain.centre + shift, plain.error) for name, shift in found.others.items()}
+    return plain.spanning(others)
 
 
 def _refitted(fitted: Fitted, estimand: Estimand, settings: Settings, found: Answer) -> float | None:

@@ -28,7 +28,9 @@ def fit_checks(fitted: Fitted, score: DoublyRobust, standard_error: float) -> li
     tests = []
     if fitted.confounder.learned:
         tests.append(checks.likelihood_check(fitted.confounder.findings.unfinished, fitted.data.discrete))
-        tests.append(checks.correction_check(score.value, score.correction, standard_error))
+        # The error that the step leaves grows with the step, and would hide it.
+        rest = max(standard_error**2 - float(score.errors.get("latent step", 0.0)) ** 2, 0.0) ** 0.5
+        tests.append(checks.correction_check(score.value, score.correction, rest))
     if fitted.posterior.follows_state:
         tests.append(checks.assumptions_check())
     if fitted.persistence:

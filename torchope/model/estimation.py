@@ -110,10 +110,10 @@ def _under_the_fit(
     if fitted.confounder.learned is None:
         return found
     delta_method = fitted.confounder.learned.delta_method
-    influence = delta_method.influence(
-        score.gradient, float(score.influence.var()), score.transition_gradient
-    )
-    found = replace(found, score=score.including(influence, fitted.data.weight))
+    weight, variance = fitted.data.weight, float(score.influence.var())
+    fit = delta_method.error(score.gradient, score.transition_gradient, variance, weight, fitted.clusters)
+    score = replace(score, errors={**score.errors, **fit.terms}, correction=fit.full_step)
+    found = replace(found, score=score.including(fit.influence, weight))
     return _with_labels(fitted, estimand, settings, found) if fitted.labelled else found
 
 

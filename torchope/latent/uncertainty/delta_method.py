@@ -1,32 +1,51 @@
 """The influence function of the latent fit, by the delta method in the heads' weights θ.
 
 With s a row's score and I the information, one row moves the fit by I⁻¹s / n. So it moves any figure with
-gradient g by sᵀI⁻¹g / n, which is how the model's error enters the intervals (Newey and McFadden, 1994,
-section 6). The mean of those influences is a step of Fisher scoring, which takes out what training left
-undone.
+gradient g by sᵀd / n, where d = I⁻¹g (Newey and McFadden, 1994, section 6). For independent rows
+I = E[s sᵀ] + Λ / n, with Λ the prior's precision. In a chain, Louis's formula (1982) gives it.
 
-For independent rows I = E[s sᵀ] + the prior's precision. In a chain, what is unknown of one row's level is
-unknown of its neighbours' too, and Louis's formula (1982) takes that covariance off.
+By the mean value theorem the fit errs by H⁻¹(s̄ − Λθ / n), where H is the curvature of these very logs, which
+equals I only in the mean. To first order in I − H, the figure errs by
+
+    dᵀs̄ + rᵀs̄ − dᵀΛθ / n,   with r = I⁻¹(I − H) d.
+
+The second term is a product of two noises, and counts where there are many weights or weak proxies. Its
+variance is added as if it were independent of the first. The last has the prior variance dᵀΛd / n².
+
+A step of Fisher scoring, v = I⁻¹s̄ at the fit, takes out what training left undone. Its length is
+α = vᵀIv / vᵀHv, at most 1, so it adds α dᵀs̄. A second would add α dᵀ(s̄ − αHv) = α ((1 − α) dᵀs̄ + α rᵀs̄),
+which is counted as an error.
 """
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchope.features.folds import Clusters
 from torchope.features.grouping import subsample, total
 from torchope.features.kernels import PIECE
 from torchope.latent.columns.continued import Continued
 from torchope.latent.columns.observed import Observed
 from torchope.latent.network import LatentNetwork
 from torchope.latent.signed import signed_posterior
+from torchope.latent.terms import flat
 from torchope.latent.uncertainty.information import Information, conjugate_gradients, information
 from torchope.latent.uncertainty.linear import Heads
 from torchope.latent.uncertainty.scores import ChainScores, row_scores
 
 SAMPLE_ROWS, SAMPLE_VALUES = 200_000, 60_000_000
 CHAIN_ROUNDS = 6
+NOISE_DAMPING = 0.02  # a row. Many mixtures of normals give one noise, so I is singular in their weights
+NUDGE = 0.03  # standard errors, over which H is measured
+
+
+class FitError(NamedTuple):
+    influence: Tensor  # [n], of a row of weight 1. Its weighted mean is the step's correction
+    terms: dict[str, Tensor]  # what that leaves out, as loadings on independent errors. Each is linear in g
+    full_step: float  # dᵀs̄, which shows how unfinished the training is
 
 
 class DeltaMethod:
@@ -42,19 +61,56 @@ class DeltaMethod:
         self.count = torch.cat([piece.rows["count"] for piece in self.sample])
         self.size = float(self.count.sum())
 
-    def influence(self, stakes: Tensor, variance: float, ahead: Tensor | None = None) -> Tensor:
-        """Each row's influence, through the fit, on mean(Σ_u stakes · signed posterior).
+    def error(
+        self, stakes: Tensor, ahead: Tensor | None, variance: float, weight: Tensor, clusters: Clusters
+    ) -> FitError:
+        """What the fit's error does to mean(Σ_u stakes · signed posterior).
 
-        `variance` is that of the rest of a row's influence, and says how exact the solve must be. In a chain
-        the figure also has Σ q(u) ξ(u' | u) ahead(u, u'), with `ahead` [n, K, K]. Both hold the rows'
-        weights, and the influence is that of a row of weight 1.
+        `variance` is that of the rest of a row's influence, and says how exact the solves must be. In a chain
+        the figure also has Σ q(u) ξ(u' | u) ahead(u, u'), with `ahead` [n, K, K]. Both hold row weights.
         """
-        direction = self.solve(self.gradient(stakes, ahead), 1e-5 * variance)
-        moves, done = direction.new_empty(len(self.rows)), 0
+        gradient = self.gradient(stakes, ahead)
+        direction = self.solve(gradient, 1e-5 * variance)
+        bend = self.observed_curvature(direction, float(gradient @ direction))
+        remainder = self.information.solve(gradient - bend, 1e-3 * variance)
+        moves, done = direction.new_empty(2, len(self.rows)), 0
         for heads, score in self._every_row():
-            moves[done : done + len(score)] = (score * heads.apply(direction)).sum(1)
+            for line, way in zip(moves, (direction, remainder), strict=True):
+                line[done : done + len(score)] = (score * heads.apply(way)).sum(1)
             done += len(score)
-        return moves[self.index].double()
+        influence, second_order = (line[self.index].double() for line in moves)
+        first, second = (weight @ line / len(weight) for line in (influence, second_order))
+        parts = total(weight * (second_order - second), clusters.of_row, clusters.count) / len(weight)
+        terms = {
+            "latent second order": parts,
+            "latent shrinkage": (self.network.precision.sqrt() * direction).double() / len(weight),
+            "latent step": self.step_length * first.lerp(second, self.step_length)[None],
+        }
+        return FitError(influence - (1 - self.step_length) * first, terms, float(first))
+
+    @cached_property
+    def step_length(self) -> float:
+        """α. A network that was stopped early takes its noise for wider than it is, so I understates H."""
+        slope = self._summed(self.scores) / self.size
+        step = self.solve(slope, 1e-5)
+        square = float(slope @ step)
+        curvature = float(step @ self.observed_curvature(step, square))
+        return square / curvature if curvature > square > 0 else 1.0
+
+    def observed_curvature(self, direction: Tensor, square: float) -> Tensor:
+        """H · direction, from the change in the scores along it. `square` is its squared length under I."""
+        if not square > 0:
+            return torch.zeros_like(direction)
+        weights, step = self.network.weights().detach(), NUDGE / (self.size * square) ** 0.5
+        self.network.assign(weights + step * direction)
+        try:
+            pairs = zip(self.sample, self.scores, strict=True)
+            change = self._summed(
+                score - row_scores(self.network, piece.rows).scores for piece, score in pairs
+            )
+        finally:
+            self.network.assign(weights)
+        return change / (step * self.size) + self.information.precision * direction
 
     def gradient(self, stakes: Tensor, ahead: Tensor | None) -> Tensor:
         stakes = total(stakes, self.index, len(self.rows)).div_(self.size)
@@ -69,8 +125,7 @@ class DeltaMethod:
     def left_to_gain(self) -> float:
         """The log likelihood a row that a step to the mode would gain, beyond what overfitting explains."""
         gradient = -self.network.precision * self.network.weights().detach() * self.size / len(self.index)
-        pairs = zip(self.sample, self.scores, strict=True)
-        gradient += self._collected(score * piece.rows["count"][:, None] for piece, score in pairs)
+        gradient += self._summed(self.scores)
         gain = float(self.information.solve(gradient / self.size, 1e-4) @ gradient) / 2
         return (gain - min(len(gradient), self.size / 10)) / self.size
 
@@ -79,10 +134,15 @@ class DeltaMethod:
         """As if the rows were independent."""
         return self.damped(0.0)
 
-    def damped(self, damping: Tensor | float) -> Information:
+    def damped(self, damping: float) -> Information:
+        mixtures = {f"{part}_noise" for part in self.sample[0].rows.layout if part != "action"}
+        noise = flat(
+            [torch.full_like(term.weight, head in mixtures) for head, term in self.network.every_term]
+        )
+        dampings = damping + NOISE_DAMPING * self.size * noise
         names = self.sample[0].heads.inputs
         inputs = {name: torch.cat([piece.heads.inputs[name] for piece in self.sample]) for name in names}
-        return information(Heads(self.network, inputs), torch.cat(self.scores), self.count, damping)
+        return information(Heads(self.network, inputs), torch.cat(self.scores), self.count, dampings)
 
     def _drawn(self, most: int, seed: int) -> list[Tensor]:
         return list(subsample(len(self.rows), most, seed, self.index.device).split(PIECE))
@@ -109,6 +169,10 @@ class DeltaMethod:
             piece.in_outputs(pull, {head: piece.by_level[head] for head in heads}, {})
             for piece, pull in zip(self.sample, pulls, strict=True)
         )
+
+    def _summed(self, scores: Iterable[Tensor]) -> Tensor:
+        pairs = zip(self.sample, scores, strict=True)
+        return self._collected(score * piece.rows["count"][:, None] for piece, score in pairs)
 
     def _collected(self, outputs: Iterable[Tensor]) -> Tensor:
         pairs = zip(self.sample, outputs, strict=True)

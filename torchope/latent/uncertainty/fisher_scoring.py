@@ -17,7 +17,6 @@ from torchope.latent.uncertainty.information import DENSE_WEIGHTS
 
 MOST_ROWS = 1_000_000
 DAMPING = 10.0  # rows' worth of information, as that of a rare outcome grows fast along a step
-NOISE_DAMPING = 0.02  # a row. Many mixtures of normals give one noise, and they lie along a curve
 FLATTEST = 0.3
 ROWS_A_WEIGHT = 100  # for the information, which only steers
 
@@ -56,12 +55,7 @@ class _Inverse:
         every = torch.arange(len(rows), device=rows["state"].device)
         local = delta_method(network, rows, every, 0, ROWS_A_WEIGHT * len(network.precision))
         self.rows = float(rows["count"].sum())
-        mixtures = {f"{part}_noise" for part, (_, measurements) in rows.layout.items() if measurements}
-        damping = [
-            torch.full_like(term.weight, DAMPING + NOISE_DAMPING * self.rows * (head in mixtures))
-            for head, term in network.every_term
-        ]
-        self.solve = local.damped(flat(damping) * local.size / self.rows).solve
+        self.solve = local.damped(DAMPING * local.size / self.rows).solve
         self.taken: list[tuple[Tensor, Tensor]] = []
 
     def __call__(self, gradient: Tensor) -> Tensor:

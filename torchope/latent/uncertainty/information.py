@@ -31,7 +31,7 @@ class Information:
     dense: bool
 
 
-def information(heads: Heads, scores: Tensor, count: Tensor, damping: Tensor | float = 0.0) -> Information:
+def information(heads: Heads, scores: Tensor, count: Tensor, damping: Tensor) -> Information:
     """`scores`, [n, P], are in the heads' outputs, and each stands for `count` rows."""
     dense = len(heads.precision) <= DENSE_WEIGHTS
     tables = heads.network.trunk is None
