@@ -49,7 +49,9 @@ def test_a_few_heavy_rows_warn_and_widen_the_interval(clinic, codes):
     frame = clinic.frame()
     frame = frame[(frame.action == 0) | (frame.trajectory < 6)]
     result = clinic.fit(frame, latent="none").evaluate(lambda states: clinic.policy(states, 1.0))
-    assert codes(result) == {"overlap", "endings"} and result.diagnostics["effective_sample_size"] < 100
+    # The deleted rows leave gaps, and trajectories that stop early.
+    assert codes(result) == {"overlap", "endings", "follow_up"}
+    assert result.diagnostics["effective_sample_size"] < 100
     assert result.interval[1] - result.estimate > 4 * result.to_dict()["standard_error"]
 
 

@@ -249,7 +249,7 @@ def test_a_reward_that_follows_from_the_move_on_rows_that_show_no_move(clinic, s
     hidden = frame.drop(columns="next_state").assign(confounder=frame.u.where(frame.trajectory % 4 == 0))
     result = fit(hidden.assign(lost=0), **LEARNED).evaluate(clinic.policy, **three)
     assert errors(result, shown.estimate) < 1.5 and not result.warnings
-    assert states or errors(result, result.estimates["unadjusted"].value) > 3
+    assert states or result.estimates["unadjusted"].value < result.interval[0]
 
 
 def test_a_panel_answers_for_as_many_visits_as_it_has(clinic, codes):

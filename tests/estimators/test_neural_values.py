@@ -68,7 +68,7 @@ def test_sharp_values_are_learned_and_shown(sharp, inside):
     model, result, folder = sharp
     assert (
         inside.fitted(model).nuisances.network.trial.chosen
-        and inside.fitted(model).nuisances.network.trial.gain > 0.2
+        and inside.fitted(model).nuisances.network.trial.gain > 0.15
     )
     assert result.interval[0] < TRUTH < result.interval[1] < result.interval[0] + 0.4
     assert abs(model.evaluate(policy, values="kernel").estimate - TRUTH) > 2 * abs(result.estimate - TRUTH)

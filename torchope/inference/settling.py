@@ -7,8 +7,8 @@ regression then weighs the logged states with large numbers of both signs.
 
 Let τ_w be the mean reward over a window as long as the logs, which they do show. Both are means of rewards,
 so a priori Δ = τ − τ_w is about as large as the rewards' spread σ. If its estimate has the error s, the
-posterior mean keeps σ² / (σ² + s²) of it. That is all of it, in logs that show the long run. The posterior's
-variance is σ² times the share that it does not keep, and the standard error is raised to at least its root.
+posterior mean keeps σ² / (σ² + s²) of it. That is all of it, in logs that show the long run. What is not kept
+stays in the estimate as an error, of σ times that share.
 """
 
 from torchope.features.transitions import Transitions

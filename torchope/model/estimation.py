@@ -86,10 +86,9 @@ def answer(fitted: Fitted, estimand: Estimand, settings: Settings, runtime: Runt
     apart = long_run - inferred(fitted, short.times(1 / score.cost))
     kept = share(apart.error.standard_error * score.cost)
     shift = (1 - kept) * apart.centre
-    lacking = (1 - kept) * fitted.data.reward.var() / score.cost**2 - long_run.error.standard_error**2
     # Two policies share this error as far as they weigh the same rows.
     direction = torch.nn.functional.normalize(score.weights[fitted.sample] + 1e-9, dim=0)
-    score = score.plus("long run", lacking.clamp_min(0).sqrt() * direction)
+    score = score.plus("long run", (1 - kept) * fitted.data.reward.std() / score.cost * direction)
     return replace(
         found,
         score=replace(score, value=score.value - shift),
