@@ -1,6 +1,6 @@
 """Penalised regressions on a design matrix."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
@@ -41,17 +41,25 @@ def multinomial(design: Tensor, label: Tensor, classes: int, weight: Tensor) -> 
     whitening = torch.linalg.inv(torch.linalg.cholesky(gram)).T
     design, scale = (design @ whitening).float(), whitening.float()
     coefficients = design.new_zeros(len(gram), classes, requires_grad=True)
-    optimiser = torch.optim.LBFGS(
-        [coefficients], max_iter=25, tolerance_change=1e-2, line_search_fn="strong_wolfe"
-    )
 
     def loss() -> Tensor:
-        optimiser.zero_grad()
         # Softmax is slow over a short last dimension.
         misses = -(coefficients.T @ design.T).log_softmax(0).gather(0, label[None])[0]
-        value = misses.double() @ weight + 0.5 * (scale @ coefficients).square().sum()
+        return misses.double() @ weight + 0.5 * (scale @ coefficients).square().sum()
+
+    minimise(loss, coefficients, rounds=25)
+    return whitening @ coefficients.detach().double()
+
+
+def minimise(loss: Callable[[], Tensor], *weights: Tensor, rounds: int = 60) -> None:
+    optimiser = torch.optim.LBFGS(
+        weights, max_iter=rounds, tolerance_change=1e-2, line_search_fn="strong_wolfe"
+    )
+
+    def step() -> Tensor:
+        optimiser.zero_grad()
+        value = loss()
         value.backward()
         return value
 
-    optimiser.step(loss)
-    return whitening @ coefficients.detach().double()
+    optimiser.step(step)

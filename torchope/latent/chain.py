@@ -48,7 +48,8 @@ def forward_backward(steps: Tensor) -> tuple[Tensor, Tensor]:
     levels, _, rows = steps.shape
     if rows == 1:
         return steps.new_full((levels, 1), 1 / levels), steps.new_full((levels, 1), 1 / levels)
-    left, right = steps[..., 0::2].contiguous(), steps.new_empty(levels, levels, (rows + 1) // 2)
+    left = steps[..., 0::2].contiguous()
+    right = steps.new_empty(levels, levels, (rows + 1) // 2)
     right[..., -1] = torch.eye(levels).to(steps)
     right[..., : rows // 2] = steps[..., 1::2]
     both = left[:, :1] * right[0]

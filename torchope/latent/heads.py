@@ -45,7 +45,8 @@ class _Priors:
             yield name, LOCAL / 4 if name == "state" and len(self.of_state) > 1 else LOCAL
 
     def transitions(self) -> Wanted:
-        form, support, shift = self.form, self.support, (self.linear - self.common)[:, None]
+        form, support = self.form, self.support
+        shift = (self.linear - self.common)[:, None]
         # A chain has two openings, and they always read the state.
         openings, link = (2, "") if form.chained else (1, "follows_state")
         yield "prior", "shared", SHARED * support.initial[:, None].expand(-1, openings)
@@ -57,7 +58,9 @@ class _Priors:
         drawn, kept, shape = torch.zeros(3, len(shift), form.directions + 2)
         drawn[:, :1], shape[:, 0] = shift, support.dispersion
         if "lasts" in form:
-            kept[:, 1:-1], kept[0, -1], shape[:, -1] = shift, 1, support.staying
+            kept[:, 1:-1] = shift
+            kept[0, -1] = 1
+            shape[:, -1] = support.staying
         yield "moving", "shared", SHARED * (drawn + kept + shape)
         if "follows_action" in form:
             yield "moving", "entry", LOCAL * (drawn + kept)

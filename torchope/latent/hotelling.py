@@ -30,7 +30,9 @@ class Verdict:
 
 def hotelling(blocks: list[Tensor], stretch: Tensor, scores: Iterable[Tensor] = ()) -> list[Verdict]:
     """Each block, [n, J], has mean zero under the model. `scores`, [n, P] in pieces, are of its weights."""
-    count, rows, widths = int(stretch[-1]) + 1, len(stretch), [block.shape[1] for block in blocks]
+    count = int(stretch[-1]) + 1
+    rows = len(stretch)
+    widths = [block.shape[1] for block in blocks]
     # Only sums and products are needed, so no row is scaled or projected.
     gram, cross, score_sums = _products(scores or [blocks[0][:, :0]], blocks, stretch)
     inverse, verdicts = torch.linalg.inv(gram + torch.diag(RIDGE * gram.diagonal() + PRIOR / rows)), []

@@ -16,7 +16,8 @@ def signed_posterior(anchor: Tensor, count: Tensor) -> Tensor:
     """[n, K], from log w up to a constant of the row, [K, n]. Each row stands for `count` rows."""
     share = (count / count.sum()).to(anchor)
     # The formula needs w's prior to be its mean.
-    prior, every = torch.zeros_like(anchor[:, :1]), slice(None, None, len(share) // SAMPLE + 1)
+    prior = torch.zeros_like(anchor[:, :1])
+    every = slice(None, None, len(share) // SAMPLE + 1)
     for _ in range(ROUNDS):
         prior = ((anchor[:, every] + prior).softmax(0) @ share[every]).clamp_min(1e-12).log()[:, None]
     belief = (anchor + prior).softmax(0).T

@@ -39,7 +39,7 @@ class Tables(nn.Module):
         return {"state": state} | columns
 
     def of_moves(self, rows: Observed, wanted: set[str]) -> Inputs:
-        inputs = {name: rows[name].long() for name in ("cell", "arrival") if name in wanted}
+        inputs: Inputs = {name: rows[name].long() for name in ("cell", "arrival") if name in wanted}
         if "lost_from" in wanted:
             inputs["lost_from"] = rows["lost"] * (1 + rows["state"])
         return inputs

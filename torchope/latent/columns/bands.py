@@ -48,9 +48,11 @@ def _is_code(distinct: Tensor) -> Tensor:
 
     On the same rows of two proxies, it would pass for an error that they share.
     """
-    code, spread = torch.zeros_like(distinct, dtype=torch.bool), distinct[-2] - distinct[1]
+    code = torch.zeros_like(distinct, dtype=torch.bool)
+    spread = distinct[-2] - distinct[1]
     if spread > 0:
-        code[0], code[-1] = distinct[1] - distinct[0] > spread, distinct[-1] - distinct[-2] > spread
+        code[0] = distinct[1] - distinct[0] > spread
+        code[-1] = distinct[-1] - distinct[-2] > spread
     return code
 
 

@@ -123,7 +123,7 @@ def as_numbers(observation: Observation, data: Transitions, features: Representa
 
 
 def _trend_design(source: str, column: int, data: Transitions, features: Representation) -> Tensor:
-    """A next state is read as its surprise, which can be far smaller than its spread over the logs."""
+    """A next state is read as its residual, which can be far smaller than its spread over the logs."""
     ones = torch.ones_like(data.reward[:, None])
     if source != "next" or not isinstance(features, GaussianFeatures):
         return ones

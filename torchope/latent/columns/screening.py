@@ -106,22 +106,22 @@ def _linear_in(design: Tensor, values: Tensor) -> bool:
 def telling_columns(
     data: Transitions, features: GaussianFeatures, anchors: list[Tensor]
 ) -> list[Observation]:
-    """The next state's columns whose surprise, or its size, goes with that of the `anchors`, [n, any]."""
+    """The next state's columns whose residual, or its size, goes with that of the `anchors`, [n, any]."""
     sources = [("next", column) for column in range(len(data.state_sizes))] + [("ending", 0)]
     columns = [column for column in described(sources, data, features) if column.choices <= MOST_SUCCESSORS]
     if not anchors or not columns:
         return []
     numbers = [as_numbers(column, data, features) for column in columns]
     widths = [part.shape[1] for part in (*numbers, torch.cat(anchors, 1))]
-    *surprises, anchor = _surprises(data, features, torch.cat([*numbers, *anchors], 1)).split(widths, 1)
-    strengths = [_association(surprise, anchor) for surprise in surprises]
+    *residuals, anchor = _residuals(data, features, torch.cat([*numbers, *anchors], 1)).split(widths, 1)
+    strengths = [_association(residual, anchor) for residual in residuals]
     # Few rows make every test weak, and then a column is given the benefit of the doubt.
     bar = SIGNIFICANT if len(data) >= 2_000 or len(columns) > 4 else 2.0
     kept: list[Observation] = []
     measured: list[Tensor] = []
     for index in sorted(range(len(columns)), key=lambda index: -strengths[index]):
         column, values = columns[index], numbers[index]
-        useful = strengths[index] > bar and surprises[index].var(0).sum() > 1e-4 * values.var(0).sum()
+        useful = strengths[index] > bar and residuals[index].var(0).sum() > 1e-4 * values.var(0).sum()
         if not useful or len(kept) >= MOST_NEXT_COLUMNS or _repeats(column, kept, data):
             continue
         if column.trend:
@@ -132,19 +132,19 @@ def telling_columns(
     return kept
 
 
-def _surprises(data: Transitions, features: GaussianFeatures, values: Tensor) -> Tensor:
+def _residuals(data: Transitions, features: GaussianFeatures, values: Tensor) -> Tensor:
     """What the state and action leave unexplained."""
-    surprises = torch.empty_like(values)
+    residuals = torch.empty_like(values)
     for action in data.action.unique():
         chosen = data.action == action
         design = features(data.state[chosen])
-        surprises[chosen] = values[chosen] - design @ ridge(design, values[chosen], 1.0)
-    return surprises
+        residuals[chosen] = values[chosen] - design @ ridge(design, values[chosen], 1.0)
+    return residuals
 
 
-def _association(surprise: Tensor, anchor: Tensor) -> float:
+def _association(residual: Tensor, anchor: Tensor) -> float:
     """The largest z statistic of the covariances."""
-    both = standardised(torch.cat([surprise, surprise.abs()], 1))
+    both = standardised(torch.cat([residual, residual.abs()], 1))
     return float(
         ((both.T @ anchor).abs() / (both.square().T @ anchor.square()).sqrt().clamp_min(1e-12)).max()
     )

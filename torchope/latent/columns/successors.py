@@ -44,7 +44,8 @@ def successor_columns(cell: Tensor, data: Transitions, by_reward: bool) -> dict[
     key = (cell[first].long() * len(data.states) + data.next_state[first]) * 2 + data.terminal[first]
     successors = torch.bincount(cell[first], minlength=int(cell.max()) + 1)
     slot = key.argsort(stable=True).argsort() - (successors.cumsum(0) - successors)[cell[first]]
-    slot, counts = slot.clamp(max=MOST_SUCCESSORS - 1), successors.clamp(1, MOST_SUCCESSORS).to(torch.int8)
+    slot = slot.clamp(max=MOST_SUCCESSORS - 1)
+    counts = successors.clamp(1, MOST_SUCCESSORS).to(torch.int8)
     if not data.follow_up:
         return {"successors": counts[cell], "next_state.choices": slot.to(torch.int8)[move][None]}
     bits = torch.ones_like(slot) << slot

@@ -23,9 +23,9 @@ def predicted(
     return features.linear(data.state)(coefficients).float()
 
 
-def with_state(surprises: Tensor, data: Transitions, features: Representation) -> Tensor:
-    """Products that have mean zero unless the state tells of the surprises, in a simple way or in any."""
+def with_state(residuals: Tensor, data: Transitions, features: Representation) -> Tensor:
+    """Products that have mean zero unless the state tells of the residuals, in a simple way or in any."""
     # The first half of the rows shows where to look in the second.
-    told = predicted(surprises, data, features, slice(len(surprises) // 2))
-    told[: len(surprises) // 2] = 0
-    return torch.cat([outer(surprises, state_terms(data, features)), surprises * told], 1)
+    told = predicted(residuals, data, features, slice(len(residuals) // 2))
+    told[: len(residuals) // 2] = 0
+    return torch.cat([outer(residuals, state_terms(data, features)), residuals * told], 1)

@@ -3,12 +3,11 @@
 Rows are picked by what they show, so the labelled ones tell of p(u | row) with no weights.
 """
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from torchope.features.grouping import chunks, subsample
+from torchope.features.regressions import minimise
 
 PENALTIES = (100.0, 10.0, 1.0)
 SAMPLE, FOLDS, FAINTEST = 20_000, 3, 1e-4
@@ -48,16 +47,3 @@ def calibrated(belief: Tensor, basis: Tensor, terms: Tensor, label: Tensor, stre
         return belief
     weights = fit(rows, chosen)
     return torch.cat([bent(weights, part).double().softmax(1) for part in chunks(len(belief))])
-
-
-def minimise(loss: Callable[[], Tensor], *weights: Tensor) -> None:
-    optimiser = torch.optim.LBFGS(weights, max_iter=60, tolerance_change=1e-2, line_search_fn="strong_wolfe")
-
-    def step() -> Tensor:
-        optimiser.zero_grad()
-        value = loss()
-        value.backward()
-        return value
-
-    with torch.enable_grad():
-        optimiser.step(step)

@@ -25,7 +25,8 @@ def shown(plan: Plan, data: Transitions, features: Representation, belief: Tenso
     graded = [data.reward, *(proxy[:, 0] for proxy in proxies[:3])]
     # Rows are often picked for lying beyond a round threshold.
     steps = [(values[:, None] > _thresholds(values[:SAMPLE])).float() for values in graded]
-    action, states = contrasts(data.actions).to(belief)[data.action], state_terms(data, features)
+    action = contrasts(data.actions).to(belief)[data.action]
+    states = state_terms(data, features)
     leading = standardised(torch.cat([belief[:, :1], steps[0][:, 2:3], states[:, :1]], 1))
     crossed = outer(action, leading)
     parts = [belief, action, states, data.terminal[:, None], crossed, *steps, *proxies[:MOST_TERMS]]

@@ -46,7 +46,8 @@ def _best_split(columns: Tensor, picked: Tensor) -> Split:
     if not len(column):
         return Split(0.0, 0, 0.0)
     flags = torch.stack([picked, ~picked]).double()
-    whole, below = flags.sum(1, keepdim=True), flags[:, order].cumsum(2)[:, column, place]
+    whole = flags.sum(1, keepdim=True)
+    below = flags[:, order].cumsum(2)[:, column, place]
     gains = _likelihood(below) + _likelihood(whole - below) - _likelihood(whole)
     # Naming a split takes a column, one of its thresholds, and one more chance.
     costs = torch.bincount(column)[column].log() + math.log(len(columns) * len(picked) ** 0.5)

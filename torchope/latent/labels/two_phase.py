@@ -18,11 +18,12 @@ from torchope.features.encoding import soften, standardised
 from torchope.features.folds import Clusters
 from torchope.features.grouping import effective_rows, total
 from torchope.features.kernels import PIECE
+from torchope.features.regressions import minimise
 from torchope.features.representation import Representation, contrasts, outer
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.summaries import state_terms
 from torchope.latent.hotelling import hotelling
-from torchope.latent.labels.calibration import calibrated, minimise
+from torchope.latent.labels.calibration import calibrated
 from torchope.latent.labels.picking import logged, picking_chance, sampled, shown
 from torchope.latent.learned import Learned
 from torchope.latent.posterior import Posterior, expectation
@@ -147,8 +148,10 @@ def _with_pairs(
     share = 1 / ((chance * following)[rows] * posterior.signed[rows, level])
     signed[rows, level] += share[:, None] * (known[rows + 1] - signed[rows, level])
     wanted = torch.einsum("nu,nuv->uv", posterior.signed, signed).clamp_min(0)
-    level, weight = known[picked].argmax(1), 1 / chance[picked, None]
-    steps, tilt = posterior.succession[picked.nonzero()[:, 0], level], torch.ones_like(wanted)
+    level = known[picked].argmax(1)
+    weight = 1 / chance[picked, None]
+    steps = posterior.succession[picked.nonzero()[:, 0], level]
+    tilt = torch.ones_like(wanted)
     imagined = IMAGINED_PAIRS / chance.mean()
     for _ in range(TILTS):
         tilted = steps * tilt[level]

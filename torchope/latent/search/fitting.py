@@ -58,7 +58,7 @@ class Fitter:
         ]
 
     def _share_of(self, clusters: int) -> float:
-        """The rank below which so many of the logs' own clusters lie. They are too large to count by rows."""
+        """The rank below which so many of the logs' clusters lie. They are too large to count by rows."""
         return 0.0 if self.data.cluster is None else (clusters - 0.5) / (int(self.data.cluster[-1]) + 1)
 
     def untrained(self, form: Form, start: Learned | None = None) -> Learned:

@@ -44,7 +44,8 @@ def examine(model: Learned, sample: Tensor) -> Findings:
     # Exact dynamics always offer more likelihood, but it cannot change a posterior that is certain already.
     unfinished = 0.0 if belief.amax(0).mean() > 0.99 else model.delta_method.left_to_gain()
     proxies, pinned = _pinned(model, emissions, belief)
-    columns, telling = model.data.evidence.proxy_columns, [plan.proxies[place] for place in proxies]
+    columns = model.data.evidence.proxy_columns
+    telling = [plan.proxies[place] for place in proxies]
     names = [columns[proxy.column].name if proxy.source == "proxy" else "confounder" for proxy in telling]
     labels = _fewest_labels(model)
     if labels >= LEAST_LABELS or any(proxy.source == "label" for proxy in telling):
@@ -96,7 +97,8 @@ def _enough_numbers(model: Learned, emissions: Emissions, belief: Tensor, separa
     """Two yes-or-no proxies and one outcome tell every two of three levels apart, and yet fail this."""
     proxies = emissions.get("proxy", [])
     by_proxy = [proxies] if "proxies_share_errors" in model.form else model.network.plan.by_proxy(proxies)
-    moving, reward = emissions["action"] + emissions.get("next_state", []), emissions.get("reward", [])
+    moving = emissions["action"] + emissions.get("next_state", [])
+    reward = emissions.get("reward", [])
     outcomes = [moving, reward] if separate else [moving + reward]
     ranks = [_rank(model, factors, belief, 0) for factors in by_proxy]
     ranks += [_rank(model, factors, belief, model.rows.cells) for factors in outcomes]

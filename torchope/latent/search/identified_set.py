@@ -59,7 +59,8 @@ class Factors:
 
     def joint(self, mixing: Tensor) -> Tensor:
         """a G times G⁻¹ b, each cut at zero and scaled back to a distribution, [n, K]."""
-        rest, signed = (self.rest @ mixing).clamp_min(1e-9), self.proxies @ mixing.inverse().T
+        rest = (self.rest @ mixing).clamp_min(1e-9)
+        signed = self.proxies @ mixing.inverse().T
         proxies = signed.clamp_min(LEAST_CHANCE)
         return rest / rest.sum(1, keepdim=True) * proxies / (1 + self.share @ (proxies - signed))
 

@@ -22,9 +22,9 @@ def negative_control(model: Learned, sample: Tensor) -> int:
     factors.index_add_(0, places, torch.stack([*emissions["proxy"], *emissions["action"]]))
     sums = belief.new_zeros(2, len(factors))
     for level, weights in enumerate(belief):
-        # What a factor says for each other level is its surprise, in the direction of the confounder.
-        surprise = factors - factors[:, level, None]
-        surprise -= (surprise @ weights / weights.sum().clamp_min(1e-9))[..., None]
-        sums += torch.stack([surprise * surprise[-1], surprise**2]) @ weights @ belief.mean(1)
+        # What a factor says for each other level is its residual, in the direction of the confounder.
+        residual = factors - factors[:, level, None]
+        residual -= (residual @ weights / weights.sum().clamp_min(1e-9))[..., None]
+        sums += torch.stack([residual * residual[-1], residual**2]) @ weights @ belief.mean(1)
     pushes, information = sums[:, :-1]
     return int((pushes / information).where(information > 0.05 * information.max(), torch.inf).argmin())

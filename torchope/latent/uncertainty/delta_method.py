@@ -62,14 +62,15 @@ class DeltaMethod:
         self.size = float(self.count.sum())
 
     def error(
-        self, stakes: Tensor, ahead: Tensor | None, variance: float, weight: Tensor, clusters: Clusters
+        self, in_levels: Tensor, in_steps: Tensor | None, variance: float, weight: Tensor, clusters: Clusters
     ) -> FitError:
-        """What the fit's error does to mean(Σ_u stakes · signed posterior).
+        """What the fit's error does to mean(Σ_u in_levels · signed posterior).
 
-        `variance` is that of the rest of a row's influence, and says how exact the solves must be. In a chain
-        the figure also has Σ q(u) ξ(u' | u) ahead(u, u'), with `ahead` [n, K, K]. Both hold row weights.
+        `in_levels`, [n, K], is a score's gradient in the posterior. In a chain the figure also has
+        Σ q(u) ξ(u' | u) in_steps(u, u'). Both hold the rows' weights. `variance` is that of the rest of a
+        row's influence, and says how exact the solves must be.
         """
-        gradient = self.gradient(stakes, ahead)
+        gradient = self.gradient(in_levels, in_steps)
         direction = self.solve(gradient, 1e-5 * variance)
         bend = self.observed_curvature(direction, float(gradient @ direction))
         remainder = self.information.solve(gradient - bend, 1e-3 * variance)
@@ -101,7 +102,8 @@ class DeltaMethod:
         """H · direction, from the change in the scores along it. `square` is its squared length under I."""
         if not square > 0:
             return torch.zeros_like(direction)
-        weights, step = self.network.weights().detach(), NUDGE / (self.size * square) ** 0.5
+        weights = self.network.weights().detach()
+        step = NUDGE / (self.size * square) ** 0.5
         self.network.assign(weights + step * direction)
         try:
             pairs = zip(self.sample, self.scores, strict=True)
@@ -112,12 +114,14 @@ class DeltaMethod:
             self.network.assign(weights)
         return change / (step * self.size) + self.information.precision * direction
 
-    def gradient(self, stakes: Tensor, ahead: Tensor | None) -> Tensor:
-        stakes = total(stakes, self.index, len(self.rows)).div_(self.size)
+    def gradient(self, in_levels: Tensor, in_steps: Tensor | None) -> Tensor:
+        in_levels = total(in_levels, self.index, len(self.rows)).div_(self.size)
         if self.network.plan.signed:
-            return self._signed_gradient(stakes, ahead)
+            return self._signed_gradient(in_levels, in_steps)
         pairs = zip(self.sample, self.parts, strict=True)
-        return self._collected(piece.gradient(stakes[part], self._into(part, ahead)) for piece, part in pairs)
+        return self._collected(
+            piece.gradient(in_levels[part], self._into(part, in_steps)) for piece, part in pairs
+        )
 
     def solve(self, goal: Tensor, negligible: float) -> Tensor:
         return self.information.solve(goal, negligible)
@@ -147,20 +151,22 @@ class DeltaMethod:
     def _drawn(self, most: int, seed: int) -> list[Tensor]:
         return list(subsample(len(self.rows), most, seed, self.index.device).split(PIECE))
 
-    def _into(self, part: Tensor, ahead: Tensor | None) -> Tensor | None:
-        """`ahead` of the transitions that lead into some rows, each from the row before."""
-        if ahead is None:
+    def _into(self, part: Tensor, in_steps: Tensor | None) -> Tensor | None:
+        """`in_steps` of the transitions that lead into some rows, each from the row before."""
+        if in_steps is None:
             return None
         before = torch.searchsorted(self.index, (part - 1).to(self.index)).clamp(max=len(self.index) - 1)
-        return ahead[before] * (self.index[before] == part - 1)[:, None, None] / self.size
+        return in_steps[before] * (self.index[before] == part - 1)[:, None, None] / self.size
 
-    def _signed_gradient(self, stakes: Tensor, ahead: Tensor | None) -> Tensor:
+    def _signed_gradient(self, in_levels: Tensor, in_steps: Tensor | None) -> Tensor:
         """The signed posterior reads only the proxies' emissions."""
-        if ahead is not None:
-            stakes = stakes + total(ahead.sum(1).to(stakes), self.index + 1, len(self.rows)) / self.size
+        if in_steps is not None:
+            in_levels = (
+                in_levels + total(in_steps.sum(1).to(in_levels), self.index + 1, len(self.rows)) / self.size
+            )
         with torch.enable_grad():
             anchor = torch.cat([piece.anchor for piece in self.sample], 1).double().requires_grad_()
-            figure = (signed_posterior(anchor, self.count) * stakes[torch.cat(self.parts)]).sum()
+            figure = (signed_posterior(anchor, self.count) * in_levels[torch.cat(self.parts)]).sum()
             pulls = (
                 torch.autograd.grad(figure, anchor)[0].float().split([len(part) for part in self.parts], 1)
             )

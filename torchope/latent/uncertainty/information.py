@@ -90,7 +90,8 @@ def conjugate_gradients(
         image = product(direction)
         if not (curvature := float(direction @ image)) > 0:
             break
-        solution, residual = solution + size / curvature * direction, residual - size / curvature * image
+        solution = solution + size / curvature * direction
+        residual = residual - size / curvature * image
         gains.append(size**2 / curvature)
         if done == rounds or (
             done >= patience and sum(gains[-patience:]) < SETTLED * sum(gains) + negligible

@@ -59,10 +59,10 @@ class RowScores:
         prior = weights - self.chances * weights.sum(0)
         return self.in_outputs(weights, self.by_level, {"prior": prior[:, None]})
 
-    def gradient(self, stakes: Tensor, ahead: Tensor | None) -> Tensor:
-        """Of Σ_u q · stakes, [n, P]."""
-        stakes = stakes.float().T
-        return self.mixed(self.full * (stakes - (self.full * stakes).sum(0)))
+    def gradient(self, in_levels: Tensor, in_steps: Tensor | None) -> Tensor:
+        """Of Σ_u q · in_levels, [n, P]."""
+        in_levels = in_levels.float().T
+        return self.mixed(self.full * (in_levels - (self.full * in_levels).sum(0)))
 
     def in_outputs(self, weights: Tensor, slopes: Natural, rest: Natural) -> Tensor:
         """Σ weights · slopes, and the `rest`, from levels to the functions of U. Other heads get zeros."""
@@ -100,11 +100,11 @@ class ChainScores(RowScores):
         steps = self.transitions.adjoint(residual.permute(1, 2, 0).contiguous(), self.rows)
         return self.in_outputs(weights.sum(1).T.contiguous(), self.by_level, steps)
 
-    def gradient(self, stakes: Tensor, ahead: Tensor | None) -> Tensor:
-        """Of that, plus Σ q(u₋) ξ(u | u₋) ahead(u₋, u) with q(u₋) held still."""
-        change = stakes[:, None].expand_as(self.pairs)
-        if ahead is not None:
-            change = change + ahead - (smoothed_transitions(self.pairs) * ahead).sum(2, keepdim=True)
+    def gradient(self, in_levels: Tensor, in_steps: Tensor | None) -> Tensor:
+        """Of that, plus Σ q(u₋) ξ(u | u₋) in_steps(u₋, u) with q(u₋) held still."""
+        change = in_levels[:, None].expand_as(self.pairs)
+        if in_steps is not None:
+            change = change + in_steps - (smoothed_transitions(self.pairs) * in_steps).sum(2, keepdim=True)
         return self.mixed(response(self.pairs, change).float())
 
     def curvature(self, direction: Tensor) -> Tensor:
