@@ -5,9 +5,8 @@ import pandas as pd
 import pytest
 
 from torchope import Logs, fit
-from torchope.estimators.bounds.residuals import residuals_of
 from torchope.estimators.bounds.worst import shifts
-from torchope.estimators.objective import Objective
+from torchope.model.bounding import policy_residuals
 from torchope.policies import resolve
 
 
@@ -125,9 +124,9 @@ def test_the_bounds_are_the_populations(frame, inside):
     frame, copied = weighed(frame.assign(reward=frame.reward * (1 + 3 * (frame.trajectory % 2))))
 
     def reach(logs):
-        own = inside.fitted(fit(logs, latent="none"))
-        table = own.probabilities(resolve(by_state, inside.rows(own.logs), None))
-        found = residuals_of(own.data, own.posterior, own.features, table, Objective("episode", 0.9), 0)
+        fitted = inside.fitted(fit(logs, latent="none", objective="episode"))
+        target = resolve(by_state, inside.rows(fitted.logs), None)
+        found = policy_residuals(fitted, fitted.settings, target, blind=False)
         return shifts(found, [2.0]).plain.flatten().numpy()
 
     found, wanted, plain = map(reach, (read(frame), copied, frame))
