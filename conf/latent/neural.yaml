@@ -1,4 +1,6 @@
 name: neural  # A latent model learns the posterior from the logs
+outcome_proxies: []  # Proxies that may have an effect of their own on the reward or the next state
+action_proxies: []  # Proxies that may have an effect of their own on the action
 # With auto, held-out trajectories make the choice. Every key from lasts on also takes true or false.
 kind: auto  # discrete or continuous
 levels: auto  # How many values a discrete confounder takes

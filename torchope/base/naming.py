@@ -6,6 +6,8 @@ import re
 FIT = {
     "seed": "seed",
     "latent": "latent",
+    "latent.outcome_proxies": "outcome_proxies",
+    "latent.action_proxies": "action_proxies",
     "latent.kind": "kind",
     "latent.levels": "levels",
     "latent.lasts": "lasts",

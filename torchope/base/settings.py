@@ -25,7 +25,7 @@ LINKS = (
 _CHOICES = {
     "objective": ("average", "episode", "discounted", "horizon"),
     "prefer": ("higher", "lower"),
-    "latent": ("neural", "oracle", "given", "none"),
+    "latent": ("neural", "bridge", "oracle", "given", "none"),
     "kind": ("auto", "discrete", "continuous"),
     "ratio": ("game", "kernel"),
     "moment": ("flow", "stationary"),
@@ -61,6 +61,8 @@ class Settings:
     values: str | type = "auto"  # or the user's learner
     prefer: str = "higher"
     by: str | None = None
+    outcome_proxies: tuple[str, ...] = ()
+    action_proxies: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -106,10 +108,29 @@ class Settings:
                     "by which anything hidden could multiply the odds of an action: try 2."
                 )
             object.__setattr__(self, "strength", float(self.strength))
+        self._check_roles()
         # NumPy scalars would keep a checkpoint from loading safely.
         for name, value in vars(self).items():
             if hasattr(value, "item"):
                 object.__setattr__(self, name, value.item())
+
+    def _check_roles(self) -> None:
+        for role in ("outcome_proxies", "action_proxies"):
+            given = getattr(self, role)
+            names = [given] if isinstance(given, str) else [] if given is None else given
+            if not isinstance(names, Iterable):
+                raise TorchopeError(f"{role} must be a list of proxy columns, not {given!r}.")
+            object.__setattr__(self, role, tuple(map(str, names)))
+        if both := [name for name in self.outcome_proxies if name in self.action_proxies]:
+            raise TorchopeError(
+                f"outcome_proxies and latent.action_proxies both name {both[0]}. A column that moves both "
+                "the action and the outcomes is no proxy: make it a part of the state."
+            )
+
+    @property
+    def bridge_only(self) -> bool:
+        """The latent model has no link from a proxy to an outcome."""
+        return self.latent == "bridge" or (self.latent == "neural" and bool(self.outcome_proxies))
 
     def plain(self) -> dict[str, object]:
         return asdict(self) | {"values": getattr(self.values, "__name__", self.values)}

@@ -35,11 +35,26 @@ class SamplingError:
     jumps: Tensor | float = (
         0.0  # on a sample of rows: how far an extreme reward there would move the estimate
     )
+    # [clusters]: the relative error of a denominator that may be near 0, such as a bridge's first stage.
+    denominator: Tensor | None = None
 
     def __sub__(self, other: "SamplingError") -> "SamplingError":
         names = {**self.terms, **other.terms}
         terms = {name: torch.as_tensor(self.terms.get(name, 0) - other.terms.get(name, 0)) for name in names}
-        return SamplingError(self.influence - other.influence, terms, self.jumps - other.jumps)
+        denominator = other.denominator if self.denominator is None else self.denominator
+        return SamplingError(self.influence - other.influence, terms, self.jumps - other.jumps, denominator)
+
+    def towards(self, other: "SamplingError", share: float) -> "SamplingError":
+        """That of a weighted mean of two estimates."""
+        parts = [
+            part * error.denominator
+            for part, error in ((1 - share, self), (share, other))
+            if error.denominator is not None
+        ]
+        return replace(
+            self.times(1 - share) - other.times(-share),
+            denominator=sum(parts[1:], parts[0]) if parts else None,
+        )
 
     def times(self, factor: float) -> "SamplingError":
         terms = {name: factor * loadings for name, loadings in self.terms.items()}
@@ -64,7 +79,18 @@ class SamplingError:
         pulls = (normal**2 * strength * jump / 2 for jump in self._typical_jumps)
         # Few degrees of freedom and large jumps are two signs of one thing, so they are not added.
         down, up = (max(student * error, pull + math.hypot(pull, normal * error)) for pull in pulls)
-        return down, up
+        return self._fieller(down, normal, 1), self._fieller(up, normal, -1)
+
+    def _fieller(self, reach: float, normal: float, side: int) -> float:
+        """A ratio that is δ too high has the influence ψ + δ κ, where κ is its denominator's relative error.
+
+        The reach is the δ that lies so many of those standard errors out, as in Anderson and Rubin's test.
+        """
+        if self.denominator is None or not reach:
+            return reach
+        room = 1 - normal**2 * float(self.denominator @ self.denominator)
+        pull = side * normal**2 * float(self.influence @ self.denominator)
+        return (pull + math.sqrt(pull**2 + room * reach**2)) / room if room > 0 else math.inf
 
     @cached_property
     def _freedom(self) -> float:

@@ -37,8 +37,10 @@ def find_confounder(
         if oracle is None:
             raise TorchopeError(NO_ORACLE)
         return Confounder(oracle_posterior(oracle, data), oracle.levels, known)
-    if data.evidence.propensity is not None:
+    if data.evidence.propensity is not None and settings.latent != "bridge":
         return Confounder(propensity_posterior(data, features, seed), None, Findings("propensity", []))
+    if settings.bridge_only:
+        return left_to_the_bridge(data, features, seed)
 
     # Lightning takes seconds to load, and only this path trains.
     from torchope.latent.search.choosing import choose
@@ -48,3 +50,7 @@ def find_confounder(
     learned, alternatives, findings = choose(Fitter(plan, data, features, settings, runtime))
     named = plan.labelled and not learned.form.continuous
     return Confounder(learned.posterior(), names if named else None, findings, learned, alternatives)
+
+
+def left_to_the_bridge(data: Transitions, features: Representation, seed: int) -> Confounder:
+    return Confounder(no_posterior(data, features, seed), data.evidence.label_names, Findings("bridge", []))

@@ -16,6 +16,7 @@ from torchope.estimators.estimands import Estimand
 from torchope.features.grouping import fingerprint
 from torchope.inference.interval import BiasBound, Inference
 from torchope.inference.limits import Limits
+from torchope.model.bridging import NOTABLE, Bridged, bridged
 from torchope.model.cautions import fit_checks
 from torchope.model.estimation import Answer, answer, estimate, inferred
 from torchope.model.fitted import Fitted
@@ -40,6 +41,14 @@ class Assessment:
     tests: tuple[checks.Check, ...] = ()
     details: Entry | None = None  # fields of its entry in the result
     by_stage: Tensor | None = None  # as in `DoublyRobust`
+    bridge: Inference | None = None
+    bridge_share: float = 0.0  # how far the inference rests on it
+
+    @property
+    def moved_by_bridge(self) -> bool:
+        return self.bridge_share > NOTABLE or any(
+            test.code == "roles" and not test.passed for test in self.tests
+        )
 
 
 def assess(
@@ -49,10 +58,14 @@ def assess(
     runtime: Runtime,
     grid: Grid,
     brief: bool = False,
+    bridging: bool = True,
 ) -> list[Assessment]:
     """For a part of a value it is `brief`: just the inference, and the checks of overlap."""
     # Every policy is checked before any is trained for.
     estimands = [estimand_of(fitted, target, settings) for target in targets]
+    if fitted.by_bridge:
+        # d then serves only the checks of overlap and the unadjusted estimate.
+        settings = replace(settings, ratio="kernel")
     # An estimate's tensors of one entry a row are let go before other estimators make theirs.
     found = [
         _assess(fitted, *pair, settings, runtime, grid, brief)
@@ -64,17 +77,36 @@ def assess(
         for nuisances in fitted.identified_set()
     ]
     limits, assessments = Limits.of(fitted.data, estimands[0].most_rewards), []
-    for one, target, *answers in zip(found, targets, *models, strict=True):
+    for one, target, estimand, *answers in zip(found, targets, estimands, *models, strict=True):
         plain = one.unadjusted
-        if not brief and fitted.naive is not fitted.nuisances:
+        if (bridging or not brief) and fitted.naive is not fitted.nuisances:
             score = estimate(fitted.naive, estimand_of(fitted, target, settings, ignoring=True), settings)
             plain = inferred(fitted, score).allowing(plain.biases)
         inference = one.inference.spanning({f"model {place}": other for place, other in enumerate(answers)})
         others = tuple(other.centre for other in answers)
+        if bridging and (both := bridged(fitted, estimand, settings, inference, plain)):
+            inference, one = both.answer, _with_bridge(one, both, limits)
         assessments.append(
             replace(one, inference=inference.within(limits), unadjusted=plain.within(limits), models=others)
         )
     return assessments
+
+
+def _with_bridge(one: Assessment, both: Bridged, limits: Limits) -> Assessment:
+    figures = {test.name: test.value for test in both.tests} | {"bridge_share": both.share}
+    details = one.details and one.details | {
+        "standard_error": both.answer.error.standard_error,
+        "diagnostics": one.details["diagnostics"] | figures,
+        "checks": one.details["checks"] + _listed(both.tests),
+    }
+    tests = (*one.tests, *both.tests)
+    return replace(
+        one, tests=tests, details=details, bridge=both.bridge.within(limits), bridge_share=both.share
+    )
+
+
+def _listed(tests: list[checks.Check]) -> list[Entry]:
+    return [{name: field for name, field in asdict(test).items() if name != "code"} for test in tests]
 
 
 def assess_logging(fitted: Fitted, settings: Settings) -> Assessment:
@@ -116,18 +148,25 @@ def _assess(
     plain = Inference(score.value, error, biases)
     inference = _with_other_answers(plain, found)
     tests = [*checks.overlap_checks(cover), *checks.extrapolation_checks(beyond)]
+    if fitted.by_bridge:
+        # The others are of weights and values that the answer does not use.
+        tests = [test for test in tests if test.name in ("unlogged_share", "effective_endings")]
     if brief:
         return Assessment(target.name, key, inference, plain, tests=tuple(tests))
     # With E[d] = 1 the weights have mean 1, and follow any offset of the rewards.
     unit = ratio / data.mean(ratio[data.state]).clamp_min(1e-300)
     balanced = nuisances.balancer.balance(score.target, unit, settings.weights == "simplex")
-    tests += [
-        *checks.balance_checks(balanced.imbalance, balanced.bias_bound, float(data.reward.std())),
-        *(checks.violation_check(*size, settings, held_out) for held_out, size in found.violations.items()),
-        *fit_checks(fitted, score, error.standard_error),
-        *reward_checks(data, score),
-        *checks.share_checks(found.diagnostics),
-    ]
+    if not fitted.by_bridge:
+        tests += [
+            *checks.balance_checks(balanced.imbalance, balanced.bias_bound, float(data.reward.std())),
+            *(
+                checks.violation_check(*size, settings, held_out)
+                for held_out, size in found.violations.items()
+            ),
+            *fit_checks(fitted, score, error.standard_error),
+            *checks.share_checks(found.diagnostics),
+        ]
+    tests += reward_checks(data, score)
     if runtime.folder:
         with Board(runtime.folder) as board:
             weights = {"weights": score.weights, "balancing_weights": balanced.weights}
@@ -140,9 +179,9 @@ def _assess(
         "standard_error": error.standard_error,
         "truth": target.truth,
         "truth_error": target.truth_error,
-        "estimates": weighted_estimates(fitted, score, ratio, settings, balanced),
+        "estimates": {} if fitted.by_bridge else weighted_estimates(fitted, score, ratio, settings, balanced),
         "diagnostics": diagnostics,
-        "checks": [{name: field for name, field in asdict(test).items() if name != "code"} for test in tests],
+        "checks": _listed(tests),
         **for_report(fitted, score.target, ratio, score.weights),
     }
     gradient = score.gradient.index_select(0, fitted.sample) if len(posterior.prior) > 1 else None

@@ -109,7 +109,7 @@ class Bounding:
         above, found = [strength for strength in strengths if strength > 1], np.zeros((2, len(strengths)))
         if not above or policy.key not in self.residuals:
             return found
-        (low, high), error = policy.inference.limits.logged, policy.inference.error
+        (low, high), error = policy.inference.limits.logged, replace(policy.inference.error, denominator=None)
         found[:, -len(above) :] = math.inf
         if residuals := self.residuals[policy.key]:
             solved = shifts(residuals, above, level=LEVEL)

@@ -7,6 +7,7 @@ from torchope.diagnostics import checks
 from torchope.diagnostics.sway import actions_recur
 from torchope.estimators.doubly_robust import DoublyRobust
 from torchope.latent.search.words import unexplained
+from torchope.model.bridging import bridge_notes
 from torchope.model.fitted import Fitted
 from torchope.model.timing import step_notes, step_warnings
 from torchope.policies import Target
@@ -71,8 +72,11 @@ def warnings_of(
     )
 
 
-def notes_of(fitted: Fitted, target: Target, settings: Settings) -> list[dict[str, str]]:
-    return _coded([*(("policy", text) for text in target.notes), *step_notes(fitted, settings)])
+def notes_of(fitted: Fitted, target: Target, settings: Settings, bridge_share: float) -> list[dict[str, str]]:
+    of_the_policy = (("policy", text) for text in target.notes)
+    return _coded(
+        [*of_the_policy, *step_notes(fitted, settings), *bridge_notes(fitted, settings, bridge_share)]
+    )
 
 
 def _has_habits(fitted: Fitted) -> bool:

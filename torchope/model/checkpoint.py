@@ -28,6 +28,7 @@ from torchope.latent.search.identification import Findings
 from torchope.logs.storage import pack, unpack
 from torchope.model.fitted import Fitted
 from torchope.model.migration import migrated
+from torchope.model.proximal import BESIDE
 
 FORMAT = 3
 
@@ -45,6 +46,7 @@ def save_checkpoint(
         ),
         "clock": fitted.clock and asdict(fitted.clock),
         "timed": fitted.timed,
+        "bridge_use": fitted.bridge_use,
         "complete_rows": fitted.complete_rows,
         "encoding": fitted.encoding and vars(fitted.encoding),
         "levels": fitted.confounder.levels and list(fitted.confounder.levels),
@@ -137,6 +139,7 @@ def _rebuild(contents: dict[str, Any], runtime: Runtime, device: torch.device) -
         Confounder(posterior, levels, findings, learned, models[1:]),
         clock,
         contents.get("timed", True),
+        contents.get("bridge_use", BESIDE),
     )
 
 

@@ -92,9 +92,11 @@ def _policy(
         )
         curves = {"errors": sensitivity.ERRORS, "low": low, "high": high, "model_range": model_range}
     lows, highs = zip(*bounding.intervals(PLOTTED, policy), strict=True)
-    estimates = {
+    estimates: Entry = {
         name: {"value": clip(value), "interval": None} for name, value in details["estimates"].items()
     }
+    if policy.bridge:
+        estimates["bridge"] = {"value": policy.bridge.estimate, "interval": policy.bridge.interval()}
     lasting = bounding.scale.lasting and bounding.strength is not None
     return {
         "name": policy.name,
@@ -104,7 +106,7 @@ def _policy(
         "estimates": estimates | {"unadjusted": {"value": clip(plain.centre), "interval": plain.interval()}},
         "warnings": warnings_of(fitted, target, settings, policy.tests, model_range, lasting)
         + parts.warnings(),
-        "notes": notes_of(fitted, target, settings),
+        "notes": notes_of(fitted, target, settings, policy.bridge_share),
         "sensitivity": curves,
         "bounds": bounding.stated(policy),
         "bounds_by_strength": {"strengths": PLOTTED, "low": lows, "high": highs},

@@ -27,6 +27,7 @@ from torchope.latent.posterior import Posterior
 from torchope.latent.search.identified_set import identified_set
 from torchope.logs import Logs
 from torchope.model.nuisances import NetworkCache, Nuisances
+from torchope.model.proximal import BESIDE, Proximal
 
 SAMPLE = 50_000
 
@@ -41,6 +42,16 @@ class Fitted:
     confounder: Confounder
     clock: Clock | None = None  # if the step is a last column of the states in `data`
     timed: bool = True  # whether the fit looked for dependence on the step, as those of format 1 did not
+    bridge_use: str = BESIDE
+
+    @property
+    def by_bridge(self) -> bool:
+        """Whether the bridge answers alone. The posterior then ignores the confounder."""
+        return self.confounder.findings.identification == "bridge"
+
+    @cached_property
+    def proximal(self) -> Proximal | None:
+        return Proximal.of(self.data, self.features, self.settings)
 
     @property
     def posterior(self) -> Posterior:
@@ -71,7 +82,7 @@ class Fitted:
     @cached_property
     def naive(self) -> Nuisances:
         """With the confounder ignored."""
-        if self.settings.latent == "none":
+        if self.settings.latent == "none" or self.by_bridge:
             return self.nuisances
         return self.under(no_posterior(self.data, self.features, self.settings.seed))
 

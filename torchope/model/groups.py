@@ -18,6 +18,7 @@ from torchope.logs.rows import Rows
 from torchope.logs.spelling import column_key, counted, listing, shown
 from torchope.model.fitted import Fitted
 from torchope.model.nuisances import Nuisances
+from torchope.model.proximal import Proximal
 
 MOST_GROUPS, FEWEST_STARTS = 30, 30
 
@@ -41,7 +42,11 @@ class Group(Fitted):
 
     @cached_property
     def naive(self) -> Nuisances:
-        return self.nuisances if self.settings.latent == "none" else self.everyone.naive.starting(self.data)
+        return (
+            self.nuisances
+            if self.everyone.naive is self.everyone.nuisances
+            else self.everyone.naive.starting(self.data)
+        )
 
     @cached_property
     def labelled(self) -> tuple[Nuisances, TwoPhase] | None:
@@ -50,6 +55,10 @@ class Group(Fitted):
 
     def identified_set(self) -> Iterator[Nuisances]:
         return (nuisances.starting(self.data) for nuisances in self.everyone.identified_set())
+
+    @cached_property
+    def proximal(self) -> Proximal | None:
+        return self.everyone.proximal
 
     @cached_property
     def actions_drift(self) -> bool:

@@ -15,12 +15,14 @@ from torchope.base.launch import is_first_process
 from torchope.base.naming import EVALUATION, SETTINGS
 from torchope.base.runtime import Network, Runtime, usual_torch
 from torchope.base.settings import Search, Settings, check_names, idle_gamma, idle_horizon
+from torchope.estimators.bridge.roles import check_roles
 from torchope.estimators.doubly_robust import DoublyRobust
 from torchope.estimators.values.learner import ValueLearner
 from torchope.features.transitions import MIN_ROWS, Transitions, transitions_of
 from torchope.logs import Logs
 from torchope.model.assessment import Assessment, assess, assess_logging
 from torchope.model.bounding import Bounding
+from torchope.model.bridging import with_bridge
 from torchope.model.checkpoint import load_checkpoint, save_checkpoint
 from torchope.model.description import describe
 from torchope.model.document import document
@@ -130,6 +132,11 @@ class Model:
             return Model(part, self._runtime)._compare(chosen, targets)
 
         _check_objective(self._logs, self._data, chosen)
+        if self._fitted.by_bridge and chosen.bridge_only:
+            raise TorchopeError(
+                "improve needs a model of the confounder, and the bridge has none. Use latent=neural with no "
+                "latent.outcome_proxies, or write some policies and compare them."
+            )
         return improve(self._fitted.reaching(chosen), chosen, self._runtime, asked, limits, target, compare)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -237,7 +244,8 @@ def fit(
         logs = Logs.read(logs)
         data = transitions_of(logs, runtime.device)
         _check_objective(logs, data, chosen)
-        return Model(fit_in_time(logs, data, chosen, runtime, oracle), runtime)
+        check_roles(data, chosen)
+        return Model(with_bridge(fit_in_time(logs, data, chosen, runtime, oracle)), runtime)
 
 
 def load(

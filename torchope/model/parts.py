@@ -62,9 +62,12 @@ def parts_of(
     # The game would be trained anew for each group. And only the flow moment knows of the starts.
     settings = replace(settings, ratio="kernel", moment="flow", baselines=False)
     runtime, reaching = replace(runtime, folder=None), fitted.reaching(settings)
+    bridging = any(whole.moved_by_bridge for whole in wholes)
 
     def assessed(part: Fitted, chosen: Settings) -> list[Assessment]:
-        found = assess(part, targets, chosen, runtime, None, brief=not bounding.as_interval)
+        found = assess(
+            part, targets, chosen, runtime, None, brief=not bounding.as_interval, bridging=bridging
+        )
         if bounding.as_interval:
             bounds = Bounding.of(part, chosen, targets, found, bounding.scale)
             found = [replace(policy, inference=bounds.reported(policy)) for policy in found]

@@ -8,7 +8,7 @@ from torchope.results.document import Document
 
 LOGGING = "logging policy"
 
-_ESTIMATORS = ("balanced", "paper", "unadjusted", "direct", "doubly_robust", "ips", "black_box")
+_ESTIMATORS = ("bridge", "balanced", "paper", "unadjusted", "direct", "doubly_robust", "ips", "black_box")
 
 
 @dataclass(frozen=True)
@@ -142,6 +142,7 @@ def identification_sentence(document: Document) -> str:
         "proxy": f"The confounder was learned through {'proxies' if names[1:] else 'a proxy'}{views}.",
         "structure": "Only the model's assumed form tells of the confounder: no proxy or label pins it down.",
         "propensity": "The logged propensities were taken to be right, and to cover all that the logger saw.",
+        "bridge": "These values rest on the bridge: proxies of two kinds stand in for the confounder.",
         "none": "The confounder was ignored (latent=none), so these values assume that nothing is hidden.",
     }[document["identification"]]
 

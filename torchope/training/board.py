@@ -54,4 +54,7 @@ class Board:
     def summary(self, settings: Mapping[str, Any], figures: Mapping[str, float]) -> None:
         if self._writer:
             shown = {name: "default" if value is None else value for name, value in settings.items()}
+            shown = {
+                name: ", ".join(value) if isinstance(value, tuple) else value for name, value in shown.items()
+            }
             self._writer.add_hparams(shown, dict(figures), run_name=".")

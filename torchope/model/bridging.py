@@ -1,0 +1,245 @@
+"""One policy's value by the bridge, and one answer from that and the latent model's.
+
+The bridge's weights have both signs, and grow where proxies are weak or the policy takes actions that some
+level of the confounder never met. Once they leave fewer effective rows than any interval needs, the interval
+is unbounded and the estimate is a guess: the weights are drawn towards even ones until they leave that many.
+
+The model is wrong with the chance p of `combination`. Averaging over that moves its answer by p Δ towards the
+bridge's, and adds p (1 − p) Δ² to the variance (Hoeting and others 1999).
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchope.base.errors import TorchopeError
+from torchope.base.settings import Settings
+from torchope.diagnostics.checks import Check
+from torchope.diagnostics.overlap import HOPELESS_ROWS, LEAST_ROWS
+from torchope.estimators.bridge.equation import Bridge, Solution
+from torchope.estimators.estimands import Estimand, LongRun
+from torchope.features.grouping import effective_rows
+from torchope.inference.combination import combination
+from torchope.inference.interval import BiasBound, Inference
+from torchope.inference.sampling import SamplingError, influence_by_cluster
+from torchope.inference.tails import jumps
+from torchope.latent.confounder import left_to_the_bridge
+from torchope.model.fitted import Fitted
+from torchope.model.proximal import BESIDE, CHECKS, STRONG, Proximal, required, takes_over, use_of
+from torchope.results.wording import listed
+
+LIKELY, NOTABLE = 0.5, 0.1  # a chance, and a share in the answer
+
+
+@dataclass(frozen=True, eq=False)
+class Bridged:
+    answer: Inference  # from both routes
+    bridge: Inference
+    share: float  # the bridge's, in the answer
+    tests: list[Check]
+
+
+def with_bridge(fitted: Fitted) -> Fitted:
+    """With the bridge's part in its answers settled."""
+    settings, proximal = fitted.settings, fitted.proximal
+    if fitted.by_bridge:
+        required(proximal, settings)
+    use, confounder = use_of(proximal, fitted.confounder, settings), fitted.confounder
+    if takes_over(use, confounder, settings):
+        confounder = left_to_the_bridge(fitted.data, fitted.features, settings.seed)
+    fitted = replace(fitted, confounder=confounder, bridge_use=use)
+    vars(fitted)["proximal"] = proximal
+    return fitted
+
+
+def bridged(
+    fitted: Fitted, estimand: Estimand, settings: Settings, model: Inference, unadjusted: Inference
+) -> Bridged | None:
+    """None where there is no bridge for this policy."""
+    proximal = required(fitted.proximal, settings) if fitted.by_bridge else fitted.proximal
+    reads_confounder = estimand.policy(0).shape[1] > 1 or estimand.responses is not None
+    if reads_confounder and fitted.by_bridge:
+        raise TorchopeError(
+            "A policy that depends on the confounder needs a model of it, and the bridge has none. Use "
+            "latent=neural with no latent.outcome_proxies."
+        )
+    if proximal is None or reads_confounder or not (proximal.goes_on or settings.steps == 1):
+        return None
+    starts = fitted.data.start_weight
+    solutions = [_solved(bridge, estimand, starts) for bridge in proximal.bridges]
+    if not all(float(solution.scores.norm()) < math.inf for solution in solutions):
+        if fitted.by_bridge:
+            raise TorchopeError(
+                "The bridge's values grow without limit over so many steps. Use a shorter horizon."
+            )
+        return None
+    turns = [
+        _inferred(fitted, solution, f"bridge {place}", stage.relative_error)
+        for place, (solution, (_, stage)) in enumerate(zip(solutions, proximal.stages, strict=True))
+    ]
+    mean = turns[0]
+    for count, turn in enumerate(turns[1:], 2):
+        mean = _towards(mean, turn, 1 / count)
+    # With the proxies left out, its terms should give what the usual estimator does with them left out.
+    control = _inferred(
+        fitted, _solved(proximal.unadjusted, estimand, starts), "bridge without proxies", None
+    )
+    coarse = combination(control, unadjusted).share * (unadjusted.centre - control.centre)
+    # The bridge's prior counts thin cells. Actions logged nowhere, and hopeless overlap, are beyond it.
+    biases = {name: bound for name, bound in unadjusted.biases.items() if name.startswith("overlap of")}
+    weights = torch.stack([solution.weights for solution in solutions]).mean(0)
+    bridge = replace(mean, error=mean.error.plus("terms of the bridge", coarse), biases=biases)
+    bridge = _within_reach(fitted, bridge, weights)
+    # The turns are many tests of one thing. They also differ as their terms do, and where they extrapolate.
+    usable, rough = effective_rows(weights) >= HOPELESS_ROWS, replace(mean, error=bridge.error)
+    apart = usable * max(combination(rough, turn).share for turn in turns) ** math.sqrt(len(turns))
+    others = {
+        f"turn {place}": Inference(bridge.centre + apart * (turn.centre - bridge.centre), bridge.error)
+        for place, turn in enumerate(turns * (len(turns) > 1))
+    }
+    bridge = bridge.spanning(others)
+    tests = [_turns_check(proximal, turns, apart)] if others else []
+    if fitted.by_bridge:
+        return Bridged(bridge, bridge, 1.0, [*tests, *_bridge_checks(proximal, coarse, mean, weights)])
+    if fitted.bridge_use == BESIDE:
+        return Bridged(model, bridge, 0.0, [])
+    share = 0.0
+    if fitted.bridge_use == CHECKS and usable:
+        mix = combination(model, bridge)
+        share = mix.share * max(mix.share, mix.reach)
+    answer = _towards(model, bridge, share)
+    choice = math.sqrt(share * (1 - share)) * (bridge.centre - model.centre)
+    answer = replace(answer, error=answer.error.plus("choice of route", choice))
+    reached = {name: _towards(answer, turn, apart) for name, turn in zip(others, turns, strict=False)}
+    return Bridged(answer.spanning(reached), bridge, share, tests)
+
+
+def bridge_notes(fitted: Fitted, settings: Settings, share: float) -> Iterator[tuple[str, str]]:
+    """What was assumed of the proxies' roles, and why an answer rests on the bridge."""
+    proximal, names = fitted.proximal, [column.name for column in fitted.data.evidence.proxy_columns]
+    if proximal is None or not (fitted.by_bridge or fitted.bridge_use == CHECKS):
+        return
+    if free := [name for name in names if name not in settings.outcome_proxies + settings.action_proxies]:
+        named = listed(free) if len(free) <= 4 else f"{len(free)} proxies"
+        yield (
+            "roles",
+            f"No role is given for {named}, so none is taken to have an effect of its own on the action or "
+            "the outcomes. The logs cannot always tell. Name any that may in latent.action_proxies or "
+            "latent.outcome_proxies.",
+        )
+    if fitted.by_bridge and not settings.bridge_only:
+        yield (
+            "bridge",
+            "The latent model did not fit or was not identified, so the bridge answers in its place.",
+        )
+    elif not fitted.by_bridge and share > NOTABLE:
+        yield (
+            "bridge",
+            f"The bridge, which assumes less, does not bear the latent model out. So {share:.0%} of this "
+            "estimate rests on the bridge.",
+        )
+
+
+def _solved(bridge: Bridge, estimand: Estimand, start_weight: Tensor) -> Solution:
+    if isinstance(estimand, LongRun):
+        return bridge.long_run(estimand.policy(0), estimand.objective, start_weight)
+    return bridge.over_horizon(estimand.policy, estimand.stage_count, start_weight)
+
+
+def _inferred(fitted: Fitted, found: Solution, name: str, denominator: Tensor | None) -> Inference:
+    influence = influence_by_cluster(fitted.clusters, found.scores, found.start_scores)
+    weights = found.weights.clamp_min(0)
+    length = float(weights.mean().clamp_min(1e-300))
+    extremes = jumps(fitted.data, weights / length, 1 / length, fitted.sample)
+    return Inference(found.value, SamplingError(influence, {name: found.prior_error}, extremes, denominator))
+
+
+def _towards(first: Inference, second: Inference, share: float) -> Inference:
+    """A weighted mean. The first's other answers move with it."""
+
+    def moved(answer: Inference) -> Inference:
+        centre = answer.centre + share * (second.centre - answer.centre)
+        return replace(answer, centre=centre, error=answer.error.towards(second.error, share))
+
+    return replace(
+        moved(first), identified_set={name: moved(other) for name, other in first.identified_set.items()}
+    )
+
+
+def _within_reach(fitted: Fitted, bridge: Inference, weights: Tensor) -> Inference:
+    data, kept = fitted.data, math.sqrt(effective_rows(weights) / HOPELESS_ROWS)
+    if kept >= 1:
+        return bridge
+    usual = float(weights.mean() * data.mean(data.reward * data.outcome_weight))
+    unbounded = {f"bridge of {bridge.centre}": BiasBound(down=math.inf, up=math.inf)}
+    return replace(bridge, centre=usual + kept * (bridge.centre - usual)).allowing(unbounded)
+
+
+def _turns_check(proximal: Proximal, turns: list[Inference], apart: float) -> Check:
+    values = [
+        f"{turn.centre:.4g} with {listed(proximal.names(roles.outcome)[:3])}"
+        for turn, (roles, _) in zip(turns, proximal.stages, strict=True)
+    ]
+    advice = (
+        f"The answer depends on which proxies serve as outcome proxies: {'; '.join(values)}. So some proxy "
+        "has an effect of its own, and the interval spans them all. Name those that may move the outcomes in "
+        "latent.outcome_proxies, and those that may sway the action in latent.action_proxies."
+    )
+    return Check(
+        "roles_disagree",
+        "Chance that the proxies' roles matter",
+        apart,
+        LIKELY,
+        apart <= LIKELY,
+        advice,
+        "roles",
+    )
+
+
+def _bridge_checks(proximal: Proximal, coarse: float, bridge: Inference, weights: Tensor) -> list[Check]:
+    strength, most = proximal.strength, 2 * bridge.error.standard_error
+    weak = (
+        "Beyond the state and the action, the outcome proxies and the action proxies hardly go together, so "
+        "they tell little of the confounder. Add proxies that read it more closely, or bring more logs."
+    )
+    rough = (
+        f"The bridge is too simple for these states: with the confounder ignored, it is off by "
+        f"{abs(coarse):.3g}. The interval allows for that. Use fewer states, or measurements of them."
+    )
+    rows, least = effective_rows(weights), min(LEAST_ROWS, len(weights) / 10)
+    thin = (
+        f"Under the bridge's weights the logs are worth only {rows:,.0f} rows to this policy, so the answer "
+        "leans on the bridge's form. Evaluate a policy closer to the logging one, or add better proxies."
+    )
+    least, cramped = max(least, HOPELESS_ROWS), proximal.cramped and proximal.design.data.discrete
+    table = (
+        "These states and actions are too many for the bridge to let the confounder's effect differ in each. "
+        "If it does, the truth may lie outside the interval. Use fewer states, or measurements of them."
+    )
+    return [
+        Check(
+            "bridge_room", "Table too large for the bridge", float(cramped), 0, not cramped, table, "misfit"
+        ),
+        Check("effective_sample_size", "Effective sample size", rows, least, rows >= least, thin, "overlap"),
+        Check(
+            "first_stage",
+            "Strength of the proxies (F)",
+            strength,
+            STRONG,
+            strength >= STRONG,
+            weak,
+            "identification",
+        ),
+        Check(
+            "bridge_misfit",
+            "Error of the bridge's terms",
+            abs(coarse),
+            most,
+            abs(coarse) <= most,
+            rough,
+            "misfit",
+        ),
+    ]
