@@ -12,6 +12,7 @@ policy: null  # A table, file.py:function, a world's own policy, or a [list] of 
 out: null  # The folder to write (default: one under outputs/)
 overwrite: false  # Replace what a finished run left in that folder
 seed: 0  # The seed of everything random
+history: auto  # auto adds to the state what the past foretells; none takes the state as it is
 objective: average  # average, episode, discounted or horizon
 gamma: 0.99  # The discount, for objective=discounted
 horizon: null  # The number of steps to sum, for objective=horizon

@@ -5,6 +5,7 @@ import re
 # Each key's field in Settings, which is also its argument in Python.
 FIT = {
     "seed": "seed",
+    "history": "history",
     "latent": "latent",
     "latent.outcome_proxies": "outcome_proxies",
     "latent.action_proxies": "action_proxies",

@@ -26,6 +26,7 @@ _CHOICES = {
     "objective": ("average", "episode", "discounted", "horizon"),
     "prefer": ("higher", "lower"),
     "latent": ("neural", "bridge", "oracle", "given", "none"),
+    "history": ("auto", "none"),
     "kind": ("auto", "discrete", "continuous"),
     "ratio": ("game", "kernel"),
     "moment": ("flow", "stationary"),
@@ -63,6 +64,7 @@ class Settings:
     by: str | None = None
     outcome_proxies: tuple[str, ...] = ()
     action_proxies: tuple[str, ...] = ()
+    history: str = "auto"
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -126,11 +128,6 @@ class Settings:
                 f"outcome_proxies and latent.action_proxies both name {both[0]}. A column that moves both "
                 "the action and the outcomes is no proxy: make it a part of the state."
             )
-
-    @property
-    def bridge_only(self) -> bool:
-        """The latent model has no link from a proxy to an outcome."""
-        return self.latent == "bridge" or (self.latent == "neural" and bool(self.outcome_proxies))
 
     def plain(self) -> dict[str, object]:
         return asdict(self) | {"values": getattr(self.values, "__name__", self.values)}

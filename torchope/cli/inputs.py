@@ -98,7 +98,7 @@ def targets_of(
                     f"There is no file {policy}, and only a simulated world knows policies by name. "
                     f"Give a table, as in policy={policy}.csv, or a function, as in policy=rules.py:{policy}."
                 )
-        targets = [resolve(policy, logs._rows, levels, natural=True) for policy in policies]
+        targets = [resolve(policy, logs._rows, levels, on_logs=True) for policy in policies]
     uses = Counter(target.name for target in targets)
     return [
         target if uses[target.name] == 1 else replace(target, name=str(policy))

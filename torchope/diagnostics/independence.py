@@ -91,7 +91,7 @@ class Conditioning:
         """[K, n, J]: `values` less their prediction at each level, times the root of the belief in it."""
         found = []
         for belief in self.belief.T if shown is None else self.belief.T * shown:
-            found.append(belief.sqrt()[:, None] * self._regression(values, belief * self.mass))
+            found.append(belief.sqrt()[:, None] * self.regression(values, belief * self.mass))
         return torch.stack(found)
 
     def test(self, outcomes: Tensor, terms: Tensor, level: float) -> Dependence:
@@ -121,5 +121,6 @@ class Conditioning:
         return max(found, key=lambda dependence: dependence.strength)
 
     @cached_property
-    def _regression(self) -> Callable[[Tensor, Tensor], Tensor]:
+    def regression(self) -> Callable[[Tensor, Tensor], Tensor]:
+        """From values and weights to what the state and the action leave of them."""
         return self.features.residuals(self.data, self.cluster)

@@ -22,7 +22,7 @@ def find_clock(
     data: Transitions, features: Representation, posterior: Posterior | None = None
 ) -> Clock | None:
     """None if the step makes no difference. With a `posterior`, beyond the confounder too."""
-    given, last = _conditioning(data, features, posterior), data.steps_seen - 1
+    given, last = conditioning(data, features, posterior, Clusters.whole(data))[0], data.steps_seen - 1
     if not (signs := _dependent(given, LEVEL)):
         return None
     settled = 1
@@ -40,22 +40,27 @@ def is_course(data: Transitions, clock: Clock) -> bool:
 
 def actions_drift(data: Transitions, features: Representation) -> bool:
     """Whether the logging policy depends on the step."""
-    given = _conditioning(data, features, None)
+    given = conditioning(data, features, None, Clusters.whole(data))[0]
     actions = contrasts(data.actions).to(data.reward)[given.data.action]
     given = replace(given, data=given.data.without_actions())
-    return data.actions > 1 and _depends(given, given.residuals(actions), _terms(given), LEVEL)
+    return data.actions > 1 and _depends(
+        given, given.residuals(actions), given.residuals(step_terms(given.data)), LEVEL
+    )
 
 
-def _conditioning(data: Transitions, features: Representation, posterior: Posterior | None) -> Conditioning:
+def conditioning(
+    data: Transitions, features: Representation, posterior: Posterior | None, clusters: Clusters
+) -> tuple[Conditioning, Tensor]:
+    """On enough rows for a test, which it also gives."""
     mass = data.weight * data.outcome_weight if posterior is None else posterior.mass(data)
     belief = mass.new_ones(1, 1).expand(len(data), 1) if posterior is None else posterior.full
-    return Conditioning.sampled(data, features, Clusters.whole(data), mass, belief)[0]
+    return Conditioning.sampled(data, features, clusters, mass, belief)
 
 
 def _dependent(given: Conditioning, level: float) -> list[str]:
     if not len(given.data) or given.data.step.min() == given.data.step.max():
         return []
-    outcomes, terms = given.outcomes(), _terms(given)
+    outcomes, terms = given.outcomes(), given.residuals(step_terms(given.data))
     return [name for name, part in outcomes.items() if _depends(given, part, terms, level / len(outcomes))]
 
 
@@ -71,12 +76,12 @@ def _depends(given: Conditioning, residuals: Tensor, terms: Tensor, level: float
     )
 
 
-def _terms(given: Conditioning) -> Tensor:
+def step_terms(data: Transitions) -> Tensor:
     """A trend, the first and the last step, and spans that hold about as many rows each."""
-    step, place, rows = given.data.step.unique(return_inverse=True, return_counts=True)
+    step, place, rows = data.step.unique(return_inverse=True, return_counts=True)
     marks = torch.arange(1, SPANS, device=step.device) * len(place) // SPANS
     edges = step[torch.searchsorted(rows.cumsum(0), marks, right=True)].unique()
     spans = torch.nn.functional.one_hot(torch.bucketize(step, edges))
     ends = torch.stack([step, step == step[0], step == step[-1]], 1)
     terms = standardised(torch.cat([ends, spans], 1).double(), rows.double() / len(place))
-    return given.residuals(terms.index_select(0, place))
+    return terms.index_select(0, place)

@@ -43,20 +43,21 @@ def clocked(data: Transitions, clock: Clock | None) -> Transitions:
         state=here,
         next_state=there,
         starts=starts,
-        logged_state=state[first],
+        logged_state=state[first] if data.logged_state is None else data.logged_state[state[first]],
+        untimed_state=state[first],
     )
     return followed_up(data, data.seen)
 
 
 def running_on(data: Transitions) -> Transitions:
     """For an objective that outlasts the logs: a last step that shows no move joins the one before."""
-    if data.logged_state is None:
+    if data.untimed_state is None:
         return data
     step = data.states[:, -1].long()
     last = int(step[data.state].max())
     if not _runs_out(data, step[data.state] == last):
         return data
-    index, first = group(data.logged_state.repeat(2), torch.cat([step, step.clamp(max=last - 1)]))
+    index, first = group(data.untimed_state.repeat(2), torch.cat([step, step.clamp(max=last - 1)]))
     earlier = first[index[len(step) :]] % len(step)
     return followed_up(
         replace(data, state=earlier[data.state], next_state=earlier[data.next_state]), data.seen
@@ -70,8 +71,11 @@ def _runs_out(data: Transitions, rows: Tensor) -> bool:
 
 def _as_category(data: Transitions, states: int, steps: int) -> bool:
     """As a measurement, the step lets neighbouring steps share their rows."""
-    if not data.discrete:
-        return steps <= CODE_WIDTH
+    return is_dense(data, states) if data.discrete else steps <= CODE_WIDTH
+
+
+def is_dense(data: Transitions, states: int) -> bool:
+    """Whether these rows can fill a table of so many states."""
     cells = states * data.actions
     # A kernel makes little of a column with many categories, so their table is kept while it fits.
     return cells * CELL_ROWS <= len(data) or (max(data.state_sizes) > CODE_WIDTH and cells <= MAX_CELLS // 32)

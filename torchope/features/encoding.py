@@ -1,12 +1,14 @@
 """States as standardised points, the same whatever a column's units and offset."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchope.features.bumps import asked_bumps
 from torchope.features.grouping import chunks, subsample
-from torchope.features.kernels import CENTRES, GaussianFeatures, nystrom
+from torchope.features.kernels import CENTRES, Bumps, GaussianFeatures, nystrom
 from torchope.features.relevance import relevance
 from torchope.features.representation import Representation
 from torchope.features.table import DeltaFeatures
@@ -25,6 +27,7 @@ class Encoding:
     scale: Tensor  # [columns]
     relevance: Tensor  # [coordinates]
     centres: Tensor  # [CENTRES, coordinates]
+    bumps: list[int] | None = None  # the fields of `Bumps`
 
 
 def learn_encoding(data: Transitions, seed: int) -> Encoding | None:
@@ -40,19 +43,31 @@ def learn_encoding(data: Transitions, seed: int) -> Encoding | None:
     scale = (direction * spread).masked_fill(constant, torch.inf)
     points = _points(data, centre, scale)
     centres = points[data.state[subsample(len(data), CENTRES, seed, points.device)]]
-    return Encoding(centre, scale, relevance(data, points, centres, seed), centres)
+    bandwidths = relevance(data, points, centres, seed)
+    bumps = asked_bumps(
+        data, nystrom(points, bandwidths, centres), coordinates_of(data, range(data.own_columns)), seed
+    )
+    return Encoding(centre, scale, bandwidths, centres, None if bumps is None else list(bumps))
 
 
 def features_of(data: Transitions, encoding: Encoding | None) -> Representation:
     if encoding is None:
         return DeltaFeatures(len(data.states), _points(data, data.states[0] * 0, data.states[0] ** 0))
     points = _points(data, encoding.centre, encoding.scale)
-    return nystrom(points, encoding.relevance, encoding.centres).tabulated()
+    bumps = Bumps(*encoding.bumps) if encoding.bumps else None
+    return nystrom(points, encoding.relevance, encoding.centres, bumps).tabulated()
 
 
 def state_features(data: Transitions, seed: int = 0) -> Representation:
     """The features that a fit with this seed gives the states."""
     return features_of(data, learn_encoding(data, seed))
+
+
+def coordinates_of(data: Transitions, columns: Collection[int]) -> Tensor:
+    """Marks the coordinates of a point that some of the state's columns give. Measurements come first."""
+    owners = [column for column, size in enumerate(data.state_sizes) if not size]
+    owners += [column for column, size in enumerate(data.state_sizes) for _ in range(min(size, CODE_WIDTH))]
+    return torch.tensor([column in columns for column in owners], device=data.row.device)
 
 
 def network_scale(features: GaussianFeatures) -> Tensor:

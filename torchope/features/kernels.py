@@ -6,6 +6,7 @@ With K the kernel matrix of some centres, ψ(s) = K^(−½) k(centres, s) has ab
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +16,7 @@ from torchope.features.regressions import multinomial, ridge, sandwich
 from torchope.features.representation import MOST_TERMS, Representation, outer, paired
 from torchope.features.transitions import Transitions
 
-CENTRES = 128
+CENTRES, FEW_BUMPS = 128, 8
 REACH = 1.2  # the root mean square of a scaled point's length; two typical points have a kernel of 0.24
 PIECE = 8_192
 CACHED_VALUES = 30_000_000
@@ -23,15 +24,28 @@ REGRESSED_ROWS, VARIANCE_ROWS = 50_000, 100_000
 LEAST_RIDGE = 0.1
 
 
+class Bumps(NamedTuple):
+    """How many of the smoothest are kept, and how many the outcomes and the actions were seen to need."""
+
+    kept: int = CENTRES
+    outcomes: int = CENTRES
+    actions: int = CENTRES
+
+    @property
+    def needed(self) -> int:
+        return max(self.outcomes, self.actions)
+
+
 @dataclass(frozen=True, eq=False)
 class GaussianFeatures(Representation):
-    """A constant, linear terms, and the kernel's features."""
+    """A constant, linear terms, and the kernel's features, the smoothest first."""
 
     points: Tensor  # [m, k]: every state, standardised
     relevance: Tensor  # [k]: one over each coordinate's bandwidth
     centres: Tensor  # [c, k]
     whitening: Tensor  # [c, r]: the inverse root of the centres' kernel matrix
     table: Tensor | None = None  # every state's features, where they fit in memory
+    bumps: Bumps | None = None  # all, unless held-out rows chose
     sample_rows = 30_000
     negligible = 0.04
 
@@ -41,6 +55,10 @@ class GaussianFeatures(Representation):
     @property
     def width(self) -> int:
         return 1 + self.points.shape[1] + self.whitening.shape[1]
+
+    def with_bumps(self, count: int) -> "GaussianFeatures":
+        """With so many of the smoothest bumps."""
+        return nystrom(self.points, self.relevance, self.centres, Bumps(count))
 
     def __call__(self, state: Tensor) -> Tensor:
         if self.table is not None:
@@ -76,9 +94,12 @@ class GaussianFeatures(Representation):
 
     def behaviour(self, data: Transitions, mass: Tensor, seed: int) -> Tensor:
         rows = subsample(len(data), REGRESSED_ROWS, seed, mass.device)
-        design, action = self(data.state[rows]), data.action[rows]
-        logits = [self.apply(multinomial(design, action, data.actions, weight)) for weight in mass[rows].T]
-        return torch.stack(logits, 1).softmax(2)
+        used = 1 + self.points.shape[1] + 2 * (self.bumps or Bumps()).actions
+        design, action = self(data.state[rows])[:, :used], data.action[rows]
+        slopes = design.new_zeros(mass.shape[1], self.width, data.actions)
+        for level, weight in zip(slopes, mass[rows].T, strict=True):
+            level[:used] = multinomial(design, action, data.actions, weight)
+        return torch.stack([self.apply(level) for level in slopes], 1).softmax(2)
 
     def variances(
         self, state: Tensor, inputs: Tensor, noise: Tensor, wanted: Tensor, usual: Tensor
@@ -98,14 +119,18 @@ class GaussianFeatures(Representation):
         count = len(self.centres)
         centres = torch.cat([self.centres, codes[level[torch.arange(count) * len(level) // count]]], 1)
         relevance = torch.cat([self.relevance, self.relevance.max().expand(codes.shape[1])])
-        return nystrom(paired(self.points, codes), relevance, centres).tabulated()
+        return nystrom(paired(self.points, codes), relevance, centres, self._with_more(0)).tabulated()
 
     def second_opinion(self) -> "GaussianFeatures":
-        """A narrower kernel that trusts the relevances less."""
+        """A narrower kernel that trusts the relevances less, with more bumps."""
         # Across very many coordinates a flat kernel would be a spike at each centre, so it is flattened less.
         flatter = self.relevance ** min(1.0, max(0.25, len(self.relevance) / 80))
         spread = (self.centres.double().var(0) @ flatter**2).clamp_min(1e-3 * float(flatter.max()) ** 2)
-        return nystrom(self.points, 1.4 * REACH * flatter / spread.sqrt(), self.centres).tabulated()
+        scale = 1.4 * REACH * flatter / spread.sqrt()
+        return nystrom(self.points, scale, self.centres, self._with_more(0.5)).tabulated()
+
+    def _with_more(self, share: float) -> Bumps | None:
+        return self.bumps and self.bumps._replace(kept=FEW_BUMPS + int((1 + share) * self.bumps.kept))
 
     def collect(self, mass: Tensor) -> Tensor:
         """The sum of the features over a mass at every state."""
@@ -141,8 +166,10 @@ def gaussian(left: Tensor, right: Tensor) -> Tensor:
     return exponent.sub_(0.5 * left.square().sum(1, keepdim=True)).clamp_(-60, 0).exp_()
 
 
-def nystrom(points: Tensor, relevance: Tensor, centres: Tensor) -> GaussianFeatures:
+def nystrom(
+    points: Tensor, relevance: Tensor, centres: Tensor, bumps: Bumps | None = None
+) -> GaussianFeatures:
     centres = centres.double()
     values, vectors = torch.linalg.eigh(gaussian(centres * relevance, centres * relevance))
-    kept = values > 1e-6 * values[-1]
-    return GaussianFeatures(points, relevance, centres, vectors[:, kept] / values[kept].sqrt())
+    kept = (values > 1e-6 * values[-1]).nonzero()[:, 0].flip(0)[: bumps and bumps.kept]
+    return GaussianFeatures(points, relevance, centres, vectors[:, kept] / values[kept].sqrt(), bumps=bumps)

@@ -83,8 +83,10 @@ class Transitions:
     weight: Tensor  # how much of the population the row stands for, with mean 1
     start_weight: Tensor  # [trajectories], with mean 1
     evidence: Evidence = field(default_factory=Evidence)
-    # [m]: each state's place among the logged states, if the step has been added as a last column.
-    logged_state: Tensor | None = None
+    logged_state: Tensor | None = None  # [m]: each state's place among the logged ones, if columns were added
+    recalled: range = range(0)  # the columns that were added for the past, or for what a policy reads
+    earlier_proxies: tuple[int, ...] = ()  # those of them that follow the proxies
+    untimed_state: Tensor | None = None  # [m]: its place before the step was added, as the last column
     terms: ActionTerms | None = None  # if the action has several parts, or a measurement
     dose: Tensor | None = None  # [n, parts], if it has a measurement. `action` is then the dose's cell
     follow_up: FollowUp | None = None  # if some rows neither end nor show their next state
@@ -96,6 +98,11 @@ class Transitions:
     @property
     def discrete(self) -> bool:
         return all(self.state_sizes)
+
+    @property
+    def own_columns(self) -> int:
+        """How many of the state's columns are the logs' own. They come first."""
+        return len(self.state_sizes) - len(self.recalled) - (self.untimed_state is not None)
 
     def mean(self, values: Tensor) -> Tensor:
         """Over the population, along the first dimension."""
@@ -286,7 +293,7 @@ def followed_up(data: Transitions, seen: Tensor) -> Transitions:
     if data.discrete:
         cell = group(data.state, action)[0]
     else:
-        step = torch.zeros_like(action) if data.logged_state is None else data.states[data.state, -1]
+        step = torch.zeros_like(action) if data.untimed_state is None else data.states[data.state, -1]
         cell = group(step, action)[0]
         covariates += [
             Covariate(*column, data.state) for column in zip(data.states.T, data.state_sizes, strict=True)

@@ -7,6 +7,8 @@ With no link, the arguments beyond the paper's are dropped.
 
 from dataclasses import dataclass, field, replace
 
+FEW_BUMPS = 16
+
 
 @dataclass(frozen=True)
 class Form:
@@ -18,6 +20,10 @@ class Form:
         False  # where proxies sway the action. Otherwise the one at the place `negative_control` does not
     )
     negative_control: int | None = field(default=None, compare=False)
+    # If the heads are linear in a state's measurements and in so many bumps. Otherwise a network reads them.
+    bumps: int | None = None
+    nodes: int | None = field(default=None, compare=False)  # of a graded one's quadrature, if few are enough
+    bent: bool = False  # a graded confounder is some function of a normal one, and need not be normal itself
 
     def __contains__(self, link: str) -> bool:
         return link in self.links
@@ -26,6 +32,10 @@ class Form:
     def chained(self) -> bool:
         """Whether a row's level depends on the row before."""
         return "lasts" in self or "follows_action" in self
+
+    @property
+    def linear(self) -> bool:
+        return self.bumps is not None
 
     @property
     def binary(self) -> bool:
@@ -48,4 +58,7 @@ class Form:
 
     def __str__(self) -> str:
         links = ["trait" if self.trait and link == "lasts" else link for link in self.links]
-        return ", ".join(["graded" if self.continuous else f"{self.levels} levels", *links])
+        kind = "graded" if self.continuous else f"{self.levels} levels"
+        return ", ".join(
+            [kind, *["bent"] * self.bent, *["with bumps" if self.bumps else "linear"] * self.linear, *links]
+        )

@@ -71,7 +71,13 @@ class _Priors:
         plan, effect, common = self.plan, self.support.effect, self.common
         # In sparse logs, U's effect is the same in every state.
         local, sway = (common, common) if plan.sparse else (effect, self.support.sway)
-        by_cell = [*self.of_state, "cell"] if "cell" in self.sizes else ["deep_cell"]
+        by_cell = (
+            [*self.of_state, "cell"]
+            if "cell" in self.sizes
+            else ["line_cell" if plan.form.linear else "deep_cell"]
+        )
+        if plan.form.linear:
+            local, sway = common.lerp(local, INTERPLAY), common.lerp(sway, INTERPLAY)
         for part, (choices, measurements) in self.rows.layout.items():
             shares = torch.tensor([1.0] * (sum(choices) + measurements) + [SCALE_SHARE] * measurements)
             if part == "action":
@@ -87,6 +93,8 @@ class _Priors:
             else:
                 spreads = dict.fromkeys(("shared", self.rows.menu.source), SHARED * effect)
                 spreads |= dict.fromkeys(by_cell, LOCAL * local)
+            if "curves" in self.sizes and (part != "proxy" or "proxies_read_state" in self.form):
+                spreads["curves"] = LOCAL * common
             yield from ((part, source, torch.outer(spread, shares)) for source, spread in spreads.items())
             if measurements:
                 yield f"{part}_noise", "shared", torch.ones(1, 3 * COMPONENTS * measurements)
@@ -119,7 +127,7 @@ class _Priors:
         form, (choices, measurements) = self.form, self.rows.shape("proxy")
         owners = self._owners([proxy.codes.shape[1] for proxy in self.plan.proxies if proxy.choices > 1])
         if "proxies_sway" in form:
-            free = owners != (-1 if form.all_sway or form.negative_control is None else form.negative_control)
+            free = torch.isin(owners, torch.tensor(self.plan.swaying, dtype=torch.long))
             # A policy that also explores levels off, in a proxy and with the sway of U.
             functions = self.common.clamp_min(INTERPLAY)[:, None].expand(-1, self.rows.shape("action")[0][0])
             for source in ("proxies", "bounded_proxies") if measurements else ("proxies",):

@@ -1,7 +1,7 @@
 """The network that gives the likelihood its parameters.
 
-Each head is a sum of terms that are linear in their weights: embeddings of categories, and last layers over
-a trunk that reads the measurements. A term has one output for each function in a basis of U, and a normal
+Each head is a sum of terms that are linear in their weights: embeddings of categories, and slopes on the
+measurements or on a trunk that reads them. A term has one output for each function in a basis of U, and a normal
 prior on its weights, so a thin cell falls back on what it shares with others.
 """
 
@@ -15,7 +15,7 @@ from torchope.latent.columns.observed import Observed
 from torchope.latent.columns.plan import Plan
 from torchope.latent.heads import make_heads
 from torchope.latent.likelihood import Natural
-from torchope.latent.states import Tables, Trunk
+from torchope.latent.states import Lines, Tables, Trunk
 from torchope.latent.terms import Inputs, Term, flat
 from torchope.latent.transitions import transitions_for
 
@@ -46,8 +46,10 @@ class LatentNetwork(nn.Module):
         (width,), _ = rows.layout["action"]
         self.tables = Tables(data, rows) if data.discrete else None
         outcomes = not self.tables and bool(plan.next_state or plan.reward)
-        self.trunk = None if self.tables and encoder is None else Trunk(features, width, outcomes, encoder)
-        self.readers = [reader for reader in (self.trunk, self.tables) if reader]
+        self.lines = None if plan.form.bumps is None else Lines(features, width, plan.form.bumps)
+        shallow = (self.tables or self.lines) and encoder is None
+        self.trunk = None if shallow else Trunk(features, width, outcomes, encoder)
+        self.readers = [reader for reader in (self.trunk, self.lines, self.tables) if reader]
         sizes = {name: size for reader in self.readers for name, size in reader.sizes.items()}
         sizes |= {"shared": 1, "entry": data.actions, "lost_after": 1 + data.actions, rows.menu.source: width}
         sizes |= dict.fromkeys(("proxies", "bounded_proxies"), len(self.usual_proxies))
@@ -166,7 +168,8 @@ class LatentNetwork(nn.Module):
             if self.widths.get(head) != other.widths[head]:
                 continue
             if (head, term.source) in alike:
-                alike[head, term.source].weight.add_(term.weight)
+                same = alike[head, term.source]
+                same.weight.add_(term.weight * term.gain / same.gain.where(same.gain > 0, torch.inf))
             else:
                 shared = self.terms(head)[0]
                 gain = shared.gain.where(shared.gain > 0, torch.inf)

@@ -1,4 +1,4 @@
-"""What the heads read of a state: its categories in tables, or the last layers of a trunk.
+"""What the heads read of a state: its categories in tables, its measurements, or the last layers of a trunk.
 
 Each has the `sizes` of its inputs, and gives them for states, for where a move arrived, and for a move's
 start where its end was lost. A user's encoder of discrete states adds a trunk to the tables.
@@ -10,13 +10,18 @@ from torch import Tensor, nn
 from torchope.base.runtime import Network
 from torchope.features.encoding import network_scale
 from torchope.features.kernels import GaussianFeatures
-from torchope.features.representation import Representation
+from torchope.features.representation import Representation, outer
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.observed import Observed
+from torchope.latent.support import Levels
 from torchope.latent.terms import Inputs
 from torchope.training.networks import own_network
 
 WIDTH, LAST_WIDTH = 64, 32
+SLOPE, INTERPLAY = (
+    0.5,
+    0.3,
+)  # shares of a prior's spread: for a column's slope, and for how that differs by action
 
 
 class Tables(nn.Module):
@@ -52,26 +57,62 @@ class Tables(nn.Module):
         return {"cell": every, "action": self.cells[1]} | self(self.cells[0])
 
 
-class Trunk(nn.Module):
+class Measurements(nn.Module):
+    """What every reader of measurements has in common."""
+
     points: Tensor
     scale: Tensor
 
+    def __init__(self, points: Tensor, scale: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("scale", scale)
+        self.register_buffer("points", points, persistent=False)
+        self.sizes = {"arrival": 2 * len(scale) + 1, "lost_from": len(scale)}
+
+    def of_moves(self, rows: Observed, wanted: set[str]) -> Inputs:
+        inputs = {}
+        if "arrival" in wanted:
+            there = self.points[rows["arrival"] // 2] * self.scale
+            inputs["arrival"] = torch.cat([there, there.square() / 2, rows["arrival"][:, None] % 2], 1)
+        if "lost_from" in wanted:
+            inputs["lost_from"] = rows["lost"][:, None] * self.points[rows["state"]] * self.scale
+        return inputs
+
+
+class Lines(Measurements):
+    codes: Tensor  # [A, A]: 1, and the actions' contrasts
+    curves: Tensor  # [m, bumps]
+
+    def __init__(self, features: Representation, actions: int, bumps: int) -> None:
+        assert isinstance(features, GaussianFeatures)
+        super().__init__(features.points, torch.full_like(features.points[0], SLOPE))
+        codes, kernel = Levels(actions).basis.float(), features.with_bumps(bumps)
+        codes[:, 1:] *= INTERPLAY * actions**0.5
+        curves = torch.cat([kernel(part)[:, 1 + len(self.scale) :].float() for part in kernel.every_state()])
+        self.register_buffer("codes", codes, persistent=False)
+        self.register_buffer("curves", curves - curves.mean(0), persistent=False)
+        self.sizes |= {"line_state": len(self.scale), "line_cell": len(self.scale) * actions}
+        self.sizes |= {"curves": curves.shape[1]} if bumps else {}
+
+    def forward(self, state: Tensor, action: Tensor | None = None) -> Inputs:
+        points = self.points.index_select(0, state) * self.scale
+        inputs = {"line_state": points, "curves": self.curves.index_select(0, state)}
+        return inputs if action is None else inputs | {"line_cell": outer(self.codes[action], points)}
+
+
+class Trunk(Measurements):
     def __init__(
         self, features: Representation, actions: int, outcomes: bool, encoder: Network | None
     ) -> None:
-        super().__init__()
         assert features.points is not None
         if encoder is None:
             assert isinstance(features, GaussianFeatures)
-            scale, width = network_scale(features), WIDTH
-            self.first: nn.Module = nn.Sequential(first := nn.Linear(len(scale), WIDTH), nn.SiLU())
+            super().__init__(features.points, scale := network_scale(features))
+            self.first: nn.Module = nn.Sequential(first := nn.Linear(len(scale), width := WIDTH), nn.SiLU())
         else:
-            scale = torch.ones_like(features.points[0])
+            super().__init__(features.points, torch.ones_like(features.points[0]))
             self.first, width = own_network(encoder, "encoder", features.points)
-        self.register_buffer("scale", scale)
-        self.register_buffer("points", features.points, persistent=False)
-        self.sizes = {"deep_state": LAST_WIDTH, "deep_cell": LAST_WIDTH}
-        self.sizes |= {"arrival": 2 * len(scale) + 1, "lost_from": len(scale)}
+        self.sizes |= {"deep_state": LAST_WIDTH, "deep_cell": LAST_WIDTH}
         self.state = nn.Sequential(nn.Linear(width, LAST_WIDTH), nn.SiLU())
         self.joint = nn.Linear(width, LAST_WIDTH) if outcomes else None
         self.action = nn.Embedding(actions, LAST_WIDTH) if outcomes else None
@@ -85,13 +126,4 @@ class Trunk(nn.Module):
         if action is not None and self.joint is not None and self.action is not None:
             code = action @ self.action.weight if action.is_floating_point() else self.action(action)
             inputs["deep_cell"] = nn.functional.silu(self.joint(hidden) + 0.3 * code)
-        return inputs
-
-    def of_moves(self, rows: Observed, wanted: set[str]) -> Inputs:
-        inputs = {}
-        if "arrival" in wanted:
-            there = self.points[rows["arrival"] // 2] * self.scale
-            inputs["arrival"] = torch.cat([there, there.square() / 2, rows["arrival"][:, None] % 2], 1)
-        if "lost_from" in wanted:
-            inputs["lost_from"] = rows["lost"][:, None] * self.points[rows["state"]] * self.scale
         return inputs

@@ -46,15 +46,17 @@ class Levels(Support):
 
 
 class Graded(Support):
-    def __init__(self, count: int) -> None:
+    """If it is `bent`, what it does may curve. A skewed or a short-tailed confounder is a normal one, bent."""
+
+    def __init__(self, count: int, bent: bool) -> None:
         self.nodes = nodes = torch.linspace(-NODE_RANGE, NODE_RANGE, count, dtype=torch.float64)
         # The last function levels off, as the sway of U over a policy that also explores does.
         functions = [torch.ones_like(nodes), nodes, (nodes**2 - 1) / 2**0.5, 2 * nodes.tanh() - 1.2 * nodes]
         self.basis, self.log_weights = torch.stack(functions, 1), -0.5 * nodes**2
-        self.posterior_basis = self.basis[:, :3].float()
+        self.posterior_basis = self.basis[:, : 3 + bent].float()
         self.compared = torch.stack([(nodes + 1).abs().argmin(), (nodes - 1).abs().argmin()])
         self.initial = torch.zeros(4)  # A standard normal start fixes the scale of U.
-        self.effect = torch.tensor([1, 1, 0.01, 0])
+        self.effect = torch.tensor([1, 1, 0.1, 0.1] if bent else [1, 1, 0.01, 0])
         # Where the sway levels off depends on the state, and a wrong shape there biases q.
         self.sway = torch.tensor([1, 1, 0.3, 0.3])
         self.dispersion, self.staying = torch.tensor([[0.0, 0, 1, 0], [0, 1, 1, 0]])
@@ -72,6 +74,6 @@ class Graded(Support):
 def support_of(form: Form, labelled: bool) -> Support:
     if not form.continuous:
         return Levels(form.levels)
-    if labelled:
-        return Graded(LABELLED_NODES)
-    return Graded(CHAINED_NODES if form.chained else NODES)
+    return Graded(
+        form.nodes or (LABELLED_NODES if labelled else CHAINED_NODES if form.chained else NODES), form.bent
+    )

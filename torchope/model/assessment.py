@@ -16,10 +16,13 @@ from torchope.estimators.estimands import Estimand
 from torchope.features.grouping import fingerprint
 from torchope.inference.interval import BiasBound, Inference
 from torchope.inference.limits import Limits
+from torchope.inference.sampling import SamplingError
+from torchope.latent.uncertainty.delta_method import SECOND_ORDER
 from torchope.model.bridging import NOTABLE, Bridged, bridged
 from torchope.model.cautions import fit_checks
-from torchope.model.estimation import Answer, answer, estimate, inferred
+from torchope.model.estimation import Answer, answer, answer_under, estimate, inferred
 from torchope.model.fitted import Fitted
+from torchope.model.nuisances import Nuisances
 from torchope.model.others import weighted_estimates
 from torchope.model.showing import Grid, for_report, on_board
 from torchope.model.targets import estimand_for, estimand_of, never_logged
@@ -28,6 +31,10 @@ from torchope.results.wording import LOGGING
 from torchope.training.board import Board
 
 Entry = dict[str, Any]
+
+FEATURES = "features of the values"
+# Each takes another pass over the rows, so a part of a value has them in the same proportion as the whole.
+BORROWED = (FEATURES, SECOND_ORDER)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +48,7 @@ class Assessment:
     tests: tuple[checks.Check, ...] = ()
     details: Entry | None = None  # fields of its entry in the result
     by_stage: Tensor | None = None  # as in `DoublyRobust`
+    error: SamplingError | None = None  # of the doubly robust estimate alone
     bridge: Inference | None = None
     bridge_share: float = 0.0  # how far the inference rests on it
 
@@ -57,10 +65,10 @@ def assess(
     settings: Settings,
     runtime: Runtime,
     grid: Grid,
-    brief: bool = False,
+    wholes: list[Assessment] | None = None,
     bridging: bool = True,
 ) -> list[Assessment]:
-    """For a part of a value it is `brief`: just the inference, and the checks of overlap."""
+    """For a part of each of some `wholes`, it is brief: just the inference, and the checks of overlap."""
     # Every policy is checked before any is trained for.
     estimands = [estimand_of(fitted, target, settings) for target in targets]
     if fitted.by_bridge:
@@ -68,20 +76,20 @@ def assess(
         settings = replace(settings, ratio="kernel")
     # An estimate's tensors of one entry a row are let go before other estimators make theirs.
     found = [
-        _assess(fitted, *pair, settings, runtime, grid, brief)
-        for pair in zip(targets, estimands, strict=True)
+        _assess(fitted, target, estimand, settings, runtime, grid, wholes[place] if wholes else None)
+        for place, (target, estimand) in enumerate(zip(targets, estimands, strict=True))
     ]
     # Each model of the identified set is worked out once, and serves every policy before it is let go.
     models = [
-        [inferred(fitted, estimate(nuisances, estimand, settings)) for estimand in estimands]
+        [_plainly(fitted, nuisances, estimand, settings) for estimand in estimands]
         for nuisances in fitted.identified_set()
     ]
     limits, assessments = Limits.of(fitted.data, estimands[0].most_rewards), []
     for one, target, estimand, *answers in zip(found, targets, estimands, *models, strict=True):
         plain = one.unadjusted
-        if (bridging or not brief) and fitted.naive is not fitted.nuisances:
-            score = estimate(fitted.naive, estimand_of(fitted, target, settings, ignoring=True), settings)
-            plain = inferred(fitted, score).allowing(plain.biases)
+        if (bridging or not wholes) and fitted.naive is not fitted.nuisances:
+            ignoring = estimand_of(fitted, target, settings, ignoring=True)
+            plain = _plainly(fitted, fitted.naive, ignoring, settings).allowing(plain.biases)
         inference = one.inference.spanning({f"model {place}": other for place, other in enumerate(answers)})
         others = tuple(other.centre for other in answers)
         if bridging and (both := bridged(fitted, estimand, settings, inference, plain)):
@@ -113,9 +121,11 @@ def assess_logging(fitted: Fitted, settings: Settings) -> Assessment:
     """The policy that made the logs needs no confounder: its outcomes are what was logged."""
     nuisances = fitted.logger(settings)
     estimand = estimand_for(lambda _: nuisances.posterior.behaviour, settings)
-    score = estimate(nuisances, estimand, settings)
-    inference = inferred(fitted, score).within(Limits.of(fitted.data, estimand.most_rewards))
-    return Assessment(LOGGING, LOGGING, inference, inference, by_stage=score.by_stage)
+    found = answer_under(fitted, nuisances, estimand, settings)
+    inference = found.spanned(inferred(fitted, found.score)).within(
+        Limits.of(fitted.data, estimand.most_rewards)
+    )
+    return Assessment(LOGGING, LOGGING, inference, inference, by_stage=found.score.by_stage)
 
 
 def _assess(
@@ -125,33 +135,40 @@ def _assess(
     settings: Settings,
     runtime: Runtime,
     grid: Grid,
-    brief: bool,
+    whole: Assessment | None,
 ) -> Assessment:
     data, posterior, nuisances = fitted.data, fitted.posterior, fitted.nuisances
-    found = answer(fitted, estimand, settings, runtime, target.name)
+    found = answer(fitted, estimand, settings, runtime, target.name, brief=whole is not None)
     score = found.score
     # The table does not say which of the actions that were never logged a policy takes.
     key = fingerprint(score.target, score.value, target.unlogged is not None and id(target.probabilities))
     ratio, never = nuisances.nodes.at_states(score.ratio), never_logged(fitted, target, settings)
     cover, cells = overlap(data, posterior, never, ratio, score, settings.objective == "episode")
-    if brief:
+    if whole:
         # A part is meant to rest on a small share of the rows.
         cover = replace(cover, least_sample_size=LEAST_ROWS)
-    refit, error = _refitted(fitted, estimand, settings, found), inferred(fitted, score).error
+    refit, error = (
+        None if whole else _refitted(fitted, estimand, settings, found),
+        inferred(fitted, score).error,
+    )
     beyond, biases = (
         extrapolation(data, score, error.standard_error, refit),
         cover.biases(cells, score.weights, key),
     )
     if beyond.impossible:
         biases[f"overlap of {key}"] = BiasBound(down=math.inf, up=math.inf)
-    error = error.plus("features of the values", refit or 0.0)
+    error = (
+        error.in_proportion(whole.error, BORROWED)
+        if whole and whole.error
+        else error.plus(FEATURES, refit or 0.0)
+    )
     plain = Inference(score.value, error, biases)
-    inference = _with_other_answers(plain, found)
+    inference = found.spanned(plain)
     tests = [*checks.overlap_checks(cover), *checks.extrapolation_checks(beyond)]
     if fitted.by_bridge:
         # The others are of weights and values that the answer does not use.
         tests = [test for test in tests if test.name in ("unlogged_share", "effective_endings")]
-    if brief:
+    if whole:
         return Assessment(target.name, key, inference, plain, tests=tuple(tests))
     # With E[d] = 1 the weights have mean 1, and follow any offset of the rewards.
     unit = ratio / data.mean(ratio[data.state]).clamp_min(1e-300)
@@ -185,12 +202,14 @@ def _assess(
         **for_report(fitted, score.target, ratio, score.weights),
     }
     gradient = score.gradient.index_select(0, fitted.sample) if len(posterior.prior) > 1 else None
-    return Assessment(target.name, key, inference, plain, (), gradient, tuple(tests), details, score.by_stage)
+    return Assessment(
+        target.name, key, inference, plain, (), gradient, tuple(tests), details, score.by_stage, error=error
+    )
 
 
-def _with_other_answers(plain: Inference, found: Answer) -> Inference:
-    others = {name: Inference(plain.centre + shift, plain.error) for name, shift in found.others.items()}
-    return plain.spanning(others)
+def _plainly(fitted: Fitted, nuisances: Nuisances, estimand: Estimand, settings: Settings) -> Inference:
+    found = answer_under(fitted, nuisances, estimand, settings)
+    return found.spanned(inferred(fitted, found.score))
 
 
 def _refitted(fitted: Fitted, estimand: Estimand, settings: Settings, found: Answer) -> float | None:

@@ -26,7 +26,7 @@ from torchope.inference.combination import combination
 from torchope.inference.interval import BiasBound, Inference
 from torchope.inference.sampling import SamplingError, influence_by_cluster
 from torchope.inference.tails import jumps
-from torchope.latent.confounder import left_to_the_bridge
+from torchope.latent.confounder import left_to_the_bridge, needs_the_bridge
 from torchope.model.fitted import Fitted
 from torchope.model.proximal import BESIDE, CHECKS, STRONG, Proximal, required, takes_over, use_of
 from torchope.results.wording import listed
@@ -60,7 +60,7 @@ def bridged(
 ) -> Bridged | None:
     """None where there is no bridge for this policy."""
     proximal = required(fitted.proximal, settings) if fitted.by_bridge else fitted.proximal
-    reads_confounder = estimand.policy(0).shape[1] > 1 or estimand.responses is not None
+    reads_confounder = estimand.responses is None and estimand.policy(0).shape[1] > 1
     if reads_confounder and fitted.by_bridge:
         raise TorchopeError(
             "A policy that depends on the confounder needs a model of it, and the bridge has none. Use "
@@ -130,7 +130,7 @@ def bridge_notes(fitted: Fitted, settings: Settings, share: float) -> Iterator[t
             "the outcomes. The logs cannot always tell. Name any that may in latent.action_proxies or "
             "latent.outcome_proxies.",
         )
-    if fitted.by_bridge and not settings.bridge_only:
+    if fitted.by_bridge and not needs_the_bridge(fitted.data, settings):
         yield (
             "bridge",
             "The latent model did not fit or was not identified, so the bridge answers in its place.",
@@ -144,9 +144,10 @@ def bridge_notes(fitted: Fitted, settings: Settings, share: float) -> Iterator[t
 
 
 def _solved(bridge: Bridge, estimand: Estimand, start_weight: Tensor) -> Solution:
+    policy = estimand.responses or estimand.policy
     if isinstance(estimand, LongRun):
-        return bridge.long_run(estimand.policy(0), estimand.objective, start_weight)
-    return bridge.over_horizon(estimand.policy, estimand.stage_count, start_weight)
+        return bridge.long_run(policy(0), estimand.objective, start_weight)
+    return bridge.over_horizon(policy, estimand.stage_count, start_weight)
 
 
 def _inferred(fitted: Fitted, found: Solution, name: str, denominator: Tensor | None) -> Inference:

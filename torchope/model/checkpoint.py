@@ -15,7 +15,9 @@ from torchope.base.runtime import Runtime, seeded
 from torchope.base.settings import Settings
 from torchope.features.clock import Clock, clocked
 from torchope.features.encoding import Encoding, features_of
+from torchope.features.history import Trace, traced
 from torchope.features.transitions import transitions_of
+from torchope.features.widening import widened
 from torchope.latent.columns.observations import Observation
 from torchope.latent.columns.observed import observe
 from torchope.latent.columns.plan import Plan
@@ -28,7 +30,6 @@ from torchope.latent.search.identification import Findings
 from torchope.logs.storage import pack, unpack
 from torchope.model.fitted import Fitted
 from torchope.model.migration import migrated
-from torchope.model.proximal import BESIDE
 
 FORMAT = 3
 
@@ -47,6 +48,7 @@ def save_checkpoint(
         "clock": fitted.clock and asdict(fitted.clock),
         "timed": fitted.timed,
         "bridge_use": fitted.bridge_use,
+        **{name: [asdict(trace) for trace in getattr(fitted, name)] for name in ("history", "forgotten")},
         "complete_rows": fitted.complete_rows,
         "encoding": fitted.encoding and vars(fitted.encoding),
         "levels": fitted.confounder.levels and list(fitted.confounder.levels),
@@ -116,7 +118,11 @@ def _rebuild(contents: dict[str, Any], runtime: Runtime, device: torch.device) -
     contents = _converted(contents, torch.Tensor, lambda tensor: tensor.to(device))
     clock = Clock(**contents["clock"]) if contents.get("clock") else None
     settings = Settings(**contents["settings"])
-    data = clocked(transitions_of(logs, device, contents["complete_rows"]), clock)
+    history, forgotten = (
+        tuple(Trace(**trace) for trace in contents[name]) for name in ("history", "forgotten")
+    )
+    data = transitions_of(logs, device, contents["complete_rows"])
+    data = clocked(widened(data, traced(data, history)), clock)
     encoding = contents["encoding"] and Encoding(**contents["encoding"])
     features = features_of(data, encoding)
     models: list[Learned] = []
@@ -139,7 +145,9 @@ def _rebuild(contents: dict[str, Any], runtime: Runtime, device: torch.device) -
         Confounder(posterior, levels, findings, learned, models[1:]),
         clock,
         contents.get("timed", True),
-        contents.get("bridge_use", BESIDE),
+        contents["bridge_use"],
+        history,
+        forgotten,
     )
 
 

@@ -78,10 +78,11 @@ def _confounder(fitted: Fitted) -> Entry:
 def _notes(fitted: Fitted, plan: Plan) -> list[str]:
     rows, notes = fitted.logs._rows, []
     used = {proxy.column for proxy in plan.proxies if proxy.source == "proxy"}
-    if unused := [column.name for index, column in enumerate(rows.proxy_columns) if index not in used]:
+    unread = [column.name for index, column in enumerate(rows.proxy_columns) if index not in used]
+    if unused := [name for name in unread if name not in fitted.settings.outcome_proxies]:
         notes.append(f"Left out as constant, or as a copy of another column: {', '.join(unused)}.")
     if not rows.discrete:
-        names = [*(column.name for column in rows.state_columns), "step"]
+        names = [*(column.name for column in rows.state_columns), *["step"] * (1 + len(fitted.data.recalled))]
         moved = [names[part.column] for part in plan.next_state if part.source == "next"]
         notes.append(f"State columns whose next value tells of it: {', '.join(moved) or 'none'}.")
     if plan.sparse:

@@ -1,5 +1,6 @@
 """One estimand's doubly robust estimate, and its inference: under one posterior, and then under the fit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -28,6 +29,10 @@ class Answer:
     violations: dict[bool, tuple[float, int]]  # of d's moments
     others: dict[str, float]  # the distance to each further answer that the interval must hold
     diagnostics: dict[str, float]
+
+    def spanned(self, plain: Inference) -> Inference:
+        others = {name: Inference(plain.centre + shift, plain.error) for name, shift in self.others.items()}
+        return plain.spanning(others)
 
 
 def estimate(
@@ -73,16 +78,38 @@ def inferred(fitted: Fitted, score: DoublyRobust) -> Inference:
     return Inference(score.value, SamplingError(influence, score.errors, extremes))
 
 
-def answer(fitted: Fitted, estimand: Estimand, settings: Settings, runtime: Runtime, name: str) -> Answer:
-    """With the error of the latent fit counted, and as far as the logs show the long run."""
+def answer(
+    fitted: Fitted, estimand: Estimand, settings: Settings, runtime: Runtime, name: str, brief: bool = False
+) -> Answer:
+    """With the error of the latent fit counted. If it is `brief`, to first order only."""
     fitted.nuisances.train_network(settings, runtime)
-    found = _under_the_fit(fitted, estimand, settings, (runtime, name) if settings.ratio == "game" else None)
+
+    def find(asked: Estimand) -> Answer:
+        game = (runtime, name) if settings.ratio == "game" and asked is estimand else None
+        return _under_the_fit(fitted, asked, settings, game, brief)
+
+    return _settled(fitted, estimand, find)
+
+
+def answer_under(fitted: Fitted, nuisances: Nuisances, estimand: Estimand, settings: Settings) -> Answer:
+    """With the posterior taken to be exact."""
+
+    def find(asked: Estimand) -> Answer:
+        score = estimate(nuisances, asked, settings)
+        return Answer(score, score.value, {}, {}, {})
+
+    return _settled(fitted, estimand, find)
+
+
+def _settled(fitted: Fitted, estimand: Estimand, find: Callable[[Estimand], Answer]) -> Answer:
+    """As far as the logs show the long run."""
+    found = find(estimand)
     score, window = found.score, estimand.window(fitted.data)
     long_run = inferred(fitted, score)
     share = partial(kept_share, fitted.data, score.value * score.cost, score.values.effective_rows)
     if window is None or share(long_run.error.standard_error * score.cost) > WHOLE:
         return found
-    short = _under_the_fit(fitted, window, settings, None).score
+    short = find(window).score
     apart = long_run - inferred(fitted, short.times(1 / score.cost))
     kept = share(apart.error.standard_error * score.cost)
     shift = (1 - kept) * apart.centre
@@ -98,7 +125,7 @@ def answer(fitted: Fitted, estimand: Estimand, settings: Settings, runtime: Runt
 
 
 def _under_the_fit(
-    fitted: Fitted, estimand: Estimand, settings: Settings, game: tuple[Runtime, str] | None
+    fitted: Fitted, estimand: Estimand, settings: Settings, game: tuple[Runtime, str] | None, brief: bool
 ) -> Answer:
     learners: list[RatioLearner] = []
     score = estimate(fitted.nuisances, estimand, settings, game=game, ratio_learners=learners)
@@ -110,7 +137,9 @@ def _under_the_fit(
         return found
     delta_method = fitted.confounder.learned.delta_method
     weight, variance = fitted.data.weight, float(score.influence.var())
-    fit = delta_method.error(score.gradient, score.transition_gradient, variance, weight, fitted.clusters)
+    fit = delta_method.error(
+        score.gradient, score.transition_gradient, variance, weight, None if brief else fitted.clusters
+    )
     score = replace(score, errors={**score.errors, **fit.terms}, correction=fit.full_step)
     found = replace(found, score=score.including(fit.influence, weight))
     return _with_labels(fitted, estimand, settings, found) if fitted.labelled else found

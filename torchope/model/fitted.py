@@ -18,6 +18,7 @@ from torchope.features.clock import Clock, clocked, running_on
 from torchope.features.encoding import Encoding, state_features
 from torchope.features.folds import Clusters
 from torchope.features.grouping import subsample, total
+from torchope.features.history import Trace
 from torchope.features.representation import Representation
 from torchope.features.transitions import Transitions
 from torchope.latent.confounder import Confounder
@@ -43,6 +44,8 @@ class Fitted:
     clock: Clock | None = None  # if the step is a last column of the states in `data`
     timed: bool = True  # whether the fit looked for dependence on the step, as those of format 1 did not
     bridge_use: str = BESIDE
+    history: tuple[Trace, ...] = ()  # in the states of `data`
+    forgotten: tuple[Trace, ...] = ()  # what the past foretells beyond those
 
     @property
     def by_bridge(self) -> bool:
@@ -51,7 +54,7 @@ class Fitted:
 
     @cached_property
     def proximal(self) -> Proximal | None:
-        return Proximal.of(self.data, self.features, self.settings)
+        return Proximal.of(self.data, self.features, self.settings, self.history)
 
     @property
     def posterior(self) -> Posterior:

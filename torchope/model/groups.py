@@ -32,7 +32,7 @@ class Group(Fitted):
     @classmethod
     def of(cls, fitted: Fitted, members: np.ndarray) -> "Group":
         weight = fitted.data.start_weight * torch.as_tensor(members, device=fitted.data.row.device)
-        shared = {part.name: getattr(fitted, part.name) for part in fields(fitted)}
+        shared = {part.name: getattr(fitted, part.name) for part in fields(Fitted)}
         shared["data"] = replace(fitted.data, start_weight=weight / weight.mean())
         return cls(**shared, everyone=fitted)
 

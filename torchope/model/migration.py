@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchope.model.proximal import BESIDE
+
 
 def migrated(contents: dict[str, Any]) -> dict[str, Any]:
     for migration in (from_format_1, from_format_2)[contents["format"] - 1 :]:
@@ -16,7 +18,14 @@ def from_format_2(contents: dict[str, Any]) -> dict[str, Any]:
     """It was fitted to the rows that end or show their next state, and its weights are laid out by those."""
     networks = [_renamed(stored["plan"], stored["weights"]) for stored in contents["networks"]]
     findings = _with_keys(contents["findings"], {"views": "proxies", "doubt": "warning"})
-    return contents | {"complete_rows": True, "networks": networks, "findings": findings}
+    # It knew nothing of history or of the bridge, and its answers stay as they were.
+    plain = {
+        "settings": contents["settings"] | {"history": "none"},
+        "history": [],
+        "forgotten": [],
+        "bridge_use": BESIDE,
+    }
+    return contents | plain | {"complete_rows": True, "networks": networks, "findings": findings}
 
 
 def from_format_1(contents: dict[str, Any]) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from torchope.estimators.bridge.roles import check_roles
 from torchope.estimators.doubly_robust import DoublyRobust
 from torchope.estimators.values.learner import ValueLearner
 from torchope.features.transitions import MIN_ROWS, Transitions, transitions_of
+from torchope.latent.confounder import needs_the_bridge
 from torchope.logs import Logs
 from torchope.model.assessment import Assessment, assess, assess_logging
 from torchope.model.bounding import Bounding
@@ -28,6 +29,7 @@ from torchope.model.description import describe
 from torchope.model.document import document
 from torchope.model.estimation import answer
 from torchope.model.fitted import Fitted
+from torchope.model.fitting import fit_logs
 from torchope.model.groups import groups_of
 from torchope.model.improving import improve
 from torchope.model.improving.choosing import Limits
@@ -35,7 +37,7 @@ from torchope.model.improving.outcome import Improvement
 from torchope.model.parts import parts_of
 from torchope.model.scale import Scale
 from torchope.model.targets import estimand_of, over_periods
-from torchope.model.timing import fit_in_time
+from torchope.model.widened import Widened
 from torchope.policies import Target, resolve
 from torchope.results import Comparison, Result
 from torchope.training.board import Board
@@ -90,14 +92,15 @@ class Model:
 
     @usual_torch()
     def _compare(self, chosen: Settings, targets: list[Target]) -> Comparison:
-        fitted = self._fitted.reaching(chosen)
+        whole = Widened.of(self._fitted, targets)
+        fitted = whole.reaching(chosen)
         targets = [over_periods(target, self._logs._periods) for target in targets]
         policies = assess(fitted, targets, chosen, self._runtime, self._grid)
         if chosen not in self._logging:
-            self._logging[chosen] = assess_logging(fitted, chosen)
+            self._logging[chosen] = assess_logging(self._fitted.reaching(chosen), chosen)
         bounding = Bounding.of(fitted, chosen, targets, policies, self._scale)
         logging = self._logging[chosen]
-        parts = parts_of(self._fitted, targets, chosen, self._runtime, [*policies, logging], bounding)
+        parts = parts_of(whole, targets, chosen, self._runtime, [*policies, logging], bounding)
         found = document(fitted, chosen, targets, policies, logging, bounding, parts, self._about)
         comparison = Comparison._from_dict(found)
         with Board(self._runtime.folder) as board:
@@ -132,7 +135,7 @@ class Model:
             return Model(part, self._runtime)._compare(chosen, targets)
 
         _check_objective(self._logs, self._data, chosen)
-        if self._fitted.by_bridge and chosen.bridge_only:
+        if self._fitted.by_bridge and needs_the_bridge(self._data, chosen):
             raise TorchopeError(
                 "improve needs a model of the confounder, and the bridge has none. Use latent=neural with no "
                 "latent.outcome_proxies, or write some policies and compare them."
@@ -165,7 +168,7 @@ class Model:
     @usual_torch()
     def _score(self, policy: Any, settings: dict[str, Any]) -> DoublyRobust:
         (target,), chosen = self._targets([policy]), self._changed(settings)
-        fitted = self._fitted.reaching(chosen)
+        fitted = Widened.of(self._fitted, [target]).reaching(chosen)
         estimand = estimand_of(fitted, over_periods(target, self._logs._periods), chosen)
         return answer(fitted, estimand, chosen, self._runtime, target.name).score
 
@@ -203,7 +206,7 @@ class Model:
             # A policy that is given twice is read once, and so is known to be the same.
             source = os.fspath(policy) if isinstance(policy, str | os.PathLike) else id(policy)
             target = laid[source] = laid.get(source) or resolve(
-                policy, self._logs._rows, self._levels, natural=True
+                policy, self._logs._rows, self._levels, on_logs=True
             )
             name = target.name if name is None else str(name)
             taken = any(name == other.name for other in targets)
@@ -216,7 +219,7 @@ def fit(
     *,
     trainer: Mapping[str, Any] | None = None,
     folder: str | os.PathLike[str] | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     networks: Mapping[str, Network] | None = None,
     **settings: Any,
 ) -> Model:
@@ -227,10 +230,10 @@ def fit(
         trainer: Lightning's accelerator, devices, num_nodes and strategy, and your own callbacks and logger.
         folder: Where to write TensorBoard events, and snapshots from which training resumes. By default
             nothing is written.
-        progress: Whether to show progress bars.
+        progress: Whether to show progress bars. By default none is shown, and a long fit says so once.
         networks: Your own for "ratio" (d), "critic" (h) or the latent model's "encoder". Each is an
             `nn.Module`, or a function that makes one from its number of inputs.
-        **settings: Any of seed, latent, latent_steps, the latent model's form (kind, levels, lasts and the
+        **settings: Any of seed, history, latent, latent_steps, the latent model's form (kind, levels, lasts and the
             rest of the `latent.*` keys), and defaults for the settings of `Model.evaluate`.
     """
     check_names(settings, SETTINGS.values(), "A fit")
@@ -245,14 +248,14 @@ def fit(
         data = transitions_of(logs, runtime.device)
         _check_objective(logs, data, chosen)
         check_roles(data, chosen)
-        return Model(with_bridge(fit_in_time(logs, data, chosen, runtime, oracle)), runtime)
+        return Model(with_bridge(fit_logs(logs, data, chosen, runtime, oracle)), runtime)
 
 
 def load(
     path: str | os.PathLike[str],
     *,
     trainer: Mapping[str, Any] | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     networks: Mapping[str, Network] | None = None,
 ) -> Model:
     """Read a checkpoint, or the one in a run's folder. It holds no code: give your `networks` again."""

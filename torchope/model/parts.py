@@ -66,7 +66,7 @@ def parts_of(
 
     def assessed(part: Fitted, chosen: Settings) -> list[Assessment]:
         found = assess(
-            part, targets, chosen, runtime, None, brief=not bounding.as_interval, bridging=bridging
+            part, targets, chosen, runtime, None, None if bounding.as_interval else wholes, bridging=bridging
         )
         if bounding.as_interval:
             bounds = Bounding.of(part, chosen, targets, found, bounding.scale)

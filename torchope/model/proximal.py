@@ -1,16 +1,18 @@
 """The bridges of some logs, and whether they replace the latent model, check it or stand beside it."""
 
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from torchope.base.errors import TorchopeError
 from torchope.base.settings import LINKS, Settings
-from torchope.estimators.bridge.design import Design
+from torchope.estimators.bridge.design import Design, without_columns
 from torchope.estimators.bridge.equation import Bridge, to_next_rows
 from torchope.estimators.bridge.first_stage import FirstStage, first_stage
 from torchope.estimators.bridge.form import MOST_PROXY_TERMS, choose_form
 from torchope.estimators.bridge.roles import Turn, turns
 from torchope.features.folds import Clusters
+from torchope.features.history import PROXIES, Trace
 from torchope.features.representation import Representation
 from torchope.features.transitions import MIN_ROWS, Transitions
 from torchope.latent.confounder import Confounder
@@ -31,11 +33,24 @@ class Proximal:
     seed: int
 
     @classmethod
-    def of(cls, data: Transitions, features: Representation, settings: Settings) -> "Proximal | None":
-        if settings.latent not in ("neural", "bridge") or not (every := turns(data, features, settings)):
+    def of(
+        cls,
+        data: Transitions,
+        features: Representation,
+        settings: Settings,
+        history: Sequence[Trace] = (),
+        joined: Collection[int] = (),
+    ) -> "Proximal | None":
+        """The state holds the `history`, and the `joined` proxies."""
+        if settings.latent not in ("neural", "bridge") or not (
+            every := turns(data, features, settings, joined)
+        ):
             return None
+        # Earlier proxies have errors too, so W's go with W, and Z's with Z.
+        features = without_columns(data, features, data.earlier_proxies)
         design, clusters = Design.of(to_next_rows(data), features, settings.seed), Clusters.of(data)
-        stages = [(turn, first_stage(design, clusters, turn.outcome, turn.action)) for turn in every]
+        rates = sorted(trace.rate for trace in history if trace.source == PROXIES)
+        stages = [(turn, first_stage(design, clusters, turn.outcome, turn.action, rates)) for turn in every]
         least = min(STRONG, max(stage.strength for _, stage in stages))
         return cls(
             design, [(turn, stage) for turn, stage in stages if stage.strength >= least], settings.seed
@@ -63,7 +78,9 @@ class Proximal:
     def cramped(self) -> bool:
         """Whether it lacks the room to let the confounder's effect differ in every state and action."""
         cells = self.design.state.linear * self.design.action.linear
-        return any(cells * stage.outcome.linear > MOST_PROXY_TERMS for _, stage in self.stages)
+        return any(
+            cells * min(stage.outcome.linear, stage.variates) > MOST_PROXY_TERMS for _, stage in self.stages
+        )
 
     @property
     def goes_on(self) -> bool:
@@ -112,7 +129,7 @@ def use_of(proximal: Proximal | None, confounder: Confounder, settings: Settings
         return BESIDE
     # Completeness: the proxies must tell the model's levels apart, and one more if those are too few.
     directions = 1 if form.continuous else form.levels - 1 + ("levels" in findings.left)
-    complete = all(stage.outcome.values.shape[1] > directions for _, stage in proximal.stages)
+    complete = all(stage.variates >= directions for _, stage in proximal.stages)
     doubted = unplaced_sway or links & BEYOND_THE_BRIDGE or learned.network.plan.copied
     return CHECKS if complete and not doubted else SPANS
 

@@ -26,7 +26,7 @@ def on_board(
 ) -> None:
     for tag, values in ({"ratio": ratio[fitted.data.state]} | weights).items():
         board.histogram(f"{name}/{tag}", values)
-    if grid and not fitted.clock:
+    if grid and fitted.data.logged_state is None:
         cells = ratio.new_full((grid[0] * grid[1],), torch.nan)
         names = torch.tensor(fitted.logs._rows.state_columns[0].categories, device=cells.device)
         cells[names[fitted.data.states[:, 0].long()]] = ratio

@@ -1,5 +1,6 @@
 """A target policy laid over the model's states, as an estimand."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from torchope.base.settings import Settings
 from torchope.diagnostics.steps import is_course
 from torchope.estimators.estimands import Estimand, Horizon, LongRun, Schedule
 from torchope.estimators.objective import Objective
+from torchope.features.transitions import Transitions
 from torchope.logs.periods import Periods
 from torchope.model.fitted import Fitted
 from torchope.policies import Target
@@ -29,10 +31,11 @@ def estimand_of(fitted: Fitted, target: Target, settings: Settings, ignoring: bo
     """`ignoring` the confounder, a target that reads it is averaged over the labels' frequencies."""
     data, states = fitted.data, np.arange(len(target.probabilities))
     course = fitted.clock is not None and is_course(data, fitted.clock)
-    latest = [data.at_states(_table(fitted, target, ignoring))]
+    at_states = _placing(data, target)
+    latest = [at_states(_table(fitted, target, ignoring))]
 
     def by_step(step: int) -> Tensor:
-        table = data.at_states(_table(fitted, target.at(step, states), ignoring))
+        table = at_states(_table(fitted, target.at(step, states), ignoring))
         latest[0] = latest[0] if torch.equal(table, latest[0]) else table
         return latest[0]
 
@@ -80,20 +83,22 @@ def never_logged(fitted: Fitted, target: Target, settings: Settings) -> Tensor |
     """At each state, the chance of actions that are nowhere in the logs, at the step that has most."""
     data, states = fitted.data, np.arange(len(target.probabilities))
     steps, most = settings.steps or int(data.step.max()) + 1, data.reward.new_zeros(len(data.states))
+    at_states = _placing(data, target)
     for policy in (target.at(step, states) for step in range(steps)) if target.varies(steps) else [target]:
         if policy.unlogged is not None:
-            most = most.maximum(data.at_states(most.new_tensor(policy.unlogged)))
+            most = most.maximum(at_states(most.new_tensor(policy.unlogged)))
         if data.dose is not None:
-            most = most.maximum(fitted.usual_doses.strays(data.at_states(_table(fitted, policy, True))))
+            most = most.maximum(fitted.usual_doses.strays(at_states(_table(fitted, policy, True))))
     return most if most.any() else None
 
 
 def _along_the_course(fitted: Fitted, target: Target, ignoring: bool) -> Tensor:
     """Each state holds its step, and the policy is asked at that."""
     data = fitted.data
-    assert data.logged_state is not None
+    places = _places(data, target)
+    assert places is not None
     clock, order = data.states[:, -1].long().sort(stable=True)
-    parts = data.logged_state[order].split(torch.bincount(clock).tolist())
+    parts = places[order].split(torch.bincount(clock).tolist())
     asked = (target.at(step, states.cpu().numpy()) for step, states in enumerate(parts) if len(states))
     tables = [_table(fitted, policy, ignoring) for policy in asked]
     levels = max(table.shape[1] for table in tables)
@@ -114,3 +119,22 @@ def _table(fitted: Fitted, target: Target, ignoring: bool) -> Tensor:
             "latent.kind=discrete."
         )
     return (fitted.frequencies @ table)[:, None] if ignoring or fitted.settings.latent == "none" else table
+
+
+def _places(data: Transitions, target: Target) -> Tensor | None:
+    """For each of the model's states, its row in the target's probabilities. None if they are in step."""
+    if target.recall is None:
+        return data.logged_state
+    now, after = (
+        torch.as_tensor(side, device=data.row.device)[data.row]
+        for side in (target.recall.now, target.recall.after)
+    )
+    places = now.new_zeros(len(data.states))
+    places[data.next_state[data.arrived]] = after[data.arrived]
+    return places.index_put_((data.state,), now)
+
+
+def _placing(data: Transitions, target: Target) -> Callable[[Tensor], Tensor]:
+    """From values at the target's rows to those at the model's states."""
+    places = _places(data, target)
+    return lambda values: values if places is None else values[places]

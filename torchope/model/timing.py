@@ -1,42 +1,16 @@
-"""Fitting with the step in the state where the logs ask for that, and what a result says of steps."""
+"""What a result says of steps."""
 
 from collections.abc import Iterator
 
-from torchope.base.runtime import Runtime
 from torchope.base.settings import Settings
 from torchope.diagnostics.steps import find_clock, is_course
-from torchope.features.clock import Clock, clocked
-from torchope.features.encoding import features_of, learn_encoding
+from torchope.features.clock import Clock
 from torchope.features.transitions import Transitions
-from torchope.latent.confounder import find_confounder
-from torchope.logs import Logs
 from torchope.logs.spelling import counted
 from torchope.model.fitted import Fitted
 from torchope.results.wording import listed
-from torchope.worlds import Oracle
 
 _NAMES = {"endings": "endings", "rewards": "rewards", "moves": "next states", "lengths": "rows' lengths"}
-
-
-def fit_in_time(
-    logs: Logs, data: Transitions, settings: Settings, runtime: Runtime, oracle: Oracle | None
-) -> Fitted:
-    encoding = learn_encoding(data, settings.seed)
-    features = features_of(data, encoding)
-    clock = find_clock(data, features)
-    if clock is None or not is_course(data, clock):
-        confounder = find_confounder(data, features, settings, runtime, oracle)
-        posterior = confounder.posterior
-        # A confounder that lasts may only be settling, and a logger may change how it uses what it sees.
-        if clock and (posterior.carried_levels > 1 or posterior.propensities_logged):
-            clock = find_clock(data, features, posterior)
-        if clock is None:
-            return Fitted(logs, settings, data, encoding, features, confounder)
-    data = clocked(data, clock)
-    encoding = learn_encoding(data, settings.seed)
-    features = features_of(data, encoding)
-    confounder = find_confounder(data, features, settings, runtime, oracle)
-    return Fitted(logs, settings, data, encoding, features, confounder, clock)
 
 
 def step_warnings(fitted: Fitted, settings: Settings) -> Iterator[tuple[str, str]]:

@@ -3,6 +3,8 @@
 import os
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,7 @@ from torchope.policies.functions import function_rule
 from torchope.policies.loading import check_file, imported
 from torchope.policies.models import adapter, is_code
 from torchope.policies.natural import natural_actions, responding
+from torchope.policies.recall import recalling, recalls
 from torchope.policies.rules import Rule, doses_of, from_rule
 from torchope.policies.target import Target
 
@@ -27,29 +30,43 @@ _SAVED_MODELS = (".pkl", ".pickle", ".joblib", ".pt", ".pth", ".zip", ".d3")
 
 
 def resolve(
-    policy: Any, rows: Rows, levels: tuple | None, *, once: bool = False, natural: bool = False
+    policy: Any, rows: Rows, levels: tuple | None, *, once: bool = False, on_logs: bool = False
 ) -> Target:
     """`levels` names the confounder's levels in the model's order, if they have names.
 
     With `once`, a policy that samples gives a single draw, which is all that a simulation needs. With
-    `natural`, the caller can serve a policy that reads the logging policy's action.
+    `on_logs`, the caller can serve a policy that reads more than the state.
     """
-    shape = len(rows.states), len(rows.actions)
     if not isinstance(policy, Target):
-        check_cells(*shape, len(levels) if levels else 1)
-        found = _recognised(policy, rows, levels)
-        if isinstance(found, Rule) and found.given_natural:
-            told = map(found.given_natural, natural_actions(found.name, rows))
-            found = responding([from_rule(rule, rows, levels, once) for rule in told], rows)
-        policy = from_rule(found, rows, levels, once) if isinstance(found, Rule) else found
-    if policy.reads_natural and not natural:
+        check_cells(len(rows.states), len(rows.actions), len(levels) if levels else 1)
+        policy = _laid_out(_recognised(policy, rows, levels), rows, levels, once)
+    if (policy.reads_natural or policy.recall) and not on_logs:
         raise TorchopeError(
-            f"The policy {policy.name} reads `natural`, so it can only be evaluated on logs: it cannot be "
-            "simulated, or start a search. For a world's logs, use torchope simulate and then env=logs."
+            f"The policy {policy.name} reads more than the state, so it can only be evaluated on logs: it cannot "
+            "be simulated, or start a search. For a world's logs, use torchope simulate and then env=logs."
         )
-    if policy.probabilities.shape[::2] != shape:
+    fits = (
+        len(policy.recall.now) == len(rows.state)
+        if policy.recall
+        else len(policy.probabilities) == len(rows.states)
+    )
+    if not fits or policy.probabilities.shape[2] != len(rows.actions):
         raise TorchopeError(f"The policy {policy.name} was laid out for other logs. Give the policy itself.")
     return policy
+
+
+def _laid_out(found: Target | Rule, rows: Rows, levels: tuple | None, once: bool) -> Target:
+    if isinstance(found, Target):
+        return found
+    recall = None
+    if found.recalling:
+        found, rows, recall = found.recalling()
+    if found.given_natural:
+        told = map(found.given_natural, natural_actions(rows))
+        return replace(
+            responding([from_rule(rule, rows, levels, once) for rule in told], rows), recall=recall
+        )
+    return replace(from_rule(found, rows, levels, once), recall=recall)
 
 
 def dosing(policy: Any, rows: Rows) -> Callable[[np.ndarray], np.ndarray]:
@@ -82,6 +99,8 @@ def _recognised(policy: Any, rows: Rows, levels: tuple | None) -> Target | Rule:
 
 
 def _rule(policy: Any, name: str, rows: Rows) -> Rule:
+    if recalls(policy):
+        return Rule(name, policy, recalling=partial(recalling, policy, name, rows))
     return (adapter(policy) or function_rule)(policy, name, rows)
 
 

@@ -13,32 +13,29 @@ import numpy as np
 from torchope.logs.rows import Rows
 from torchope.logs.spelling import listing
 from torchope.policies.answers import by_heading, from_bernoulli
-from torchope.policies.natural import reads_natural
 from torchope.policies.rules import Rule, is_network
 from torchope.policies.stepping import STEP, first_step
-from torchope.policies.views import INDEX, View, as_floats, as_frame, coded_text, reordered
+from torchope.policies.views import INDEX, MOMENT, View, as_floats, as_frame, coded_text, reordered
 
 _FRAME = re.compile(r"""['"]?((pd|pandas)\.)?DataFrame['"]?( \| None)?""")
 
 
-def function_rule(policy: Any, name: str, rows: Rows, natural: Any = None) -> Rule:
-    if _takes_frame(policy.forward if is_network(policy) else policy):
-        frame, first = as_frame(rows), first_step(rows)
-        timed = STEP not in [column.name for column in rows.own_columns]
+NATURAL = "natural"
 
-        def ask_at(points: np.ndarray, steps: np.ndarray | int | None) -> Any:
-            states = frame(points)
-            if timed and steps is not None:
-                states[STEP] = first + steps
-            answer = (
-                policy(states) if natural is None else policy(states, natural=np.full(len(states), natural))
-            )
-            return by_heading(from_bernoulli(_in_order(answer), name, rows), rows, strict=True)
 
-        cure = partial(_absent_column, rows)
-        told = partial(function_rule, policy, name, rows) if reads_natural(policy) else None
-        ask = partial(ask_at, steps=0)
-        return Rule(name, ask, policy, cure, ask_at=ask_at if timed else None, given_natural=told)
+def asks_for(policy: Any) -> set[str]:
+    """Its parameters after the first that have no default."""
+    try:
+        parameters = inspect.signature(policy.forward if is_network(policy) else policy).parameters
+    except (TypeError, ValueError):
+        return set()
+    return {item.name for item in list(parameters.values())[1:] if item.default is item.empty}
+
+
+def function_rule(policy: Any, name: str, rows: Rows) -> Rule:
+    asks = asks_for(policy)
+    if NATURAL in asks or _takes_frame(policy.forward if is_network(policy) else policy):
+        return frame_rule(policy, name, rows, NATURAL in asks)
     floats = _as_tensor(policy, rows) if is_network(policy) else as_floats(rows)
     return Rule(
         name,
@@ -47,6 +44,27 @@ def function_rule(policy: Any, name: str, rows: Rows, natural: Any = None) -> Ru
         cure=_wanted_frame,
         cautions=coded_text(name, rows) + reordered(name, rows),
     )
+
+
+def frame_rule(policy: Any, name: str, rows: Rows, reads_natural: bool, natural: Any = None) -> Rule:
+    frame, first = as_frame(rows), first_step(rows)
+    timed = STEP not in [column.name for column in rows.own_columns]
+
+    def ask_at(points: np.ndarray, steps: np.ndarray | int | None) -> Any:
+        states = frame(points)
+        if timed and steps is not None:
+            states[STEP] = first + steps
+        answer = (
+            policy(states)
+            if natural is None
+            else policy(states, natural=np.repeat([natural], len(states), 0))
+        )
+        return by_heading(from_bernoulli(_in_order(answer), name, rows), rows, strict=True)
+
+    cure = partial(_absent_column, rows)
+    told = partial(frame_rule, policy, name, rows, False) if reads_natural else None
+    ask = partial(ask_at, steps=0)
+    return Rule(name, ask, policy, cure, ask_at=ask_at if timed else None, given_natural=told)
 
 
 def _takes_frame(function: Any) -> bool:
@@ -96,7 +114,7 @@ def _in_order(answer: Any) -> Any:
 def _absent_column(rows: Rows, error: BaseException) -> str | None:
     if not isinstance(error, KeyError | AttributeError | NameError):
         return None
-    names = [column.name for column in rows.own_columns]
+    names = [column.name for column in rows.own_columns if column.name != MOMENT]
     held = f"Its frame holds only the step and the state columns: {listing(names, 30)}."
     return f"{held} If it needs another, add that to env.columns.state. Otherwise mend that code."
 

@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ PERSISTENCE = 0.1
 def inspect(logs: Logs, policies: Sequence[Any] = ()) -> str:
     rows = logs._rows
     levels = rows.label_names or rows.posterior_levels
-    verdicts = [_verdict(resolve(policy, rows, levels or None, natural=True), rows) for policy in policies]
+    verdicts = [_verdict(resolve(policy, rows, levels or None, on_logs=True), rows) for policy in policies]
     sections = [logs._summary(), _section("To look at", _findings(logs)) or "Nothing looks wrong."]
     return "\n\n".join(filter(None, [*sections, _section("Policies", verdicts)]))
 
@@ -138,7 +139,10 @@ def _endings(rows: Rows) -> Iterator[str]:
 
 
 def _verdict(target: Target, rows: Rows) -> str:
-    table = target.probabilities.mean(1)
+    table, rows = (
+        target.probabilities.mean(1),
+        replace(rows, state=target.recall.now) if target.recall else rows,
+    )
     unlogged = np.zeros(len(table)) if target.unlogged is None else target.unlogged
     visits = np.bincount(rows.state, minlength=len(table))
     if rows.discrete:

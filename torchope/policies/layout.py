@@ -10,6 +10,7 @@ from torchope.logs.formulas import unescaped
 from torchope.logs.rows import Rows, combined
 from torchope.logs.spelling import number, shown, value_key
 from torchope.policies.target import Target
+from torchope.policies.views import MOMENT
 
 
 def positions(values: Sequence[Any], names: Sequence[Any]) -> np.ndarray:
@@ -41,6 +42,7 @@ def state_name(rows: Rows, state: int | np.integer) -> str:
     parts = [
         f"{value:.4g}" if column.categories is None else shown(column.categories[int(value)])
         for column, value in zip(rows.own_columns[:6], rows.states[state], strict=False)
+        if column.name != MOMENT
     ]
     more = ", …" * (len(rows.own_columns) > len(parts))
     return parts[0] if len(parts) == 1 else f"({', '.join(parts)}{more})"

@@ -1,46 +1,39 @@
 """Policies that read the action that the logging policy would have taken: modified treatment policies."""
 
-import inspect
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from torchope.base.errors import TorchopeError
+from torchope.logs import doses
 from torchope.logs.limits import check_cells
 from torchope.logs.rows import Rows
 from torchope.policies.target import Stepping, Target
-
-NATURAL = "natural"
-
-
-def reads_natural(function: Any) -> bool:
-    """Whether it has such a parameter, after the first and with no default."""
-    try:
-        parameters = list(inspect.signature(function).parameters.values())[1:]
-    except (TypeError, ValueError):
-        return False
-    return any(item.name == NATURAL and item.default is item.empty for item in parameters)
+from torchope.policies.views import holds_text
 
 
-def natural_actions(name: str, rows: Rows) -> np.ndarray:
-    """Those that it must be asked about, as the logs spell them."""
-    if rows.dose is not None:
-        raise TorchopeError(
-            f"The policy {name} reads `{NATURAL}`, which needs actions that are choices, and these are "
-            "amounts. Round them to a few, and name their column in env.categories."
-        )
+def natural_actions(rows: Rows) -> list[Any]:
+    """Those that it must be asked about, as the logs spell them. A cell of doses has the mean of its own."""
     check_cells(len(rows.states), len(rows.actions), len(rows.actions))
-    return np.asarray(rows.actions)
+    if rows.dose is None:
+        return list(np.asarray(rows.actions))
+    counts = np.bincount(rows.action, minlength=len(rows.actions))
+    parts = []
+    for part, logged, points in zip(
+        rows.action_parts, rows.dose.T, doses.points(rows.action_grid).T, strict=True
+    ):
+        means = np.where(counts > 0, np.bincount(rows.action, logged, len(counts)) / counts.clip(1), points)
+        parts.append(means if part.categories is None else [part.categories[round(code)] for code in points])
+    text = any(map(holds_text, rows.action_parts))
+    return list(np.array(parts, dtype=object if text else float).T.squeeze(1 if len(parts) == 1 else ()))
 
 
 def responding(answers: list[Target], rows: Rows) -> Target:
     """One policy, from what it does after each natural action."""
     first, shares = answers[0], np.bincount(rows.action, minlength=len(answers)) / len(rows.action)
     if any(answer.probabilities.shape[1] > 1 for answer in answers):
-        raise TorchopeError(
-            f"The policy {first.name} reads `{NATURAL}`, so it cannot read the confounder too."
-        )
+        raise TorchopeError(f"The policy {first.name} reads `natural`, so it cannot read the confounder too.")
     unlogged = [
         share * answer.unlogged
         for share, answer in zip(shares, answers, strict=True)

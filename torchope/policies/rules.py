@@ -21,7 +21,7 @@ from torchope.policies.arrays import checked
 from torchope.policies.batches import check_alone, parameters
 from torchope.policies.doses import Random, as_doses, as_random, drawn_doses
 from torchope.policies.sampling import expected
-from torchope.policies.target import Stepping, Target
+from torchope.policies.target import Recall, Stepping, Target
 
 BATCH = 16_384
 PROBES = 2**17  # pairs of a state and a step, at which a policy is asked whether it changes
@@ -41,6 +41,8 @@ class Rule:
     # `ask` at a step since the start, or at one for each state, or with none given.
     ask_at: Callable[[np.ndarray, np.ndarray | int | None], Any] | None = None
     given_natural: Callable[[Any], "Rule"] | None = None  # if it reads the natural action: itself, told that
+    # If it reads the past or the proxies: the rule to ask in its place, and the situations to ask it in.
+    recalling: Callable[[], tuple["Rule", Rows, Recall]] | None = None
 
 
 def from_rule(rule: Rule, rows: Rows, levels: tuple | None, once: bool) -> Target:
@@ -55,13 +57,13 @@ def from_rule(rule: Rule, rows: Rows, levels: tuple | None, once: bool) -> Targe
 
     def ask(states: np.ndarray) -> np.ndarray:
         parts = (rows.own_states()[states[at : at + BATCH]] for at in range(0, len(states), BATCH))
-        return np.concatenate([_answers(rule, noted, points, rows, levels) for points in parts])
+        return np.concatenate([answers_to(rule, noted, points, rows, levels) for points in parts])
 
     def law(states: np.ndarray) -> np.ndarray:
         with users_code(f"The policy {rule.name}"):
             return parameters(rule.ask(rows.own_states()[states]), len(states))
 
-    with _evaluating(rule.network):
+    with evaluating(rule.network):
         table = ask(np.arange(len(rows.states)))
         target = checked(table, rule.name, rows)
         if not (once or isinstance(answer, Random)):
@@ -76,7 +78,7 @@ def from_rule(rule: Rule, rows: Rows, levels: tuple | None, once: bool) -> Targe
 
 def doses_of(rule: Rule, points: np.ndarray, rows: Rows) -> np.ndarray:
     """One dose in each state, [n, parts], as a simulation needs."""
-    with _evaluating(rule.network):
+    with evaluating(rule.network):
         with users_code(f"Called with states of shape {points.shape}, the policy {rule.name}", rule.cure):
             answer = rule.ask(points)
         if random := as_random(answer):
@@ -84,7 +86,7 @@ def doses_of(rule: Rule, points: np.ndarray, rows: Rows) -> np.ndarray:
         return as_doses(answer, len(points), rule.name, rows)
 
 
-def _answers(
+def answers_to(
     rule: Rule, ask: Callable[[np.ndarray], Any], points: np.ndarray, rows: Rows, levels: tuple | None
 ) -> np.ndarray:
     with users_code(f"Called with states of shape {points.shape}, the policy {rule.name}", rule.cure):
@@ -98,8 +100,8 @@ def _stepping(rule: Rule, rows: Rows, levels: tuple | None, steady: bool) -> Ste
         return None
 
     def answers(states: np.ndarray, steps: np.ndarray | int | None) -> np.ndarray:
-        with _evaluating(rule.network):
-            return _answers(
+        with evaluating(rule.network):
+            return answers_to(
                 rule, lambda points: ask_at(points, steps), rows.own_states()[states], rows, levels
             )
 
@@ -153,7 +155,7 @@ def is_network(value: Any) -> bool:
     return "torch" in sys.modules and isinstance(value, sys.modules["torch"].nn.Module)
 
 
-def _evaluating(network: Any) -> AbstractContextManager:
+def evaluating(network: Any) -> AbstractContextManager:
     stack = ExitStack()
     if torch := sys.modules.get("torch"):
         # The caller's autocast would round the probabilities, and change close choices.

@@ -15,6 +15,17 @@ class Stepping:
 
 
 @dataclass(frozen=True, eq=False)
+class Recall:
+    """For a policy that reads more than the state. Its probabilities are for situations, and not for states."""
+
+    now: np.ndarray  # [n]: each row's situation
+    after: np.ndarray  # [n]: that of its next state, or -1 if the logs do not show it
+    # What it reads: the values at each row and at its next state, and their categories or 0.
+    columns: list[tuple[np.ndarray, np.ndarray, int]]
+    proxies: tuple[int, ...]  # the places of those that it reads
+
+
+@dataclass(frozen=True, eq=False)
 class Target:
     """The policy to evaluate, at each of the m states of the logs."""
 
@@ -28,6 +39,7 @@ class Target:
     cautions: tuple[str, ...] = ()  # why it may not be the policy that was meant: each is a warning
     stepping: Stepping | None = None  # if it may read the step. The fields above are then the first step's
     reads_natural: bool = False  # then L is A: what it does where the logging policy would take each action
+    recall: Recall | None = None
 
     def varies(self, steps: int) -> bool:
         """Whether it changes within so many steps."""

@@ -11,6 +11,7 @@ from torchope.logs.spelling import listing, shown
 View = Callable[[np.ndarray], Any]
 # The name of a frame's index. An answer that still has it can be put back in order.
 INDEX = "torchope_row"
+MOMENT = "torchope_moment"  # a last column, by which what a policy reads beyond the state is looked up
 
 
 def as_floats(rows: Rows) -> View:

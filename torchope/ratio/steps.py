@@ -83,7 +83,7 @@ class _Smooth(StepRatios):
 
     def _reached(self, mass: Tensor) -> Tensor | float:
         """With the step in the state, d_t is exactly 0 at every other step, which smooth features blur."""
-        if self.walk.logged_state is None:
+        if self.walk.untimed_state is None:
             return 1.0
         step = self.walk.states[:, -1].long().repeat_interleave(self.size // len(self.walk.states))
         return (total(mass.abs(), step, int(step.max()) + 1) > 0)[step]

@@ -7,7 +7,6 @@ resumed run needs in order to end exactly where an unbroken one would.
 import contextlib
 import copy
 import math
-import sys
 import time
 from collections.abc import Iterator
 from itertools import pairwise
@@ -17,13 +16,13 @@ from typing import Any
 import lightning
 import torch
 from torch import Tensor, nn
-from tqdm.auto import tqdm
 
 from torchope.base.errors import TorchopeError
 from torchope.base.files import replacing
 from torchope.base.runtime import Runtime, seeded
 from torchope.training.board import Board
 from torchope.training.engine import run
+from torchope.training.progress import Progress
 
 REVIEWS = 20
 SNAPSHOT_SECONDS = 2.0
@@ -98,17 +97,30 @@ class Steps(lightning.LightningModule):
         return batch
 
 
-def train(module: Steps, runtime: Runtime, name: str, fingerprint: str) -> None:
-    """Leave the kept weights in the module's network. `fingerprint` tells this training from any other."""
+def train(
+    module: Steps,
+    runtime: Runtime,
+    name: str,
+    fingerprint: str,
+    progress: Progress | None = None,
+    doing: str = "",
+) -> None:
+    """Leave the kept weights in the module's network. `fingerprint` tells this training from any other.
+
+    It has a bar to itself, unless it is a part of some `progress`.
+    """
     device = next(module.parameters()).device
     path = runtime.folder and runtime.folder / ".resume" / f"{fingerprint}.pt"
-    with Board(runtime.folder) as board, torch.enable_grad(), seeded(module.seed, runtime.device):
+    shown = contextlib.nullcontext(progress) if progress else Progress(name, runtime.progress)
+    with (
+        shown as bar,
+        Board(runtime.folder) as board,
+        torch.enable_grad(),
+        seeded(module.seed, runtime.device),
+    ):
         module.train()
-        watch = _Watch(name, board, path, runtime.progress)
-        try:
-            run(module, runtime, watch)
-        finally:
-            watch.close()
+        bar.extend(module.steps, doing)
+        run(module, runtime, _Watch(name, board, path, bar))
     module.to(device).eval().network.load_state_dict(module.kept)
 
 
@@ -128,9 +140,9 @@ class _Stretches:
 class _Watch(lightning.Callback):
     """Resumes from the snapshot, and at each review shows the figures and may write another."""
 
-    def __init__(self, name: str, board: Board, path: Path | None, progress: bool) -> None:
+    def __init__(self, name: str, board: Board, path: Path | None, progress: Progress) -> None:
         self.name, self.board, self.path, self.progress = name, board, path, progress
-        self.bar, self.saved = tqdm(disable=True), time.monotonic()
+        self.shown, self.saved = 0, time.monotonic()
 
     def on_fit_start(self, trainer: lightning.Trainer, module: Any) -> None:
         # The first process reads for all, so that they start at one step whatever their disks hold.
@@ -139,10 +151,6 @@ class _Watch(lightning.Callback):
             module.load_state_dict(snapshot["module"])
             trainer.optimizers[0].load_state_dict(snapshot["optimiser"])
             module.kept, module.first = snapshot["kept"], snapshot["step"]
-        if self.progress and trainer.is_global_zero:
-            # In a log file, a bar is a new line each time.
-            pause = 0.5 if sys.stderr.isatty() else 10
-            self.bar = tqdm(desc=self.name, total=module.steps, initial=module.first, mininterval=pause)
 
     def on_train_batch_end(self, trainer: Any, module: Any, outputs: Any, stretch: range, index: int) -> None:
         done = stretch.stop
@@ -162,9 +170,10 @@ class _Watch(lightning.Callback):
         trainer.callback_metrics.update({name: torch.tensor(value) for name, value in figures.items()})
         for logger in trainer.loggers:
             logger.log_metrics({f"{self.name}/{name}": value for name, value in figures.items()}, done)
-        self.bar.update(done - self.bar.n)
+        self.progress.advance(done - self.shown)
+        self.shown = done
         if module.converged:
-            trainer.should_stop, self.bar.total, done = True, done, module.steps
+            trainer.should_stop, done = True, module.steps
         due = done == module.steps or time.monotonic() - self.saved > SNAPSHOT_SECONDS
         if self.path and trainer.is_global_zero and due:
             # A resumed run will not log these steps again.
@@ -173,9 +182,6 @@ class _Watch(lightning.Callback):
             with replacing(self.path) as stream:
                 torch.save(state | {"kept": module.kept, "step": done}, stream)
             self.saved = time.monotonic()
-
-    def close(self) -> None:
-        self.bar.close()
 
 
 def _read_snapshot(path: Path | None) -> dict[str, Any]:

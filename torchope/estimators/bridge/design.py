@@ -3,13 +3,15 @@
 With T(s, a, p) for those products, the bridge is linear in T(S, A, W) and the instruments are T(S, A, Z).
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchope.features.encoding import coordinates_of
 from torchope.features.grouping import chunks, subsample
-from torchope.features.kernels import as_gaussian
+from torchope.features.kernels import GaussianFeatures, as_gaussian, nystrom
 from torchope.features.representation import Representation
 from torchope.features.transitions import Transitions
 from torchope.logs import doses
@@ -51,8 +53,12 @@ class Design:
         return self._product(terms, self.data.state[rows], self.action.values[rows], proxy.values[rows])
 
     def expected(self, terms: Tensor, proxy: Factor, rows: Tensor, state: Tensor, target: Tensor) -> Tensor:
-        """Σ_a π_e(a | s) T(s, a, p), with the rows' proxies."""
-        return self._product(terms, state, target[state, 0] @ self.choices, proxy.values[rows])
+        """Σ_a π_e(a | s) T(s, a, p), with the rows' proxies.
+
+        Given U, W is independent of the logged action. So that can serve a `target` of responses, [m, A, A].
+        """
+        natural = self.data.action[rows] if target.shape[1] > 1 else 0
+        return self._product(terms, state, target[state, natural] @ self.choices, proxy.values[rows])
 
     def controls(self, rows: Tensor | slice) -> Tensor:
         """What two proxies share without the confounder: the state, the action and their linear products."""
@@ -62,8 +68,24 @@ class Design:
         return torch.cat([state, action[:, 1:], products.flatten(1)], 1)
 
     def _product(self, terms: Tensor, state: Tensor, action: Tensor, proxy: Tensor) -> Tensor:
-        of_state = self.state.values[:, : int(terms[0].max()) + 1][state].double()
-        return of_state[:, terms[0]].mul_(action[:, terms[1]]).mul_(proxy[:, terms[2]])
+        of_state = self.state.values[:, : int(terms[0].max()) + 1].index_select(0, state).double()
+        # Whole lines are far quicker to pick than columns.
+        first, *rest = (
+            part.T.contiguous().index_select(0, at)
+            for part, at in zip((of_state, action, proxy), terms, strict=True)
+        )
+        return first.mul_(rest[0]).mul_(rest[1]).T
+
+
+def without_columns(data: Transitions, features: Representation, columns: Collection[int]) -> Representation:
+    """Features of the same states, which do not read some of their measurements."""
+    if not columns:
+        return features
+    assert isinstance(features, GaussianFeatures)
+    kept = ~coordinates_of(data, columns)
+    return nystrom(
+        features.points[:, kept], features.relevance[kept], features.centres[:, kept], features.bumps
+    )
 
 
 def _of_states(data: Transitions, features: Representation, sample: Tensor) -> Factor:

@@ -13,7 +13,7 @@ The penalty Λ biases the plug-in value by λᵀΛθ, of which the mean score ta
 interval counts it all: under the prior that Λ stands for, its variance is σ² λᵀΛλ.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -25,7 +25,7 @@ from torchope.estimators.bridge.form import Form, first_stage_slopes
 from torchope.estimators.objective import Objective
 from torchope.features.transitions import Transitions, followed_up
 
-PIECE = 8_192
+PIECE, HELD_VALUES = 8_192, 10_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,8 +100,15 @@ class Bridge:
             start_weight,
         )
 
-    def pieces(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    def pieces(self) -> Iterable[tuple[Tensor, Tensor, Tensor]]:
         """Some rows, their weights and their instruments."""
+        return self._held or self._pieces()
+
+    @cached_property
+    def _held(self) -> list[tuple[Tensor, Tensor, Tensor]] | None:
+        return list(self._pieces()) if len(self.design.data) * len(self.form.penalty) <= HELD_VALUES else None
+
+    def _pieces(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         data = self.design.data
         for rows in torch.arange(len(data), device=data.row.device).split(PIECE):
             weight = data.weight[rows] * data.outcome_weight[rows]

@@ -19,6 +19,7 @@ from torchope.estimators.bridge.design import Design, Factor
 from torchope.features.censoring import Covariate, censoring_weights
 from torchope.features.folds import Clusters
 from torchope.features.grouping import chunks, total
+from torchope.features.history import running_mean
 from torchope.features.regressions import ridge
 from torchope.logs.rows import Column
 
@@ -36,6 +37,7 @@ class FirstStage:
     # [clusters]: each one's part in the relative error of the leading pair's covariance, which divides the
     # bridge. 1.96 of its standard errors reach 1 just where Anderson and Rubin's set is unbounded.
     relative_error: Tensor
+    variates: int  # how many functions of the confounder the proxies tell apart
 
     @property
     def strength(self) -> float:
@@ -44,9 +46,13 @@ class FirstStage:
 
 
 def first_stage(
-    design: Design, clusters: Clusters, outcome: Sequence[int], action: Sequence[int]
+    design: Design,
+    clusters: Clusters,
+    outcome: Sequence[int],
+    action: Sequence[int],
+    rates: Sequence[float] = (),
 ) -> FirstStage:
-    """`outcome` and `action` are places among the proxies."""
+    """`outcome` and `action` are places among the proxies. Each side gains its running means at the `rates`."""
     z_linear, z_bends = _side(design, action, None)
     w_linear, w_bends = _side(design, outcome, z_linear)
     sample, controls = design.sample, design.controls(design.sample)
@@ -60,11 +66,15 @@ def first_stage(
         torch.cat([z_linear, z_bends], 1),
         least=0,
     )
-    ones = w.new_ones(len(w), 1)
+    ones, variates = w.new_ones(len(w), 1), w.shape[1] + w_further.shape[1]
+    w, z = (
+        torch.cat([side, *(running_mean(design.data, side, rate)[0] for rate in rates)], 1) for side in (w, z)
+    )
     return FirstStage(
         Factor(torch.cat([ones, w, w_further], 1), w.shape[1]),
         Factor(torch.cat([ones, z, z_further], 1), z.shape[1]),
         relative_error,
+        variates,
     )
 
 

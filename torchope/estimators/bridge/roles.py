@@ -4,6 +4,7 @@ A proxy with no role is taken to have no effect of its own, so it can be either.
 bringing W up to half of all, since each side needs as many as there are hidden causes.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from torchope.base.errors import TorchopeError
@@ -39,12 +40,16 @@ def check_roles(data: Transitions, settings: Settings) -> None:
             )
 
 
-def turns(data: Transitions, features: Representation, settings: Settings) -> list[Turn]:
+def turns(
+    data: Transitions, features: Representation, settings: Settings, joined: Collection[int]
+) -> list[Turn]:
     """None if a side would be empty. A proxy that is constant, or a copy of another column, takes no part."""
     columns = data.evidence.proxy_columns
     if len(columns) < 2:
         return []
-    proxies = described([("proxy", place) for place in range(len(columns))], data, features)
+    proxies = described(
+        [("proxy", place) for place in range(len(columns)) if place not in joined], data, features
+    )
     if len(proxies) <= SCREENED_PROXIES:
         sample = data.take(subsample(len(data), SCREENED_ROWS, settings.seed, data.row.device))
         proxies = distinct_proxies(proxies, sample, features)

@@ -1,6 +1,6 @@
 """What the latent model explains and how, decided from the logs before it is trained."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 from torchope.base.errors import TorchopeError
 from torchope.base.settings import LINKS, MAX_LEVELS, Settings
 from torchope.features.grouping import subsample
-from torchope.features.kernels import GaussianFeatures
+from torchope.features.kernels import Bumps, GaussianFeatures
 from torchope.features.representation import Representation
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.bands import banded
@@ -22,10 +22,11 @@ from torchope.latent.columns.screening import (
     telling_columns,
 )
 from torchope.latent.columns.successors import survey_moves
-from torchope.latent.form import Form
+from torchope.latent.form import FEW_BUMPS, Form
 from torchope.latent.support import Support, support_of
 
 SAMPLE = 30_000
+MOST_SLOPES = 64  # of one output. A network's last layer has fewer
 ABSENT_ROWS = 8  # expected labelled rows, of which none came
 
 
@@ -42,6 +43,7 @@ class Plan:
     signed: bool  # the estimate rests on the signed posterior
     excluded: list[list[int]]  # [level, atom]: rewards that the labels show a level never to give
     explores: bool = False  # π_b may draw a share of its actions evenly
+    action_proxies: list[int] = field(default_factory=list)  # places in `proxies` of those named so
 
     @cached_property
     def support(self) -> Support:
@@ -56,6 +58,14 @@ class Plan:
     def can_be_signed(self) -> bool:
         """Whether the proxies depend on the level alone, and nothing else depends on them."""
         return not (self.copied or "proxies_read_state" in self.form or "proxies_sway" in self.form)
+
+    @property
+    def swaying(self) -> list[int]:
+        """The places of the proxies that the action may depend on, if the form has that link."""
+        if self.action_proxies and not self.form.all_sway:
+            return self.action_proxies
+        held = None if self.form.all_sway else self.form.negative_control
+        return [place for place in range(len(self.proxies)) if place != held]
 
     @property
     def owners(self) -> list[int]:
@@ -80,9 +90,14 @@ class Plan:
 
 
 def make_plan(data: Transitions, features: Representation, settings: Settings) -> Plan:
-    """With the simplest form that the settings allow."""
+    """With the simplest form that the settings allow.
+
+    An outcome proxy is left unread. Given U it is independent of the action, so whatever it does is a part of
+    the outcomes' noise.
+    """
     form, labelled = _kind(data, settings)
-    sources = [("proxy", column) for column in range(len(data.evidence.proxy_columns))]
+    names = [column.name for column in data.evidence.proxy_columns]
+    sources = [("proxy", column) for column, name in enumerate(names) if name not in settings.outcome_proxies]
     sources += [("label", 0)] * (data.evidence.labels is not None and not labelled)
     sample = data.take(subsample(len(data), SAMPLE, settings.seed, data.row.device))
     proxies = distinct_proxies(described(sources, data, features), sample, features)
@@ -96,6 +111,9 @@ def make_plan(data: Transitions, features: Representation, settings: Settings) -
     reward = described([("reward", 0)], data, features)
     next_state, moves, sparse = [], False, False
     if isinstance(features, GaussianFeatures):
+        needed = (features.bumps or Bumps()).needed
+        if 2 * needed <= FEW_BUMPS and features.points.shape[1] * data.actions <= MOST_SLOPES:
+            form = replace(form, bumps=needed and FEW_BUMPS)
         anchors = [as_numbers(proxy, sample, features) for proxy in proxies]
         if labelled:
             anchors.append(_label_codes(sample, form))
@@ -120,7 +138,13 @@ def make_plan(data: Transitions, features: Representation, settings: Settings) -
         if setting and (usual or setting != "auto"):
             form = form.adding(link)
     form = form.as_trait() if settings.lasts == "trait" else form
-    return replace(plan, form=form, explores=data.terms is None)
+    named = [
+        place
+        for place, proxy in enumerate(proxies)
+        if proxy.source == "proxy" and names[proxy.column] in settings.action_proxies
+    ]
+    form = form.adding("proxies_sway") if named and settings.proxies_sway else form
+    return replace(plan, form=form, explores=data.terms is None, action_proxies=named)
 
 
 def _label_codes(data: Transitions, form: Form) -> Tensor:

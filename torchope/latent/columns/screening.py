@@ -36,9 +36,14 @@ def distinct_proxies(
 ) -> list[Observation]:
     """Without the proxies that merely repeat an earlier one, or another part of the row."""
     ones = torch.ones_like(data.reward[:, None])
-    parts = [data.action, data.reward, data.state, data.next_state]
-    others = [standardised(torch.cat([data.reward[:, None], data.states[data.state]], 1))]
-    others.append(standardised(data.states[data.next_state]))
+    own = data.logged_state if data.recalled else None
+    parts = [
+        data.action,
+        data.reward,
+        *(at if own is None else own[at] for at in (data.state, data.next_state)),
+    ]
+    others = [standardised(torch.cat([data.reward[:, None], data.states[data.state, : data.own_columns]], 1))]
+    others.append(standardised(data.states[data.next_state, : data.own_columns]))
     kept: list[Observation] = []
     for proxy in proxies:
         numbers = standardised(as_numbers(proxy, data, features))
@@ -107,7 +112,8 @@ def telling_columns(
     data: Transitions, features: GaussianFeatures, anchors: list[Tensor]
 ) -> list[Observation]:
     """The next state's columns whose residual, or its size, goes with that of the `anchors`, [n, any]."""
-    sources = [("next", column) for column in range(len(data.state_sizes))] + [("ending", 0)]
+    sources = [("next", column) for column in range(len(data.state_sizes)) if column not in data.recalled]
+    sources.append(("ending", 0))
     columns = [column for column in described(sources, data, features) if column.choices <= MOST_SUCCESSORS]
     if not anchors or not columns:
         return []

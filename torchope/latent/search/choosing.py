@@ -3,7 +3,7 @@
 Score tests say which richer forms are worth training, so logs that meet the paper's assumptions get one fit.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import permutations
@@ -15,6 +15,7 @@ from torchope.features.grouping import total
 from torchope.latent.form import Form
 from torchope.latent.learned import Learned
 from torchope.latent.module import log_likelihoods
+from torchope.latent.posterior import Posterior
 from torchope.latent.search.fitting import Fitter
 from torchope.latent.search.identification import Findings, at_the_edge, examine
 from torchope.latent.search.remedies import OF_LEVELS, OF_PAST, Remedies, in_order
@@ -46,9 +47,16 @@ class _Trial:
         return len(gain) > 2 and float(gain.sum()) > errors * float(gain.std()) * len(gain) ** 0.5
 
 
-def choose(fitter: Fitter) -> tuple[Learned, list[Learned], Findings]:
-    """The model, other forms that fit about as well if it leaves a test rejected, and its soundness."""
-    search = _Search(fitter)
+def choose(
+    fitter: Fitter, opening: Form, enough: Callable[[Posterior], bool] | None
+) -> tuple[Learned, list[Learned], Findings]:
+    """The model, other forms that fit about as well if it leaves a test rejected, and its soundness.
+
+    If the first model is a chain whose posterior is `enough` for the caller, there is no search.
+    """
+    search = _Search(fitter, opening)
+    if enough and opening.chained and enough(search.first.model.posterior()):
+        return search.first.model, [], Findings("structure", [])
     best = final = search.climb()
     if best is not search.first:
         # A trial's rough training may add rejections, or hide them.
@@ -67,16 +75,17 @@ def choose(fitter: Fitter) -> tuple[Learned, list[Learned], Findings]:
 
 
 class _Search:
-    def __init__(self, fitter: Fitter) -> None:
+    def __init__(self, fitter: Fitter, opening: Form) -> None:
         self.fitter, self.remedies = fitter, Remedies(fitter.plan, fitter.settings)
         self.held_out = fitter.rows.take(fitter.judging)
         self.stretch = Clusters.stretches(fitter.data).among(fitter.judging)
         self.trials: dict[Form, _Trial] = {}
         self.reached: set[Form] = set()
-        self.first = self._judged(fitter.fit(fitter.plan.form))
+        self.first = self._judged(fitter.fit(opening))
 
     def climb(self) -> _Trial:
-        best = self.first
+        guessed = self.first.model.form.links != self.fitter.plan.form.links
+        best = self._pruned(self.first) if guessed else self.first
         while len(self.trials) < MOST_TRIALS:
             self.reached.add(best.model.form)
             if (better := next(filter(None, self._mended(best)), None)) is None:

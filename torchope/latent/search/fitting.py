@@ -22,6 +22,7 @@ from torchope.latent.search.anchors import first_guess
 from torchope.latent.search.negative_control import negative_control
 from torchope.latent.uncertainty.fisher_scoring import can_score, fisher_scoring
 from torchope.logs.limits import check_cells
+from torchope.training.progress import Progress
 from torchope.training.steps import train
 
 WARM_SHARE = 0.6  # of the steps, for a network that starts from a trained one
@@ -39,6 +40,7 @@ class Fitter:
     features: Representation
     settings: Settings
     runtime: Runtime
+    progress: Progress
     names: list[str] = field(default_factory=list)  # of the trainings so far
 
     @cached_property
@@ -75,7 +77,8 @@ class Fitter:
 
     def fit(self, form: Form, start: Learned | None = None, trial: bool = False) -> Learned:
         """From a `start` with the same kind and levels, or else from a first guess at each row's level."""
-        if "proxies_sway" in form and len(self.plan.proxies) > 1 and not self.plan.labelled:
+        plan, start = self.plan, start if start and start.form.linear == form.linear else None
+        if "proxies_sway" in form and len(plan.proxies) > 1 and not (plan.labelled or plan.action_proxies):
             start = start or self.fit(form.without("proxies_sway"), trial=trial)
             form = (
                 form
@@ -114,7 +117,7 @@ class Fitter:
         self.names.append(f"{name} ({form})" if trial or self.names else name)
         identity = fingerprint(self.names, network, self.settings, self.data.states, *rows.columns.values())
         module = LatentModule(network, lessons, max(1, int(share * steps)), seed)
-        train(module, self.runtime, self.names[-1], identity)
+        train(module, self.runtime, self.names[-1], identity, self.progress, str(form))
 
     def _score(self, network: LatentNetwork, training: Tensor, trial: bool) -> None:
         rows = self.rows if len(training) == len(self.rows) else self.rows.take(training)
@@ -122,7 +125,10 @@ class Fitter:
         enough = ENOUGH[trial] * max(1, len(network.precision) / FEW_WEIGHTS[trial])
         # A proxy with many choices has thin cells, where the damped steps promise less than is left.
         care = 1 if trial else max([1, *(proxy.choices - 1 for proxy in self.plan.proxies)])
-        fisher_scoring(network, network.transitions.pooled(rows)[0], passes * min(care, 2), enough / care)
+        passes *= min(care, 2)
+        self.progress.extend(passes * STEPS_A_PASS, str(network.plan.form))
+        for _ in fisher_scoring(network, network.transitions.pooled(rows)[0], passes, enough / care):
+            self.progress.advance(STEPS_A_PASS)
 
     def _split(self, network: LatentNetwork, trial: bool) -> tuple[Tensor, Tensor]:
         """The transitions that are held out, and those that are trained on."""

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 from torchope.base.settings import LINKS, MAX_LEVELS, Settings
 from torchope.latent.columns.plan import Plan
-from torchope.latent.form import Form
+from torchope.latent.form import FEW_BUMPS, Form
 from torchope.latent.search.score_tests import Rejection
 
-OF_STATE = ("follows_state", "proxies_read_state")
+OF_STATE = ("curves", "follows_state", "proxies_read_state")
 # A missing level shows as any of these too.
 OF_LEVELS = ("proxies_share_errors", "proxies_sway", "reward_follows_move", "levels")
 OF_PAST = ("lasts", "errors_last", "history")
@@ -36,11 +36,14 @@ class Remedies:
     def linked(self, rejection: Rejection, rejections: list[Rejection], form: Form) -> list[Form]:
         """With one more link, or with all those of its sort that `rejections` ask for."""
         name = rejection.name
+        if name == "curves":
+            return [replace(form, bumps=None if form.bumps else FEW_BUMPS)]
+        # A confounder of the wrong shape passes for any of these links, so it is tried first.
+        forms = [replace(form, bent=True)] * (name in OF_LEVELS and form.continuous and not form.bent)
         if name == "levels":
-            return []
+            return forms
         sort = OF_LEVELS if name in OF_LEVELS else ("follows_state", "follows_action") * form.chained
         together = [other.name for other in rejections if other is rejection or {other.name, name} <= {*sort}]
-        forms = []
         for names in (together, *zip(_OTHER_LINKS.get(name, ()))):
             links = [link for link in names if link not in form and self._is_open(link, form)]
             # A trait that follows anything is no trait.
@@ -52,7 +55,7 @@ class Remedies:
 
     def levelled(self, form: Form, levels: int) -> Form | None:
         free = self._has_free_levels and self.settings.kind != "continuous" and levels <= MAX_LEVELS
-        return replace(self._bare(form), continuous=False, levels=levels) if free else None
+        return replace(self._bare(form), continuous=False, bent=False, levels=levels) if free else None
 
     def graded(self, form: Form) -> Form | None:
         free = self._has_free_levels and self.settings.kind == "auto" and not form.continuous

@@ -33,6 +33,7 @@ def residuals(scores: RowScores) -> dict[str, Tensor]:
     return {
         "level": scores.level_residual @ codes,
         "proxies": (belief[:, None] * proxies).sum(0).T,
+        "action": (belief[:, None] * action).sum(0).T,
         "outcomes": (belief[:, None] * outcomes).sum(0).T,
         "seen": scores.alone.T @ codes,
         "numbers": _numbers(scores),

@@ -13,6 +13,8 @@ from torch import Tensor
 
 from torchope.features.encoding import soften, standardised
 from torchope.features.folds import Clusters
+from torchope.features.kernels import GaussianFeatures
+from torchope.features.regressions import ridge
 from torchope.features.representation import Representation, contrasts, outer
 from torchope.features.transitions import Transitions
 from torchope.latent.columns.summaries import predicted, state_terms, with_state
@@ -23,6 +25,8 @@ from torchope.latent.uncertainty.scores import row_scores
 
 LEVEL = 0.01  # of all the tests together
 NEGLIGIBLE = 3e-4  # log likelihood a row, which is a correlation of 0.025
+FAINT_CURVE = 3e-3  # the same for a function of the state alone, which to first order is only more noise
+CURVES = 12
 MOST_ROWS, MOST_VALUES, MOST_SCORES = 50_000, 40_000_000, 300
 
 
@@ -45,12 +49,15 @@ def rejections(model: Learned, features: Representation, sample: Tensor) -> list
         pieces.append(residuals(piece))
         scored.append((piece.heads, piece.scores * part["weight"][:, None]))
     found = {name: torch.cat([piece[name] for piece in pieces]) for name in pieces[0]}
-    freed = form if form.all_sway or form.negative_control is None else form.without("proxies_sway")
+    freed = form if len(plan.swaying) == len(plan.proxies) else form.without("proxies_sway")
     blocks = {
         name: block
         for name, block in _blocks(found, rows["entry"] >= 0, model.data.take(sample), features).items()
         if block.shape[1] and (name == "lasts" or name not in freed) and plan.can_tell(name)
     }
+    if form.bumps is not None:
+        curves = _curves(features, rows["state"], form.bumps)
+        blocks["curves"] = outer(torch.cat([found["action"], found["outcomes"]], 1), curves)
     if plan.sparse and not plan.reward and _saturated(model):
         # Only outcomes could show it. The action's thin table is shrunk, which would pass for dependence.
         blocks.pop("proxies_share_errors", None)
@@ -61,9 +68,19 @@ def rejections(model: Learned, features: Representation, sample: Tensor) -> list
     failed = [
         Rejection(name, verdict.gain)
         for name, verdict in zip(blocks, verdicts, strict=True)
-        if verdict.chance < LEVEL / len(blocks) and verdict.gain > NEGLIGIBLE
+        if verdict.chance < LEVEL / len(blocks)
+        and verdict.gain > (FAINT_CURVE if name == "curves" else NEGLIGIBLE)
     ]
     return sorted(failed, key=lambda rejection: -rejection.gain)
+
+
+def _curves(features: Representation, state: Tensor, used: int) -> Tensor:
+    """The next bumps of the kernel, less what lines and the bumps already `used` can do."""
+    assert isinstance(features, GaussianFeatures)
+    known, bumps = features.with_bumps(used + CURVES)(state).tensor_split(
+        [1 + features.points.shape[1] + used], 1
+    )
+    return standardised(bumps - known @ ridge(known, bumps, 1e-6)).float()
 
 
 def _saturated(model: Learned) -> bool:

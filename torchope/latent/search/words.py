@@ -21,6 +21,7 @@ _LEFT = _LINKS | {
     "follows_action": "the confounder depends on the last action",
     "reward_follows_move": "the reward and the next state go together",
     "levels": "the proxies tell of the outcomes beyond the confounder's levels",
+    "curves": "the action or the outcomes are not linear in the state",
     "lasts": "earlier rows tell of the confounder",
     "errors_last": "earlier rows tell of the proxies' errors",
     "history": "earlier rows tell of the outcomes, so the state is not Markov",
@@ -31,6 +32,7 @@ _LEFT = _LINKS | {
 def found(model: Learned, posterior: Posterior, actions: Sequence[object]) -> str:
     form, plan = model.form, model.network.plan
     kind = "is graded" if form.continuous else f"has {_number(form.levels)} levels"
+    kind += ", and is not normal or acts along curves" * form.bent
     clauses = [f"The confounder {kind}"]
     if "lasts" in form:
         clauses.append("it lasts for the whole trajectory" if form.trait else _duration(posterior))

@@ -39,6 +39,7 @@ from torchope.latent.uncertainty.scores import ChainScores, row_scores
 SAMPLE_ROWS, SAMPLE_VALUES = 200_000, 60_000_000
 CHAIN_ROUNDS = 6
 NOISE_DAMPING = 0.02  # a row. Many mixtures of normals give one noise, so I is singular in their weights
+SECOND_ORDER = "latent second order"
 NUDGE = 0.03  # standard errors, over which H is measured
 
 
@@ -62,31 +63,39 @@ class DeltaMethod:
         self.size = float(self.count.sum())
 
     def error(
-        self, in_levels: Tensor, in_steps: Tensor | None, variance: float, weight: Tensor, clusters: Clusters
+        self,
+        in_levels: Tensor,
+        in_steps: Tensor | None,
+        variance: float,
+        weight: Tensor,
+        clusters: Clusters | None,
     ) -> FitError:
         """What the fit's error does to mean(Σ_u in_levels · signed posterior).
 
         `in_levels`, [n, K], is a score's gradient in the posterior. In a chain the figure also has
         Σ q(u) ξ(u' | u) in_steps(u, u'). Both hold the rows' weights. `variance` is that of the rest of a
-        row's influence, and says how exact the solves must be.
+        row's influence, and says how exact the solves must be. Without `clusters`, r is taken to be 0.
         """
         gradient = self.gradient(in_levels, in_steps)
         direction = self.solve(gradient, 1e-5 * variance)
-        bend = self.observed_curvature(direction, float(gradient @ direction))
-        remainder = self.information.solve(gradient - bend, 1e-3 * variance)
-        moves, done = direction.new_empty(2, len(self.rows)), 0
+        ways = [direction]
+        if clusters:
+            bend = self.observed_curvature(direction, float(gradient @ direction))
+            ways.append(self.information.solve(gradient - bend, 1e-3 * variance))
+        moves, done = direction.new_zeros(2, len(self.rows)), 0
         for heads, score in self._every_row():
-            for line, way in zip(moves, (direction, remainder), strict=True):
+            for line, way in zip(moves, ways, strict=False):
                 line[done : done + len(score)] = (score * heads.apply(way)).sum(1)
             done += len(score)
         influence, second_order = (line[self.index].double() for line in moves)
         first, second = (weight @ line / len(weight) for line in (influence, second_order))
-        parts = total(weight * (second_order - second), clusters.of_row, clusters.count) / len(weight)
         terms = {
-            "latent second order": parts,
             "latent shrinkage": (self.network.precision.sqrt() * direction).double() / len(weight),
             "latent step": self.step_length * first.lerp(second, self.step_length)[None],
         }
+        if clusters:
+            parts = total(weight * (second_order - second), clusters.of_row, clusters.count) / len(weight)
+            terms[SECOND_ORDER] = parts * clusters.inflation
         return FitError(influence - (1 - self.step_length) * first, terms, float(first))
 
     @cached_property

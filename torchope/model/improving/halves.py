@@ -23,6 +23,15 @@ from torchope.model.fitted import Fitted
 
 LEAST_SHARE = 0.2  # of the rows, in the smaller half
 _BY_ROW = ("state", "next_state", "action", "reward", "terminal", "proxies", "confounder", "posterior")
+_OF_STATES = (
+    "states",
+    "state_sizes",
+    "logged_state",
+    "recalled",
+    "earlier_proxies",
+    "untimed_state",
+    "terms",
+)
 _POSTERIOR_ROWS = ("blind", "full", "signed", "succession", "signed_succession", "propensity")
 
 
@@ -73,7 +82,7 @@ def _part(fitted: Fitted, kept: np.ndarray, runtime: Runtime) -> Fitted:
     trajectories = torch.as_tensor(np.unique(fitted.logs._rows.trajectory[kept]), device=device)
     data = replace(
         transitions_of(logs, device, fitted.complete_rows),
-        **{name: getattr(whole, name) for name in ("states", "state_sizes", "logged_state", "terms")},
+        **{name: getattr(whole, name) for name in _OF_STATES},
         **{name: getattr(whole, name)[index] for name in ("state", "next_state", "step")},
         starts=whole.starts[trajectories],
     )

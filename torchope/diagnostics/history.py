@@ -1,0 +1,169 @@
+"""What the past foretells beyond the state: the traces that a Markov state lacks.
+
+If the state is Markov, a row's outcomes less their means given (S, U, A) have mean 0 whatever came before. So
+those residuals are regressed on each trace's own residual. Traces join one at a time, the most telling first,
+for as long as held-out trajectories clearly gain in normal log likelihood.
+
+The last action also joins if it foretells the next one. Such a habit may hide whole paths from the logs, as
+when no one ever stops a drug, and only a state that holds it can show that.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchope.diagnostics.independence import LEAST_PAIRS, Conditioning
+from torchope.diagnostics.steps import conditioning, step_terms
+from torchope.features.encoding import CODE_WIDTH, soften, standardised
+from torchope.features.folds import Clusters
+from torchope.features.grouping import total
+from torchope.features.history import ACTION, PROXIES, STATE, Trace, readings, running_mean
+from torchope.features.regressions import ridge
+from torchope.features.representation import Representation, outer
+from torchope.features.transitions import Transitions
+from torchope.latent.posterior import Posterior
+
+RATES, SLOWEST = (0.0, 0.5, 0.7, 0.85), 0.95
+MOST_RATES, MOST_TRACES, MOST_COLUMNS, FOLDS = 2, 10, 8, 5
+# Standard errors, and log likelihood a row: for the first trace, for those that follow it, and for a warning.
+FIRST, FURTHER, LEFT = (2.5, 1e-3), (1.0, 2e-4), (3.0, 3e-3)
+# Errors of fit go together too. So neither side's residual counts as smaller than this share of its spread.
+BLUR = 0.25
+
+
+def find_history(
+    data: Transitions,
+    features: Representation,
+    posterior: Posterior | None,
+    with_proxies: bool,
+    known: Sequence[Trace] | None = None,
+) -> tuple[Trace, ...]:
+    """With a `posterior`, beyond the confounder too. If some are `known` to be in the state, what they leave."""
+    if (past := _Past.of(data, features, posterior)) is None:
+        return ()
+    rates = RATES if known is None else (*RATES, SLOWEST)
+    offered = [trace for trace in _candidates(data, rates, with_proxies) if trace not in (known or ())]
+    found = past.chosen(past.outcomes(), offered, FIRST if known is None else LEFT)
+    habit, logged = Trace(ACTION), posterior is not None and posterior.propensities_logged
+    if known is None and not logged and habit not in found:
+        found += past.before_acting().chosen(past.actions(), [habit], FIRST)
+    return tuple(found)
+
+
+def proxies_remember(data: Transitions, features: Representation) -> bool:
+    """Whether the past foretells the proxies, as it does if the confounder lasts or follows the action."""
+    if (past := _Past.of(data, features, None)) is None:
+        return False
+    past, offered = (
+        past.before_acting(),
+        [Trace(source, rate) for source in (PROXIES, ACTION) for rate in (0.0, 0.7)],
+    )
+    return bool(past.chosen(past.left(readings(data, Trace(PROXIES))[past.rows]), offered, FIRST))
+
+
+def _candidates(data: Transitions, rates: Sequence[float], with_proxies: bool) -> Iterator[Trace]:
+    later = data.follows.nonzero()[:50_000, 0]
+    own = data.own_columns
+    changes = (data.states[data.state[later], :own] != data.states[data.state[later - 1], :own]).any(0)
+    columns = [column for column in changes.nonzero()[:, 0].tolist() if data.state_sizes[column] < CODE_WIDTH]
+    for rate in rates:
+        yield from (Trace(source, rate) for source in (ACTION, PROXIES)[: 1 + with_proxies])
+        yield from (Trace(STATE, rate, column) for column in columns[:MOST_COLUMNS])
+
+
+@dataclass(frozen=True, eq=False)
+class _Past:
+    data: Transitions
+    given: Conditioning
+    rows: Tensor  # those of `data` that are `given`
+
+    @classmethod
+    def of(cls, data: Transitions, features: Representation, posterior: Posterior | None) -> "_Past | None":
+        given, rows = conditioning(data, features, posterior, Clusters.stretches(data))
+        enough = int(given.data.follows.sum()) >= LEAST_PAIRS and int(given.cluster[-1]) >= FOLDS
+        return cls(data, given, rows) if enough else None
+
+    def before_acting(self) -> "_Past":
+        return replace(self, given=replace(self.given, data=self.given.data.without_actions()))
+
+    def outcomes(self) -> Tensor:
+        data, moves = self.given.data, []
+        for column, size in enumerate(data.state_sizes[: min(data.own_columns, 2 * MOST_COLUMNS)]):
+            here, there = (data.states[state, column] for state in (data.state, data.next_state))
+            after = readings(replace(data, state=data.next_state), Trace(STATE, 0.0, column))[:, :2]
+            moves += [after if size else (there - here)[:, None]] * bool((here != there).any())
+        paid = torch.stack([data.reward, data.terminal.double()], 1)
+        return torch.cat([self.left(paid), self.left(torch.cat([paid[:, :0], *moves], 1), data.moved)], 1)
+
+    def actions(self) -> Tensor:
+        return self.before_acting().left(readings(self.data, Trace(ACTION))[self.rows])
+
+    def left(self, values: Tensor, shown: Tensor | None = None) -> Tensor:
+        """The residuals' posterior means, each over its spread."""
+        given, values = self.given, soften(standardised(values))
+        found = torch.zeros_like(values)
+        for belief in given.belief.T if shown is None else given.belief.T * shown:
+            found += belief[:, None] * given.regression(values, belief * given.mass)
+        found *= (given.mass / given.mass.mean()).sqrt()[:, None]
+        return found / found.square().mean(0).clamp_min(BLUR**2).sqrt()
+
+    def chosen(self, targets: Tensor, offered: list[Trace], bar: tuple[float, float]) -> list[Trace]:
+        terms, owners = self._terms(offered)
+        fold, found, used = self.given.cluster % FOLDS, [], owners[:0]
+        parts = [torch.cat([terms[fold == one], targets[fold == one]], 1) for one in range(FOLDS)]
+        sums = torch.stack([part[:, : len(owners)].T @ part for part in parts])
+        sums[:, :, : len(owners)].diagonal(dim1=1, dim2=2).add_(
+            BLUR**2 * len(terms) / FOLDS * (terms.square().mean(0) < BLUR**2) + 1
+        )
+
+        def slopes(columns: Tensor) -> Tensor:
+            others = (sums.sum(0) - sums)[:, columns]
+            return torch.linalg.solve(others[:, :, columns], others[:, :, len(owners) :])
+
+        def gain(columns: Tensor) -> float:
+            fitted, held = slopes(columns), sums[:, columns]
+            return float((fitted * (2 * held[:, :, len(owners) :] - held[:, :, columns] @ fitted)).sum())
+
+        def misses(columns: Tensor) -> Tensor:
+            predicted = (terms[:, columns] @ slopes(columns))[
+                fold, torch.arange(len(fold), device=fold.device)
+            ]
+            return total(
+                (targets - predicted).square().sum(1) / 2, self.given.cluster, int(self.given.cluster[-1]) + 1
+            )
+
+        before = misses(used)
+        while len(found) < MOST_TRACES:
+            rates = {trace.rate for trace in found} | {0.0}
+            trials = {
+                place: torch.cat([used, (owners == place).nonzero()[:, 0]])
+                for place in set(owners.tolist()) - set(owners[used].tolist())
+                if len(rates | {offered[place // 2].rate}) <= 1 + MOST_RATES
+            }
+            if not trials:
+                break
+            best = max(sorted(trials), key=lambda place: gain(trials[place]))
+            gains = before - (after := misses(trials[best]))
+            errors, least = FURTHER if found else bar
+            if not gains.sum() > max(errors * float((gains - gains.mean()).norm()), least * len(fold)):
+                break
+            found, used, before = list(dict.fromkeys([*found, offered[best // 2]])), trials[best], after
+        return found
+
+    def _terms(self, offered: list[Trace]) -> tuple[Tensor, Tensor]:
+        """Each trace alone, and times the action, less what the state, the action and the step tell of it."""
+        given, sample, blocks = self.given, self.data.take(self.rows), []
+        acted = readings(given.data, Trace(ACTION))[:, :1]
+        for trace in offered:
+            now = standardised(running_mean(sample, readings(sample, trace), trace.rate)[0])
+            blocks += [now, outer(now, acted)]
+        owners = torch.arange(len(blocks)).repeat_interleave(
+            torch.tensor([block.shape[1] for block in blocks])
+        )
+        terms = given.regression(torch.cat([*blocks, step_terms(given.data)], 1), given.mass)
+        terms, steps = (terms * (given.mass / given.mass.mean()).sqrt()[:, None]).tensor_split(
+            [len(owners)], 1
+        )
+        return terms - steps @ ridge(steps, terms, 1.0), owners.to(self.rows)

@@ -1,0 +1,112 @@
+"""The order of a fit: what the state lacks, which is the past and the step, and then the confounder.
+
+Both are looked for with the confounder ignored, which costs little. Only where a confounder that lasts may be
+behind what was found is that fitted first, and the logs are asked again.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+
+from torchope.base.runtime import Runtime
+from torchope.base.settings import Settings
+from torchope.diagnostics.history import find_history, proxies_remember
+from torchope.diagnostics.steps import find_clock, is_course
+from torchope.features.clock import Clock, clocked
+from torchope.features.encoding import Encoding, features_of, learn_encoding
+from torchope.features.history import PROXIES, Trace, traced
+from torchope.features.representation import Representation
+from torchope.features.transitions import Transitions
+from torchope.features.widening import widened
+from torchope.latent.confounder import Confounder, find_confounder, needs_the_bridge
+from torchope.latent.form import Form
+from torchope.latent.posterior import Posterior
+from torchope.logs import Logs
+from torchope.model.fitted import Fitted
+from torchope.worlds import Oracle
+
+
+@dataclass(frozen=True, eq=False)
+class _States:
+    data: Transitions
+    encoding: Encoding | None
+    features: Representation
+    history: tuple[Trace, ...] = ()
+    clock: Clock | None = None
+
+    @classmethod
+    def of(
+        cls, data: Transitions, seed: int, history: tuple[Trace, ...] = (), clock: Clock | None = None
+    ) -> "_States":
+        data = clocked(widened(data, traced(data, history)), clock)
+        encoding = learn_encoding(data, seed)
+        return cls(data, encoding, features_of(data, encoding), history, clock)
+
+
+def fit_logs(
+    logs: Logs, data: Transitions, settings: Settings, runtime: Runtime, oracle: Oracle | None
+) -> Fitted:
+    plain, with_proxies = (
+        _States.of(data, settings.seed),
+        settings.latent != "none" and bool(logs._rows.proxy_columns),
+    )
+    # A row's periods have their own memory in the state.
+    looking = logs._periods is None
+
+    @cache
+    def lacking(posterior: Posterior | None) -> tuple[tuple[Trace, ...], Clock | None]:
+        history = find_history(data, plain.features, posterior, with_proxies) if looking else ()
+        return history, find_clock(data, plain.features, posterior)
+
+    def fitted(
+        states: _States, opening: Form | None, enough: Callable[[Posterior], bool] | None
+    ) -> Confounder:
+        return find_confounder(states.data, states.features, settings, runtime, oracle, opening, enough)
+
+    (history, clock), confounder = lacking(None), None
+    remembering = settings.history == "auto"
+    if (history or clock) and _may_be_hidden(plain, clock, settings, with_proxies):
+        confounder = fitted(plain, None, lambda posterior: remembering and bool(lacking(posterior)[0]))
+        posterior = confounder.posterior
+        # A confounder that lasts may only be settling, and a logger may change how it uses what it sees.
+        if posterior.carried_levels > 1 or posterior.propensities_logged:
+            history, clock = lacking(posterior)
+    states = _completed(plain, history * remembering, clock, settings, with_proxies)
+    if confounder is None or states is not plain:
+        learned = confounder and confounder.learned
+        confounder = fitted(states, learned.form if learned else None, None)
+    left = (
+        find_history(states.data, states.features, confounder.posterior, with_proxies, states.history)
+        if history
+        else ()
+    )
+    fit = Fitted(logs, settings, states.data, states.encoding, states.features, confounder, states.clock)
+    return replace(fit, history=states.history, forgotten=left)
+
+
+def _may_be_hidden(plain: _States, clock: Clock | None, settings: Settings, with_proxies: bool) -> bool:
+    """Whether the confounder's posterior could explain what the past or the step foretells."""
+    data = plain.data
+    if settings.latent == "none" or needs_the_bridge(data, settings) or (clock and is_course(data, clock)):
+        return False
+    known = settings.latent != "neural" or data.evidence.propensity is not None
+    return (
+        known
+        or not with_proxies
+        or settings.lasts in (True, "trait")
+        or proxies_remember(data, plain.features)
+    )
+
+
+def _completed(
+    plain: _States, history: tuple[Trace, ...], clock: Clock | None, settings: Settings, with_proxies: bool
+) -> _States:
+    data, seed, states = plain.data, settings.seed, plain
+    if history:
+        if with_proxies and not widened(data, traced(data, history)).discrete:
+            # An earlier action tells of the hidden cause that drew it, so it must not come alone.
+            history = tuple(dict.fromkeys([*history, Trace(PROXIES, max(trace.rate for trace in history))]))
+        states = _States.of(data, seed, history)
+        # While a memory fills, outcomes seem to depend on the step.
+        clock = clock and find_clock(states.data, states.features)
+    return _States.of(data, seed, history, clock) if clock else states
