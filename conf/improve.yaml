@@ -13,6 +13,7 @@ improve:
   forbid: null  # A table of actions, and of the states in which each is ruled out
   start: null  # A policy to keep to where the logs are thin, in place of the imitation
   leaves: null  # Also learn a tree of at most this many rules
+  reads: []  # What the policy may read besides the state: proxies, history or [both]
 out: null  # The folder to write (default: one under outputs/)
 overwrite: false  # Replace what a finished run left in that folder
 seed: stored  # The seed of everything random. A checkpoint fixes it

@@ -1,6 +1,6 @@
 """Every choice that a fit takes, with its default."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import asdict, dataclass
 from numbers import Integral, Real
 
@@ -151,8 +151,17 @@ class Search:
 
     caution: float = 1.0
     leaves: int | None = None
+    reads: str | Sequence[str] = ()
 
     def __post_init__(self) -> None:
+        reads = (
+            self.reads if isinstance(self.reads, list | tuple) else [self.reads] * (self.reads is not None)
+        )
+        if any(name not in ("proxies", "history") for name in reads):
+            raise TorchopeError(
+                f"improve.reads takes proxies, history or a list of both, not {self.reads!r}."
+            )
+        object.__setattr__(self, "reads", tuple(reads))
         if isinstance(self.caution, bool) or not (
             isinstance(self.caution, Real) and 0 <= self.caution <= 1e12
         ):

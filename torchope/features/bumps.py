@@ -5,6 +5,8 @@ matrix, the prediction of each is a partial sum of (L⁻¹ψ)ⱼ (L⁻¹ Σ ψy)
 A count is asked for if it foretells some column of held-out trajectories clearly better than lines do.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -22,37 +24,52 @@ RIDGE, ROUNDING = 0.3, 1e-5  # a share of a column's squares, which the ridge al
 FOR_VALUES = 32
 
 
-def asked_bumps(data: Transitions, features: GaussianFeatures, own: Tensor, seed: int) -> Bumps | None:
-    """`own` marks the logs' own coordinates. None where actions share a regression, which has its own prior."""
+def asked_bumps(
+    data: Transitions, kernels: Sequence[GaussianFeatures], own: Tensor, seed: int
+) -> tuple[GaussianFeatures, Bumps | None]:
+    """The first kernel, unless the last is clearly better. `own` marks the logs' own coordinates.
+
+    Actions that share a regression have a prior of their own, so for those all bumps are kept.
+    """
     if data.terms is not None or data.actions > FEW_ACTIONS:
-        return None
+        return kernels[-1], None
     rows = subsample(len(data), ROWS, seed, data.row.device)
     fold, cluster = Folds.of(data, seed, FOLDS).of_row[rows], Clusters.stretches(data).among(rows)
-    sample, lines = data.take(rows), 1 + features.points.shape[1]
-    design = features(sample.state)
-    ends = [min(lines + count, design.shape[1]) for count in COUNTS]
+    sample, points, lines = data.take(rows), kernels[0].points, 1 + len(own)
+    designs = [kernel(sample.state) for kernel in kernels]
 
-    def asked(targets: Tensor, weight: Tensor, cell: Tensor) -> int:
-        root = weight[:, None].sqrt()
-        return _clearly_best(
-            _misses(root * design, root * targets, fold, cell, ends), cluster, weight @ targets.square()
+    def gains(targets: Tensor, weight: Tensor, cell: Tensor) -> Tensor:
+        """Over lines, [kernels, clusters, counts, J], as shares of the targets' squares."""
+        root, squares = weight[:, None].sqrt(), (weight @ targets.square()).clamp_min(1e-300)
+        misses = (_misses(root * design, root * targets, fold, cell, lines) for design in designs)
+        return (
+            torch.stack([total(one[:, :1] - one, cluster, int(cluster[-1]) + 1) for one in misses]) / squares
         )
 
-    telling = (features.relevance * own).argsort(descending=True)[: min(MOVES, int(own.sum()))]
-    moves = (features.points[sample.next_state] - features.points[sample.state])[:, telling].double()
-    paid = torch.stack([(sample.reward - sample.reward.mean()), sample.terminal], 1)
-    outcomes = max(
-        asked(paid, sample.weight * sample.outcome_weight, sample.action),
-        asked(moves, sample.weight * sample.moved, sample.action),
-    )
-    logits = design[:, :lines] @ multinomial(design[:, :lines], sample.action, data.actions, sample.weight)
-    actions = asked(sample.action_terms - logits.softmax(1), sample.weight, 0 * sample.action)
+    telling = (kernels[0].relevance * own).argsort(descending=True)[: min(MOVES, int(own.sum()))]
+    moves = (points[sample.next_state] - points[sample.state])[:, telling].double()
+    paid = torch.stack([sample.reward - sample.reward.mean(), sample.terminal], 1)
+    straight = designs[0][:, :lines]
+    chances = (straight @ multinomial(straight, sample.action, data.actions, sample.weight)).softmax(1)
+    parts = [
+        gains(paid, sample.weight * sample.outcome_weight, sample.action),
+        gains(moves, sample.weight * sample.moved, sample.action),
+        gains(sample.action_terms - chances, sample.weight, 0 * sample.action),
+    ]
+    found = torch.cat(parts, 3)
+    best = (found.sum(1) * _is_clear(found)).argmax(1)
+    at_best = found.gather(2, best[:, None, None].expand(-1, found.shape[1], 1, -1))
+    chosen = -1 if _is_clear((at_best[-1] - at_best[0])[None]).any() else 0
+    outcomes, actions = (COUNTS[int(part.max())] for part in best[chosen].tensor_split([-data.actions]))
     # An error too small to show in one step adds up over many, so twice as many are kept.
-    return Bumps(max(2 * outcomes, 2 * actions, FOR_VALUES * bool(data.moved.any())), outcomes, actions)
+    return kernels[chosen], Bumps(
+        max(2 * outcomes, 2 * actions, FOR_VALUES * bool(data.moved.any())), outcomes, actions
+    )
 
 
-def _misses(design: Tensor, targets: Tensor, fold: Tensor, cell: Tensor, ends: list[int]) -> Tensor:
-    """Held-out squared errors, [n, ends, J], of each cell's regressions on the columns up to each end."""
+def _misses(design: Tensor, targets: Tensor, fold: Tensor, cell: Tensor, lines: int) -> Tensor:
+    """Held-out squared errors, [n, counts, J], of each cell's regressions on the lines and so many bumps."""
+    ends = [lines + count for count in COUNTS]
     misses = targets.new_empty(len(targets), len(ends), targets.shape[1])
     used = torch.arange(design.shape[1], device=fold.device)[:, None, None] < fold.new_tensor(ends)[:, None]
     for value in cell.unique():
@@ -67,8 +84,6 @@ def _misses(design: Tensor, targets: Tensor, fold: Tensor, cell: Tensor, ends: l
     return misses.square()
 
 
-def _clearly_best(misses: Tensor, cluster: Tensor, squares: Tensor) -> int:
-    """The largest of the columns' best counts."""
-    gains = total(misses[:, :1] - misses, cluster, int(cluster[-1]) + 1)
-    clear = gains.sum(0) > CLEARLY * (gains - gains.mean(0)).norm(dim=0) + ROUNDING * squares
-    return COUNTS[int((gains.sum(0) * clear).argmax(0).max())]
+def _is_clear(gains: Tensor) -> Tensor:
+    """Of sums over the clusters, which are the second dimension."""
+    return gains.sum(1) > CLEARLY * (gains - gains.mean(1, keepdim=True)).norm(dim=1) + ROUNDING

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from torchope.features.bumps import asked_bumps
 from torchope.features.grouping import chunks, subsample
-from torchope.features.kernels import CENTRES, Bumps, GaussianFeatures, nystrom
+from torchope.features.kernels import CENTRES, REACH, Bumps, GaussianFeatures, nystrom
 from torchope.features.relevance import relevance
 from torchope.features.representation import Representation
 from torchope.features.table import DeltaFeatures
-from torchope.features.transitions import Transitions
+from torchope.features.transitions import EARLIER_PROXIES, PAST, Transitions
 
 CODE_WIDTH = 32  # a column with more categories than this gets a random code in place of indicators
 BULK = 5.0  # standard deviations, past which values are compressed
@@ -43,11 +43,15 @@ def learn_encoding(data: Transitions, seed: int) -> Encoding | None:
     scale = (direction * spread).masked_fill(constant, torch.inf)
     points = _points(data, centre, scale)
     centres = points[data.state[subsample(len(data), CENTRES, seed, points.device)]]
-    bandwidths = relevance(data, points, centres, seed)
-    bumps = asked_bumps(
-        data, nystrom(points, bandwidths, centres), coordinates_of(data, range(data.own_columns)), seed
-    )
-    return Encoding(centre, scale, bandwidths, centres, None if bumps is None else list(bumps))
+    kernels = [nystrom(points, bandwidths := relevance(data, points, centres, seed), centres)]
+    if (past := coordinates_of(data, data.columns_of(PAST, EARLIER_PROXIES))).any():
+        # A target takes the past far from what was logged. Only lines reach there, so they come first.
+        spread = centres.double().var(0) @ (bandwidths * ~past).square()
+        kernels.insert(
+            0, nystrom(points, REACH * bandwidths * ~past / spread.clamp_min(1e-6).sqrt(), centres)
+        )
+    kernel, bumps = asked_bumps(data, kernels, coordinates_of(data, range(data.own_columns)), seed)
+    return Encoding(centre, scale, kernel.relevance, centres, None if bumps is None else list(bumps))
 
 
 def features_of(data: Transitions, encoding: Encoding | None) -> Representation:

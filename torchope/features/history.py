@@ -15,7 +15,7 @@ from torch import Tensor
 from torchope.features.encoding import CODE_WIDTH, soften, standardised
 from torchope.features.grouping import subsample
 from torchope.features.representation import contrasts
-from torchope.features.transitions import Transitions
+from torchope.features.transitions import EARLIER_PROXIES, PAST, Transitions
 from torchope.features.widening import Added
 
 ACTION, STATE, PROXIES, SEEN = "action", "state", "proxies", "seen"
@@ -36,7 +36,7 @@ def traced(data: Transitions, traces: Sequence[Trace]) -> list[Added]:
     """The columns, with a mark for each rate. `data` has the logs' own states first."""
     marks = [Trace(SEEN, rate) for rate in sorted({trace.rate for trace in traces} - {0.0})]
     return [
-        replace(one, of_proxies=trace.source == PROXIES)
+        replace(one, kind=EARLIER_PROXIES if trace.source == PROXIES else PAST)
         for trace in (*traces, *marks)
         for one in _columns(data, trace)
     ]

@@ -17,6 +17,7 @@ from torchope.logs import Logs, doses
 from torchope.logs.rows import Column, since_start
 
 MIN_ROWS = 10
+PAST, EARLIER_PROXIES, READ = "past", "earlier proxies", "read by a policy"
 PER_ROW = (
     "state",
     "action",
@@ -84,8 +85,7 @@ class Transitions:
     start_weight: Tensor  # [trajectories], with mean 1
     evidence: Evidence = field(default_factory=Evidence)
     logged_state: Tensor | None = None  # [m]: each state's place among the logged ones, if columns were added
-    recalled: range = range(0)  # the columns that were added for the past, or for what a policy reads
-    earlier_proxies: tuple[int, ...] = ()  # those of them that follow the proxies
+    added: tuple[str, ...] = ()  # what each column after the logs' own holds: PAST, EARLIER_PROXIES or READ
     untimed_state: Tensor | None = None  # [m]: its place before the step was added, as the last column
     terms: ActionTerms | None = None  # if the action has several parts, or a measurement
     dose: Tensor | None = None  # [n, parts], if it has a measurement. `action` is then the dose's cell
@@ -102,7 +102,11 @@ class Transitions:
     @property
     def own_columns(self) -> int:
         """How many of the state's columns are the logs' own. They come first."""
-        return len(self.state_sizes) - len(self.recalled) - (self.untimed_state is not None)
+        return len(self.state_sizes) - len(self.added) - (self.untimed_state is not None)
+
+    def columns_of(self, *kinds: str) -> list[int]:
+        """The added columns of some kinds."""
+        return [column for column, kind in enumerate(self.added, self.own_columns) if kind in kinds]
 
     def mean(self, values: Tensor) -> Tensor:
         """Over the population, along the first dimension."""

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchope.features.clock import is_dense
 from torchope.features.grouping import group
-from torchope.features.transitions import Transitions, followed_up
+from torchope.features.transitions import PAST, READ, Transitions, followed_up
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +18,7 @@ class Added:
     now: Tensor
     after: Tensor
     categories: int = 0  # for a measurement
-    of_proxies: bool = False  # it follows earlier ones
+    kind: str = READ  # as in `Transitions.added`
 
     def filled(self) -> list["Added"]:
         """What is missing is one more category, or a measurement's mean beside a mark."""
@@ -26,13 +26,10 @@ class Added:
         if not (now.any() or after.any()):
             return [self]
         fill = self.categories or float(self.now.nanmean().nan_to_num())
-        whole = Added(
-            self.now.nan_to_num(fill),
-            self.after.nan_to_num(fill),
-            self.categories and self.categories + 1,
-            self.of_proxies,
-        )
-        return [whole] if self.categories else [whole, Added(now.double(), after.double(), 2)]
+        whole = replace(self, now=self.now.nan_to_num(fill), after=self.after.nan_to_num(fill))
+        if self.categories:
+            return [replace(whole, categories=self.categories + 1)]
+        return [whole, Added(now.double(), after.double(), 2, PAST)]
 
 
 def widened(data: Transitions, added: Sequence[Added], shown: Tensor | None = None) -> Transitions:
@@ -58,8 +55,7 @@ def widened(data: Transitions, added: Sequence[Added], shown: Tensor | None = No
         data,
         states=torch.cat([data.states[state[first]], values[first]], 1),
         state_sizes=(*data.state_sizes, *sizes),
-        recalled=range(len(data.state_sizes), len(data.state_sizes) + len(sizes)),
-        earlier_proxies=tuple(at for at, one in enumerate(columns, len(data.state_sizes)) if one.of_proxies),
+        added=tuple(column.kind for column in columns),
         state=here,
         next_state=there,
         arrived=arrived,

@@ -22,7 +22,11 @@ EVERY_STEP, FIRST_STEPS, DRAWS = 12, 4, 10_000
 
 def knots_of(steps: int) -> list[int]:
     halved = (steps >> times for times in range(steps.bit_length()))
-    return sorted({*range(1, (steps if steps <= EVERY_STEP else FIRST_STEPS) + 1), *halved})
+    return (
+        list(range(1, steps + 1))
+        if steps <= EVERY_STEP
+        else sorted({1, *(half for half in halved if half > FIRST_STEPS)})
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -92,12 +92,25 @@ def assess(
             plain = _plainly(fitted, fitted.naive, ignoring, settings).allowing(plain.biases)
         inference = one.inference.spanning({f"model {place}": other for place, other in enumerate(answers)})
         others = tuple(other.centre for other in answers)
-        if bridging and (both := bridged(fitted, estimand, settings, inference, plain)):
+        if bridging and (both := bridged(fitted, estimand, settings, runtime, inference, plain)):
             inference, one = both.answer, _with_bridge(one, both, limits)
         assessments.append(
             replace(one, inference=inference.within(limits), unadjusted=plain.within(limits), models=others)
         )
     return assessments
+
+
+def with_more_history(
+    fitted: Fitted, targets: list[Target], settings: Settings, runtime: Runtime, found: list[Assessment]
+) -> list[Assessment]:
+    """Each interval takes in its answer from a fit that remembers more."""
+    others = assess(
+        fitted, targets, replace(settings, ratio="kernel"), replace(runtime, folder=None), None, found
+    )
+    return [
+        replace(one, inference=one.inference.spanning({"more history": other.inference}))
+        for one, other in zip(found, others, strict=True)
+    ]
 
 
 def _with_bridge(one: Assessment, both: Bridged, limits: Limits) -> Assessment:

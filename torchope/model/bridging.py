@@ -2,7 +2,8 @@
 
 The bridge's weights have both signs, and grow where proxies are weak or the policy takes actions that some
 level of the confounder never met. Once they leave fewer effective rows than any interval needs, the interval
-is unbounded and the estimate is a guess: the weights are drawn towards even ones until they leave that many.
+is unbounded and the estimate is a guess. A priori a policy's mean reward is as far from the logs' as one row's is,
+so weights worth n rows keep n / (n + 1) of that distance.
 
 The model is wrong with the chance p of `combination`. Averaging over that moves its answer by p Δ towards the
 bridge's, and adds p (1 − p) Δ² to the variance (Hoeting and others 1999).
@@ -16,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torchope.base.errors import TorchopeError
+from torchope.base.runtime import Runtime
 from torchope.base.settings import Settings
 from torchope.diagnostics.checks import Check
 from torchope.diagnostics.overlap import HOPELESS_ROWS, LEAST_ROWS
@@ -56,7 +58,12 @@ def with_bridge(fitted: Fitted) -> Fitted:
 
 
 def bridged(
-    fitted: Fitted, estimand: Estimand, settings: Settings, model: Inference, unadjusted: Inference
+    fitted: Fitted,
+    estimand: Estimand,
+    settings: Settings,
+    runtime: Runtime,
+    model: Inference,
+    unadjusted: Inference,
 ) -> Bridged | None:
     """None where there is no bridge for this policy."""
     proximal = required(fitted.proximal, settings) if fitted.by_bridge else fitted.proximal
@@ -68,8 +75,8 @@ def bridged(
         )
     if proximal is None or reads_confounder or not (proximal.goes_on or settings.steps == 1):
         return None
-    starts = fitted.data.start_weight
-    solutions = [_solved(bridge, estimand, starts) for bridge in proximal.bridges]
+    starts, bridges = fitted.data.start_weight, proximal.bridges(settings, runtime, fitted.by_bridge)
+    solutions = [_solved(bridge, estimand, starts) for bridge in bridges]
     if not all(float(solution.scores.norm()) < math.inf for solution in solutions):
         if fitted.by_bridge:
             raise TorchopeError(
@@ -171,9 +178,10 @@ def _towards(first: Inference, second: Inference, share: float) -> Inference:
 
 
 def _within_reach(fitted: Fitted, bridge: Inference, weights: Tensor) -> Inference:
-    data, kept = fitted.data, math.sqrt(effective_rows(weights) / HOPELESS_ROWS)
-    if kept >= 1:
+    data, rows = fitted.data, effective_rows(weights)
+    if rows >= HOPELESS_ROWS:
         return bridge
+    kept = rows / (rows + 1)
     usual = float(weights.mean() * data.mean(data.reward * data.outcome_weight))
     unbounded = {f"bridge of {bridge.centre}": BiasBound(down=math.inf, up=math.inf)}
     return replace(bridge, centre=usual + kept * (bridge.centre - usual)).allowing(unbounded)

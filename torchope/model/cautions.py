@@ -9,6 +9,7 @@ from torchope.estimators.doubly_robust import DoublyRobust
 from torchope.latent.search.words import unexplained
 from torchope.model.bridging import bridge_notes
 from torchope.model.fitted import Fitted
+from torchope.model.history import history_notes, history_warnings
 from torchope.model.timing import step_notes, step_warnings
 from torchope.policies import Target
 
@@ -17,7 +18,7 @@ BEYOND_LABELS = ("history", "lasts", "follows_action")
 NOT_LASTING = "The confounder lasts from step to step, and this model does not let it. Use latent.lasts=true."
 HABIT = (
     "This policy reads the natural action, which in these logs follows the last action too, and the estimate "
-    "takes it to follow the state alone. Add the last action to the state."
+    "takes it to follow the state alone. Use history=auto."
 )
 BOUNDS_LASTING = (
     "The bounds take whatever is hidden to be drawn afresh at every step, and these logs show something that "
@@ -66,6 +67,7 @@ def warnings_of(
             *(("policy", text) for text in target.cautions),
             *[("policy", HABIT)] * (target.reads_natural and _has_habits(fitted)),
             *failed.items(),
+            *history_warnings(fitted),
             *step_warnings(fitted, settings),
             *[("bounds", BOUNDS_LASTING)] * lasting_bounds,
         ]
@@ -75,7 +77,12 @@ def warnings_of(
 def notes_of(fitted: Fitted, target: Target, settings: Settings, bridge_share: float) -> list[dict[str, str]]:
     of_the_policy = (("policy", text) for text in target.notes)
     return _coded(
-        [*of_the_policy, *step_notes(fitted, settings), *bridge_notes(fitted, settings, bridge_share)]
+        [
+            *of_the_policy,
+            *history_notes(fitted),
+            *step_notes(fitted, settings),
+            *bridge_notes(fitted, settings, bridge_share),
+        ]
     )
 
 
@@ -89,6 +96,7 @@ def _has_habits(fitted: Fitted) -> bool:
 def _of_the_latent_model(fitted: Fitted, persistence_said: bool) -> dict[str, str | None]:
     findings, learned = fitted.confounder.findings, fitted.confounder.learned
     left = [name for name in findings.left if name in BEYOND_LABELS or fitted.labelled is None]
+    left = [name for name in left if name != "history" or not fitted.forgotten]
     # A chain that may not last has no test of its own for that, so the search's speaks.
     forbidden = "lasts" in left and learned is not None and "lasts" not in learned.form
     left = [name for name in left if name != "lasts" or not (persistence_said or forbidden)]

@@ -82,7 +82,7 @@ def _notes(fitted: Fitted, plan: Plan) -> list[str]:
     if unused := [name for name in unread if name not in fitted.settings.outcome_proxies]:
         notes.append(f"Left out as constant, or as a copy of another column: {', '.join(unused)}.")
     if not rows.discrete:
-        names = [*(column.name for column in rows.state_columns), *["step"] * (1 + len(fitted.data.recalled))]
+        names = [*(column.name for column in rows.state_columns), *["step"] * (1 + len(fitted.data.added))]
         moved = [names[part.column] for part in plan.next_state if part.source == "next"]
         notes.append(f"State columns whose next value tells of it: {', '.join(moved) or 'none'}.")
     if plan.sparse:

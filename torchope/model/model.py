@@ -21,7 +21,7 @@ from torchope.estimators.values.learner import ValueLearner
 from torchope.features.transitions import MIN_ROWS, Transitions, transitions_of
 from torchope.latent.confounder import needs_the_bridge
 from torchope.logs import Logs
-from torchope.model.assessment import Assessment, assess, assess_logging
+from torchope.model.assessment import Assessment, assess, assess_logging, with_more_history
 from torchope.model.bounding import Bounding
 from torchope.model.bridging import with_bridge
 from torchope.model.checkpoint import load_checkpoint, save_checkpoint
@@ -92,10 +92,14 @@ class Model:
 
     @usual_torch()
     def _compare(self, chosen: Settings, targets: list[Target]) -> Comparison:
-        whole = Widened.of(self._fitted, targets)
+        recalls = [target.recall for target in targets]
+        whole = Widened.of(self._fitted, recalls)
         fitted = whole.reaching(chosen)
         targets = [over_periods(target, self._logs._periods) for target in targets]
         policies = assess(fitted, targets, chosen, self._runtime, self._grid)
+        if whole.forgotten:
+            wider = Widened.of(self._fitted, recalls, whole.forgotten).reaching(chosen)
+            policies = with_more_history(wider, targets, chosen, self._runtime, policies)
         if chosen not in self._logging:
             self._logging[chosen] = assess_logging(self._fitted.reaching(chosen), chosen)
         bounding = Bounding.of(fitted, chosen, targets, policies, self._scale)
@@ -114,6 +118,7 @@ class Model:
         forbid: Any = None,
         start: Any = None,
         leaves: int | None = None,
+        reads: str | Sequence[str] = (),
         **settings: Any,
     ) -> Improvement:
         """Learn a policy of the state on half of the logs, and judge it on the rest.
@@ -123,9 +128,10 @@ class Model:
             forbid: A table of actions, and of the states in which each is ruled out.
             start: A policy to keep to where the logs are thin, in place of the imitation.
             leaves: Also learn a tree of at most this many rules.
+            reads: What the policy may read besides the state: "proxies", "history" or both.
             **settings: As for `evaluate`.
         """
-        chosen, asked = self._changed(settings), Search(caution, leaves)
+        chosen, asked = self._changed(settings), Search(caution, leaves, reads)
         limits = Limits.of(self._logs._rows, forbid, start)
         return self._improve(chosen, asked, limits, lambda policy: self._targets([policy])[0])
 
@@ -168,7 +174,7 @@ class Model:
     @usual_torch()
     def _score(self, policy: Any, settings: dict[str, Any]) -> DoublyRobust:
         (target,), chosen = self._targets([policy]), self._changed(settings)
-        fitted = Widened.of(self._fitted, [target]).reaching(chosen)
+        fitted = Widened.of(self._fitted, [target.recall]).reaching(chosen)
         estimand = estimand_of(fitted, over_periods(target, self._logs._periods), chosen)
         return answer(fitted, estimand, chosen, self._runtime, target.name).score
 

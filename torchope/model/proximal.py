@@ -1,20 +1,22 @@
 """The bridges of some logs, and whether they replace the latent model, check it or stand beside it."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from torchope.base.errors import TorchopeError
+from torchope.base.runtime import Runtime
 from torchope.base.settings import LINKS, Settings
 from torchope.estimators.bridge.design import Design, without_columns
 from torchope.estimators.bridge.equation import Bridge, to_next_rows
 from torchope.estimators.bridge.first_stage import FirstStage, first_stage
-from torchope.estimators.bridge.form import MOST_PROXY_TERMS, choose_form
+from torchope.estimators.bridge.form import MOST_PROXY_TERMS, choose_form, outcome_of
+from torchope.estimators.bridge.neural import neural_term
 from torchope.estimators.bridge.roles import Turn, turns
 from torchope.features.folds import Clusters
 from torchope.features.history import PROXIES, Trace
 from torchope.features.representation import Representation
-from torchope.features.transitions import MIN_ROWS, Transitions
+from torchope.features.transitions import EARLIER_PROXIES, MIN_ROWS, Transitions
 from torchope.latent.confounder import Confounder
 
 STRONG = 10.0  # Staiger and Stock's least F for a first stage
@@ -31,6 +33,7 @@ class Proximal:
     design: Design
     stages: list[tuple[Turn, FirstStage]]
     seed: int
+    _neural: list[Bridge] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -47,7 +50,7 @@ class Proximal:
         ):
             return None
         # Earlier proxies have errors too, so W's go with W, and Z's with Z.
-        features = without_columns(data, features, data.earlier_proxies)
+        features = without_columns(data, features, data.columns_of(EARLIER_PROXIES))
         design, clusters = Design.of(to_next_rows(data), features, settings.seed), Clusters.of(data)
         rates = sorted(trace.rate for trace in history if trace.source == PROXIES)
         stages = [(turn, first_stage(design, clusters, turn.outcome, turn.action, rates)) for turn in every]
@@ -56,8 +59,24 @@ class Proximal:
             design, [(turn, stage) for turn, stage in stages if stage.strength >= least], settings.seed
         )
 
+    def bridges(self, settings: Settings, runtime: Runtime, alone: bool) -> list[Bridge]:
+        """One that answers `alone` gains a network, if the proxies were seen to act along curves."""
+        wanted = settings.values == "neural" or (
+            settings.values == "auto" and alone and self.closed[0].form.tangled
+        )
+        if wanted and not self._neural:
+            outcome = outcome_of(self.design)
+            for bridge, (turn, stage) in zip(self.closed, self.stages, strict=True):
+                name = f"bridge in {', '.join(self.names(turn.outcome)[:3])}"
+                self._neural.append(
+                    replace(
+                        bridge, network=neural_term(self.design, stage, outcome, self.seed, runtime, name)
+                    )
+                )
+        return self._neural if wanted else self.closed
+
     @cached_property
-    def bridges(self) -> list[Bridge]:
+    def closed(self) -> list[Bridge]:
         return [
             Bridge(self.design, stage.outcome, stage.action, choose_form(self.design, stage, self.seed))
             for _, stage in self.stages
@@ -66,7 +85,7 @@ class Proximal:
     @cached_property
     def unadjusted(self) -> Bridge:
         """The first without its proxies."""
-        bridge = self.bridges[0]
+        bridge = self.closed[0]
         form, kept = bridge.form, bridge.form.terms[2] == 0
         return replace(bridge, form=replace(form, terms=form.terms[:, kept], penalty=form.penalty[kept]))
 

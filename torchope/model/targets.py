@@ -16,7 +16,7 @@ from torchope.features.transitions import Transitions
 from torchope.logs.periods import Periods
 from torchope.model.fitted import Fitted
 from torchope.policies import Target
-from torchope.policies.target import Stepping
+from torchope.policies.target import Recall, Stepping
 
 FAR = 10_000  # steps, over which a policy must stay the same for an objective with no end
 
@@ -95,7 +95,7 @@ def never_logged(fitted: Fitted, target: Target, settings: Settings) -> Tensor |
 def _along_the_course(fitted: Fitted, target: Target, ignoring: bool) -> Tensor:
     """Each state holds its step, and the policy is asked at that."""
     data = fitted.data
-    places = _places(data, target)
+    places = places_of(data, target.recall)
     assert places is not None
     clock, order = data.states[:, -1].long().sort(stable=True)
     parts = places[order].split(torch.bincount(clock).tolist())
@@ -121,13 +121,12 @@ def _table(fitted: Fitted, target: Target, ignoring: bool) -> Tensor:
     return (fitted.frequencies @ table)[:, None] if ignoring or fitted.settings.latent == "none" else table
 
 
-def _places(data: Transitions, target: Target) -> Tensor | None:
-    """For each of the model's states, its row in the target's probabilities. None if they are in step."""
-    if target.recall is None:
+def places_of(data: Transitions, recall: Recall | None) -> Tensor | None:
+    """For each of the model's states, its row in a target's probabilities. None if they are in step."""
+    if recall is None:
         return data.logged_state
     now, after = (
-        torch.as_tensor(side, device=data.row.device)[data.row]
-        for side in (target.recall.now, target.recall.after)
+        torch.as_tensor(side, device=data.row.device)[data.row] for side in (recall.now, recall.after)
     )
     places = now.new_zeros(len(data.states))
     places[data.next_state[data.arrived]] = after[data.arrived]
@@ -136,5 +135,5 @@ def _places(data: Transitions, target: Target) -> Tensor | None:
 
 def _placing(data: Transitions, target: Target) -> Callable[[Tensor], Tensor]:
     """From values at the target's rows to those at the model's states."""
-    places = _places(data, target)
+    places = places_of(data, target.recall)
     return lambda values: values if places is None else values[places]

@@ -24,7 +24,7 @@ from torchope.latent.posterior import Posterior
 from torchope.model.fitted import Fitted
 from torchope.model.nuisances import Nuisances
 from torchope.model.proximal import BESIDE, Proximal, use_of
-from torchope.policies import Target
+from torchope.policies.target import Recall
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +33,9 @@ class Widened(Fitted):
     joined: frozenset[int] = field(kw_only=True)  # the proxies that are in the state
 
     @classmethod
-    def of(cls, fitted: Fitted, targets: Sequence[Target], more: tuple[Trace, ...] = ()) -> Fitted:
+    def of(cls, fitted: Fitted, asked: Sequence[Recall | None], more: tuple[Trace, ...] = ()) -> Fitted:
         """The very same fit, if it holds all that is asked for."""
-        recalls = [target.recall for target in targets if target.recall]
+        recalls = [recall for recall in asked if recall]
         if not (recalls or more):
             return fitted
         settings, device = fitted.settings, fitted.data.row.device
@@ -49,7 +49,7 @@ class Widened(Fitted):
             Added(at_rows(now), at_rows(after), size) for one in recalls for now, after, size in one.columns
         ]
         shown = torch.stack([data.arrived, *(at_rows(one.after >= 0) for one in recalls)]).all(0)
-        data = clocked(widened(data, [*traced(data, history), *read], shown), fitted.clock)
+        data = clocked(widened(data, [*read, *traced(data, history)], shown), fitted.clock)
         encoding = learn_encoding(data, settings.seed)
         features, joined = (
             features_of(data, encoding),

@@ -22,6 +22,7 @@ from torchope.policies.models import adapter, is_code
 from torchope.policies.natural import natural_actions, responding
 from torchope.policies.recall import recalling, recalls
 from torchope.policies.rules import Rule, doses_of, from_rule
+from torchope.policies.situated import beyond_the_state, situated
 from torchope.policies.target import Target
 
 COLUMNS = "columns:"
@@ -99,6 +100,9 @@ def _recognised(policy: Any, rows: Rows, levels: tuple | None) -> Target | Rule:
 
 
 def _rule(policy: Any, name: str, rows: Rows) -> Rule:
+    if more := beyond_the_state(rows, getattr(policy, "columns_read", ())):
+        wide, recall = situated(rows, more)
+        return Rule(name, policy, recalling=lambda: (function_rule(policy, name, wide), wide, recall))
     if recalls(policy):
         return Rule(name, policy, recalling=partial(recalling, policy, name, rows))
     return (adapter(policy) or function_rule)(policy, name, rows)

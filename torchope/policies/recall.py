@@ -19,6 +19,7 @@ from torchope.policies.functions import NATURAL, asks_for, frame_rule
 from torchope.policies.natural import natural_actions
 from torchope.policies.rules import BATCH, Rule, answers_to, evaluating, users_code
 from torchope.policies.sampling import seeded
+from torchope.policies.situated import proxies_then, row_before, situations
 from torchope.policies.stepping import STEP, first_step
 from torchope.policies.target import Recall
 from torchope.policies.views import MOMENT, as_frame, holds_text
@@ -48,21 +49,12 @@ def recalling(policy: Any, name: str, rows: Rows) -> tuple[Rule, Rows, Recall]:
     ]
     proxies = [moments.roles[:place].count(PROXIES) for place in read if moments.roles[place] == PROXIES]
     size, values = len(rows.state), moments.values[:, read]
-    # A next state's proxies are in the next row, if there is one.
-    known = np.append(
-        np.ones(size, bool), (rows.next_state >= 0) & (np.roll(rows.follows, -1) | (not proxies))
-    )
-    keys = np.column_stack([moments.state, np.nan_to_num(values, nan=np.inf)])[known]
-    _, first, index = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    situation = np.full(2 * size, -1)
-    situation[known] = index.ravel()
+    situation, first = situations(rows, values, bool(proxies))
     columns = [
         (column[:size], column[size:], len(moments.columns[place].categories or ()))
         for place, column in zip(read, values.T, strict=True)
     ]
-    asked = replace(
-        moments.as_states(np.flatnonzero(known)[first]), state=situation[:size], next_state=situation[size:]
-    )
+    asked = replace(moments.as_states(first), state=situation[:size], next_state=situation[size:])
     return moments.rule(asked), asked, Recall(situation[:size], situation[size:], columns, tuple(proxies))
 
 
@@ -82,17 +74,13 @@ class _Moments:
     def of(cls, policy: Any, name: str, rows: Rows) -> _Moments:
         asked, parts = asks_for(policy), {}
         if PREVIOUS in asked:
-            actions, taken = rows.action_values()
-            actions = (replace(actions[0], name="action"),) if len(actions) == 1 else actions
-            row = np.column_stack([rows.own_states()[rows.state], taken, rows.reward])
-            before = np.where(rows.follows[:, None], np.roll(row, 1, 0), np.nan)
-            parts[PREVIOUS] = [*rows.own_columns, *actions, Column("reward")], np.vstack([before, row])
+            parts[PREVIOUS] = row_before(rows)
         if PROXIES in asked:
             if not rows.proxy_columns:
                 raise TorchopeError(
                     f"The policy {name} reads `proxies`, and these logs have none. Map env.columns.proxy."
                 )
-            parts[PROXIES] = [*rows.proxy_columns], np.vstack([rows.proxies, np.roll(rows.proxies, -1, 0)])
+            parts[PROXIES] = proxies_then(rows)
         state = np.append(rows.state, np.where(rows.next_state >= 0, rows.next_state, rows.state))
         found = cls(policy, name, rows, state, [], [], np.empty((len(state), 0)))
         for role, (columns, values) in parts.items():

@@ -17,24 +17,32 @@ from torchope.logs.table import Table
 from torchope.policies.doses import laid_out
 from torchope.policies.headings import Headings, headings, read_table
 from torchope.policies.layout import acted, action_names, finished, named_levels, positions, state_name
+from torchope.policies.situated import beyond_the_state, situated
 from torchope.policies.stepping import STEP, first_step
 from torchope.policies.target import Stepping, Target
 
 
 def from_table(source: Any, name: str, rows: Rows, levels: tuple | None) -> Target:
     table = read_table(source, rows)
+    if (more := beyond_the_state(rows, table.names)) and _tells_apart(table, more, rows):
+        wide, recall = situated(rows, more)
+        return replace(_whole(table, name, wide, levels), recall=recall)
+    return _whole(table, name, rows, levels)
+
+
+def _whole(table: Table, name: str, rows: Rows, levels: tuple | None) -> Target:
     states = {column_key(column.name) for column in rows.own_columns}
     named = [own for own in table.names if column_key(own) == STEP and STEP not in states]
-    if named and _has_several_steps(table, named[0], rows):
+    if named and _tells_apart(table, named[:1], rows):
         return _by_step(table, named[0], name, rows, levels)
     return _laid_out(table, name, rows, levels)
 
 
-def _has_several_steps(table: Table, column: str, rows: Rows) -> bool:
-    """For some state. Otherwise the column tells nothing apart, and is ignored as any other is."""
-    rest = replace(table.aside(), frame=table.frame.drop(columns=column))
+def _tells_apart(table: Table, columns: list[str], rows: Rows) -> bool:
+    """Whether any has several values for some state. Otherwise they are ignored as other columns are."""
+    rest = replace(table.aside(), frame=table.frame.drop(columns=columns))
     situation = _situations(rest, headings(rest, rows), rows)[0]
-    return bool((table.column(column).groupby(situation).nunique(dropna=False) > 1).any())
+    return any((table.column(name).groupby(situation).nunique(dropna=False) > 1).any() for name in columns)
 
 
 def _by_step(table: Table, column: str, name: str, rows: Rows, levels: tuple | None) -> Target:

@@ -24,6 +24,10 @@ class Recall:
     columns: list[tuple[np.ndarray, np.ndarray, int]]
     proxies: tuple[int, ...]  # the places of those that it reads
 
+    def of_rows(self, kept: np.ndarray) -> "Recall":
+        columns = [(now[kept], after[kept], size) for now, after, size in self.columns]
+        return Recall(self.now[kept], self.after[kept], columns, self.proxies)
+
 
 @dataclass(frozen=True, eq=False)
 class Target:
@@ -51,3 +55,10 @@ class Target:
             return self.stepping.at(step, states)
         unlogged = None if self.unlogged is None else self.unlogged[states]
         return replace(self, probabilities=self.probabilities[states], unlogged=unlogged)
+
+    def over(self, states: np.ndarray) -> "Target":
+        """At every step, in these of the logged states."""
+        stepping = self.stepping and Stepping(
+            self.stepping.varies, lambda step, some: self.at(step, states[some])
+        )
+        return replace(self.at(0, states), stepping=stepping)

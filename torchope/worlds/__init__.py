@@ -10,15 +10,28 @@ from torchope.worlds.drift import Drift
 from torchope.worlds.gridworld import GridWorld
 from torchope.worlds.gym import Gym
 from torchope.worlds.modelwin import ModelWin
+from torchope.worlds.panel import Panel
 from torchope.worlds.tables import Tables as Tables
 from torchope.worlds.tabular import TabularWorld as TabularWorld
 from torchope.worlds.ward import Ward
 from torchope.worlds.world import Oracle, World
 
-__all__ = ["Clinic", "Dose", "Drift", "GridWorld", "Gym", "ModelWin", "Oracle", "Ward", "World", "make"]
+__all__ = [
+    "Clinic",
+    "Dose",
+    "Drift",
+    "GridWorld",
+    "Gym",
+    "ModelWin",
+    "Oracle",
+    "Panel",
+    "Ward",
+    "World",
+    "make",
+]
 
 WORLDS: dict[str, type[World]] = {
-    world.name: world for world in (ModelWin, GridWorld, Ward, Clinic, Drift, Dose, Gym)
+    world.name: world for world in (ModelWin, GridWorld, Ward, Clinic, Drift, Dose, Panel, Gym)
 }
 
 

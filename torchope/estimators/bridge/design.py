@@ -52,13 +52,9 @@ class Design:
         """T at the rows. `terms`, [3, p], holds places in the state's, action's and proxy's factors."""
         return self._product(terms, self.data.state[rows], self.action.values[rows], proxy.values[rows])
 
-    def expected(self, terms: Tensor, proxy: Factor, rows: Tensor, state: Tensor, target: Tensor) -> Tensor:
-        """Σ_a π_e(a | s) T(s, a, p), with the rows' proxies.
-
-        Given U, W is independent of the logged action. So that can serve a `target` of responses, [m, A, A].
-        """
-        natural = self.data.action[rows] if target.shape[1] > 1 else 0
-        return self._product(terms, state, target[state, natural] @ self.choices, proxy.values[rows])
+    def expected(self, terms: Tensor, proxy: Factor, rows: Tensor, state: Tensor, chances: Tensor) -> Tensor:
+        """Σ_a chances(a) T(s, a, p), with the rows' proxies."""
+        return self._product(terms, state, chances @ self.choices, proxy.values[rows])
 
     def controls(self, rows: Tensor | slice) -> Tensor:
         """What two proxies share without the confounder: the state, the action and their linear products."""

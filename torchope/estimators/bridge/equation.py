@@ -21,7 +21,8 @@ import torch
 from torch import Tensor
 
 from torchope.estimators.bridge.design import Design, Factor
-from torchope.estimators.bridge.form import Form, first_stage_slopes
+from torchope.estimators.bridge.form import FREE, Form, first_stage_slopes
+from torchope.estimators.bridge.neural import NeuralTerm
 from torchope.estimators.objective import Objective
 from torchope.features.transitions import Transitions, followed_up
 
@@ -51,6 +52,7 @@ class Bridge:
     outcome: Factor
     action: Factor
     form: Form
+    network: NeuralTerm | None = None  # the last term, if there is one
 
     def long_run(self, target: Tensor, objective: Objective, start_weight: Tensor) -> Solution:
         """Of the equation in `objective`, which has the value τ as one more unknown."""
@@ -106,31 +108,46 @@ class Bridge:
 
     @cached_property
     def _held(self) -> list[tuple[Tensor, Tensor, Tensor]] | None:
-        return list(self._pieces()) if len(self.design.data) * len(self.form.penalty) <= HELD_VALUES else None
+        return list(self._pieces()) if len(self.design.data) * len(self.penalty) <= HELD_VALUES else None
 
     def _pieces(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         data = self.design.data
         for rows in torch.arange(len(data), device=data.row.device).split(PIECE):
             weight = data.weight[rows] * data.outcome_weight[rows]
-            yield rows, weight, self.design.logged(self.form.terms, self.action, rows)
+            terms = self.design.logged(self.form.terms, self.action, rows)
+            yield rows, weight, _beside(terms, self.network and self.network.instrument[rows])
 
     def logged(self, rows: Tensor) -> Tensor:
-        return self.design.logged(self.form.terms, self.outcome, rows)
+        terms = self.design.logged(self.form.terms, self.outcome, rows)
+        return _beside(terms, self.network and self.network.logged[rows])
+
+    def expected(self, rows: Tensor, state: Tensor, target: Tensor) -> Tensor:
+        """The terms' means under the target, with the rows' proxies.
+
+        Given U, W is independent of the logged action. So that can serve a `target` of responses, [m, A, A].
+        """
+        chances = target[state, self.design.data.action[rows] if target.shape[1] > 1 else 0]
+        terms = self.design.expected(self.form.terms, self.outcome, rows, state, chances)
+        return _beside(terms, self.network and (self.network.by_action[rows] * chances).sum(1))
+
+    @cached_property
+    def penalty(self) -> Tensor:
+        return torch.nn.functional.pad(self.form.penalty, (0, int(self.network is not None)), value=FREE)
 
     @cached_property
     def _sums(self) -> tuple[Tensor, Tensor, Tensor]:
         """The first stage Π, the second's matrix Πᵀ Σ g xᵀ + Λ, and Σ g R."""
-        width, reward = len(self.form.penalty), self.design.data.reward
+        width, reward = len(self.penalty), self.design.data.reward
         sums = reward.new_zeros(width, 2 * width + 1)
         for rows, weight, g in self.pieces():
             sums += (g.T * weight) @ torch.cat([g, self.logged(rows), reward[rows, None]], 1)
         slopes = first_stage_slopes(sums[:, :width], sums[:, width:-1])
-        return slopes, slopes.T @ sums[:, width:-1] + torch.diag(self.form.penalty), sums[:, -1]
+        return slopes, slopes.T @ sums[:, width:-1] + torch.diag(self.penalty), sums[:, -1]
 
     @cached_property
     def moves(self) -> tuple[Tensor, Tensor]:
         """Σ g gᵀ over the rows that go on, and over those that show where to, by C / c."""
-        data, width = self.design.data, len(self.form.penalty)
+        data, width = self.design.data, len(self.penalty)
         going, shown = data.reward.new_zeros(2, width, width)
         for rows, weight, g in self.pieces():
             going += (g.T * (weight * ~data.terminal[rows])) @ g
@@ -146,7 +163,7 @@ class Bridge:
 
     def _starts(self, target: Tensor) -> Tensor:
         data = self.design.data
-        return self.design.expected(self.form.terms, self.outcome, data.openings, data.starts, target)
+        return self.expected(data.openings, data.starts, target)
 
     def _solution(
         self, value: float, scores: Tensor, starts: Tensor, dual: Tensor, weight: Tensor
@@ -159,8 +176,12 @@ class Bridge:
             scores * len(scores),
             start_scores,
             weights,
-            self.form.noise * self.form.penalty.sqrt() * dual,
+            self.form.noise * self.penalty.sqrt() * dual,
         )
+
+
+def _beside(terms: Tensor, column: Tensor | None) -> Tensor:
+    return terms if column is None else torch.cat([terms, column[:, None].to(terms)], 1)
 
 
 class _Onward:
@@ -181,7 +202,5 @@ class _Onward:
     def _seen(self, rows: Tensor) -> Tensor:
         bridge, data = self.bridge, self.bridge.design.data
         following = (rows + 1).clamp(max=len(data) - 1)
-        terms = bridge.design.expected(
-            bridge.form.terms, bridge.outcome, following, data.next_state[rows], self.target
-        )
+        terms = bridge.expected(following, data.next_state[rows], self.target)
         return terms.mul_((data.moved[rows] * data.move_weight[rows])[:, None])

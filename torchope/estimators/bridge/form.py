@@ -33,6 +33,7 @@ class Form:
     terms: Tensor  # [3, p]: see `Design.logged`
     penalty: Tensor  # [p]: a coefficient's prior variance is noise² over this
     noise: float
+    tangled: bool = False  # held-out moments asked for products of a proxy and a bend
 
 
 def first_stage_slopes(gram: Tensor, cross: Tensor) -> Tensor:
@@ -44,18 +45,23 @@ def first_stage_slopes(gram: Tensor, cross: Tensor) -> Tensor:
 def choose_form(design: Design, stage: FirstStage, seed: int) -> Form:
     terms, groups, simple = _candidates(design, stage.outcome)
     moments, sizes = _Moments.of(design, stage, terms, seed), groups.new_tensor(SIZES)
+    twisted = (terms[2] > 0) & (
+        (design.state.degrees[terms[0]] == BEND) | (design.action.degrees[terms[1]] == BEND)
+    )
     hurdles = HURDLE + (sizes / sizes[0]).log10()
     # Of each coefficient, over the noise's.
     variance = groups[0] / FREE + LEAST_SIZE * groups[1:][simple].sum(0)
     variance[0] = torch.inf
     noise = moments.noise(variance)
+    tangled = False
     for group in groups[1:]:
         trials = sizes[:, None] * group
         gain, best = (moments.gains(variance, trials) - hurdles * noise**2).max(0)
         if gain > 0:
             variance = variance + trials[best]
             noise = moments.noise(variance)
-    return Form(terms[:, variance > 0], 1 / variance[variance > 0], noise)
+            tangled |= bool(group[twisted].any())
+    return Form(terms[:, variance > 0], 1 / variance[variance > 0], noise, tangled)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +75,7 @@ class _Moments:
     @classmethod
     def of(cls, design: Design, stage: FirstStage, terms: Tensor, seed: int) -> "_Moments":
         data, sample, folds = design.data, design.sample, Folds.of(design.data, seed, FOLDS)
-        root, outcome = (data.weight * data.outcome_weight)[sample, None].sqrt(), _outcome(design)[:, None]
+        root, outcome = (data.weight * data.outcome_weight)[sample, None].sqrt(), outcome_of(design)[:, None]
         sums = []
         for fold in range(folds.count):
             inside = folds.of_row[sample] == fold
@@ -144,7 +150,7 @@ def _candidates(design: Design, proxy: Factor) -> tuple[Tensor, Tensor, Tensor]:
     )
 
 
-def _outcome(design: Design) -> Tensor:
+def outcome_of(design: Design) -> Tensor:
     """R + γ V(S') on the sample, by least-squares temporal differences. An unseen S' is taken to be S."""
     data = design.data.take(design.sample)
     here, there = (design.state.values[state].double() for state in (data.state, data.next_state))

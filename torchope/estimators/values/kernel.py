@@ -10,6 +10,7 @@ Where some next states are unseen, the same regression on the rows that go on an
 The combinations of an action's parts lean on one regression that they share, and doses have only that one.
 """
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -30,6 +31,7 @@ SAMPLE = 200_000
 # The projection only says where V is to fit best, so it needs fewer rows.
 PROJECTED, ROWS_A_FEATURE = 60_000, 400
 RIDGE = 0.3
+KNOWN_TARGETS = 4
 AMPLE_ROWS = 60  # for each coefficient, from which no leverage is worth working out
 DISTINCT = 1e-13  # the least share of a column's square that is more than rounding
 LEANING = 10.0  # the ridge of what a combination of parts adds to the shared regression
@@ -75,7 +77,8 @@ class KernelValues(ValueLearner):
         self.ridge = torch.diag(
             1e-2 * RIDGE * (torch.arange(len(self.start)) % features.width > 0) + 1e-14
         ).to(self.start)
-        self._latest: tuple[Tensor, tuple[Tensor, Tensor, Tensor]] | None = None
+        # The latest targets' equations, which serve every horizon and group.
+        self._known: deque[tuple[Tensor, tuple[Tensor, Tensor, Tensor]]] = deque(maxlen=KNOWN_TARGETS)
 
     @cached_property
     def start(self) -> Tensor:
@@ -103,9 +106,7 @@ class KernelValues(ValueLearner):
 
     def earlier(self, later: Tensor, target: Tensor) -> Tensor:
         """The coefficients of V one step before those of `later`."""
-        if self._latest is None or self._latest[0] is not target:
-            self._latest = target, self.equations(target)
-        gram, reward, onward = self._latest[1]
+        gram, reward, onward = self.equations(target)
         return torch.linalg.solve(gram + self.ridge, reward + onward @ later)
 
     def at_step(self, now: Tensor, later: Tensor, target: Tensor) -> tuple[Values, Tensor]:
@@ -114,10 +115,15 @@ class KernelValues(ValueLearner):
 
     def equations(self, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """With ψ the features of V: Σ ψψᵀ, and Σ ψ times the target's mean reward, and its mean next ψ."""
+        for known, found in self._known:
+            if known is target or known.equal(target):
+                return found
         gram, cross = self._projection(target)
         # The model predicts departures from the mean reward and from a step that goes nowhere.
         predicted = cross @ self.model.flatten(0, 1)
-        return gram, predicted[:, 0] + self.centre * gram @ self.one.flatten(), predicted[:, 1:] + gram
+        found = gram, predicted[:, 0] + self.centre * gram @ self.one.flatten(), predicted[:, 1:] + gram
+        self._known.appendleft((target, found))
+        return found
 
     def _linear_values(
         self, target: Tensor, value: float, weights: Tensor, slope: Tensor, constant: Tensor, later: Tensor

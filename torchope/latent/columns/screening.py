@@ -36,7 +36,7 @@ def distinct_proxies(
 ) -> list[Observation]:
     """Without the proxies that merely repeat an earlier one, or another part of the row."""
     ones = torch.ones_like(data.reward[:, None])
-    own = data.logged_state if data.recalled else None
+    own = data.logged_state if data.added else None
     parts = [
         data.action,
         data.reward,
@@ -112,7 +112,8 @@ def telling_columns(
     data: Transitions, features: GaussianFeatures, anchors: list[Tensor]
 ) -> list[Observation]:
     """The next state's columns whose residual, or its size, goes with that of the `anchors`, [n, any]."""
-    sources = [("next", column) for column in range(len(data.state_sizes)) if column not in data.recalled]
+    added = range(data.own_columns, data.own_columns + len(data.added))
+    sources = [("next", column) for column in range(len(data.state_sizes)) if column not in added]
     sources.append(("ending", 0))
     columns = [column for column in described(sources, data, features) if column.choices <= MOST_SUCCESSORS]
     if not anchors or not columns:

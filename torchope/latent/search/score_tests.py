@@ -25,7 +25,7 @@ from torchope.latent.uncertainty.scores import row_scores
 
 LEVEL = 0.01  # of all the tests together
 NEGLIGIBLE = 3e-4  # log likelihood a row, which is a correlation of 0.025
-FAINT_CURVE = 3e-3  # the same for a function of the state alone, which to first order is only more noise
+FAINT = 3e-3  # the same for a function of the state alone, which to first order is only more noise
 CURVES = 12
 MOST_ROWS, MOST_VALUES, MOST_SCORES = 50_000, 40_000_000, 300
 
@@ -65,11 +65,12 @@ def rejections(model: Learned, features: Representation, sample: Tensor) -> list
     weight = model.data.weight[sample, None].float()
     scores = (heads.by_row(outputs, MOST_SCORES) for heads, outputs in scored)
     verdicts = hotelling([weight * block for block in blocks.values()], stretch, scores)
+    # A state that has gained history is tested for what is left of that in `diagnostics.history`.
+    faint = {"curves", *["history"] * bool(model.data.added)}
     failed = [
         Rejection(name, verdict.gain)
         for name, verdict in zip(blocks, verdicts, strict=True)
-        if verdict.chance < LEVEL / len(blocks)
-        and verdict.gain > (FAINT_CURVE if name == "curves" else NEGLIGIBLE)
+        if verdict.chance < LEVEL / len(blocks) and verdict.gain > (FAINT if name in faint else NEGLIGIBLE)
     ]
     return sorted(failed, key=lambda rejection: -rejection.gain)
 

@@ -14,7 +14,8 @@ from torchope.model.improving.departures import departures
 from torchope.model.improving.guide import Guide
 from torchope.model.improving.halves import Halves
 from torchope.model.improving.outcome import Improvement, Judgement, policy_files
-from torchope.policies import Target
+from torchope.model.improving.reading import Reading
+from torchope.policies import Target, resolve
 from torchope.results import Comparison
 from torchope.results.improvement import IMITATION, IMPROVED, START, TREE
 
@@ -36,12 +37,28 @@ def improve(
             "improve chooses a policy on half of the logs and judges it on the rest, and no episode ends in "
             "one of them. Bring more episodes, or use objective=discounted."
         )
+    reading = Reading.of(fitted, tuple(asked.reads))
+    whole, *read = (
+        reading.fit(part, kept, settings)
+        for part, kept in zip(
+            (fitted, *parts.values()), (halves.judged | True, ~halves.judged, halves.judged), strict=True
+        )
+    )
     # Each half trains its own value network, if it needs one. The folder's snapshots are the judging half's.
-    halves.choosing.nuisances.train_network(settings, replace(runtime, folder=None))
-    choosing, judging = (Guide(half, settings) for half in parts.values())
-    policies = chosen_policies(choosing, imitation_of(fitted, settings, limits.menu), limits, asked)
+    read[0].nuisances.train_network(settings, replace(runtime, folder=None))
+    choosing, judging = (Guide(half, settings) for half in read)
+    policies = chosen_policies(
+        choosing, imitation_of(whole, settings, limits.menu), reading.limits(limits), asked
+    )
     # What is judged is the very table or network that the user gets.
-    targets = [replace(target(policy), name=name) for name, policy in policies.items()]
+    if reading.recall is None:
+        targets = [replace(target(policy), name=name) for name, policy in policies.items()]
+    else:
+        recall = reading.recall.of_rows(halves.judged)
+        targets = [
+            replace(resolve(policy, reading.rows, None), name=name, recall=recall)
+            for name, policy in policies.items()
+        ]
     targets += [] if limits.start is None else [replace(limits.start, name=START)]
     document = compare(halves.judging, targets).to_dict()
     tables = map(choosing.situations.laid_out, targets[:2])

@@ -27,8 +27,7 @@ _OF_STATES = (
     "states",
     "state_sizes",
     "logged_state",
-    "recalled",
-    "earlier_proxies",
+    "added",
     "untimed_state",
     "terms",
 )
@@ -40,6 +39,7 @@ class Halves:
     choosing: Fitted
     judging: Fitted
     in_time: bool  # the trajectories were too few to share out, so each was cut in two
+    judged: np.ndarray  # [rows] bool
 
     @classmethod
     def of(cls, fitted: Fitted, runtime: Runtime) -> "Halves":
@@ -55,7 +55,7 @@ class Halves:
             apart = replace(runtime, folder=None)
             confounder = find_confounder(choosing.data, fitted.features, fitted.settings, apart, None)
             choosing = replace(choosing, confounder=confounder)
-        return cls(choosing, _part(fitted, judged, runtime), in_time)
+        return cls(choosing, _part(fitted, judged, runtime), in_time, judged)
 
 
 def judged_rows(fitted: Fitted) -> tuple[np.ndarray, bool]:
@@ -77,7 +77,7 @@ def judged_rows(fitted: Fitted) -> tuple[np.ndarray, bool]:
 def _part(fitted: Fitted, kept: np.ndarray, runtime: Runtime) -> Fitted:
     """Its states, steps and starts are still those that all the logs give its rows."""
     logs, whole, device = fitted.logs, fitted.data, fitted.data.row.device
-    logs = Logs(_some_rows(logs._rows, kept), logs._notes, logs._source, logs._doubts)
+    logs = Logs(some_rows(logs._rows, kept), logs._notes, logs._source, logs._doubts)
     index = torch.as_tensor(kept, device=device)[whole.row].nonzero()[:, 0]
     trajectories = torch.as_tensor(np.unique(fitted.logs._rows.trajectory[kept]), device=device)
     data = replace(
@@ -90,7 +90,7 @@ def _part(fitted: Fitted, kept: np.ndarray, runtime: Runtime) -> Fitted:
     return replace(fitted, logs=logs, data=data, confounder=_confounder(fitted, data, index, runtime))
 
 
-def _some_rows(rows: Rows, kept: np.ndarray) -> Rows:
+def some_rows(rows: Rows, kept: np.ndarray) -> Rows:
     whole = {name: getattr(rows, name) for name in (*_BY_ROW, "weight", "propensity", "dose", "censored")}
     return replace(
         rows,

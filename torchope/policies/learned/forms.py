@@ -81,9 +81,14 @@ class Network:
         table = pd.DataFrame(odds / odds.sum(1, keepdims=True), states.index, list(self.actions))
         return Lottery.of(pd.DataFrame(self.doses), table) if self.doses else table
 
+    @property
+    def columns_read(self) -> list[str]:
+        return list(dict.fromkeys(own.column for own in self.inputs))
+
     def __repr__(self) -> str:
-        columns = ", ".join(dict.fromkeys(own.column for own in self.inputs))
-        return f"<a network from {columns} to the chances of {len(self.actions)} actions>"
+        return (
+            f"<a network from {', '.join(self.columns_read)} to the chances of {len(self.actions)} actions>"
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,6 +109,10 @@ class Tree:
         if self.doses:
             return pd.DataFrame(self.doses).iloc[choice].set_axis(states.index)
         return pd.DataFrame(np.eye(len(self.actions))[choice], states.index, list(self.actions))
+
+    @property
+    def columns_read(self) -> list[str]:
+        return list(dict.fromkeys(one.column for leaf in self.leaves for one in leaf.conditions))
 
     def rules(self) -> list[str]:
         """A line for each leaf."""

@@ -20,6 +20,7 @@ from torchope.studies.benchmarks import (
     followup,
     improving,
     overview,
+    panels,
     proximal,
     real,
     rewards,
@@ -42,6 +43,7 @@ SUITES: dict[str, Callable[..., list[Figure]]] = {
     "followup": followup.measure,
     "doses": doses.measure,
     "proximal": proximal.measure,
+    "panels": panels.measure,
     "real": real.measure,
     "speed": speed.measure,
     "scale": scale.measure,
@@ -52,6 +54,7 @@ SUITES: dict[str, Callable[..., list[Figure]]] = {
 CASES: dict[str, Collection[str]] = {
     **departures.CASES,
     "followup": followup.CASES,
+    "panels": panels.CASES,
     "real": real.CASES,
     "improve": improving.CASES,
 }

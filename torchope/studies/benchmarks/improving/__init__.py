@@ -18,7 +18,7 @@ from torchope.studies.benchmarks.figures import (
     root_mean_square,
     seldom,
 )
-from torchope.studies.benchmarks.improving.ceilings import ceiling
+from torchope.studies.benchmarks.improving.ceilings import best_value, ceiling
 from torchope.studies.benchmarks.improving.peers import peer_values
 from torchope.studies.store import Record, Store, timed
 from torchope.worlds import Ward, World
@@ -54,7 +54,7 @@ GAINS = {
     "dose": (Case("dose"), 0.8),
 }
 IDLE = Idle("ward", {"trajectories": 200})
-CASES = (*GAINS, "idle", "peers")
+CASES = (*GAINS, "proxies", "idle", "peers")
 
 
 def trial(case: Case, seed: int) -> Record:
@@ -82,6 +82,20 @@ def trial(case: Case, seed: int) -> Record:
     return record
 
 
+def reading_proxies(case: Case, seed: int) -> Record:
+    """The share is of the way from the best policy of the state to the best of the state and the proxy."""
+    world = case.world
+    assert isinstance(world, Ward)
+    logs, tables = world.simulate(seed), world.tables
+    found = case.fit(logs, seed).improve(reads="proxies")
+    (proxy,), (state, reading) = tables.proxies, found.policy.columns[:2]
+    chances = found.policy.pivot_table("probability", [state, reading], "action")[list(tables.actions)]
+    truth = tables.value(proxy @ chances.to_numpy().reshape(len(tables.states), proxy.shape[1], -1))
+    plain, best = best_value(tables), best_value(tables, proxy)
+    estimate = {"estimate": found.result.estimate, "interval": found.result.interval}
+    return {"truth": truth, "share": (truth - plain) / (best - plain)} | estimate
+
+
 def measure(store: Store, seeds: int | None, cases: Sequence[str] = (), kernel: bool = False) -> list[Figure]:
     def runs(case: Case, count: int) -> list[Record]:
         case = case.using(ratio="kernel") if kernel else case
@@ -104,6 +118,15 @@ def measure(store: Store, seeds: int | None, cases: Sequence[str] = (), kernel: 
             )
             figures += against_peers(str(case), records[:count], peers, best["value"])
     figures += honesty("Where actions matter", pooled) if pooled else []
+    if "proxies" in wanted:
+        case = WARD.using(ratio="kernel") if kernel else WARD
+        records = store.pooled([case.job(reading_proxies, seed) for seed in range(seeds or SEEDS)])
+        shares = [record["share"] for record in records]
+        name = f"{WARD}, reading its proxy"
+        figures += [
+            at_least(f"{name}: share of the way", fmean(shares), 0.9, f"least {min(shares):.2f}"),
+            *honesty(name, records),
+        ]
     if "idle" in wanted:
         records = runs(IDLE, IDLE_SEEDS)
         claims = sum(own.get("shown", False) for own in records)

@@ -24,15 +24,18 @@ def ceiling(case: Case, seed: int) -> Record:
     return {"value": case.target(best, world.simulate(seed)).truth}
 
 
-def best_value(tables: Tables) -> float:
-    """The best policy may be random where the confounder lasts, so all are searched, from several starts."""
-    states, _, actions = tables.behaviour.shape
+def best_value(tables: Tables, proxy: np.ndarray | None = None) -> float:
+    """The best policy may be random where the confounder lasts, so all are searched, from several starts.
+
+    It may also read a `proxy`, whose readings have these chances at each level, [K, W].
+    """
+    (states, _, actions), proxy = tables.behaviour.shape, np.ones((1, 1)) if proxy is None else proxy
 
     def loss(odds: np.ndarray) -> float:
-        odds = odds.reshape(states, 1, actions)
-        return -tables.value(odds / odds.sum(2, keepdims=True))
+        odds = odds.reshape(states, -1, actions)
+        return -tables.value(proxy @ (odds / odds.sum(2, keepdims=True)))
 
-    starts = (np.tile(own, states) for own in (np.ones(actions), *np.eye(actions).clip(0.1)))
+    starts = (np.tile(own, states * proxy.shape[1]) for own in (np.ones(actions), *np.eye(actions).clip(0.1)))
     return -min(float(minimize(loss, own, bounds=[(1e-9, 1)] * len(own)).fun) for own in starts)
 
 
