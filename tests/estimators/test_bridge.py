@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import torch
 from scipy.special import expit
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchope
 from torchope.base.settings import Settings
@@ -14,6 +15,7 @@ from torchope.estimators.bridge.design import Design
 from torchope.estimators.bridge.equation import Bridge, to_next_rows
 from torchope.estimators.bridge.first_stage import first_stage
 from torchope.estimators.bridge.form import Form
+from torchope.estimators.bridge.game import bridge_losses
 from torchope.estimators.objective import Objective
 from torchope.features import state_features, transitions_of
 from torchope.features.folds import Clusters
@@ -287,3 +289,44 @@ def test_a_model_that_is_borne_out_keeps_its_answer():
     low, high = result.estimates["bridge"].interval
     assert 0 < result.diagnostics["bridge_share"] < 0.1 and not result.warnings
     assert low < result.truth < high and result.interval[1] - result.interval[0] < high - low
+
+
+def test_a_trait_leaves_the_average_open(codes):
+    model = torchope.fit(panel(600, 6, lasts=1.0), **ROLES)
+    result = model.evaluate(always(1))
+    assert result.interval == (None, None) and "identification" in codes(result)
+
+
+def test_the_natural_action_needs_no_model():
+    def withheld(states: pd.DataFrame, natural):
+        return natural * (states["state"] > 0)
+
+    table = panel(3000, 1, ending=1.0)
+    truth = table.reward.mean() - 0.3 * (table.action * (table.state <= 0)).mean()
+    model = torchope.fit(table, objective="episode", **ROLES)
+    gain = model.compare([withheld]).to_dict()["logging"]["differences"][0]
+    assert abs(gain["estimate"] - (truth - table.reward.mean())) < 0.75 * np.ptp(gain["interval"]) < 0.06
+
+
+def test_the_game_is_at_rest_where_the_moments_hold():
+    residual, critic = (
+        torch.randn(2, 50, generator=torch.Generator().manual_seed(0)).requires_grad_().unbind()
+    )
+    with torch.enable_grad():
+        losses = bridge_losses(residual, critic)
+        of_bridge, of_critic = (
+            torch.autograd.grad(loss.sum(), (residual, critic), allow_unused=True) for loss in losses
+        )
+    assert of_bridge[1] is None and of_critic[0] is None and torch.equal(of_bridge[0], critic)
+    assert torch.allclose(of_critic[1], critic * residual**2 / 2 - residual)
+
+
+def test_a_network_finds_a_bridge_that_bends_and_shows_its_game(tmp_path):
+    table = panel(3000, 1, pays=0.0, ending=1.0)
+    bend = np.sin(2 * table.state) * table.proxy_w
+    table["reward"] += 2 * bend * table.action
+    model = torchope.fit(table, objective="episode", ratio="kernel", folder=tmp_path, **ROLES)
+    assert_sound(model.evaluate(always(1), values="neural"), 0.3 + 2 * bend.mean(), 0.5)
+    events = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
+    for name in ("bridge_loss", "critic_loss", "held_out_moment_loss"):
+        assert len(events.Scalars(f"bridge in proxy_w/{name}")) == 20

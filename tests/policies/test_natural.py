@@ -6,7 +6,6 @@ import pytest
 
 import torchope
 from torchope import TorchopeError
-from torchope.worlds import make
 
 
 def as_logged(states: pd.DataFrame, natural):
@@ -59,13 +58,30 @@ def test_a_parameter_with_a_default_gets_nothing(model):
 def test_what_cannot_serve_it_says_so(model):
     with pytest.raises(TorchopeError, match="can only be evaluated on logs"):
         model.improve(start=as_logged)
-    logs = make("dose", trajectories=10).simulate(0)
-    with pytest.raises(TorchopeError, match="needs actions that are choices"):
-        torchope.fit(logs, latent="none").evaluate(as_logged)
+
+
+def test_a_dose_that_is_less_than_staff_gave():
+    """The reward is the dose, less what the confounder takes."""
+    random, rows = np.random.default_rng(0), 3_000
+    state, hidden = random.normal(size=rows), random.integers(2, size=rows)
+    dose = 10 + state + 2 * hidden + 1.5 * random.normal(size=rows)
+    table = pd.DataFrame(
+        {"state": state, "action": dose, "reward": dose - 4 * hidden + random.normal(size=rows)}
+    )
+    table = table.assign(
+        trajectory=range(rows), terminal=1, posterior_0=1.0 - hidden, posterior_1=1.0 * hidden
+    )
+    model = torchope.fit(table, latent="given", objective="episode", ratio="kernel")
+
+    def less(states: pd.DataFrame, natural):
+        return 0.95 * natural
+
+    gain = model.compare([less, as_logged]).differences[0]
+    assert gain.estimate == pytest.approx(-0.05 * dose.mean(), abs=0.05) and gain.interval[1] < -0.4
 
 
 def test_staff_with_habits_raise_a_warning(clinic, codes):
     frame = clinic.frame()
     habit = frame.assign(action=frame.action.where(frame.step % 2 == 0).ffill().astype(int))
-    model = clinic.fit(habit.drop(columns=["proxy_a", "proxy_b"]), latent="none")
+    model = clinic.fit(habit.drop(columns=["proxy_a", "proxy_b"]), latent="none", history="none")
     assert "policy" in codes(model.evaluate(contrary)) - codes(model.evaluate(clinic.policy))

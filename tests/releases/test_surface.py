@@ -95,8 +95,13 @@ def run(folder):
     yield from (f"field {path}" for path in paths(json.loads((folder / "result.json").read_bytes()), ""))
 
 
+def before_its_additions(line):
+    """A keyword that has a default breaks no call."""
+    return line.replace(" reads=(),", "")
+
+
 def test_the_public_surface_is_the_promised_one(model, comparison, tmp_path):
     found = {*python(model, comparison), *packages(), *commands(), *run(tmp_path)}
     promised = {line for file in PROMISED.iterdir() for line in file.read_text().splitlines()}
-    assert sorted(promised - found) == [], "These promises are broken."
+    assert sorted(promised - found - {*map(before_its_additions, found)}) == [], "These promises are broken."
     assert sorted(found - promised) == [], "Make these private, or document them and add them to the list."

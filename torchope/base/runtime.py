@@ -25,7 +25,7 @@ NETWORKS = ("ratio", "critic", "encoder")
 class Runtime:
     hardware: Hardware = Hardware()  # noqa: RUF009
     folder: Path | None = None
-    progress: bool | None = False  # None if the user did not say
+    progress: bool = False
     networks: Mapping[str, Network] = field(default_factory=dict)  # the user's own
     callbacks: Sequence[Any] = ()
     loggers: Sequence[Any] = ()
@@ -35,7 +35,7 @@ class Runtime:
         cls,
         trainer: Mapping[str, Any] | None,
         folder: str | os.PathLike[str] | None,
-        progress: bool | None,
+        progress: bool,
         networks: Mapping[str, Network] | None,
     ) -> "Runtime":
         hardware, networks = hardware_of(trainer or {}), networks or {}

@@ -39,9 +39,13 @@ def find_history(
     posterior: Posterior | None,
     with_proxies: bool,
     known: Sequence[Trace] | None = None,
+    sides: tuple[Tensor, Tensor] | None = None,
 ) -> tuple[Trace, ...]:
-    """With a `posterior`, beyond the confounder too. If some are `known` to be in the state, what they leave."""
-    if (past := _Past.of(data, features, posterior)) is None:
+    """If some traces are `known` to be in the state, this finds what they leave.
+
+    It looks beyond the confounder too, given a `posterior`, or the two `sides` W and Z of a bridge.
+    """
+    if (past := _Past.of(data, features, posterior, sides)) is None:
         return ()
     rates = RATES if known is None else (*RATES, SLOWEST)
     offered = [trace for trace in _candidates(data, rates, with_proxies) if trace not in (known or ())]
@@ -78,12 +82,19 @@ class _Past:
     data: Transitions
     given: Conditioning
     rows: Tensor  # those of `data` that are `given`
+    sides: tuple[Tensor, Tensor] | None = None
 
     @classmethod
-    def of(cls, data: Transitions, features: Representation, posterior: Posterior | None) -> "_Past | None":
+    def of(
+        cls,
+        data: Transitions,
+        features: Representation,
+        posterior: Posterior | None,
+        sides: tuple[Tensor, Tensor] | None = None,
+    ) -> "_Past | None":
         given, rows = conditioning(data, features, posterior, Clusters.stretches(data))
         enough = int(given.data.follows.sum()) >= LEAST_PAIRS and int(given.cluster[-1]) >= FOLDS
-        return cls(data, given, rows) if enough else None
+        return cls(data, given, rows, sides) if enough else None
 
     def before_acting(self) -> "_Past":
         return replace(self, given=replace(self.given, data=self.given.data.without_actions()))
@@ -106,6 +117,12 @@ class _Past:
         found = torch.zeros_like(values)
         for belief in given.belief.T if shown is None else given.belief.T * shown:
             found += belief[:, None] * given.regression(values, belief * given.mass)
+        if self.sides:
+            # W's error has no past, so nor has what a regression on W leaves, with Z for instrument.
+            weight = given.mass if shown is None else given.mass * shown
+            w, z = ((weight > 0)[:, None] * given.regression(side[self.rows], weight) for side in self.sides)
+            foretold = weight[:, None] * (z @ ridge(z, w, 1.0))
+            found -= w @ torch.linalg.solve(foretold.T @ w + torch.eye(w.shape[1]).to(w), foretold.T @ found)
         found *= (given.mass / given.mass.mean()).sqrt()[:, None]
         return found / found.square().mean(0).clamp_min(BLUR**2).sqrt()
 

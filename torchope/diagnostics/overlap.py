@@ -21,6 +21,7 @@ LARGEST_WEIGHT = 0.05
 NEVER = 1e-3  # a propensity below this is as good as none
 RULED_OUT = 0.05  # as is one at a level that is this small a share of the state's, and rests on few rows
 HOPELESS_SHARE, HOPELESS_ROWS = 0.2, 20.0
+EXPECTED_ROWS = 10  # of which none came
 DOSE_ROWS, FEWEST_ROWS = 50_000, 3
 
 
@@ -104,8 +105,27 @@ def unlogged_chance(data: Transitions, posterior: Posterior, target: Tensor) -> 
         cells = cells.view(len(target), 1, -1)
         rare = missing | (behaviour < RULED_OUT * (posterior.prior @ posterior.behaviour)[:, None])
         missing = (rare & (behaviour * cells.sum(2, keepdim=True) < 10)) | (cells == 0)
+    else:
+        missing = missing | _never_in_category(data)[:, None]
     chance = target * missing
     return posterior.prior @ chance if chance.shape[1] > 1 else chance[:, 0]
+
+
+def _never_in_category(data: Transitions) -> Tensor:
+    """[m, A]: what is never done in one of a state's categories, as after some last action.
+
+    A smooth π_b lends such an action the chances that it has elsewhere.
+    """
+    usual = torch.bincount(data.action, minlength=data.actions) / len(data)
+    missing = torch.zeros(len(data.states), data.actions, dtype=torch.bool, device=usual.device)
+    for size, column in zip(data.state_sizes, data.states.T, strict=True):
+        if size:
+            cells = torch.bincount(
+                column.long()[data.state] * data.actions + data.action, minlength=size * data.actions
+            )
+            cells = cells.view(size, -1)
+            missing |= ((cells == 0) & (cells.sum(1, keepdim=True) * usual >= EXPECTED_ROWS))[column.long()]
+    return missing
 
 
 def _never_given(data: Transitions, behaviour: Tensor) -> Tensor:

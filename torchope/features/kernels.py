@@ -65,7 +65,7 @@ class GaussianFeatures(Representation):
             return self.table.index_select(0, state)
         points = self.points[state].double()
         bumps = gaussian(points * self.relevance, self.centres * self.relevance) @ self.whitening
-        return torch.cat([torch.ones_like(bumps[:, :1]), points / points.shape[1] ** 0.5, bumps], 1)
+        return torch.cat([torch.ones_like(points[:, :1]), points / points.shape[1] ** 0.5, bumps], 1)
 
     def linear(self, state: Tensor) -> Callable[[Tensor], Tensor]:
         design = cache(self(state).to)

@@ -1,8 +1,8 @@
 """The network that gives the likelihood its parameters.
 
 Each head is a sum of terms that are linear in their weights: embeddings of categories, and slopes on the
-measurements or on a trunk that reads them. A term has one output for each function in a basis of U, and a normal
-prior on its weights, so a thin cell falls back on what it shares with others.
+measurements or on a trunk that reads them. A term has one output for each function in a basis of U, and a
+normal prior on its weights, so a thin cell falls back on what it shares with others.
 """
 
 import torch

@@ -46,7 +46,7 @@ class Levels(Support):
 
 
 class Graded(Support):
-    """If it is `bent`, what it does may curve. A skewed or a short-tailed confounder is a normal one, bent."""
+    """If it is `bent`, what it does may curve. A skewed or short-tailed confounder is a bent normal one."""
 
     def __init__(self, count: int, bent: bool) -> None:
         self.nodes = nodes = torch.linspace(-NODE_RANGE, NODE_RANGE, count, dtype=torch.float64)

@@ -157,6 +157,12 @@ def _assess(
     key = fingerprint(score.target, score.value, target.unlogged is not None and id(target.probabilities))
     ratio, never = nuisances.nodes.at_states(score.ratio), never_logged(fitted, target, settings)
     cover, cells = overlap(data, posterior, never, ratio, score, settings.objective == "episode")
+    if fitted.by_bridge:
+        # These weights are not the bridge's. What they show of unlogged steps holds for it too.
+        endings = cover.effective_endings if data.moved.any() else None
+        cover = replace(
+            cover, effective_sample_size=math.inf, largest_weight_share=0.0, effective_endings=endings
+        )
     if whole:
         # A part is meant to rest on a small share of the rows.
         cover = replace(cover, least_sample_size=LEAST_ROWS)

@@ -2,8 +2,8 @@
 
 The bridge's weights have both signs, and grow where proxies are weak or the policy takes actions that some
 level of the confounder never met. Once they leave fewer effective rows than any interval needs, the interval
-is unbounded and the estimate is a guess. A priori a policy's mean reward is as far from the logs' as one row's is,
-so weights worth n rows keep n / (n + 1) of that distance.
+is unbounded and the estimate is a guess. A priori a policy's mean reward is as far from the logs' as one
+row's is, so weights worth n rows keep n / (n + 1) of that distance.
 
 The model is wrong with the chance p of `combination`. Averaging over that moves its answer by p Δ towards the
 bridge's, and adds p (1 − p) Δ² to the variance (Hoeting and others 1999).
@@ -22,6 +22,7 @@ from torchope.base.settings import Settings
 from torchope.diagnostics.checks import Check
 from torchope.diagnostics.overlap import HOPELESS_ROWS, LEAST_ROWS
 from torchope.estimators.bridge.equation import Bridge, Solution
+from torchope.estimators.bridge.first_stage import long_run_error, strength_of
 from torchope.estimators.estimands import Estimand, LongRun
 from torchope.features.grouping import effective_rows
 from torchope.inference.combination import combination
@@ -50,7 +51,7 @@ def with_bridge(fitted: Fitted) -> Fitted:
     if fitted.by_bridge:
         required(proximal, settings)
     use, confounder = use_of(proximal, fitted.confounder, settings), fitted.confounder
-    if takes_over(use, confounder, settings):
+    if takes_over(use, proximal, confounder, settings):
         confounder = left_to_the_bridge(fitted.data, fitted.features, settings.seed)
     fitted = replace(fitted, confounder=confounder, bridge_use=use)
     vars(fitted)["proximal"] = proximal
@@ -75,6 +76,9 @@ def bridged(
         )
     if proximal is None or reads_confounder or not (proximal.goes_on or settings.steps == 1):
         return None
+    if proximal.cramped and fitted.data.discrete and not fitted.by_bridge:
+        # It would be slow, and might lie outside its interval.
+        return None
     starts, bridges = fitted.data.start_weight, proximal.bridges(settings, runtime, fitted.by_bridge)
     solutions = [_solved(bridge, estimand, starts) for bridge in bridges]
     if not all(float(solution.scores.norm()) < math.inf for solution in solutions):
@@ -83,9 +87,16 @@ def bridged(
                 "The bridge's values grow without limit over so many steps. Use a shorter horizon."
             )
         return None
+    denominators = [stage.relative_error for _, stage in proximal.stages]
+    if isinstance(estimand, LongRun):
+        carry = estimand.objective.discount
+        denominators = [
+            long_run_error(proximal.design, fitted.clusters, stage, carry) for _, stage in proximal.stages
+        ]
+    strength = min(map(strength_of, denominators))
     turns = [
-        _inferred(fitted, solution, f"bridge {place}", stage.relative_error)
-        for place, (solution, (_, stage)) in enumerate(zip(solutions, proximal.stages, strict=True))
+        _inferred(fitted, solution, f"bridge {place}", denominator)
+        for place, (solution, denominator) in enumerate(zip(solutions, denominators, strict=True))
     ]
     mean = turns[0]
     for count, turn in enumerate(turns[1:], 2):
@@ -101,16 +112,20 @@ def bridged(
     bridge = replace(mean, error=mean.error.plus("terms of the bridge", coarse), biases=biases)
     bridge = _within_reach(fitted, bridge, weights)
     # The turns are many tests of one thing. They also differ as their terms do, and where they extrapolate.
-    usable, rough = effective_rows(weights) >= HOPELESS_ROWS, replace(mean, error=bridge.error)
+    usable = effective_rows(weights) >= HOPELESS_ROWS and (strength >= STRONG or fitted.by_bridge)
+    rough = replace(mean, error=bridge.error)
     apart = usable * max(combination(rough, turn).share for turn in turns) ** math.sqrt(len(turns))
     others = {
         f"turn {place}": Inference(bridge.centre + apart * (turn.centre - bridge.centre), bridge.error)
         for place, turn in enumerate(turns * (len(turns) > 1))
     }
     bridge = bridge.spanning(others)
-    tests = [_turns_check(proximal, turns, apart)] if others else []
+    notable = max(abs(turn.centre - mean.centre) for turn in turns) > rough.error.standard_error
+    tests = [_turns_check(proximal, turns, apart * notable)] if others else []
     if fitted.by_bridge:
-        return Bridged(bridge, bridge, 1.0, [*tests, *_bridge_checks(proximal, coarse, mean, weights)])
+        return Bridged(
+            bridge, bridge, 1.0, [*tests, *_bridge_checks(proximal, strength, coarse, mean, weights)]
+        )
     if fitted.bridge_use == BESIDE:
         return Bridged(model, bridge, 0.0, [])
     share = 0.0
@@ -208,11 +223,16 @@ def _turns_check(proximal: Proximal, turns: list[Inference], apart: float) -> Ch
     )
 
 
-def _bridge_checks(proximal: Proximal, coarse: float, bridge: Inference, weights: Tensor) -> list[Check]:
-    strength, most = proximal.strength, 2 * bridge.error.standard_error
+def _bridge_checks(
+    proximal: Proximal, strength: float, coarse: float, bridge: Inference, weights: Tensor
+) -> list[Check]:
+    most = 2 * bridge.error.standard_error
     weak = (
         "Beyond the state and the action, the outcome proxies and the action proxies hardly go together, so "
         "they tell little of the confounder. Add proxies that read it more closely, or bring more logs."
+        if proximal.strength < STRONG
+        else "The confounder lasts so long that the proxies hardly show it change, so they cannot tell "
+        "where it settles. Use objective=horizon, or latent=neural."
     )
     rough = (
         f"The bridge is too simple for these states: with the confounder ignored, it is off by "

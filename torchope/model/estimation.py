@@ -137,9 +137,9 @@ def _under_the_fit(
         return found
     delta_method = fitted.confounder.learned.delta_method
     weight, variance = fitted.data.weight, float(score.influence.var())
-    fit = delta_method.error(
-        score.gradient, score.transition_gradient, variance, weight, None if brief else fitted.clusters
-    )
+    # An expansion says nothing of directions in which the likelihood is flat. The identified set spans those.
+    clusters = None if brief or fitted.confounder.findings.warning else fitted.clusters
+    fit = delta_method.error(score.gradient, score.transition_gradient, variance, weight, clusters)
     score = replace(score, errors={**score.errors, **fit.terms}, correction=fit.full_step)
     found = replace(found, score=score.including(fit.influence, weight))
     return _with_labels(fitted, estimand, settings, found) if fitted.labelled else found

@@ -8,6 +8,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 
+from torch import Tensor
+
 from torchope.base.runtime import Runtime
 from torchope.base.settings import Settings
 from torchope.diagnostics.history import find_history, proxies_remember
@@ -23,6 +25,7 @@ from torchope.latent.form import Form
 from torchope.latent.posterior import Posterior
 from torchope.logs import Logs
 from torchope.model.fitted import Fitted
+from torchope.model.proximal import Proximal
 from torchope.worlds import Oracle
 
 
@@ -51,11 +54,11 @@ def fit_logs(
         settings.latent != "none" and bool(logs._rows.proxy_columns),
     )
     # A row's periods have their own memory in the state.
-    looking = logs._periods is None
+    looking, sides = logs._periods is None, _sides(plain, settings)
 
     @cache
     def lacking(posterior: Posterior | None) -> tuple[tuple[Trace, ...], Clock | None]:
-        history = find_history(data, plain.features, posterior, with_proxies) if looking else ()
+        history = find_history(data, plain.features, posterior, with_proxies, sides=sides) if looking else ()
         return history, find_clock(data, plain.features, posterior)
 
     def fitted(
@@ -76,12 +79,26 @@ def fit_logs(
         learned = confounder and confounder.learned
         confounder = fitted(states, learned.form if learned else None, None)
     left = (
-        find_history(states.data, states.features, confounder.posterior, with_proxies, states.history)
+        find_history(states.data, states.features, confounder.posterior, with_proxies, states.history, sides)
         if history
         else ()
     )
     fit = Fitted(logs, settings, states.data, states.encoding, states.features, confounder, states.clock)
     return replace(fit, history=states.history, forgotten=left)
+
+
+def _sides(plain: _States, settings: Settings) -> tuple[Tensor, Tensor] | None:
+    """W and Z, where the bridge alone must tell a confounder that lasts from a memory."""
+    data, features = plain.data, plain.features
+    proximal = (
+        Proximal.of(data, features, settings)
+        if needs_the_bridge(data, settings) and data.follows.any()
+        else None
+    )
+    if proximal is None or not proxies_remember(data, features):
+        return None
+    stage = proximal.stages[0][1]
+    return stage.outcome.values[:, 1:], stage.action.values[:, 1:]
 
 
 def _may_be_hidden(plain: _States, clock: Clock | None, settings: Settings, with_proxies: bool) -> bool:

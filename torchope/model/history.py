@@ -11,7 +11,7 @@ def history_notes(fitted: Fitted) -> Iterator[tuple[str, str]]:
     if fitted.history:
         yield (
             "history",
-            f"Earlier rows foretell more than the state does, so it gained {_in_words(fitted, fitted.history)}.",
+            f"The past foretells more than the state, which gained {_in_words(fitted, fitted.history)}.",
         )
 
 

@@ -225,7 +225,7 @@ def fit(
     *,
     trainer: Mapping[str, Any] | None = None,
     folder: str | os.PathLike[str] | None = None,
-    progress: bool | None = None,
+    progress: bool = False,
     networks: Mapping[str, Network] | None = None,
     **settings: Any,
 ) -> Model:
@@ -236,11 +236,12 @@ def fit(
         trainer: Lightning's accelerator, devices, num_nodes and strategy, and your own callbacks and logger.
         folder: Where to write TensorBoard events, and snapshots from which training resumes. By default
             nothing is written.
-        progress: Whether to show progress bars. By default none is shown, and a long fit says so once.
+        progress: Whether to show progress bars. Without them, a long fit says so once, on the logger
+            "torchope".
         networks: Your own for "ratio" (d), "critic" (h) or the latent model's "encoder". Each is an
             `nn.Module`, or a function that makes one from its number of inputs.
-        **settings: Any of seed, history, latent, latent_steps, the latent model's form (kind, levels, lasts and the
-            rest of the `latent.*` keys), and defaults for the settings of `Model.evaluate`.
+        **settings: Any of seed, history, latent, latent_steps, the latent model's form (kind, levels, lasts
+            and the rest of the `latent.*` keys), and defaults for the settings of `Model.evaluate`.
     """
     check_names(settings, SETTINGS.values(), "A fit")
     if isinstance(settings.get("values"), type):
@@ -261,7 +262,7 @@ def load(
     path: str | os.PathLike[str],
     *,
     trainer: Mapping[str, Any] | None = None,
-    progress: bool | None = None,
+    progress: bool = False,
     networks: Mapping[str, Network] | None = None,
 ) -> Model:
     """Read a checkpoint, or the one in a run's folder. It holds no code: give your `networks` again."""

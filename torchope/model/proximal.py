@@ -153,7 +153,16 @@ def use_of(proximal: Proximal | None, confounder: Confounder, settings: Settings
     return CHECKS if complete and not doubted else SPANS
 
 
-def takes_over(use: str, confounder: Confounder, settings: Settings) -> bool:
-    """From a model that misfits or is not identified, unless the user asked for its form."""
+def takes_over(use: str, proximal: Proximal | None, confounder: Confounder, settings: Settings) -> bool:
+    """From a model that misfits or is not identified, unless its form was asked for or is a trait's.
+
+    A model that has not read the outcome proxies cannot speak against the bridge's assumptions.
+    """
+    learned, findings = confounder.learned, confounder.findings
+    if not (proximal and learned) or learned.form.trait or findings.identification == "labels":
+        return False
     chosen = all(getattr(settings, name) == "auto" for name in ("kind", "levels", *LINKS))
-    return use == CHECKS and chosen and bool(confounder.findings.warning or confounder.findings.left)
+    able = use == CHECKS or (
+        bool(settings.outcome_proxies) and proximal.strength >= STRONG and proximal.goes_on
+    )
+    return able and chosen and bool(findings.warning or findings.left)

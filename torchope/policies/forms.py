@@ -43,8 +43,8 @@ def resolve(
         policy = _laid_out(_recognised(policy, rows, levels), rows, levels, once)
     if (policy.reads_natural or policy.recall) and not on_logs:
         raise TorchopeError(
-            f"The policy {policy.name} reads more than the state, so it can only be evaluated on logs: it cannot "
-            "be simulated, or start a search. For a world's logs, use torchope simulate and then env=logs."
+            f"The policy {policy.name} reads more than the state, so it can only be evaluated on logs: it "
+            "cannot be simulated, or start a search. For a world's, use torchope simulate and env=logs."
         )
     fits = (
         len(policy.recall.now) == len(rows.state)

@@ -174,7 +174,8 @@ class _Moments:
         width = step(np.arange(1), None).shape[1]
         if width > MOST_MEMORY:
             raise TorchopeError(
-                f"The memory of the policy {self.name} has {width:,} numbers, which all join the state. Keep it to {MOST_MEMORY}."
+                f"The memory of the policy {self.name} has {width:,} numbers, which all join the state. "
+                f"Keep it to {MOST_MEMORY}."
             )
         before, after = np.zeros((2, size, width))
         position = since_start(np.arange(size), rows.trajectory)

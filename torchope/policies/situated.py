@@ -65,7 +65,7 @@ def situations(rows: Rows, values: np.ndarray, of_proxies: bool) -> tuple[np.nda
 
 
 def row_before(rows: Rows) -> tuple[list[Column], np.ndarray]:
-    """The state, the action and the reward: before each row, and then before each next state. [2n, columns]"""
+    """The state, action and reward: before each row, and then before each next state. [2n, columns]"""
     actions, taken = rows.action_values()
     actions = (replace(actions[0], name="action"),) if len(actions) == 1 else actions
     row = np.column_stack([rows.own_states()[rows.state], taken, rows.reward])

@@ -16,7 +16,7 @@ class Stepping:
 
 @dataclass(frozen=True, eq=False)
 class Recall:
-    """For a policy that reads more than the state. Its probabilities are for situations, and not for states."""
+    """For a policy that reads more than the state. Its probabilities are for situations, not states."""
 
     now: np.ndarray  # [n]: each row's situation
     after: np.ndarray  # [n]: that of its next state, or -1 if the logs do not show it

@@ -1,5 +1,7 @@
 """One progress bar over any number of trainings."""
 
+import logging
+import math
 import sys
 import time
 
@@ -8,16 +10,15 @@ from tqdm.auto import tqdm
 from torchope.base.launch import is_first_process
 
 PATIENCE = 30.0  # seconds, after which work that shows no bar says how to get one
-HINT = (
-    "torchope is still working on the {}. To follow it, pass progress=True; to hear nothing, progress=False."
-)
+HINT = "torchope is still working on the %s. To follow it, pass progress=True."
 
 
 class Progress:
-    """Its total grows as more work turns out to be needed. `shown` is None if the user did not say."""
+    """Its total grows as more work turns out to be needed."""
 
-    def __init__(self, name: str, shown: bool | None) -> None:
-        self.name, self.shown, self.began = name, shown if is_first_process() else False, time.monotonic()
+    def __init__(self, name: str, shown: bool) -> None:
+        self.name, self.shown = name, shown and is_first_process()
+        self.due = time.monotonic() + PATIENCE if is_first_process() else math.inf
         self._bar: tqdm | None = None
 
     def __enter__(self) -> "Progress":
@@ -41,6 +42,6 @@ class Progress:
     def advance(self, steps: int) -> None:
         if self._bar is not None:
             self._bar.update(steps)
-        elif self.shown is None and time.monotonic() - self.began > PATIENCE:
-            print(HINT.format(self.name), file=sys.stderr)
-            self.shown = False
+        elif time.monotonic() > self.due:
+            logging.getLogger("torchope").warning(HINT, self.name)
+            self.due = math.inf

@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
 from torchope.logs import Logs
 from torchope.worlds.measured import MeasuredWorld, Rule, Values, settling
@@ -142,7 +141,7 @@ class Panel(MeasuredWorld):
     def _behaviour(
         self, states: np.ndarray, confounder: np.ndarray, pull: np.ndarray | float = 0.0
     ) -> np.ndarray:
-        chance = expit(0.5 * states[:, 0] + 0.9 * self.confounding * confounder + pull)
+        chance = 1 / (1 + np.exp(-0.5 * states[:, 0] - 0.9 * self.confounding * confounder - pull))
         return np.stack([1 - chance, chance], 1)
 
     def _measure(self, rule: Rule, random: np.random.Generator) -> Values:

@@ -33,8 +33,8 @@ def test_a_trial_is_near_its_truth(case):
 def test_the_suite_runs(tmp_path, monkeypatch):
     monkeypatch.setattr(Store, "pooled", lambda _, jobs: [job.function(*job.arguments) for job in jobs])
     benchmarks.run(["followup"], tmp_path, 1, ["dropout", "kaplan-meier"], kernel=True)
-    *_, warned, gap = json.loads((tmp_path / "followup.json").read_text())["figures"]
-    assert warned["value"] == 0 and 0 < gap["value"] < 1 and gap["met"]
+    *_, warned, within, gap = json.loads((tmp_path / "followup.json").read_text())["figures"]
+    assert warned["value"] == 0 and 0 < gap["value"] < 1 and within["met"]
 
 
 def test_a_study_over_hospitals_is_near_its_truths():

@@ -26,7 +26,7 @@ from torchope.logs.rows import Column
 FEW_CATEGORIES, FEW_PROXIES = 8, 8
 MOST_VARIATES = 6
 CHANCE = 0.001  # of keeping a further variate that is noise
-ALIKE = 0.995  # a correlation, from which a normal score is only a bend in the number itself
+ALIKE = 0.995  # a correlation, from which a normal score is only a bend in the number. Few rows lower it
 KNOTS = (-1.2, -0.4, 0.4, 1.2)  # of the bends, in normal scores
 
 
@@ -41,8 +41,7 @@ class FirstStage:
 
     @property
     def strength(self) -> float:
-        """The first stage's F statistic, if each side is a single column."""
-        return 1 / max(float(self.relative_error.square().sum()), 1e-300)
+        return strength_of(self.relative_error)
 
 
 def first_stage(
@@ -52,7 +51,7 @@ def first_stage(
     action: Sequence[int],
     rates: Sequence[float] = (),
 ) -> FirstStage:
-    """`outcome` and `action` are places among the proxies. Each side gains its running means at the `rates`."""
+    """`outcome` and `action` are places among the proxies. Each side gains running means at the `rates`."""
     z_linear, z_bends = _side(design, action, None)
     w_linear, w_bends = _side(design, outcome, z_linear)
     sample, controls = design.sample, design.controls(design.sample)
@@ -76,6 +75,32 @@ def first_stage(
         relative_error,
         variates,
     )
+
+
+def long_run_error(design: Design, clusters: Clusters, stage: FirstStage, carry: float) -> Tensor:
+    """`relative_error` for a value with no end, which is divided by the covariance of Z and W − carry · W'.
+
+    The longer U lasts, the nearer that is to 0. For a trait and an average reward it is 0.
+    """
+    data, w = design.data, stage.outcome.values[:, 1:2]
+    rows = design.sample[(data.moved | data.terminal)[design.sample]]
+    if not (w.shape[1] and len(rows)):
+        return stage.relative_error
+    both = torch.cat([w - carry * data.moved[:, None] * w.roll(-1, 0), stage.action.values[:, 1:2]], 1)[rows]
+    change, z = (both - design.controls(rows) @ ridge(design.controls(rows), both, 1e-6)).T
+    covariance = data.weight[rows] @ (z * change)
+    noise = change - z * covariance / (data.weight[rows] @ z.square())
+    error = total(data.weight[rows] * z * noise, clusters.of_row[rows], clusters.count) / covariance
+    return max(
+        error * (len(design.sample) / len(data)) ** 0.5,
+        stage.relative_error,
+        key=lambda parts: float(parts.norm()),
+    )
+
+
+def strength_of(relative_error: Tensor) -> float:
+    """The first stage's F statistic, if each side is a single column."""
+    return 1 / max(float(relative_error.square().sum()), 1e-300)
 
 
 def _less(columns: Tensor, kept: Tensor, sample: Tensor) -> Tensor:
@@ -155,7 +180,7 @@ def readings(values: Tensor, column: Column, sample: Tensor) -> tuple[Tensor, Te
     score = torch.special.ndtri((ranks + 1).double() / (2 * len(usual) + 2))
     bends = (score[:, None] - score.new_tensor(KNOTS)).square().neg().exp()
     linear = torch.stack([3 * winsorised, score], 1)
-    if linear[sample].T.corrcoef()[0, 1] < ALIKE:
+    if linear[sample].T.corrcoef()[0, 1] < ALIKE - 5 / len(sample):
         return linear, bends
     return linear[:, :1], torch.cat([linear[:, 1:], bends], 1)
 

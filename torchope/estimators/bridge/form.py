@@ -5,8 +5,8 @@ A bridge with the residual r has the loss E[E[r | g]²] = max E[2 h r − h²], 
 the instruments g. A group of terms proposes the critic: what it would change on the other folds, as g
 predicts it. It joins if that critic wins on the held-out rows, with the prior variance at which it wins most.
 
-An effect too faint to be seen in one step still adds up over many. So the simple groups are never left out,
-only held near 0, and the interval counts what they may hold.
+An effect too faint to be seen in one step still adds up over many. So where rows go on, the simple groups
+are never left out, only held near 0, and the interval counts what they may hold.
 """
 
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ MOST_TERMS, MOST_PROXY_TERMS = 64, 32  # of a kind of product
 FREE = 0.01  # the penalty of a linear term, in rows
 SIZES = (0.01, 0.1, 1.0, 10.0, 100.0)  # the variance of a group's effect, over the noise's
 LEAST_SIZE = 0.1  # of a simple group: one variable's bends, or two variables' linear products
-HURDLE = 4.0  # noise variances that a group must gain, which noise alone does about one time in fifty
+HURDLE = 6.0  # noise variances that a group must gain, which noise alone does about one time in a hundred
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ def choose_form(design: Design, stage: FirstStage, seed: int) -> Form:
     )
     hurdles = HURDLE + (sizes / sizes[0]).log10()
     # Of each coefficient, over the noise's.
-    variance = groups[0] / FREE + LEAST_SIZE * groups[1:][simple].sum(0)
+    variance = groups[0] / FREE + LEAST_SIZE * bool(design.data.moved.any()) * groups[1:][simple].sum(0)
     variance[0] = torch.inf
     noise = moments.noise(variance)
     tangled = False

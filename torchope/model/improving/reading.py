@@ -26,7 +26,7 @@ class Reading:
 
     @classmethod
     def of(cls, fitted: Fitted, reads: tuple[str, ...]) -> "Reading":
-        """Of the history it gets the last action, and the last value of each column that the fit remembers."""
+        """Its history is the last action, and the last value of each column that the fit remembers."""
         rows, names = fitted.logs._rows, []
         if "proxies" in reads:
             names += [
@@ -34,7 +34,7 @@ class Reading:
             ]
             if not names:
                 raise TorchopeError(
-                    "improve.reads names the proxies, and these logs have none that a policy can read. Leave that out."
+                    "improve.reads names the proxies, and a policy can read none in these logs. Leave it out."
                 )
         if "history" in reads:
             columns, own = row_before(rows)[0][:-1], len(rows.own_columns)

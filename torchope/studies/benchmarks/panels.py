@@ -88,9 +88,7 @@ def trial(case: str, seed: int) -> Record:
         for (role, names), on in zip(ROLES.items(), (world.proxy_pays, world.proxy_sways), strict=True)
         if on
     }
-    model, fitting = timed(
-        lambda: fit(logs, seed=seed, objective="horizon", horizon=steps, progress=False, **roles)
-    )
+    model, fitting = timed(lambda: fit(logs, seed=seed, objective="horizon", horizon=steps, **roles))
     if case == "policies":
         pairs = zip(model.compare(list(READERS.values())).policies, _readers_values(world), strict=True)
         return {"values": [_errors(result, truth) for result, truth in pairs]}
@@ -181,7 +179,8 @@ def _described(case: str, records: list[Record]) -> Figure:
     detail = (
         f"proximal regression {root_mean_square(record['regression'] for record in records):.3g}; covered "
         f"{_covered(gains)} of {len(gains)}, width {_excess(gains):.2f}, warned "
-        f"{sum(bool(record['warnings']) for record in records)}, {fmean(record['seconds'] for record in records):.0f} s"
+        f"{sum(bool(record['warnings']) for record in records)}, "
+        f"{fmean(record['seconds'] for record in records):.0f} s"
     )
     return noted(f"{case}: RMSE of the gain", root_mean_square(gain[0] for gain in gains), detail)
 

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from statistics import fmean
 
+import numpy as np
+
 from torchope import TorchopeError
 from torchope.studies.benchmarks.cases import CLINIC, DRIFT, WARD, Case
 from torchope.studies.benchmarks.clocks import warm_up
@@ -37,13 +39,25 @@ class IdleWard(Ward):
 
 
 @dataclass(frozen=True)
-class Idle(Case):
+class ChoosyWard(Ward):
+    """A dose harms those who are not frail. In the ward itself, no policy gains by knowing who is."""
+
+    def _tabulate(self) -> Tables:
+        tables = super()._tabulate()
+        dosed = tables.behaviour[..., 1].mean(0)
+        return replace(tables, reward=tables.reward + np.outer(np.where(dosed > dosed.mean(), 2, -2), [0, 1]))
+
+
+@dataclass(frozen=True)
+class Changed(Case):
+    kind: type[Ward] = Ward
+
     @property
     def world(self) -> World:
-        return IdleWard(**self.options)
+        return self.kind(**self.options)
 
     def _departures(self) -> list[str]:
-        return [*super()._departures(), "idle"]
+        return [*super()._departures(), self.kind.__name__.removesuffix("Ward").lower()]
 
 
 # Each with the share of the way from the imitation to the best policy of the state that is wanted.
@@ -53,7 +67,7 @@ GAINS = {
     "drift": (DRIFT, 0.8),
     "dose": (Case("dose"), 0.8),
 }
-IDLE = Idle("ward", {"trajectories": 200})
+IDLE, CHOOSY = Changed("ward", {"trajectories": 200}, kind=IdleWard), Changed("ward", kind=ChoosyWard)
 CASES = (*GAINS, "proxies", "idle", "peers")
 
 
@@ -119,10 +133,10 @@ def measure(store: Store, seeds: int | None, cases: Sequence[str] = (), kernel: 
             figures += against_peers(str(case), records[:count], peers, best["value"])
     figures += honesty("Where actions matter", pooled) if pooled else []
     if "proxies" in wanted:
-        case = WARD.using(ratio="kernel") if kernel else WARD
+        case = CHOOSY.using(ratio="kernel") if kernel else CHOOSY
         records = store.pooled([case.job(reading_proxies, seed) for seed in range(seeds or SEEDS)])
         shares = [record["share"] for record in records]
-        name = f"{WARD}, reading its proxy"
+        name = f"{CHOOSY}, reading its proxy"
         figures += [
             at_least(f"{name}: share of the way", fmean(shares), 0.9, f"least {min(shares):.2f}"),
             *honesty(name, records),
