@@ -1,6 +1,7 @@
 """Clusters of rows that may depend on each other, and the folds that keep each cluster whole.
 
 Every interval sums within these clusters, and every split of the rows deals them out in one random order.
+Folds choose and judge the nuisances. The estimate is not cross-fitted over them, which was seen to add error.
 """
 
 from dataclasses import dataclass, replace

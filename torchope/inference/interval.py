@@ -4,6 +4,18 @@
 
 The interval holds every such answer's sampling interval, each widened by the bounds on the bias. If the true
 model is among those answers and the bounds hold, it covers at least as often as that one's interval does.
+
+docs/trust.md derives every term. They come from:
+
+    the influence function, with leverage     estimators/doubly_robust.py, sampling.py
+    the latent fit: second order, shrinkage   latent/uncertainty/delta_method.py
+    model variance of unlogged cells, doses   estimators/values/table.py, estimators/roughness.py
+    the features of the values                model/assessment.py
+    labels not drawn                          latent/labels/two_phase.py
+    the bridge's prior, terms, and route      estimators/bridge/equation.py, model/bridging.py
+    the long run                              settling.py, model/estimation.py
+    extreme rewards that the logs lack        tails.py
+    bounds on bias: overlap, hidden causes    diagnostics/overlap.py, model/bounding.py
 """
 
 from collections.abc import Mapping
