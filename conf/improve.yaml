@@ -17,6 +17,7 @@ improve:
 out: null  # The folder to write (default: one under outputs/)
 overwrite: false  # Replace what a finished run left in that folder
 seed: stored  # The seed of everything random. A checkpoint fixes it
+history: auto  # With no checkpoint: auto adds to the state what the past foretells, and none does not
 objective: stored  # average, episode, discounted or horizon
 gamma: stored  # The discount, for objective=discounted
 horizon: stored  # The number of steps to sum, for objective=horizon

@@ -12,6 +12,7 @@ from torchope.training import steps as training
 SEARCHING = ("env.trajectories=10", "latent.steps=20", "ratio.steps=20")
 SHORT = (*SEARCHING, "latent.levels=2", *(f"latent.{link}=false" for link in LINKS))
 # One latent model and two games of 20 steps each, on whole tables; and one of each on minibatches.
+# On measurements, the model then takes 36 more steps to gain its bumps.
 RUNS = {"ward": ("train", "env=ward", *SHORT), "drift": ("train", "env=drift", "policy=push", *SHORT)}
 
 # Each run is forked from one process, to load the libraries once, and killed just before a file lands.
@@ -86,7 +87,7 @@ def interrupt(command, steps, words, step):
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
-@pytest.mark.parametrize(("env", "stops", "left"), [("ward", (8, 14, 30), 11), ("drift", (12, 16), 14)])
+@pytest.mark.parametrize(("env", "stops", "left"), [("ward", (8, 14, 30), 11), ("drift", (12, 16), 50)])
 def test_ctrl_c_costs_only_the_step_under_way(unbroken, command, steps, result_in, env, stops, left):
     expected = result_in(unbroken(env))
     for step in stops:
@@ -99,7 +100,7 @@ def test_ctrl_c_costs_only_the_step_under_way(unbroken, command, steps, result_i
 
 def test_a_search_resumes_in_the_middle_of_a_trial(command, steps, result_in):
     words = ("train", "env=clinic", "env.lasts=0.9", *SEARCHING, "ratio=kernel")
-    assert "latent trial" in command(*words, "out=whole").err
+    assert "levels, lasts" in command(*words, "out=whole").err
     whole = steps.taken
     interrupt(command, steps, (*words, "out=run"), 26)
     command(*words, "out=run").succeeded()

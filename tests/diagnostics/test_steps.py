@@ -48,9 +48,9 @@ def test_a_course_that_ends_at_a_fixed_step(course, objective, ratio, codes, tmp
 
 def test_that_course_is_misjudged_without_the_step(course, monkeypatch, inside):
     world, logs, frame = course
-    monkeypatch.setattr("torchope.model.timing.find_clock", lambda *_: None)
+    monkeypatch.setattr("torchope.model.fitting.find_clock", lambda *_: None)
     target = world.over_horizon(DOSE, logs, 4)
-    model = fit(frame, latent="given", ratio="kernel", objective="episode")
+    model = fit(frame, latent="given", ratio="kernel", objective="episode", history="none")
     result = model.evaluate(target)
     assert not result.interval[0] < target.truth < result.interval[1]
     # So was a model of format 1, which must say so.

@@ -189,7 +189,10 @@ def test_at_the_reversing_strength_a_differences_bounds_reach_zero(learned, clin
 def test_rewards_with_no_spread_cannot_be_reversed():
     action = np.arange(4000) % 2
     model = torchope.fit(
-        {"state": 0 * action, "action": action, "reward": 2 + action}, latent="none", ratio="kernel"
+        {"state": 0 * action, "action": action, "reward": 2 + action},
+        latent="none",
+        ratio="kernel",
+        history="none",
     )
     (difference,) = model.compare({"a": [[0.1, 0.9]], "b": [[0.9, 0.1]]}).differences
     assert difference.distinguishable and difference.reversing_strength is None

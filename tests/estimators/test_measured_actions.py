@@ -103,11 +103,11 @@ def test_a_rare_combination_borrows_from_its_parts(inside):
     second[(first == 1) & (np.arange(3000) > 10)] = 0
     steps = {"state": state, "reward": random.normal((first + 2 * second) * (1 + state), 0.3)}
     steps |= {"trajectory": np.arange(3000), "terminal": np.ones(3000)}
-    errors = []
+    errors, features = [], None
     for columns in ({"action_a": first, "action_b": second}, {"action": 2 * first + second}):
         logs = Logs.read(steps | columns)
         data = transitions_of(logs)
-        features = state_features(data)
+        features = features or state_features(data)
         values = KernelValues(data, no_posterior(data, features, 0), features, 0)
         target = resolve(
             lambda states: np.eye(4)[3 * (states[:, 0] > 1)], inside.rows(logs), None

@@ -53,7 +53,9 @@ def policy(states):
 
 
 def fit(logs, **options):
-    return torchope.fit(logs, latent="none", ratio="kernel", **options)
+    """The last action tells which pairs agree, so history would do the network's work."""
+    with patch("torchope.model.fitting.find_history", lambda *_, **__: ()):
+        return torchope.fit(logs, latent="none", ratio="kernel", **options)
 
 
 @pytest.fixture(scope="module")

@@ -51,7 +51,8 @@ def test_something_that_lasts_warns(clinic, codes, states):
 def test_a_state_that_is_not_markov_warns(clinic, codes):
     frame = clinic.frame(300)
     frame["reward"] += frame.groupby("trajectory").state.shift(fill_value=1)
-    assert "misfit" in codes(fit(logged(frame), ratio="kernel").evaluate(clinic.policy))
+    assert "misfit" in codes(fit(logged(frame), ratio="kernel", history="none").evaluate(clinic.policy))
+    assert not codes(fit(logged(frame), ratio="kernel").evaluate(clinic.policy))
 
 
 def test_an_action_that_sometimes_had_no_chance_warns(clinic, codes):

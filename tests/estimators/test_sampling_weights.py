@@ -40,7 +40,8 @@ def figures(result):
 def same_verdicts(monkeypatch):
     """Copies pass for further draws, and so would sway the tests that choose a model."""
     monkeypatch.setattr("torchope.latent.known.LEVEL", 2)
-    monkeypatch.setattr("torchope.model.timing.find_clock", lambda *_: None)
+    monkeypatch.setattr("torchope.model.fitting.find_clock", lambda *_: None)
+    monkeypatch.setattr("torchope.model.fitting.find_history", lambda *_, **__: ())
 
 
 @pytest.fixture(scope="module")

@@ -54,7 +54,9 @@ def _prepare(config: Config, world: World | None) -> Callable[[Logs, Settings, t
 
 def _check_source(config: Config) -> None:
     own, usual = keys.flat(config), defaults("improve")
-    changed = [key for key in own if key.split(".")[0] in ("env", "latent") and own[key] != usual.get(key)]
+    changed = [
+        key for key in own if key.split(".")[0] in ("env", "latent", "history") and own[key] != usual.get(key)
+    ]
     if config["checkpoint"] is not None and changed:
         raise TorchopeError(
             f"The checkpoint fixes the logs and the latent model, so {changed[0]} cannot be set beside it. "

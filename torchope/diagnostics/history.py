@@ -72,6 +72,9 @@ def _candidates(data: Transitions, rates: Sequence[float], with_proxies: bool) -
     own = data.own_columns
     changes = (data.states[data.state[later], :own] != data.states[data.state[later - 1], :own]).any(0)
     columns = [column for column in changes.nonzero()[:, 0].tolist() if data.state_sizes[column] < CODE_WIDTH]
+    if data.discrete and max(data.state_sizes) > CODE_WIDTH:
+        # A mean would turn this table into measurements, and a kernel makes little of so many categories.
+        rates, with_proxies = [0.0], False
     for rate in rates:
         yield from (Trace(source, rate) for source in (ACTION, PROXIES)[: 1 + with_proxies])
         yield from (Trace(STATE, rate, column) for column in columns[:MOST_COLUMNS])
@@ -128,7 +131,8 @@ class _Past:
 
     def chosen(self, targets: Tensor, offered: list[Trace], bar: tuple[float, float]) -> list[Trace]:
         terms, owners = self._terms(offered)
-        fold, found, used = self.given.cluster % FOLDS, [], owners[:0]
+        fold, used = self.given.cluster % FOLDS, owners[:0]
+        found: list[Trace] = []
         parts = [torch.cat([terms[fold == one], targets[fold == one]], 1) for one in range(FOLDS)]
         sums = torch.stack([part[:, : len(owners)].T @ part for part in parts])
         sums[:, :, : len(owners)].diagonal(dim1=1, dim2=2).add_(

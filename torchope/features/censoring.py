@@ -3,8 +3,8 @@
 A row may hide its outcome, or show that it went on and hide the next state. If that depends only on what the
 row shows, then with C = 1 where a part was seen and c the chance of that, E[(C / c) Y] = E[Y].
 
-c is its cell's share of such rows, moved by a logistic regression on the row's columns. The weights are then
-scaled so that each cell keeps its mass.
+c is a logistic regression on the row's columns, with an intercept for each cell that starts at the cell's
+share of such rows. The weights are then scaled so that each cell keeps its mass.
 """
 
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchope.features.grouping import rows_of, subsample, total
 
-SAMPLE, MOST_TERMS, MOST_CATEGORIES, ROUNDS = 20_000, 24, 32, 6
+SAMPLE, MOST_TERMS, MOST_CATEGORIES, ROUNDS = 20_000, 24, 32, 10
 LEAST_CHANCE = 0.02
 
 
@@ -65,14 +65,14 @@ def censoring_weights(
     chance = (total(mass * shown, cell, cells) / at_risk.clamp_min(1e-300))[cell]
     rows = ((mass > 0) & (chance > 0) & (chance < 1)).nonzero()[:, 0]
     if len(rows) and covariates:
-        chance[rows] = _regressed(shown, mass, chance.logit(), rows, covariates)
+        chance[rows] = _regressed(shown, mass, chance.logit(), cell, rows, covariates)
     weights = shown / chance.clamp_min(LEAST_CHANCE)
     weights *= (at_risk / total(mass * weights, cell, cells).clamp_min(1e-300))[cell]
     return weights, ~shown & (mass > 0) & (chance < LEAST_CHANCE)
 
 
 def _regressed(
-    shown: Tensor, mass: Tensor, offset: Tensor, rows: Tensor, covariates: Sequence[Covariate]
+    shown: Tensor, mass: Tensor, offset: Tensor, cell: Tensor, rows: Tensor, covariates: Sequence[Covariate]
 ) -> Tensor:
     """c at `rows`, by Newton's method, with a standard normal prior on the terms of highest score."""
     sample = rows[subsample(len(rows), SAMPLE, 0, rows.device)]
@@ -92,10 +92,19 @@ def _regressed(
 
     inputs = design(sample)
     slopes, prior = inputs.new_zeros(inputs.shape[1]), torch.eye(inputs.shape[1]).to(inputs)
+    moved, cells = offset.new_zeros(int(cell.max()) + 1), cell[sample]
     for _ in range(ROUNDS):
-        fitted = (usual + inputs @ slopes).sigmoid()
+        # A cell's share holds what its rows' columns do, so it gives way as their slopes take that up.
+        fitted = (usual + moved[cells] + inputs @ slopes).sigmoid()
+        pull, stiffness = (
+            total(weight * part, cells, len(moved)) for part in (outcome - fitted, fitted * (1 - fitted))
+        )
+        moved += ((pull - moved) / (stiffness + 1)).clamp(-1, 1)
+        fitted = (usual + moved[cells] + inputs @ slopes).sigmoid()
         curvature = inputs.T @ ((weight * fitted * (1 - fitted))[:, None] * inputs) + prior
         step = torch.linalg.solve(curvature, (weight * (outcome - fitted)) @ inputs - slopes)
         # Where censoring is rare, a whole first step would overshoot.
         slopes += step / ((inputs @ step).abs().max() / 4).clamp_min(1)
-    return torch.cat([offset[part] + design(part) @ slopes for part in rows.split(SAMPLE)]).sigmoid()
+    return torch.cat(
+        [offset[part] + moved[cell[part]] + design(part) @ slopes for part in rows.split(SAMPLE)]
+    ).sigmoid()

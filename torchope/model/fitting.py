@@ -71,20 +71,27 @@ def fit_logs(
     if (history or clock) and _may_be_hidden(plain, clock, settings, with_proxies):
         confounder = fitted(plain, None, lambda posterior: remembering and bool(lacking(posterior)[0]))
         posterior = confounder.posterior
+        history = lacking(posterior)[0] * _may_forget(confounder)
         # A confounder that lasts may only be settling, and a logger may change how it uses what it sees.
         if posterior.carried_levels > 1 or posterior.propensities_logged:
-            history, clock = lacking(posterior)
+            clock = lacking(posterior)[1]
     states = _completed(plain, history * remembering, clock, settings, with_proxies)
     if confounder is None or states is not plain:
         learned = confounder and confounder.learned
         confounder = fitted(states, learned.form if learned else None, None)
     left = (
         find_history(states.data, states.features, confounder.posterior, with_proxies, states.history, sides)
-        if history
+        if history and _may_forget(confounder)
         else ()
     )
     fit = Fitted(logs, settings, states.data, states.encoding, states.features, confounder, states.clock)
     return replace(fit, history=states.history, forgotten=left)
+
+
+def _may_forget(confounder: Confounder) -> bool:
+    """A learned chain's q leaves a past in whatever it does not read, so the model's score test must agree."""
+    learned = confounder.learned
+    return learned is None or not learned.form.chained or "history" in confounder.findings.left
 
 
 def _sides(plain: _States, settings: Settings) -> tuple[Tensor, Tensor] | None:

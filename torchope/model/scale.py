@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 
 from torchope.diagnostics.sway import ROWS, actions_recur, column_strength, confounder_strength
+from torchope.features.encoding import state_features
 from torchope.features.grouping import subsample
+from torchope.features.transitions import transitions_of
+from torchope.latent.known import no_posterior
 from torchope.model.fitted import Fitted
 
 SHOWN_COLUMNS, FEW_CHANCES = 5, 100_000
@@ -22,9 +25,17 @@ class Scale:
             fitted.posterior.carried_levels > 1
             or fitted.logs._periods is not None  # whatever swayed a row's action lasts through its periods
             or (persistence is not None and persistence.found)
-            or actions_recur(fitted.data, fitted.naive.posterior.behaviour[:, 0])
+            or _actions_recur(fitted)
         )
         return cls(_columns(fitted), _confounder(fitted), lasting)
+
+
+def _actions_recur(fitted: Fitted) -> bool:
+    """Beyond the logs' own state. A habit that history explains may as well be a hidden cause that lasts."""
+    if not fitted.history:
+        return actions_recur(fitted.data, fitted.naive.posterior.behaviour[:, 0])
+    data, seed = transitions_of(fitted.logs, fitted.data.row.device), fitted.settings.seed
+    return actions_recur(data, no_posterior(data, state_features(data, seed), seed).behaviour[:, 0])
 
 
 def _columns(fitted: Fitted) -> list[tuple[str, float]]:

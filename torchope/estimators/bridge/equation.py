@@ -115,11 +115,11 @@ class Bridge:
         for rows in torch.arange(len(data), device=data.row.device).split(PIECE):
             weight = data.weight[rows] * data.outcome_weight[rows]
             terms = self.design.logged(self.form.terms, self.action, rows)
-            yield rows, weight, _beside(terms, self.network and self.network.instrument[rows])
+            yield rows, weight, _beside(terms, self.network.instrument[rows]) if self.network else terms
 
     def logged(self, rows: Tensor) -> Tensor:
         terms = self.design.logged(self.form.terms, self.outcome, rows)
-        return _beside(terms, self.network and self.network.logged[rows])
+        return _beside(terms, self.network.logged[rows]) if self.network else terms
 
     def expected(self, rows: Tensor, state: Tensor, target: Tensor) -> Tensor:
         """The terms' means under the target, with the rows' proxies.
@@ -128,7 +128,7 @@ class Bridge:
         """
         chances = target[state, self.design.data.action[rows] if target.shape[1] > 1 else 0]
         terms = self.design.expected(self.form.terms, self.outcome, rows, state, chances)
-        return _beside(terms, self.network and (self.network.by_action[rows] * chances).sum(1))
+        return _beside(terms, (self.network.by_action[rows] * chances).sum(1)) if self.network else terms
 
     @cached_property
     def penalty(self) -> Tensor:
@@ -180,8 +180,8 @@ class Bridge:
         )
 
 
-def _beside(terms: Tensor, column: Tensor | None) -> Tensor:
-    return terms if column is None else torch.cat([terms, column[:, None].to(terms)], 1)
+def _beside(terms: Tensor, column: Tensor) -> Tensor:
+    return torch.cat([terms, column[:, None].to(terms)], 1)
 
 
 class _Onward:

@@ -90,7 +90,8 @@ def long_run_error(design: Design, clusters: Clusters, stage: FirstStage, carry:
     change, z = (both - design.controls(rows) @ ridge(design.controls(rows), both, 1e-6)).T
     covariance = data.weight[rows] @ (z * change)
     noise = change - z * covariance / (data.weight[rows] @ z.square())
-    error = total(data.weight[rows] * z * noise, clusters.of_row[rows], clusters.count) / covariance
+    error = total(data.weight[rows] * z * noise, clusters.of_row[rows], clusters.count)
+    error = (error / covariance).nan_to_num(1.0, 1.0, -1.0)
     return max(
         error * (len(design.sample) / len(data)) ** 0.5,
         stage.relative_error,

@@ -157,4 +157,6 @@ def outcome_of(design: Design) -> Tensor:
     there *= DISCOUNT * ~data.terminal[:, None]
     weighted = here.T * (data.weight * data.outcome_weight)
     system = weighted @ (here - there) + torch.diag(design.state.degrees.bool().double())
-    return data.reward + there @ torch.linalg.solve(system, weighted @ data.reward)
+    # With no endings, a constant in the rewards is one in the values, and would only swamp the rest.
+    reward = data.reward - data.reward.mean() * ~data.terminal.any()
+    return reward + there @ torch.linalg.solve(system, weighted @ reward)

@@ -52,11 +52,13 @@ def choose(
 ) -> tuple[Learned, list[Learned], Findings]:
     """The model, other forms that fit about as well if it leaves a test rejected, and its soundness.
 
-    If the first model is a chain whose posterior is `enough` for the caller, there is no search.
+    If the first model is a chain that leaves history, and its posterior is `enough`, there is no search.
     """
     search = _Search(fitter, opening)
-    if enough and opening.chained and enough(search.first.model.posterior()):
-        return search.first.model, [], Findings("structure", [])
+    if enough and opening.chained:
+        left = {test.name: test.gain for test in search.first.rejections}
+        if "history" in left and enough(search.first.model.posterior()):
+            return search.first.model, [], Findings("structure", [], left=left)
     best = final = search.climb()
     if best is not search.first:
         # A trial's rough training may add rejections, or hide them.

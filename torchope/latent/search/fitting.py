@@ -1,7 +1,7 @@
 """Training the latent model in a given form, on all the logs or on part of them."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -127,8 +127,8 @@ class Fitter:
         care = 1 if trial else max([1, *(proxy.choices - 1 for proxy in self.plan.proxies)])
         passes *= min(care, 2)
         self.progress.extend(passes * STEPS_A_PASS, str(network.plan.form))
-        for _ in fisher_scoring(network, network.transitions.pooled(rows)[0], passes, enough / care):
-            self.progress.advance(STEPS_A_PASS)
+        passed = partial(self.progress.advance, STEPS_A_PASS)
+        fisher_scoring(network, network.transitions.pooled(rows)[0], passes, enough / care, passed)
 
     def _split(self, network: LatentNetwork, trial: bool) -> tuple[Tensor, Tensor]:
         """The transitions that are held out, and those that are trained on."""

@@ -12,7 +12,6 @@ from scipy.special import chdtri
 from torch import Tensor
 
 from torchope.base.settings import Settings
-from torchope.diagnostics.independence import LEAST_PAIRS, Dependence
 from torchope.features.encoding import standardised
 from torchope.features.representation import Representation
 from torchope.features.transitions import Transitions
@@ -22,7 +21,7 @@ from torchope.latent.columns.summaries import predicted
 from torchope.latent.form import Form
 
 ROWS, NORMAL_ROWS = 20_000, 3_000  # no real column is normal to the precision of many more
-FEWEST_VALUES = 4
+FEWEST_VALUES, LEAST_PAIRS = 4, 30
 FEW_NODES, BLURRED = 11, 0.15  # at that variance, so many nodes lie two standard deviations apart
 LEVEL, SIGNIFICANT, LEAST_CORRELATION = 1e-3, 4.0, 0.05
 
@@ -68,5 +67,6 @@ def _recurs(scores: Tensor, follows: Tensor) -> bool:
         return False
     now, before = scores[follows], scores.roll(1, 0)[follows]
     products = (now * (before.sum(1, keepdim=True) - before)).sum(1) / (scores.shape[1] - 1)
-    dependence = Dependence.of(products, SIGNIFICANT, LEAST_CORRELATION)
-    return dependence.found and dependence.correlation > 0
+    return float(products.mean()) > max(
+        SIGNIFICANT * float(products.std()) / len(products) ** 0.5, LEAST_CORRELATION
+    )

@@ -5,7 +5,7 @@ where the logs say least, which is where an estimate is most sensitive. Damped B
 a chain's dependence and the distance gone (Nocedal and Wright, 2006, sections 7.2 and 18.3).
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -28,8 +28,14 @@ def can_score(network: LatentNetwork, rows: int) -> bool:
 
 
 @torch.no_grad()
-def fisher_scoring(network: LatentNetwork, rows: Observed, passes: int, enough: float) -> Iterator[float]:
-    """Yields each pass's loss. Stops after so many, or once a step promises less gain than `enough`."""
+def fisher_scoring(
+    network: LatentNetwork,
+    rows: Observed,
+    passes: int,
+    enough: float,
+    passed: Callable[[], None] = lambda: None,
+) -> None:
+    """Stops after `passes` over the rows, or with a step that promises less log posterior than `enough`."""
     weights, (loss, gradient) = network.weights(), _descent(network, rows)
     inverse, length = None, 1.0
     for _ in range(passes):
@@ -40,7 +46,7 @@ def fisher_scoring(network: LatentNetwork, rows: Observed, passes: int, enough: 
             break
         network.assign(weights + step)
         new_loss, new_gradient = _descent(network, rows)
-        yield new_loss
+        passed()
         if not new_loss < loss:
             length /= 3
             continue

@@ -1,7 +1,8 @@
 """The `panel` world's weak signals and memories, beside proximal regression over the same steps."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache
 from statistics import fmean
 from typing import Any
@@ -53,7 +54,12 @@ def by_trend(states: pd.DataFrame, memory: np.ndarray | None) -> tuple[np.ndarra
     return _mostly(level > 0), level
 
 
-READERS = {"previous": stay_on, "proxies": by_proxy, "natural": spare_the_well, "memory": by_trend}
+READERS: dict[str, Callable[..., Any]] = {
+    "previous": stay_on,
+    "proxies": by_proxy,
+    "natural": spare_the_well,
+    "memory": by_trend,
+}
 
 
 def measure(store: Store, seeds: int | None, cases: Sequence[str] = (), kernel: bool = False) -> list[Figure]:
@@ -81,9 +87,9 @@ def measure(store: Store, seeds: int | None, cases: Sequence[str] = (), kernel: 
 
 def trial(case: str, seed: int) -> Record:
     """Each figure is an error, and the two ends of the interval around it."""
-    world = Panel(**{"trajectories": PEOPLE} | (SIGNALS | MEMORIES).get(case, {}))
+    world = replace(Panel(trajectories=PEOPLE), **(SIGNALS | MEMORIES).get(case, {}))
     logs, steps = world.simulate(seed), world.horizon
-    roles = {
+    roles: dict[str, Any] = {
         role: names
         for (role, names), on in zip(ROLES.items(), (world.proxy_pays, world.proxy_sways), strict=True)
         if on
@@ -140,7 +146,7 @@ def _readers_values(world: Panel) -> list[float]:
                 "natural": visit.natural,
                 "memory": memory,
             }
-            answer = READERS[name](pd.DataFrame({"state_1": visit.states[:, 0]}), given[name])  # type: ignore[operator]
+            answer = READERS[name](pd.DataFrame({"state_1": visit.states[:, 0]}), given[name])
             if name == "memory":
                 answer, memory = answer[0], answer[1][:, None]
             return answer if answer.ndim == 1 else answer[:, 1]

@@ -89,7 +89,13 @@ def _gain(seed: int) -> Record:
 def _curve(seed: int) -> Record:
     table = demand(5_000, seed)
     truths = np.array([demand(200_000, 0, price)["reward"].mean() for price in PRICES])
-    model = fit(table, objective="episode", outcome_proxies=["proxy_w"], action_proxies=["proxy_z", "proxy_z2"], seed=seed)
+    model = fit(
+        table,
+        objective="episode",
+        outcome_proxies=["proxy_w"],
+        action_proxies=["proxy_z", "proxy_z2"],
+        seed=seed,
+    )
     found = model.compare([_always(price) for price in PRICES]).policies
     pairs = zip(found, truths, strict=True)
     return {
