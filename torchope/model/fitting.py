@@ -89,7 +89,7 @@ def fit_logs(
 
 
 def _may_forget(confounder: Confounder) -> bool:
-    """A learned chain's q leaves a past in whatever it does not read, so the model's score test must agree."""
+    """A learned chain's q leaves a past in whatever it does not read, so its score test must agree."""
     learned = confounder.learned
     return learned is None or not learned.form.chained or "history" in confounder.findings.left
 

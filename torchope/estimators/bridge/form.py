@@ -5,8 +5,8 @@ A bridge with the residual r has the loss E[E[r | g]²] = max E[2 h r − h²], 
 the instruments g. A group of terms proposes the critic: what it would change on the other folds, as g
 predicts it. It joins if that critic wins on the held-out rows, with the prior variance at which it wins most.
 
-An effect too faint to be seen in one step still adds up over many. So where rows go on, the simple groups
-are never left out, only held near 0, and the interval counts what they may hold.
+An effect too faint to be seen in one step still adds up over many, or over the range of a dose. There the
+simple groups are never left out, only held near 0, and the interval counts what they may hold.
 """
 
 from dataclasses import dataclass
@@ -49,8 +49,9 @@ def choose_form(design: Design, stage: FirstStage, seed: int) -> Form:
         (design.state.degrees[terms[0]] == BEND) | (design.action.degrees[terms[1]] == BEND)
     )
     hurdles = HURDLE + (sizes / sizes[0]).log10()
+    adds_up = bool(design.data.moved.any()) or design.data.dose is not None
     # Of each coefficient, over the noise's.
-    variance = groups[0] / FREE + LEAST_SIZE * bool(design.data.moved.any()) * groups[1:][simple].sum(0)
+    variance = groups[0] / FREE + LEAST_SIZE * adds_up * groups[1:][simple].sum(0)
     variance[0] = torch.inf
     noise = moments.noise(variance)
     tangled = False
