@@ -1,7 +1,7 @@
 """What the past foretells beyond the state: the traces that a Markov state lacks.
 
 If the state is Markov, a row's outcomes less their means given (S, U, A) have mean 0 whatever came before. So
-those residuals are regressed on each trace's own residual. Traces join one at a time, the most telling first,
+those residuals are regressed on each trace's own residual. Families join one at a time, the most telling first,
 for as long as held-out trajectories clearly gain in normal log likelihood.
 
 The last action also joins if it foretells the next one. Such a habit may hide whole paths from the logs, as
@@ -25,12 +25,14 @@ from torchope.features.representation import Representation, outer
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior
 
-RATES, SLOWEST = (0.0, 0.5, 0.7, 0.85), 0.95
+RATES, SLOWEST = (0.0, 0.3, 0.5, 0.7, 0.85), 0.95
 MOST_RATES, MOST_TRACES, MOST_COLUMNS, FOLDS = 2, 10, 8, 5
 # Standard errors, and log likelihood a row: for the first trace, for those that follow it, and for a warning.
 FIRST, FURTHER, LEFT = (2.5, 1e-3), (1.0, 2e-4), (3.0, 3e-3)
 # Errors of fit go together too. So neither side's residual counts as smaller than this share of its spread.
 BLUR = 0.25
+
+Family = tuple[Trace, ...]  # of one rate
 
 
 def find_history(
@@ -48,11 +50,14 @@ def find_history(
     if (past := _Past.of(data, features, posterior, sides)) is None:
         return ()
     rates = RATES if known is None else (*RATES, SLOWEST)
-    offered = [trace for trace in _candidates(data, rates, with_proxies) if trace not in (known or ())]
-    found = past.chosen(past.outcomes(), offered, FIRST if known is None else LEFT)
+    families = (
+        tuple(one for one in family if one not in (known or ()))
+        for family in _families(data, rates, with_proxies)
+    )
+    found = past.chosen(past.outcomes(), list(filter(None, families)), FIRST if known is None else LEFT)
     habit, logged = Trace(ACTION), posterior is not None and posterior.propensities_logged
     if known is None and not logged and habit not in found:
-        found += past.before_acting().chosen(past.actions(), [habit], FIRST)
+        found += past.before_acting().chosen(past.actions(), [(habit,)], FIRST)
     return tuple(found)
 
 
@@ -62,12 +67,13 @@ def proxies_remember(data: Transitions, features: Representation) -> bool:
         return False
     past, offered = (
         past.before_acting(),
-        [Trace(source, rate) for source in (PROXIES, ACTION) for rate in (0.0, 0.7)],
+        [(Trace(source, rate),) for source in (PROXIES, ACTION) for rate in (0.0, 0.7)],
     )
     return bool(past.chosen(past.left(readings(data, Trace(PROXIES))[past.rows]), offered, FIRST))
 
 
-def _candidates(data: Transitions, rates: Sequence[float], with_proxies: bool) -> Iterator[Trace]:
+def _families(data: Transitions, rates: Sequence[float], with_proxies: bool) -> Iterator[Family]:
+    """A filter of a hidden state reads all its signs and all that moved it, at one rate. So those join together."""
     later = data.follows.nonzero()[:50_000, 0]
     own = data.own_columns
     changes = (data.states[data.state[later], :own] != data.states[data.state[later - 1], :own]).any(0)
@@ -76,8 +82,10 @@ def _candidates(data: Transitions, rates: Sequence[float], with_proxies: bool) -
         # A mean would turn this table into measurements, and a kernel makes little of so many categories.
         rates, with_proxies = [0.0], False
     for rate in rates:
-        yield from (Trace(source, rate) for source in (ACTION, PROXIES)[: 1 + with_proxies])
-        yield from (Trace(STATE, rate, column) for column in columns[:MOST_COLUMNS])
+        action, proxies = (Trace(ACTION, rate),), (Trace(PROXIES, rate),) * with_proxies
+        states = tuple(Trace(STATE, rate, column) for column in columns[:MOST_COLUMNS])
+        yield from (action, proxies + action)
+        yield states if data.discrete and not rate else states + action + proxies
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +137,7 @@ class _Past:
         found *= (given.mass / given.mass.mean()).sqrt()[:, None]
         return found / found.square().mean(0).clamp_min(BLUR**2).sqrt()
 
-    def chosen(self, targets: Tensor, offered: list[Trace], bar: tuple[float, float]) -> list[Trace]:
+    def chosen(self, targets: Tensor, offered: list[Family], bar: tuple[float, float]) -> list[Trace]:
         terms, owners = self._terms(offered)
         fold, used = self.given.cluster % FOLDS, owners[:0]
         found: list[Trace] = []
@@ -161,7 +169,7 @@ class _Past:
             trials = {
                 place: torch.cat([used, (owners == place).nonzero()[:, 0]])
                 for place in set(owners.tolist()) - set(owners[used].tolist())
-                if len(rates | {offered[place // 2].rate}) <= 1 + MOST_RATES
+                if len(rates | {offered[place // 2][0].rate}) <= 1 + MOST_RATES
             }
             if not trials:
                 break
@@ -170,15 +178,19 @@ class _Past:
             errors, least = FURTHER if found else bar
             if not gains.sum() > max(errors * float((gains - gains.mean()).norm()), least * len(fold)):
                 break
-            found, used, before = list(dict.fromkeys([*found, offered[best // 2]])), trials[best], after
+            found, used, before = list(dict.fromkeys([*found, *offered[best // 2]])), trials[best], after
         return found
 
-    def _terms(self, offered: list[Trace]) -> tuple[Tensor, Tensor]:
-        """Each trace alone, and times the action, less what the state, the action and the step tell of it."""
+    def _terms(self, offered: list[Family]) -> tuple[Tensor, Tensor]:
+        """Each family alone, and times the action, less what the state, the action and the step tell of it."""
         given, sample, blocks = self.given, self.data.take(self.rows), []
         acted = readings(given.data, Trace(ACTION))[:, :1]
-        for trace in offered:
-            now = standardised(running_mean(sample, readings(sample, trace), trace.rate)[0])
+        means = {
+            trace: standardised(running_mean(sample, readings(sample, trace), trace.rate)[0])
+            for trace in {trace for family in offered for trace in family}
+        }
+        for family in offered:
+            now = torch.cat([means[trace] for trace in family], 1)
             blocks += [now, outer(now, acted)]
         owners = torch.arange(len(blocks)).repeat_interleave(
             torch.tensor([block.shape[1] for block in blocks])

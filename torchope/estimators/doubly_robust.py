@@ -103,7 +103,7 @@ def doubly_robust(
             transition_gradient *= posterior.signed[:, :, None]
     mean, start_mean, length = float(scores.mean()), float(start_scores.mean()), float(sums.weights.mean())
     scale, target = length if length > 0 else 1.0, sums.mean_target()
-    weights, influence = sums.weights / scale, scores.sub_(data.weight, alpha=mean)
+    weights, influence = sums.weights.clamp_min(0) / scale, scores.sub_(data.weight, alpha=mean)
     if learner.leverage is not None:
         influence += sums.missed * (1 / (1 - learner.leverage.clamp(0, MOST_LEVERAGE)) - 1)
     return DoublyRobust(
@@ -115,7 +115,7 @@ def doubly_robust(
         transition_gradient=transition_gradient,
         target=target,
         values=values,
-        ratio=sums.ratio.flatten() / scale,
+        ratio=sums.ratio.flatten().clamp_min(0) / scale,
         importance=expectation(posterior.full, sums.action_ratios(target)),
         weights=weights,
         cost=1 / max(length, 1),
@@ -168,7 +168,7 @@ class Scores:
                 0 * self._visits,
             )
         # A state that the logs never show the target in still needs its probabilities.
-        self._visits += ratio.mean(1)[:, None, None] + 1e-12
+        self._visits += ratio.mean(1).clamp_min(0)[:, None, None] + 1e-12
         ratios, later = self.action_ratios(stage.target), stage.later.view_as(ratio)
         self.ratio += ratio
         weights = row_weights(data, posterior, ratios, ratio)

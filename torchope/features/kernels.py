@@ -56,6 +56,11 @@ class GaussianFeatures(Representation):
     def width(self) -> int:
         return 1 + self.points.shape[1] + self.whitening.shape[1]
 
+    @property
+    def straight(self) -> Tensor:
+        """Marks the coordinates that no bump reads."""
+        return self.relevance == 0
+
     def with_bumps(self, count: int) -> "GaussianFeatures":
         """With so many of the smoothest bumps."""
         return nystrom(self.points, self.relevance, self.centres, Bumps(count))

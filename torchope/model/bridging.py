@@ -25,6 +25,7 @@ from torchope.estimators.bridge.equation import Bridge, Solution
 from torchope.estimators.bridge.first_stage import long_run_error, strength_of
 from torchope.estimators.estimands import Estimand, LongRun
 from torchope.features.grouping import effective_rows
+from torchope.features.transitions import EARLIER_PROXIES
 from torchope.inference.combination import combination
 from torchope.inference.interval import BiasBound, Inference
 from torchope.inference.sampling import SamplingError, influence_by_cluster
@@ -130,7 +131,8 @@ def bridged(
         return Bridged(model, bridge, 0.0, [])
     share = 0.0
     if fitted.bridge_use == CHECKS and usable:
-        mix = combination(model, bridge)
+        # The model takes earlier proxies for exact readings of earlier causes, which they surely are not.
+        mix = combination(model, bridge, chance=0.0 if fitted.data.columns_of(EARLIER_PROXIES) else 1.0)
         share = mix.share * max(mix.share, mix.reach)
     answer = _towards(model, bridge, share)
     choice = math.sqrt(share * (1 - share)) * (bridge.centre - model.centre)
@@ -156,6 +158,11 @@ def bridge_notes(fitted: Fitted, settings: Settings, share: float) -> Iterator[t
         yield (
             "bridge",
             "The latent model did not fit or was not identified, so the bridge answers in its place.",
+        )
+    elif not fitted.by_bridge and share > NOTABLE and fitted.data.columns_of(EARLIER_PROXIES):
+        yield (
+            "bridge",
+            "The history holds earlier proxies. Only the bridge allows for their errors, so it answers.",
         )
     elif not fitted.by_bridge and share > NOTABLE:
         yield (

@@ -96,7 +96,7 @@ class Proximal:
     @property
     def cramped(self) -> bool:
         """Whether it lacks the room to let the confounder's effect differ in every state and action."""
-        cells = self.design.state.linear * self.design.action.linear
+        cells = (self.design.state.linear - self.design.state.past) * self.design.action.linear
         return any(
             cells * min(stage.outcome.linear, stage.variates) > MOST_PROXY_TERMS for _, stage in self.stages
         )

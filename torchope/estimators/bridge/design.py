@@ -28,11 +28,17 @@ class Factor:
 
     values: Tensor  # [states or rows, functions]
     linear: int
+    past: int = 0  # how many of the last linear ones are traces of the past, which join no product
 
     @property
     def degrees(self) -> Tensor:
         place = torch.arange(self.values.shape[1], device=self.values.device)
         return (place > 0).long() + (place > self.linear)
+
+    @property
+    def alone(self) -> Tensor:
+        place = torch.arange(self.values.shape[1], device=self.values.device)
+        return (place > self.linear - self.past) & (place <= self.linear)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +95,9 @@ def _of_states(data: Transitions, features: Representation, sample: Tensor) -> F
     points, bumps = gaussian.points, gaussian(data.state[sample])
     centre = points[data.state[sample]].double().mean(0)
     centred = points[data.state[sample]] - centre
-    axes = _principal(centred, MOST_LINEAR)
+    axes = _principal(centred * ~gaussian.straight, MOST_LINEAR)
+    past = _principal(centred * gaussian.straight, MOST_LINEAR)
+    axes = torch.cat([axes, past], 1)
     linear = torch.nn.functional.pad(centred @ axes, (1, 0), value=1.0)
     explained = torch.linalg.solve(linear.T @ linear, linear.T @ bumps)
     bends = _principal(bumps - linear @ explained, min(MOST_BENDS, len(sample) // ROWS_A_BEND))
@@ -97,7 +105,7 @@ def _of_states(data: Transitions, features: Representation, sample: Tensor) -> F
     for states in gaussian.every_state():
         linear = torch.nn.functional.pad((points[states] - centre) @ axes, (1, 0), value=1.0)
         parts.append(torch.cat([linear, (gaussian(states) - linear @ explained) @ bends], 1).float())
-    return Factor(torch.cat(parts), axes.shape[1])
+    return Factor(torch.cat(parts), axes.shape[1], past.shape[1])
 
 
 def _of_actions(data: Transitions) -> tuple[Factor, Tensor]:

@@ -66,12 +66,13 @@ def first_stage(
         least=0,
     )
     ones, variates = w.new_ones(len(w), 1), w.shape[1] + w_further.shape[1]
+    past = len(rates) * w.shape[1]
     w, z = (
         torch.cat([side, *(running_mean(design.data, side, rate)[0] for rate in rates)], 1) for side in (w, z)
     )
     return FirstStage(
-        Factor(torch.cat([ones, w, w_further], 1), w.shape[1]),
-        Factor(torch.cat([ones, z, z_further], 1), z.shape[1]),
+        Factor(torch.cat([ones, w, w_further], 1), w.shape[1], past),
+        Factor(torch.cat([ones, z, z_further], 1), z.shape[1], past),
         relative_error,
         variates,
     )

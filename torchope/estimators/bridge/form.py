@@ -129,6 +129,8 @@ def _candidates(design: Design, proxy: Factor) -> tuple[Tensor, Tensor, Tensor]:
     terms = torch.cartesian_prod(
         *(torch.arange(factor.values.shape[1]).to(design.sample) for factor in factors)
     ).T
+    alone = design.state.alone[terms[0]] | proxy.alone[terms[2]]
+    terms = terms[:, ~alone | ((terms > 0).sum(0) == 1)]
     degrees = torch.stack([factor.degrees[at] for factor, at in zip(factors, terms, strict=True)])
     squares = [
         factor.values[rows].double().square().mean(0) for factor, rows in zip(factors, places, strict=True)
