@@ -1,8 +1,8 @@
 """What the past foretells beyond the state: the traces that a Markov state lacks.
 
 If the state is Markov, a row's outcomes less their means given (S, U, A) have mean 0 whatever came before. So
-those residuals are regressed on each trace's own residual. Families join one at a time, the most telling first,
-for as long as held-out trajectories clearly gain in normal log likelihood.
+those residuals are regressed on each trace's own residual. Families join one at a time, the most telling
+first, for as long as held-out trajectories clearly gain in normal log likelihood.
 
 The last action also joins if it foretells the next one. Such a habit may hide whole paths from the logs, as
 when no one ever stops a drug, and only a state that holds it can show that.
@@ -73,7 +73,7 @@ def proxies_remember(data: Transitions, features: Representation) -> bool:
 
 
 def _families(data: Transitions, rates: Sequence[float], with_proxies: bool) -> Iterator[Family]:
-    """A filter of a hidden state reads all its signs and all that moved it, at one rate. So those join together."""
+    """A filter of a hidden state reads its signs and what moved it at one rate, so those join together."""
     later = data.follows.nonzero()[:50_000, 0]
     own = data.own_columns
     changes = (data.states[data.state[later], :own] != data.states[data.state[later - 1], :own]).any(0)
@@ -182,7 +182,7 @@ class _Past:
         return found
 
     def _terms(self, offered: list[Family]) -> tuple[Tensor, Tensor]:
-        """Each family alone, and times the action, less what the state, the action and the step tell of it."""
+        """Each family alone and times the action, less what the state, action and step tell of it."""
         given, sample, blocks = self.given, self.data.take(self.rows), []
         acted = readings(given.data, Trace(ACTION))[:, :1]
         means = {

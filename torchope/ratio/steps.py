@@ -78,7 +78,7 @@ class _Smooth(StepRatios):
     def _ratio(self, mass: Tensor, outflow: Tensor) -> Tensor:
         coefficients = torch.cholesky_solve(self.features.collect(mass)[:, None], self.root)
         ratio = self.features.apply(coefficients)[:, 0] * self._reached(mass)
-        # Values that go on along a line weigh some rows negatively, and the score must too, to show their error.
+        # Values that go on along a line weigh some rows negatively. The score must too, to show their error.
         ratio = ratio if self.features.straight.any() else ratio.clamp_min(0)
         whole = ratio @ outflow
         return ratio * (mass.sum() / whole if whole > 0 else 0)

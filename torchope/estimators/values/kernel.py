@@ -137,7 +137,7 @@ class KernelValues(ValueLearner):
         parts = [*(carried @ part.view_as(self.one) for part in (weights, slope)), change]
         relative, ahead, q = self.features.apply(torch.cat(parts).T).split([len(part) for part in parts], 1)
         q, still = q.unflatten(1, (self.data.actions, -1)), ahead + constant
-        means = [(target[part] * (q[part] @ basis.T).mT).sum(2) for part in chunks(len(target), PIECE)]
+        means = [_mean(target[part], q[part], basis) for part in chunks(len(target), PIECE)]
         taken = self._at_logged(q) @ basis.T + still[self.data.state]
         found = Values(
             value,
@@ -256,6 +256,13 @@ class KernelValues(ValueLearner):
             acting = (target[state][..., None] * self.basis[:, None]).flatten(2)
             both += _products(here, torch.cat([weighted @ self.carried, weighted @ acting], 2), here)
         return both[:, :size], both[:, size:]
+
+
+def _mean(target: Tensor, q: Tensor, basis: Tensor) -> Tensor:
+    """Σ_a π_e Q at each level, [m, K]. A target that ignores U is summed out in the basis."""
+    if target.shape[1] == 1:
+        return (target.mT * q).sum(1) @ basis.T
+    return (target * (q @ basis.T).mT).sum(2)
 
 
 def _products(left: Tensor, weights: Tensor, right: Tensor) -> Tensor:
