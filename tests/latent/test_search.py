@@ -140,7 +140,7 @@ def test_the_chosen_model_is_tested_even_if_its_trial_left_no_sign(monkeypatch, 
 def test_scoring_reaches_the_mode_that_minibatches_miss(keys, inside):
     logs, _ = simulated(**keys)
     model = inside.fitted(
-        torchope.fit(logs, levels=2, lasts=bool(keys), latent_steps=19, **FIXED)
+        torchope.fit(logs, levels=2, lasts=bool(keys), latent_steps=19, history="none", **FIXED)
     ).confounder.learned
 
     def lost():
