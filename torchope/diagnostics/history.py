@@ -10,6 +10,7 @@ when no one ever stops a drug, and only a state that holds it can show that.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import torch
 from torch import Tensor
@@ -29,6 +30,7 @@ RATES, SLOWEST = (0.0, 0.3, 0.5, 0.7, 0.85), 0.95
 MOST_RATES, MOST_TRACES, MOST_COLUMNS, FOLDS = 2, 10, 8, 5
 # Standard errors, and log likelihood a row: for the first trace, for those that follow it, and for a warning.
 FIRST, FURTHER, LEFT = (2.5, 1e-3), (1.0, 2e-4), (3.0, 3e-3)
+ROWS = 30_000  # enough to show the least gain that counts
 # Errors of fit go together too. So neither side's residual counts as smaller than this share of its spread.
 BLUR = 0.25
 
@@ -103,7 +105,7 @@ class _Past:
         posterior: Posterior | None,
         sides: tuple[Tensor, Tensor] | None = None,
     ) -> "_Past | None":
-        given, rows = conditioning(data, features, posterior, Clusters.stretches(data))
+        given, rows = conditioning(data, features, posterior, Clusters.stretches(data), ROWS)
         enough = int(given.data.follows.sum()) >= LEAST_PAIRS and int(given.cluster[-1]) >= FOLDS
         return cls(data, given, rows, sides) if enough else None
 
@@ -138,22 +140,23 @@ class _Past:
         return found / found.square().mean(0).clamp_min(BLUR**2).sqrt()
 
     def chosen(self, targets: Tensor, offered: list[Family], bar: tuple[float, float]) -> list[Trace]:
-        terms, owners = self._terms(offered)
-        fold, used = self.given.cluster % FOLDS, owners[:0]
+        terms, blocks = self._terms(offered)
+        width = terms.shape[1]
+        fold, used = self.given.cluster % FOLDS, self.rows[:0]
         found: list[Trace] = []
         parts = [torch.cat([terms[fold == one], targets[fold == one]], 1) for one in range(FOLDS)]
-        sums = torch.stack([part[:, : len(owners)].T @ part for part in parts])
-        sums[:, :, : len(owners)].diagonal(dim1=1, dim2=2).add_(
+        sums = torch.stack([part[:, :width].T @ part for part in parts])
+        sums[:, :, :width].diagonal(dim1=1, dim2=2).add_(
             BLUR**2 * len(terms) / FOLDS * (terms.square().mean(0) < BLUR**2) + 1
         )
 
         def slopes(columns: Tensor) -> Tensor:
             others = (sums.sum(0) - sums)[:, columns]
-            return torch.linalg.solve(others[:, :, columns], others[:, :, len(owners) :])
+            return torch.linalg.solve(others[:, :, columns], others[:, :, width:])
 
         def gain(columns: Tensor) -> float:
             fitted, held = slopes(columns), sums[:, columns]
-            return float((fitted * (2 * held[:, :, len(owners) :] - held[:, :, columns] @ fitted)).sum())
+            return float((fitted * (2 * held[:, :, width:] - held[:, :, columns] @ fitted)).sum())
 
         def misses(columns: Tensor) -> Tensor:
             predicted = (terms[:, columns] @ slopes(columns))[
@@ -167,9 +170,10 @@ class _Past:
         while len(found) < MOST_TRACES:
             rates = {trace.rate for trace in found} | {0.0}
             trials = {
-                place: torch.cat([used, (owners == place).nonzero()[:, 0]])
-                for place in set(owners.tolist()) - set(owners[used].tolist())
-                if len(rates | {offered[place // 2][0].rate}) <= 1 + MOST_RATES
+                place: joined
+                for place, block in enumerate(blocks)
+                if len(joined := torch.cat([used, block]).unique()) > len(used)
+                and len(rates | {offered[place // 2][0].rate}) <= 1 + MOST_RATES
             }
             if not trials:
                 break
@@ -181,22 +185,24 @@ class _Past:
             found, used, before = list(dict.fromkeys([*found, *offered[best // 2]])), trials[best], after
         return found
 
-    def _terms(self, offered: list[Family]) -> tuple[Tensor, Tensor]:
-        """Each family alone and times the action, less what the state, action and step tell of it."""
-        given, sample, blocks = self.given, self.data.take(self.rows), []
-        acted = readings(given.data, Trace(ACTION))[:, :1]
-        means = {
-            trace: standardised(running_mean(sample, readings(sample, trace), trace.rate)[0])
-            for trace in {trace for family in offered for trace in family}
-        }
-        for family in offered:
-            now = torch.cat([means[trace] for trace in family], 1)
-            blocks += [now, outer(now, acted)]
-        owners = torch.arange(len(blocks)).repeat_interleave(
-            torch.tensor([block.shape[1] for block in blocks])
-        )
-        terms = given.regression(torch.cat([*blocks, step_terms(given.data)], 1), given.mass)
-        terms, steps = (terms * (given.mass / given.mass.mean()).sqrt()[:, None]).tensor_split(
-            [len(owners)], 1
-        )
-        return terms - steps @ ridge(steps, terms, 1.0), owners.to(self.rows)
+    def _terms(self, offered: list[Family]) -> tuple[Tensor, list[Tensor]]:
+        """The traces, less what the state, action and step tell of them.
+
+        Also the columns of each family, in turn alone and times the action.
+        """
+        given, sample = self.given, self.data.take(self.rows)
+        acted, read = readings(given.data, Trace(ACTION))[:, :1], cache(partial(readings, sample))
+        parts, places, width = [], {}, 0
+        for trace in dict.fromkeys(trace for family in offered for trace in family):
+            now = standardised(running_mean(sample, read(replace(trace, rate=0.0)), trace.rate)[0])
+            for crossed, part in enumerate((now, outer(now, acted))):
+                parts.append(part)
+                places[trace, crossed] = range(width, width := width + part.shape[1])
+        terms = given.regression(torch.cat([*parts, step_terms(given.data)], 1), given.mass)
+        terms, steps = (terms * (given.mass / given.mass.mean()).sqrt()[:, None]).tensor_split([width], 1)
+        blocks = [
+            [at for trace in family for at in places[trace, crossed]]
+            for family in offered
+            for crossed in (0, 1)
+        ]
+        return terms - steps @ ridge(steps, terms, 1.0), list(map(self.rows.new_tensor, blocks))

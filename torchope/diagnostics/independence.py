@@ -58,10 +58,16 @@ class Conditioning:
 
     @classmethod
     def sampled(
-        cls, data: Transitions, features: Representation, clusters: Clusters, mass: Tensor, belief: Tensor
+        cls,
+        data: Transitions,
+        features: Representation,
+        clusters: Clusters,
+        mass: Tensor,
+        belief: Tensor,
+        most: int | None = None,
     ) -> tuple["Conditioning", Tensor]:
         """On enough rows for a test, in whole clusters from all over the logs. Also gives those rows."""
-        most = features.sample_rows
+        most = most or features.sample_rows
         # The logs' own clusters are few and large, so a part of each is drawn.
         drawn = clusters if data.cluster is None else Clusters.whole(replace(data, cluster=None))
         rows = (drawn.ranks(0) <= most / len(data)).nonzero()[: 2 * most, 0]

@@ -49,12 +49,16 @@ def actions_drift(data: Transitions, features: Representation) -> bool:
 
 
 def conditioning(
-    data: Transitions, features: Representation, posterior: Posterior | None, clusters: Clusters
+    data: Transitions,
+    features: Representation,
+    posterior: Posterior | None,
+    clusters: Clusters,
+    most: int | None = None,
 ) -> tuple[Conditioning, Tensor]:
     """On enough rows for a test, which it also gives."""
     mass = data.weight * data.outcome_weight if posterior is None else posterior.mass(data)
     belief = mass.new_ones(1, 1).expand(len(data), 1) if posterior is None else posterior.full
-    return Conditioning.sampled(data, features, clusters, mass, belief)
+    return Conditioning.sampled(data, features, clusters, mass, belief, most)
 
 
 def _dependent(given: Conditioning, level: float) -> list[str]:

@@ -12,6 +12,7 @@ bridge's, and adds p (1 − p) Δ² to the variance (Hoeting and others 1999).
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from statistics import fmean
 
 import torch
 from torch import Tensor
@@ -110,7 +111,12 @@ def bridged(
     # The bridge's prior counts thin cells. Actions logged nowhere, and hopeless overlap, are beyond it.
     biases = {name: bound for name, bound in unadjusted.biases.items() if name.startswith("overlap of")}
     weights = torch.stack([solution.weights for solution in solutions]).mean(0)
-    bridge = replace(mean, error=mean.error.plus("terms of the bridge", coarse), biases=biases)
+    error = mean.error.plus("terms of the bridge", coarse)
+    if bridges is not proximal.closed:
+        # As for the features of the values, a refit without the network shows how far the answer leans on it.
+        plain = fmean(_solved(closed, estimand, starts).value for closed in proximal.closed)
+        error = error.plus("network of the bridge", plain - mean.centre)
+    bridge = replace(mean, error=error, biases=biases)
     bridge = _within_reach(fitted, bridge, weights)
     # The turns are many tests of one thing. They also differ as their terms do, and where they extrapolate.
     usable = effective_rows(weights) >= HOPELESS_ROWS and (strength >= STRONG or fitted.by_bridge)
@@ -201,12 +207,22 @@ def _towards(first: Inference, second: Inference, share: float) -> Inference:
 
 def _within_reach(fitted: Fitted, bridge: Inference, weights: Tensor) -> Inference:
     data, rows = fitted.data, effective_rows(weights)
-    if rows >= HOPELESS_ROWS:
+    if rows >= _least_rows(weights):
         return bridge
+    if rows >= HOPELESS_ROWS:
+        # As in `Overlap.biases`: what thin weights miss may go as well or as badly as any logged step.
+        low, high = data.reward[fitted.sample].quantile(data.reward.new_tensor([0.01, 0.99]))
+        missed = float((high - low) * weights.mean()) / rows**0.5
+        return bridge.allowing({f"bridge of {bridge.centre}": BiasBound(down=missed, up=missed)})
     kept = rows / (rows + 1)
     usual = float(weights.mean() * data.mean(data.reward * data.outcome_weight))
     unbounded = {f"bridge of {bridge.centre}": BiasBound(down=math.inf, up=math.inf)}
     return replace(bridge, centre=usual + kept * (bridge.centre - usual)).allowing(unbounded)
+
+
+def _least_rows(weights: Tensor) -> float:
+    """What the weights must be worth, for the answer not to lean on the bridge's form."""
+    return max(min(LEAST_ROWS, len(weights) / 10), HOPELESS_ROWS)
 
 
 def _turns_check(proximal: Proximal, turns: list[Inference], apart: float) -> Check:
@@ -245,12 +261,12 @@ def _bridge_checks(
         f"The bridge is too simple for these states: with the confounder ignored, it is off by "
         f"{abs(coarse):.3g}. The interval allows for that. Use fewer states, or measurements of them."
     )
-    rows, least = effective_rows(weights), min(LEAST_ROWS, len(weights) / 10)
+    rows, least = effective_rows(weights), _least_rows(weights)
     thin = (
         f"Under the bridge's weights the logs are worth only {rows:,.0f} rows to this policy, so the answer "
         "leans on the bridge's form. Evaluate a policy closer to the logging one, or add better proxies."
     )
-    least, cramped = max(least, HOPELESS_ROWS), proximal.cramped and proximal.design.data.discrete
+    cramped = proximal.cramped and proximal.design.data.discrete
     table = (
         "These states and actions are too many for the bridge to let the confounder's effect differ in each. "
         "If it does, the truth may lie outside the interval. Use fewer states, or measurements of them."

@@ -60,10 +60,9 @@ class Proximal:
         )
 
     def bridges(self, settings: Settings, runtime: Runtime, alone: bool) -> list[Bridge]:
-        """One that answers `alone` gains a network, if the proxies were seen to act along curves."""
-        wanted = settings.values == "neural" or (
-            settings.values == "auto" and alone and self.closed[0].form.tangled
-        )
+        """One that answers `alone` gains a network, for a dose, or proxies seen to act along curves."""
+        curved = self.closed[0].form.tangled or self.design.data.dose is not None
+        wanted = settings.values == "neural" or (settings.values == "auto" and alone and curved)
         if wanted and not self._neural:
             outcome = outcome_of(self.design)
             for bridge, (turn, stage) in zip(self.closed, self.stages, strict=True):
