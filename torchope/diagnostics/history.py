@@ -139,7 +139,7 @@ class _Past:
         found *= (given.mass / given.mass.mean()).sqrt()[:, None]
         return found / found.square().mean(0).clamp_min(BLUR**2).sqrt()
 
-    def chosen(self, targets: Tensor, offered: list[Family], bar: tuple[float, float]) -> list[Trace]:
+    def chosen(self, targets: Tensor, offered: Sequence[Family], bar: tuple[float, float]) -> list[Trace]:
         terms, blocks = self._terms(offered)
         width = terms.shape[1]
         fold, used = self.given.cluster % FOLDS, self.rows[:0]
@@ -185,7 +185,7 @@ class _Past:
             found, used, before = list(dict.fromkeys([*found, *offered[best // 2]])), trials[best], after
         return found
 
-    def _terms(self, offered: list[Family]) -> tuple[Tensor, list[Tensor]]:
+    def _terms(self, offered: Sequence[Family]) -> tuple[Tensor, list[Tensor]]:
         """The traces, less what the state, action and step tell of them.
 
         Also the columns of each family, in turn alone and times the action.
