@@ -10,7 +10,7 @@ QUICK = ("env=ward", "env.trajectories=100", "latent=oracle", "ratio=kernel")
 
 def test_from_a_world_and_from_its_checkpoint(command, result_in):
     text = command("improve", *QUICK, "improve.leaves=2", "out=first").succeeded()
-    assert "The improved policy is better than the imitation." in text
+    assert "The improved policy is better than the imitation by 0." in text
     first = result_in("first")
     improved, imitation, _ = first["policies"]
     assert improved["truth"] > imitation["truth"] + 0.3 and first["logs"]["trajectories"] == 100

@@ -106,6 +106,20 @@ def test_a_policy_that_runs_out_of_memory_is_not_called_faulty(model):
         model.evaluate(lambda states: exhaust_the_gpu())
 
 
+def test_gridworld_says_why_its_logs_cannot_answer_and_gives_some_that_can(command, result_in):
+    quick = ("env.trajectories=30", "latent=oracle", "ratio=kernel")
+    text = command("train", "env=gridworld", *quick, "out=paper").succeeded()
+    assert "There is no reliable answer for pi=0.1, because the logs cover it too poorly." in text
+    for shown in (" ".join(text.split()), Path("paper/report.html").read_text(encoding="utf-8")):
+        assert "never reach the goal" in shown and "cannot tell" not in shown
+    (advised,) = (line.split()[1:] for line in text.splitlines() if line.startswith("  torchope "))
+    assert "never reach" not in command(*advised, *quick, "out=reaching").succeeded()
+    (policy,) = result_in("reaching")["policies"]
+    assert policy["interval"][0] < policy["truth"] < policy["interval"][1]
+    # The logging policy itself needs no goal, so it gets no warning and no advice.
+    assert "never reach" not in command("evaluate", "checkpoint=paper", "policy=0.7", "out=same").succeeded()
+
+
 def test_the_seed_decides_the_result(command, result_in):
     for out, seed in (("first", 1), ("second", 1), ("other", 2)):
         command(*WARD, "policy=treat", f"seed={seed}", f"out={out}").succeeded()

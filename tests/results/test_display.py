@@ -14,25 +14,35 @@ def rows(result):
 
 def test_the_table_holds_every_estimator_and_each_verdict(document, opened):
     comparison = opened(document)
+    assert rows(comparison)[0] == ["treat is better than wait by 1.030 (95% interval: 0.970 to 1.090)."]
     for row in (
-        ["policy", "treat", "wait"],
-        ["estimate", "-2.410", "-3.440"],
-        ["95% interval", "[-2.450, -2.370]", "[-3.480, -3.400]"],
-        ["balanced", "-2.430", "-3.460"],
-        ["paper", "-2.340", "-3.370"],
-        ["unadjusted", "-4.100", "-2.100"],
-        ["truth", "-2.400", "-3.430"],
-        ["The logging policy's mean reward is -2.430."],
+        ["policy", "estimate", "95% interval"],
+        ["treat", "-2.410", "[-2.450, -2.370]"],
+        ["wait", "-3.440", "[-3.480, -3.400]"],
+        ["logging policy", "-2.430", "[-2.460, -2.400]"],
+        ["to compare", "unadjusted", "balanced", "paper", "truth"],
+        ["treat", "-4.100", "-2.430", "-2.340", "-2.400"],
+        ["wait", "-2.100", "-3.460", "-3.370", "-3.430"],
         ["treat - wait", "1.030", "[0.970, 1.090]", "treat is better"],
-        ["treat - logging policy", "0.020", "[-0.030, 0.070]", "the logs cannot tell them apart"],
+        ["treat - logging policy", "0.020", "[-0.030, 0.070]", "cannot tell"],
         ["wait - logging policy", "-1.010", "[-1.060, -0.960]", "the logging policy is better"],
     ):
-        assert row in rows(comparison)
+        assert row in [found[: len(row)] for found in rows(comparison)]
+
+
+def test_the_plot_puts_each_interval_about_its_estimate(document, opened):
+    document["policies"][0] |= {"estimate": 1.0, "interval": [0.5, None]}
+    document["policies"][1] |= {"estimate": -1.0, "interval": [-3.0, 3.0]}
+    treat, wait = (line for line in str(opened(document)).splitlines() if "-o-" in line)
+    low, high = wait.index("|"), wait.rindex("|")
+    places = [wait.index("-o-") + 1, treat.index("|"), treat.index("-o-") + 1]
+    assert [6 * (place - low) / (high - low) - 3 for place in places] == pytest.approx([-1, 0.5, 1], abs=0.2)
+    assert treat.endswith("->") and len(treat) > len(wait)
 
 
 def test_one_policy_prints_without_the_others(document, opened):
     wait = opened(document).policies[1]
-    assert ["estimate", "-3.440"] in rows(wait)
+    assert ["wait", "-3.440"] in [row[:2] for row in rows(wait)]
     assert "treat" not in str(wait)
 
 
@@ -50,7 +60,7 @@ def test_a_warning_that_policies_share_is_printed_once(document, opened):
         policy["warnings"] = [{"code": "identification", "message": "Add a proxy."}]
     text = str(opened(document))
     assert text.count("Add a proxy.") == 1
-    assert "Warning (identification) for treat, wait: Add a proxy." in text
+    assert "Warning (identification): Add a proxy." in text
 
 
 def test_many_policies_wrap_to_the_terminal(document, opened):
@@ -59,7 +69,7 @@ def test_many_policies_wrap_to_the_terminal(document, opened):
     document["differences"] = []
     comparison = opened(document)
     assert max(map(len, str(comparison).splitlines())) <= WIDTH
-    assert [name for row in rows(comparison) if row[0] == "policy" for name in row[1:]] == names
+    assert [row[0] for row in rows(comparison) if row[1:2] == ["-2.410"]] == names
 
 
 def test_a_name_cannot_steer_the_terminal(document, opened):

@@ -6,7 +6,7 @@ from html.parser import HTMLParser
 import pytest
 
 from torchope import Comparison
-from torchope.results.report import plots, prose
+from torchope.results.report import plots
 from torchope.results.report.page import render
 
 MARKUP = """</title><script>alert(1)</script><img src=x> "' onload=x &amp; {{ 7 * 7 }}"""
@@ -57,28 +57,24 @@ def test_the_answer_and_its_warnings_come_first(document):
     document["policies"][1]["warnings"] = [{"code": "overlap", "message": "Half of it is unlogged."}]
     page = Page(render(document))
     sections = [attributes["id"] for tag, attributes in page.elements if tag == "section"]
-    assert sections == ["answer", "estimates", "overlap", "weights", "confounder", "sensitivity", "run"]
-    order = ["reasons for doubt", "Half of it is unlogged.", "-2.410", "Estimates"]
+    assert sections == ["answer", "estimates", "overlap", "confounder", "sensitivity", "run"]
+    order = ["reasons for doubt", "-2.410", "Half of it is unlogged.", "treat - wait", "Other estimates"]
     assert sorted(order, key=page.text.index) == order
     assert "No check raised a warning" not in page.text
-    assert page.text.index("warnings can be set aside") < page.text.index("treat is better")
-    assert "would have picked" not in page.text
+    answer = render(document).split("</section>")[0]
+    assert (answer.count("<h1"), answer.count("<figure"), answer.count("<table")) == (1, 1, 1)
 
 
-def test_the_words_follow_the_figures(document):
-    text = Page(render(document)).text
-    assert "treat has the higher average reward per step." in text
-    assert "Ignoring the hidden confounder would have picked wait instead of treat." in text
-    assert "The logging policy is better than wait by 1.010 (95% interval: 0.960 to 1.060)." in text
-    document["differences"][0] |= {"interval": [-0.1, 2.1], "distinguishable": False}
-    assert prose.headline(document) == "The logs cannot tell treat apart from wait."
-    assert prose.adjustment(document) is None
+def test_a_notebook_styles_nothing_but_the_result(document):
+    style = re.search(r"(?s)<style>(.*)</style>", render(document, "notebook.html"))[1]
+    rules = re.findall(r"(?m)^ *([^@/\n][^{\n]*)\{", style)
+    assert rules and all(part.strip().startswith(".torchope") for rule in rules for part in rule.split(","))
 
 
 @pytest.mark.parametrize(
     ("interval", "words", "arrows"),
     [
-        ([-2.45, -2.37], "-2.450 to -2.370", 0),
+        ([-2.45, -2.37], "[-2.450, -2.370]", 0),
         ([None, -2.37], "at most -2.370", 1),
         ([None, None], "unbounded", 2),
     ],
@@ -86,22 +82,25 @@ def test_the_words_follow_the_figures(document):
 def test_an_unbounded_end_is_said_and_drawn(document, interval, words, arrows):
     document["policies"][0]["interval"] = interval
     page = Page(render(document))
-    assert f"95% interval: {words}" in page.text
+    assert f"treat -2.410 {words}" in page.text
     assert sum(attributes.get("d", "").startswith("M0 0 l") for _, attributes in page.elements) == arrows
     assert not re.search(r"\b(None|nan)\b", page.text)
 
 
 def test_marks_lie_where_the_axis_says(document):
-    axis = plots.estimates_axis(document)
+    axis = plots.values_axis(document)
     (start, first), *_, (end, last) = [(place, float(label)) for place, label in axis.ticks]
-    places = [float(found["cx"][:-1]) for tag, found in Page(render(document)).elements if tag == "circle"]
+    marks = [found for _, found in Page(render(document).split("<figcaption")[0]).elements]
+    places = [
+        float(mark["x"][:-1]) for mark in marks if mark.get("class") in ("unadjusted", "point", "truth")
+    ]
     read_off = [first + (place - start) * (last - first) / (end - start) for place in places]
-    assert read_off == pytest.approx([-2.41, -2.43, -2.34, -4.1, -3.44, -3.46, -3.37, -2.1], abs=0.002)
+    assert read_off == pytest.approx([-4.1, -2.41, -2.4, -2.1, -3.44, -3.43, -2.43], abs=0.002)
 
 
 def test_a_wild_estimator_does_not_squash_the_headlines(document):
-    document["policies"][0]["estimates"]["paper"]["value"] = 1e9
-    axis = plots.estimates_axis(document)
+    document["policies"][0]["estimates"]["unadjusted"]["value"] = 1e9
+    axis = plots.values_axis(document)
     assert axis.at(-2.41) - axis.at(-3.44) > 30
     assert axis.at(1e9) == 100
 

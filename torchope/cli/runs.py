@@ -23,6 +23,7 @@ from torchope.cli.keys import Config, node
 from torchope.logs import Logs
 from torchope.policies import Target
 from torchope.policies.inspection import before_fitting
+from torchope.results import Comparison
 from torchope.results.display import as_text
 from torchope.worlds import World, make
 
@@ -34,6 +35,8 @@ T = TypeVar("T")
 # A command's own checks. The first call needs only the world, and the second, whose answer is kept, the logs.
 Prepare = Callable[[Config, World | None], Callable[[Logs, Settings, tuple | None], T]]
 Run = Iterator[tuple["torchope.Model", T, Settings, Path]]
+# The policies, and what their world would say of a warning.
+Asked = tuple[list[Target], str | None]
 
 
 def train(config: Config) -> None:
@@ -117,9 +120,14 @@ def as_used(config: Config, settings: Settings) -> Config:
     return config | resolved(used)
 
 
-def _targets(config: Config, world: World | None) -> Callable[[Logs, Settings, tuple | None], list[Target]]:
+def _targets(config: Config, world: World | None) -> Callable[[Logs, Settings, tuple | None], Asked]:
     policies = inputs.policies_of(config, world)
-    return lambda logs, settings, levels: inputs.targets_of(policies, logs, world, settings, levels)
+
+    def with_logs(logs: Logs, settings: Settings, levels: tuple | None) -> Asked:
+        targets = inputs.targets_of(policies, logs, world, settings, levels)
+        return targets, world.advice(logs) if world else None
+
+    return with_logs
 
 
 def _show(logs: Logs, settings: Settings, world: World | None) -> None:
@@ -134,11 +142,12 @@ def _mention_idle_keys(settings: Settings, usual: Settings) -> None:
         say_once(f"Note: {idle_horizon(settings)}\n")
 
 
-def _finish(
-    config: Config, model: "torchope.Model", targets: list[Target], settings: Settings, folder: Path
-) -> None:
+def _finish(config: Config, model: "torchope.Model", asked: Asked, settings: Settings, folder: Path) -> None:
+    targets, advice = asked
     chosen = {field: getattr(settings, field) for field in EVALUATION.values()}
     comparison = model.compare(targets, **chosen)
+    if advice and any(result.warnings for result in comparison.policies):
+        comparison = Comparison._from_dict(comparison.to_dict() | {"advice": advice})
     publish(folder, config, comparison.save)
     say_once(f"\n{as_text(comparison.to_dict())}\n\nReport: {folder / 'report.html'}")
 

@@ -63,19 +63,8 @@ class Comparison:
     @classmethod
     def _from_dict(cls, document: Mapping[str, Any]) -> "Comparison":
         whole = plain(document)
-        known = (
-            "level",
-            "objective",
-            "gamma",
-            "horizon",
-            "prefer",
-            "by",
-            "identification",
-            "logging",
-            "confounder",
-            "bounding",
-        )
-        context = {key: whole[key] for key in known if key in whole}
+        of_all = ("policies", "differences", "improvement")
+        context = {key: value for key, value in whole.items() if key not in of_all}
         policies = tuple(Result._from_dict(entry, **context) for entry in whole["policies"])
         return cls(policies, tuple(_difference(entry) for entry in whole.get("differences", ())), whole)
 

@@ -3,66 +3,80 @@
 import textwrap
 import unicodedata
 
-from torchope.results import doubts, improvement, parts, wording
+from torchope.results import answer, doubts, improvement, tables, wording
 from torchope.results.document import Document
+from torchope.results.notices import notices
+from torchope.results.report.plots import Axis
 
-WIDTH = 100
+WIDTH, PLOT_WIDTH = 100, 31
 
 
 def as_text(document: Document) -> str:
-    blocks = [_paragraph(doubts.opening(document)), wording.title(document)]
-    blocks.insert(0, _paragraph(improvement.verdict(document), *improvement.sentences(document)))
-    blocks += [_aligned(part) for part in _side_by_side(wording.table(document))]
-    context = (wording.logging_sentence(document), wording.identification_sentence(document))
-    blocks.append(_paragraph(*context, wording.form_sentence(document), doubts.proxies_alone(document)))
-    if pairs := wording.difference_table(document):
-        blocks.append(_aligned(pairs, words=(0, 3)))
-    if ratios := wording.ratio_table(document):
-        blocks.append(_aligned(ratios))
-    if wording.has_bounds(document) and (pairs := wording.reversal_table(document)):
-        blocks.append(_aligned(pairs))
-    for table in filter(None, [parts.curve_table(document), *parts.group_tables(document)]):
-        blocks += [_aligned(part) for part in _side_by_side(table)]
-    blocks.append(_paragraph(doubts.contenders(document), doubts.reversal(document)))
-    if departures := improvement.departure_table(document):
-        blocks.append(_aligned(departures))
-    blocks.append(_paragraph(*improvement.rules(document)))
-    blocks.append(_paragraph(*wording.notes(document)))
-    for code, message, names in wording.warnings(document):
-        blocks.append(_wrapped(f"Warning ({code}) for {', '.join(names)}: {message}"))
+    blocks = [_paragraph(answer.sentence(document), doubts.of_bounds(document)), wording.title(document)]
+    values = zip(tables.values(document), ["", *_plot(document)], strict=True)
+    blocks += _laid_out([[*row, marks] for row, marks in values])
+    blocks += _notices(document, "Warning", "warnings")
+    blocks.append(_paragraph(*document.get("advice", "").splitlines()))
+    for table in [tables.pairs(document, brief=True), *tables.further(document)]:
+        blocks += _laid_out(table)
+    if rules := improvement.rules(document):
+        blocks.append(_paragraph("The tree:", *rules))
+    blocks += [*map(_paragraph, doubts.basis(document)), *_notices(document, "Note", "notes")]
     return "\n\n".join(filter(None, blocks))
 
 
+def _plot(document: Document) -> list[str]:
+    """A line for each policy: its interval about its estimate, with an arrow for an unbounded end."""
+    entries, lines = wording.with_logging(document), []
+    axis = Axis.around(end for entry in entries for end in (entry["estimate"], *entry["interval"]))
+    for entry in entries:
+        places = (*axis.span(*entry["interval"]), axis.at(entry["estimate"]))
+        low, high, middle = (round(place * (PLOT_WIDTH - 1) / 100) for place in places)
+        ends = "<" if entry["interval"][0] is None else "|", ">" if entry["interval"][1] is None else "|"
+        bar = ("-" * (high - low - 1)).join(ends) if high - low > 1 else ""
+        line = (" " * low + bar).ljust(middle)
+        lines.append(f"{line[:middle]}o{line[middle + 1 :]}")
+    return lines
+
+
+def _notices(document: Document, label: str, kind: str) -> list[str]:
+    blocks = []
+    for notice in notices(document, kind):
+        heading = f"{label} ({notice.code}){notice.whom}:"
+        lines = [heading, *(f"- {text}" for text in notice.paragraphs)]
+        blocks.append(_paragraph(*lines) if lines[2:] else _paragraph(f"{heading} {notice.paragraphs[0]}"))
+    return blocks
+
+
 def _paragraph(*sentences: str | None) -> str:
-    return "\n".join(_wrapped(sentence) for sentence in sentences if sentence)
+    wrapper = textwrap.TextWrapper(WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+    return "\n".join(wrapper.fill(_printable(sentence)) for sentence in sentences if sentence)
 
 
-def _side_by_side(rows: list[list[str]]) -> list[list[list[str]]]:
+def _laid_out(rows: tables.Table) -> list[str]:
     """Split a table into as few as fit the width, each with the labels on its left."""
+    if not rows:
+        return []
+    rows = [[_printable(cell) for cell in row] for row in rows]
     widths = [max(_width(cell) for cell in column) + 3 for column in zip(*rows, strict=True)]
     groups = [[0, 1]]
     for column in range(2, len(widths)):
-        if sum(widths[index] for index in groups[-1]) + widths[column] > WIDTH:
+        if sum(widths[index] for index in groups[-1]) + widths[column] > WIDTH + 3:
             groups.append([0])
         groups[-1].append(column)
-    return [[[row[index] for index in group] for row in rows] for group in groups]
+    return [_aligned([[row[index] for index in group] for row in rows]) for group in groups]
 
 
-def _aligned(rows: list[list[str]], words: tuple[int, ...] = (0,)) -> str:
-    """Columns of figures flush right, and the columns of `words` flush left."""
-    rows = [[_printable(cell) for cell in row] for row in rows]
+def _aligned(rows: tables.Table) -> str:
+    """Figures are flush right. The labels, and a column with no heading, are flush left."""
     widths = [max(_width(cell) for cell in column) for column in zip(*rows, strict=True)]
 
     def padded(index: int, cell: str) -> str:
         space = " " * (widths[index] - _width(cell))
-        return cell + space if index in words else space + cell
+        return space + cell if index and rows[0][index] else cell + space
 
     lines = ["   ".join(padded(index, cell) for index, cell in enumerate(row)).rstrip() for row in rows]
     return "\n".join([lines[0], "-" * max(map(_width, lines)), *lines[1:]])
-
-
-def _wrapped(sentence: str) -> str:
-    return textwrap.fill(_printable(sentence), WIDTH, subsequent_indent="  ", break_on_hyphens=False)
 
 
 def _printable(text: str) -> str:

@@ -1,40 +1,67 @@
-"""What a result says of all that the logs cannot settle. Older documents lack these fields."""
+"""What an answer rests on, and all that the logs cannot settle. Older documents lack some of these fields."""
 
-from torchope.results import wording
+from collections.abc import Sequence
+
+from torchope.results import improvement, wording
 from torchope.results.document import Document
 
 CHECKED = 0.9  # of the way to what the labels alone say, which an interval must reach
 
 
-def opening(document: Document) -> str | None:
+def of_bounds(document: Document) -> str | None:
     """Says that the intervals are bounds, if they are."""
-    about = document.get("bounding") or {}
-    if not about.get("as_interval"):
+    if not wording.are_bounds(document):
         return None
     return (
-        "These logs hold too little to learn the confounder from, so each interval is the bounds at "
-        f"strength {about['strength']:g}: it holds if nothing hidden multiplies or divides an action's odds "
-        "by more than that. The logs cannot check that figure; give your own with sensitivity.strength. "
-        "Each estimate is only a guess within its bounds."
+        f"Here each interval is the bounds at strength {document['bounding']['strength']:g}: it holds if "
+        "nothing hidden multiplies or divides an action's odds by more than that. The logs cannot check that "
+        "figure; give your own with sensitivity.strength. Each estimate is only a guess within its bounds."
     )
+
+
+def basis(document: Document) -> list[str]:
+    """The paragraphs that follow the tables."""
+    endings = document["objective"] == "average" and (document.get("logging") or {}).get("endings")
+    paragraphs: list[Sequence[str | None]] = [
+        improvement.sentences(document),
+        [_identification(document), (document.get("confounder") or {}).get("form"), proxies_alone(document)],
+        _reversal(document),
+        ["Episodes end in these logs: for the return per episode, use objective=episode."] * bool(endings),
+    ]
+    return [" ".join(filter(None, sentences)) for sentences in paragraphs if any(sentences)]
+
+
+def _identification(document: Document) -> str:
+    confounder = document.get("confounder") or {}
+    names = [str(name) for name in confounder.get("views") or ()]
+    views = "" if names in ([], ["proxy"]) else f" ({', '.join(names)})"
+    share = confounder.get("labeled_share")
+    labelled = f"{wording.percent(share)} of the rows" if share else "some of the rows"
+    return {
+        "oracle": "The confounder's posterior came from an oracle, the simulator. Real logs have none.",
+        "given": "The confounder's posterior was given in the logs, and is taken to be right.",
+        "labels": f"The confounder was identified by labels: its true value is logged on {labelled}.",
+        "proxy": f"The confounder was learned through {'proxies' if names[1:] else 'a proxy'}{views}.",
+        "structure": "Only the model's assumed form tells of the confounder: no proxy or label pins it down.",
+        "propensity": "The logged propensities were taken to be right, and to cover all that the logger saw.",
+        "bridge": "These values rest on the bridge: proxies of two kinds stand in for the confounder.",
+        "none": "The confounder was ignored (latent=none), so these values assume that nothing is hidden.",
+    }[document["identification"]]
 
 
 def proxies_alone(document: Document) -> str | None:
     reach = min(own.get("diagnostics", {}).get("label_reach", 1) for own in document["policies"])
-    if reach < CHECKED and not opening(document):
+    if reach < CHECKED and not wording.are_bounds(document):
         return (
             "The labels are too few to check the model, so these intervals rest mostly on it, and omit "
             "whatever part of the confounder it misses. Label more rows."
         )
-    if document["identification"] != "proxy" or opening(document):
+    if document["identification"] != "proxy" or wording.are_bounds(document):
         return None
-    number = wording.Figures.of(document).number
-    moves = [
-        f"{policy['name']} by {number(policy['estimate'] - plain)}"
-        for policy in document["policies"]
-        if (plain := policy.get("estimates", {}).get("unadjusted", {}).get("value")) is not None
-    ]
-    moved = f" Adjusting for them moved {wording.listed(moves)}." if moves else ""
+    leader = wording.leader(document)
+    plain = wording.unadjusted(leader)
+    move = None if plain is None else wording.Figures.of(document).number(leader["estimate"] - plain)
+    moved = f" Adjusting for them moved {leader['name']} by {move}." if move else ""
     return (
         "These intervals rest on proxies alone, and omit whatever part of the confounder the proxies miss, "
         f"which no check can see.{moved}{_labels(document)}"
@@ -42,7 +69,7 @@ def proxies_alone(document: Document) -> str | None:
 
 
 def _labels(document: Document) -> str:
-    needs = [pair["labels_needed"] for pair in deciding(document) if "labels_needed" in pair]
+    needs = [pair["labels_needed"] for pair in wording.deciding(document) if "labels_needed" in pair]
     if not needs:
         return ""
     if None in needs:
@@ -50,73 +77,26 @@ def _labels(document: Document) -> str:
     return f" Settling the ranking needs the confounder's true value on {max(needs):,} random rows or more."
 
 
-def deciding(document: Document) -> list[Document]:
-    """The leader's differences from the other policies, or a lone policy's from the logging one."""
-    leader = wording.leader(document)["name"]
-    pairs = (
-        document.get("differences", []) if len(document["policies"]) > 1 else wording.differences(document)
-    )
-    return [pair for pair in pairs if leader in (pair["first"], pair["second"])]
-
-
-def contenders(document: Document) -> str | None:
-    policies = document["policies"]
-    if len(policies) < 3 or "ruled_out" not in policies[0]:
-        return None
-    left, out = ([own["name"] for own in policies if own["ruled_out"] == state] for state in (False, True))
-    allowing = f"Allowing for comparing {len(policies)} policies,"
-    if not out:
-        return f"{allowing} none can be ruled out as the best."
-    return f"{allowing} the best is {wording.listed(left, 'or')}. Ruled out: {', '.join(out)}."
-
-
-def reversal(document: Document) -> str | None:
+def _reversal(document: Document) -> list[str]:
     """The least strength at which the leader could lose its place, with strengths to judge it by."""
     about = document.get("bounding")
-    if not about or not (pairs := deciding(document)):
-        return None
-    pair = min(pairs, key=lambda own: own["reversing_strength"] or float("inf"))
-    return " ".join(filter(None, [reversal_of(document, pair), yardsticks(document), assumption(document)]))
-
-
-def reversal_of(document: Document, pair: Document) -> str:
-    about, strength, names = (
-        document["bounding"],
-        pair["reversing_strength"],
-        " and ".join(wording.ranked(document, pair)),
-    )
-    if strength == 1:
-        return f"The intervals already let {names} change places, at a hidden cause's least strength, 1."
-    hidden = (
-        "A hidden cause"
-        if about["as_interval"] or not document.get("confounder")
-        else "A further hidden cause"
-    )
-    if strength is None:
-        return (
-            f"{hidden} could not make {names} change places at any strength up to {about['largest_tried']:g}."
-        )
-    ranking = ", as the unadjusted values rank them," if about["as_interval"] else ""
-    return (
-        f"{hidden} that multiplies an action's odds by {wording.strength(strength)} could make "
-        f"{names}{ranking} change places."
-    )
-
-
-def known_strengths(document: Document) -> list[tuple[str, float]]:
-    """Of the confounder, where more than a guess tells of it, and then of the logged columns."""
-    about = document["bounding"]
-    known = about["confounder"] is not None and not about["as_interval"]
-    learned = [("the modelled confounder", about["confounder"])] * known
-    return [*learned, *((own["name"], own["strength"]) for own in about["columns"])]
-
-
-def yardsticks(document: Document) -> str | None:
-    found = [f"{name} {wording.strength(value)}" for name, value in known_strengths(document)[:3]]
-    return f"Strengths to compare: {', '.join(found)}." if found else None
-
-
-def assumption(document: Document) -> str:
-    if document["bounding"]["lasting"]:
-        return "Do not rely on strengths or bounds: they assume that nothing hidden lasts, and here it does."
-    return "Strengths and bounds assume a cause that does not last from step to step."
+    if not about or not (pairs := wording.deciding(document)):
+        return []
+    if about["lasting"]:
+        return ["No reversing strength is given: it assumes that nothing hidden lasts, and here it does."]
+    pair = min(pairs, key=lambda pair: pair["reversing_strength"] or float("inf"))
+    least, names = pair["reversing_strength"], " and ".join(wording.ranked(document, pair))
+    if least == 1:
+        return []
+    modelled = about["confounder"] is not None and not about["as_interval"]
+    names += ", as the unadjusted values rank them," * about["as_interval"]
+    odds = f"over {about['largest_tried']:g}" if least is None else wording.strength(least)
+    known = [{"name": "the modelled confounder", "strength": about["confounder"]}] * modelled + about[
+        "columns"
+    ]
+    yardsticks = ", ".join(f"{column['name']} {wording.strength(column['strength'])}" for column in known[:3])
+    return [
+        f"A {'further ' * modelled}hidden cause, drawn afresh at each step, would have to multiply an "
+        f"action's odds by {odds} to make {names} change places.",
+        yardsticks and f"Strengths to compare: {yardsticks}.",
+    ]

@@ -8,38 +8,17 @@ from torchope.results.document import Document
 IMPROVED, IMITATION, TREE, START = "improved", "imitation", "tree", "start"
 
 
-def verdict(document: Document) -> str | None:
-    if not (about := document.get("improvement")):
-        return None
-    if not about["shown"]:
-        return "No gain over the imitation can be shown."
-    doubt = ", if the warnings can be set aside" * any(own["warnings"] for own in document["policies"][:2])
-    return f"The improved policy is better than the imitation{doubt}."
-
-
 def sentences(document: Document) -> list[str]:
-    """The gains, and what they were judged on."""
+    """What the policies are, and what they were judged on."""
     if not (about := document.get("improvement")):
         return []
-    figures, judged = wording.Figures.of(document), about["judged_on"]
-    pairs = {own["second"]: own for own in wording.differences(document) if own["first"] == IMPROVED}
-
-    def gap(name: str) -> str:
-        return f"{figures.number(pairs[name]['estimate'])} {figures.interval(pairs[name]['interval'])}"
-
-    found = [
-        f"The gain is {gap(IMITATION)} over the imitation, which is what was usually done in each state, "
-        f"and {gap(wording.LOGGING)} over the {wording.LOGGING}."
-    ]
-    if wording.sign(document) < 0:
-        found.append("Lower is better here, so a gain is a change below 0.")
-    against_logs = pairs[wording.LOGGING]
-    if wording.sign(document) * against_logs["estimate"] < 0 and wording.distinguishable(against_logs):
-        found.append("It does worse than those who made the logs, who may have seen more than the state.")
-    if START in pairs:
-        found.append(f"Over the policy that it started from, the gain is {gap(START)}.")
+    pairs = {pair["second"]: pair for pair in wording.differences(document) if pair["first"] == IMPROVED}
+    found = ["The imitation does what was usually done in each state."]
     if TREE in pairs:
-        found.append(f"Over the tree, the gain is {gap(TREE)}: that is what following the tree would cost.")
+        found.append("The gain over the tree is what following the tree would cost.")
+    against_logs, judged = pairs[wording.LOGGING], about["judged_on"]
+    if wording.sign(document) * against_logs["estimate"] < 0 and wording.distinguishable(against_logs):
+        found.append("The policy does worse than those who made the logs, who may have seen more.")
     if not about["departures"]:
         found.append("The policy is the imitation: the logs vouch for no departure from it.")
     part = (

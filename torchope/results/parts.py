@@ -8,8 +8,7 @@ SHOWN_STEPS = 12
 
 def series(document: Document, part: str) -> list[Document]:
     """The policies, and then the logging one, as far as they have a `curve` or `groups`."""
-    logging = (document.get("logging") or {}) | {"name": wording.LOGGING}
-    return [entry for entry in (*document["policies"], logging) if entry.get(part)]
+    return [entry for entry in wording.with_logging(document) if entry.get(part)]
 
 
 def gains(document: Document, part: str) -> list[Document]:
@@ -22,8 +21,9 @@ def curve_table(document: Document) -> list[list[str]]:
     """A row for each step, or for a few that are evenly spaced."""
     if not (entries := series(document, "curve")) or (steps := len(entries[0]["curve"])) < 2:
         return []
+    cell = wording.Figures.of(document).both
     places = range(steps - 1, -1, -((steps - 1) // SHOWN_STEPS + 1))[::-1]
-    rows = [[f"{at + 1:,}", *(_cell(document, entry["curve"][at]) for entry in entries)] for at in places]
+    rows = [[f"{at + 1:,}", *(cell(entry["curve"][at]) for entry in entries)] for at in places]
     return [["up to step", *(entry["name"] for entry in entries)], *rows]
 
 
@@ -40,10 +40,5 @@ def group_tables(document: Document) -> list[list[list[str]]]:
 
 def _group_table(document: Document, entries: list[Document]) -> list[list[str]]:
     groups = zip(*(entry["groups"] for entry in entries), strict=True)
-    rows = [[cells[0]["name"], *(_cell(document, cell) for cell in cells)] for cells in groups]
+    rows = [[cells[0]["name"], *map(wording.Figures.of(document).both, cells)] for cells in groups]
     return [[f"{document['by']} at the start", *(entry["name"] for entry in entries)], *rows]
-
-
-def _cell(document: Document, part: Document) -> str:
-    figures = wording.Figures.of(document)
-    return f"{figures.number(part['estimate'])} {figures.interval(part['interval'])}"

@@ -1,4 +1,4 @@
-"""A result document's figures and sentences, the same in a terminal, a notebook and the report."""
+"""A result document's figures and terms, the same in a terminal, a notebook and the report."""
 
 import math
 from collections.abc import Sequence
@@ -7,8 +7,6 @@ from dataclasses import dataclass
 from torchope.results.document import Document
 
 LOGGING = "logging policy"
-
-_ESTIMATORS = ("bridge", "balanced", "paper", "unadjusted", "direct", "doubly_robust", "ips", "black_box")
 
 
 @dataclass(frozen=True)
@@ -37,9 +35,17 @@ class Figures:
         return f"{value:z.{self.decimals}f}"
 
     def interval(self, ends: Sequence[float | None]) -> str:
+        return self.span(ends) if None in ends else f"[{self.number(ends[0])}, {self.number(ends[1])}]"
+
+    def both(self, entry: Document | None) -> str:
+        return f"{self.number(entry['estimate'])} {self.interval(entry['interval'])}" if entry else "-"
+
+    def span(self, ends: Sequence[float | None]) -> str:
         low, high = ends
+        if low is None:
+            return "unbounded" if high is None else f"at most {self.number(high)}"
         return (
-            f"[{'-inf' if low is None else self.number(low)}, {'inf' if high is None else self.number(high)}]"
+            f"at least {self.number(low)}" if high is None else f"{self.number(low)} to {self.number(high)}"
         )
 
 
@@ -72,13 +78,16 @@ def title(document: Document) -> str:
 
 
 def interval_name(document: Document) -> str:
-    if (document.get("bounding") or {}).get("as_interval"):
-        return bounds_name(document)
-    return f"{100 * document['level']:g}% interval"
+    return bounds_name(document) if are_bounds(document) else f"{100 * document['level']:g}% interval"
 
 
 def bounds_name(document: Document) -> str:
     return f"bounds at strength {document['bounding']['strength']:g}"
+
+
+def are_bounds(document: Document) -> bool:
+    """Whether bounds stand as the intervals."""
+    return bool((document.get("bounding") or {}).get("as_interval"))
 
 
 def has_bounds(document: Document) -> bool:
@@ -87,71 +96,34 @@ def has_bounds(document: Document) -> bool:
     return about.get("strength") is not None and not about["as_interval"]
 
 
-def estimators(policies: list[Document]) -> list[str]:
-    """Those that ran for any of the policies, in the order that they are shown."""
-    ran = [name for policy in policies for name in policy.get("estimates", {})]
-    return list(dict.fromkeys([*(name for name in _ESTIMATORS if name in ran), *ran]))
+def has_strengths(document: Document) -> bool:
+    """They take nothing hidden to last, and are left out where something does."""
+    return bool(document.get("bounding")) and not document["bounding"]["lasting"]
 
 
-def table(document: Document) -> list[list[str]]:
-    """A heading of policy names, then a row for each kind of figure that any of them has."""
-    policies, figures = document["policies"], Figures.of(document)
-    others = [policy.get("estimates", {}) for policy in policies]
-    rows = [
-        ["policy", *(policy["name"] for policy in policies)],
-        ["estimate", *(figures.number(policy["estimate"]) for policy in policies)],
-        [interval_name(document), *(figures.interval(policy["interval"]) for policy in policies)],
-    ]
-    if has_bounds(document):
-        rows.append(
-            [bounds_name(document), *(figures.interval(own["bounds"]["interval"]) for own in policies)]
-        )
-    for name in estimators(policies):
-        rows.append([name, *(figures.number(estimates.get(name, {}).get("value")) for estimates in others)])
-    if any(policy.get("truth") is not None for policy in policies):
-        rows.append(["truth", *(figures.number(policy.get("truth")) for policy in policies)])
-    if any(policy.get("truth_error") for policy in policies):
-        rows.append(["truth's error", *(figures.number(policy.get("truth_error")) for policy in policies)])
-    return rows
+def bounded(policies: list[Document]) -> list[Document]:
+    return [policy for policy in policies if None not in policy["interval"]]
 
 
-def logging_sentence(document: Document) -> str | None:
-    logging, figures = document.get("logging"), Figures.of(document)
-    if not logging:
-        return None
-    if document["objective"] == "average":
-        hint = " Episodes end in these logs: for the return per episode, use objective=episode."
-        reward = figures.number(logging["mean_reward"])
-        return f"The logging policy's mean reward is {reward}.{hint if logging.get('endings') else ''}"
-    mean = f"mean reward is {logging['mean_reward']:.4g} a step"
-    if logging.get("estimate") is None:
-        return f"The logging policy's {mean}."
-    return f"The logging policy's {quantity(document)} is {figures.number(logging['estimate'])}; its {mean}."
+def why_unbounded(document: Document, policies: list[Document], pronoun: str = "") -> str:
+    """A clause on those of the policies whose intervals lack an end, or on all if only a difference does."""
+    causes = [policy for policy in policies if None in policy["interval"]] or policies
+    names = pronoun or listed([policy["name"] for policy in causes])
+    if any(warning["code"] == "overlap" for policy in causes for warning in policy.get("warnings", ())):
+        return f"the logs cover {names} too poorly"
+    if are_bounds(document):
+        return f"a hidden cause could move {names} without limit"
+    return f"too few rows bear on {names}"
 
 
-def identification_sentence(document: Document) -> str:
-    confounder = document.get("confounder") or {}
-    names = [str(name) for name in confounder.get("views") or ()]
-    views = "" if names in ([], ["proxy"]) else f" ({', '.join(names)})"
-    share = confounder.get("labeled_share")
-    labelled = f"{percent(share)} of the rows" if share else "some of the rows"
-    return {
-        "oracle": "The confounder's posterior came from an oracle, the simulator. Real logs have none.",
-        "given": "The confounder's posterior was given in the logs, and is taken to be right.",
-        "labels": f"The confounder was identified by labels: its true value is logged on {labelled}.",
-        "proxy": f"The confounder was learned through {'proxies' if names[1:] else 'a proxy'}{views}.",
-        "structure": "Only the model's assumed form tells of the confounder: no proxy or label pins it down.",
-        "propensity": "The logged propensities were taken to be right, and to cover all that the logger saw.",
-        "bridge": "These values rest on the bridge: proxies of two kinds stand in for the confounder.",
-        "none": "The confounder was ignored (latent=none), so these values assume that nothing is hidden.",
-    }[document["identification"]]
+def with_logging(document: Document) -> list[Document]:
+    """The policies, and then the logging one if its value is known."""
+    logging = (document.get("logging") or {}) | {"name": LOGGING}
+    return [entry for entry in (*document["policies"], logging) if entry.get("estimate") is not None]
 
 
-def form_sentence(document: Document) -> str:
-    """What the latent model found, and whether the paper's estimators can be believed."""
-    checks = [check for policy in document["policies"][:1] for check in policy.get("checks", ())]
-    failed = [check["advice"] for check in checks if check["name"] == "paper_assumptions"]
-    return " ".join(filter(None, [(document.get("confounder") or {}).get("form"), *failed]))
+def unadjusted(policy: Document) -> float | None:
+    return policy.get("estimates", {}).get("unadjusted", {}).get("value")
 
 
 def differences(document: Document) -> list[Document]:
@@ -173,7 +145,21 @@ def sign(document: Document) -> int:
 
 
 def leader(document: Document) -> Document:
-    return max(document["policies"], key=lambda policy: sign(document) * policy["estimate"])
+    """The policy that the answer is about: the improved one, or the best of those that the logs can judge."""
+    policies = document["policies"][:1] if document.get("improvement") else document["policies"]
+    return max(bounded(policies) or policies, key=lambda policy: sign(document) * policy["estimate"])
+
+
+def deciding(document: Document) -> list[Document]:
+    """The leader's differences from the policies that can be judged, or else from the logging one."""
+    policies = document["policies"][:2] if document.get("improvement") else bounded(document["policies"])
+    best = leader(document)["name"]
+    others = [policy["name"] for policy in policies if policy["name"] != best] or [LOGGING]
+    return [pair for name in others if (pair := between(document, best, name))]
+
+
+def between(document: Document, *names: str) -> Document | None:
+    return next((pair for pair in differences(document) if {pair["first"], pair["second"]} == {*names}), None)
 
 
 def ranked(document: Document, difference: Document) -> tuple[str, str]:
@@ -181,66 +167,3 @@ def ranked(document: Document, difference: Document) -> tuple[str, str]:
     first, second = difference["first"], difference["second"]
     second = f"the {LOGGING}" if second == LOGGING else second
     return (first, second) if sign(document) * (difference["estimate"] or 0) >= 0 else (second, first)
-
-
-def verdict(document: Document, difference: Document) -> str:
-    better, _ = ranked(document, difference)
-    return f"{better} is better" if distinguishable(difference) else "the logs cannot tell them apart"
-
-
-def difference_table(document: Document) -> list[list[str]]:
-    figures = Figures.of(document)
-    rows = [
-        [
-            f"{pair['first']} - {pair['second']}",
-            figures.number(pair["estimate"]),
-            figures.interval(pair["interval"]),
-            verdict(document, pair),
-        ]
-        for pair in differences(document)
-    ]
-    return [["difference", "estimate", interval_name(document), ""], *rows] if rows else []
-
-
-def ratio_table(document: Document) -> list[list[str]]:
-    figures = Figures(decimals=3, digits=4)
-    rows = [
-        [
-            f"{pair['first']} / {pair['second']}",
-            figures.number(pair["ratio"]["estimate"]),
-            figures.interval(pair["ratio"]["interval"]),
-        ]
-        for pair in differences(document)
-        if pair.get("ratio")
-    ]
-    return [["ratio", "estimate", interval_name(document)], *rows] if rows else []
-
-
-def reversal_table(document: Document) -> list[list[str]]:
-    """For each difference, the strength that could reverse it, and its bounds if any were asked for."""
-    if not document.get("bounding") or not (pairs := differences(document)):
-        return []
-    figures, never = Figures.of(document), f"over {document['bounding']['largest_tried']:g}"
-    rows = [["difference", "reversing strength", *([bounds_name(document)] if has_bounds(document) else [])]]
-    for pair in pairs:
-        least = never if pair["reversing_strength"] is None else strength(pair["reversing_strength"])
-        bounds = [figures.interval(pair["bounds"]["interval"])] if has_bounds(document) else []
-        rows.append([f"{pair['first']} - {pair['second']}", least, *bounds])
-    return rows
-
-
-def warnings(document: Document, kind: str = "warnings") -> list[tuple[str, str, list[str]]]:
-    """Each distinct warning, or note, once: its code, its message and the policies that carry it."""
-    carriers: dict[tuple[str, str], list[str]] = {}
-    for policy in document["policies"]:
-        for warning in policy.get(kind, ()):
-            carriers.setdefault((warning["code"], warning["message"]), []).append(policy["name"])
-    return [(code, message, names) for (code, message), names in carriers.items()]
-
-
-def notes(document: Document) -> list[str]:
-    every = len(document["policies"])
-    return [
-        f"Note ({code}){f' for {listed(names)}' * (len(names) < every)}: {message}"
-        for code, message, names in warnings(document, "notes")
-    ]

@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from torchope.logs import Logs
 from torchope.worlds.paper import LEVELS, PaperWorld
 
 SIDE = 10
@@ -17,6 +18,17 @@ class GridWorld(PaperWorld):
     grid: ClassVar[tuple[int, int] | None] = (SIDE, SIDE)
 
     horizon: int = 200
+
+    def advice(self, logs: Logs) -> str | None:
+        if SIDE * SIDE - 1 in self.indices(logs)[0]:
+            return None
+        whose = "These logs"
+        if self.behavior == GridWorld.behavior:
+            whose = "The paper's logging policy mostly walks the wrong way, so its logs"
+        return (
+            f"{whose} never reach the goal, and no method can learn from them what it pays. For logs that do "
+            "reach it, run:\n  torchope train env=gridworld env.behavior=0.3"
+        )
 
     def _policy(self, pi: float) -> np.ndarray:
         back, down = pi + LEVELS, 0.5 * pi + LEVELS

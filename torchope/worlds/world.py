@@ -115,6 +115,10 @@ class World(ABC):
         """The true value of the logging policy."""
         raise TorchopeError(f"env={self.name} has no logging_value method. Give it one, or use an estimate.")
 
+    def advice(self, logs: Logs) -> str | None:
+        """What the command adds under a result's warnings. An indented line is a command."""
+        return None
+
     def write_policies(self, folder: str | os.PathLike[str]) -> list[Path]:
         """The default policies, as files of the kind that a user would write."""
         raise TorchopeError(

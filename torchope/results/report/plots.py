@@ -40,34 +40,12 @@ class Axis:
         return [(self.at(multiple * step), f"{multiple * step:z.8g}") for multiple in multiples]
 
 
-@dataclass(frozen=True)
-class Mark:
-    """One row of the plot of estimates."""
-
-    label: str
-    value: float
-    interval: list[float | None] | None
-
-
-def marks(policy: Document) -> list[Mark]:
-    others = policy.get("estimates", {})
-    rows = [Mark("estimate", policy["estimate"], policy["interval"])]
-    for name in wording.estimators([policy]):
-        if others[name]["value"] is not None:
-            rows.append(Mark(name, others[name]["value"], others[name].get("interval")))
-    return rows if policy.get("truth") is None else [*rows, Mark("truth", policy["truth"], None)]
-
-
-def estimates_axis(document: Document) -> Axis:
-    """It holds the headlines whole, and the other marks unless they would squash those into a dot."""
-    policies, logging = document["policies"], (document.get("logging") or {}).get("estimate")
-    main = [logging, *(end for policy in policies for end in policy["interval"])]
-    main += [policy.get(name) for policy in policies for name in ("estimate", "truth")]
-    core = Axis.around(main, margin=10)
-    every = [
-        end for policy in policies for mark in marks(policy) for end in [mark.value, *(mark.interval or ())]
-    ]
-    return Axis.around([*main, *(end for end in every if end is not None and core.low <= end <= core.high)])
+def values_axis(document: Document) -> Axis:
+    """It holds the intervals whole, and the unadjusted values unless they would squash those into a dot."""
+    entries = wording.with_logging(document)
+    main = [end for entry in entries for end in (entry["estimate"], entry.get("truth"), *entry["interval"])]
+    core, others = Axis.around(main, margin=10), map(wording.unadjusted, entries)
+    return Axis.around([*main, *(end for end in others if end is not None and core.low <= end <= core.high)])
 
 
 def balance_axis(document: Document) -> Axis:
