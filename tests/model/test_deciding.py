@@ -64,7 +64,7 @@ def test_bounds_warn_of_a_confounder_that_lasts_even_with_no_model_of_it(clinic,
     model = clinic.fit(clinic.frame(sticky=sticky).drop(columns=PROXIES), latent="none")
     assert ("bounds" in codes(model.evaluate(clinic.policy, strength=2))) == (sticky > 0)
     unasked = model.evaluate(clinic.policy)
-    assert not unasked.warnings and ("Do not rely" in words(unasked)) == (sticky > 0)
+    assert not unasked.warnings and ("No reversing strength is given" in words(unasked)) == (sticky > 0)
 
 
 def test_the_scale_shows_the_true_sway_of_the_confounder_and_of_its_proxies(learned, clinic):
@@ -98,5 +98,5 @@ def test_the_report_plots_the_bounds_and_names_the_policies_left(learned, clinic
     assert torchope.Comparison.read(tmp_path) == comparison
     assert page.count("<polygon") == 6 and "From the dashed line on" in page
     for text in (page, words(comparison), comparison._repr_html_()):
-        assert "the best is p8. Ruled out: p2, p5." in text and "bounds at strength 2" in text
+        assert "p8 is the best of 3 policies" in text and "bounds at strength 2" in text
         assert "reversing strength" in text

@@ -33,7 +33,7 @@ def test_prefer_lower_reverses_the_ranking_and_its_words_and_no_figure(costly, p
     assert "seldom is better" in repr(lower) and "lower is better" in repr(lower.policies[0])
     lower.save(tmp_path)
     report = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert "seldom has the lower" in report and "seldom is better than often by 0." in report
+    assert "(lower is better)" in report and "seldom is better than often by 0." in report
 
 
 def test_improving_a_cost_is_improving_its_negative(costly, clinic):
@@ -75,7 +75,7 @@ def test_a_ratio_is_unbounded_if_the_second_may_be_zero():
 def test_ratios_are_given_only_for_rewards_that_are_never_negative(costly, policies, clinic):
     comparison = costly.compare(policies)
     low, high = comparison.differences[0].ratio.interval
-    assert low < 4.8 / 4.2 < high < low + 0.05 and "often / seldom" in repr(comparison)
+    assert low < 4.8 / 4.2 < high < low + 0.05 and "as a ratio" in repr(comparison)
     assert clinic.shown(clinic.frame(20)).compare(policies).differences[0].ratio is None
 
 
