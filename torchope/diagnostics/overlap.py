@@ -14,7 +14,7 @@ from torchope.inference.interval import BiasBound
 from torchope.latent.posterior import Posterior
 from torchope.logs import doses
 
-MOST_UNLOGGED = 0.01
+MOST_UNLOGGED, ROUNDING = 0.01, 1e-9
 LEAST_ROWS, LEAST_ROW_SHARE = 100.0, 0.005
 LEAST_ENDINGS = 10.0
 LARGEST_WEIGHT = 0.05
@@ -34,6 +34,7 @@ class Overlap:
     stranded_share: float  # the part of that after which the logs always lose sight of the trajectory
     effective_endings: float | None  # where the objective is the return per episode
     step_range: float  # what the value would gain if all its steps went from the worst logged to the best
+    vouched: float = 0.0  # the part of the unlogged cells' share for which cells with one row speak
 
     @property
     def thin(self) -> bool:
@@ -51,10 +52,10 @@ class Overlap:
         endless = self.effective_endings is not None and self.effective_endings < LEAST_ENDINGS
         if share > HOPELESS_SHARE or rows < HOPELESS_ROWS or endless:
             return {f"overlap of {policy}": BiasBound(down=math.inf, up=math.inf)}
-        if not (self.thin or share > MOST_UNLOGGED):
-            return {}
+        # The values have put those steps about midway, so they are off by up to half of the range.
         rest = cells.new_tensor([max(share - float(cells.sum()), 0)])
-        shares = {"unlogged cells": cells.float(), f"overlap of {policy}": rest}
+        halves = {"unlogged cells": (1 - self.vouched) * cells.float(), f"overlap of {policy}": rest}
+        shares = {name: part / 2 for name, part in halves.items() if part.sum() > ROUNDING}
         if self.thin:
             # As for Good and Turing, what was missed weighs about as much as what was seen only just.
             squares = weights.float().square()
@@ -186,4 +187,17 @@ def overlap(
         estimate.stranded,
         endings if episodes else None,
         step_range,
+        _vouched(data, posterior, visits, estimate.target, cells),
     ), cells
+
+
+def _vouched(data: Transitions, posterior: Posterior, visits: Tensor, target: Tensor, cells: Tensor) -> float:
+    """Cells that are empty by chance weigh about as much as those with one row, which show how to fill them.
+
+    Any more are empty because the logger never goes there.
+    """
+    if not data.discrete or data.dose is not None:
+        return 0.0
+    rows = torch.bincount(data.state * data.actions + data.action, minlength=cells.numel()).view_as(cells)
+    mass = visits[:, None] * (posterior.prior @ target if target.shape[1] > 1 else target[:, 0])
+    return float(mass[rows == 1].sum().minimum(cells[rows == 0].sum()) / cells.sum().clamp_min(1e-300))

@@ -55,6 +55,7 @@ class DoublyRobust:
     stranded: float  # the share of the target's steps after which the logs always lose sight of it
     by_stage: Tensor  # [stages, 3]: the `weighted_outcomes` of each
     correction: float = 0.0  # what a full step of Fisher scoring in q adds to the value
+    gaps: Tensor | None = None  # [n], for the logging policy: each row's part in its returns less the value
 
     def including(self, influence: Tensor, weight: Tensor) -> "DoublyRobust":
         """With each row's influence through the fitted q, whose mean cancels q's error to first order."""
@@ -88,7 +89,8 @@ def doubly_robust(
     """From the estimand's `stages` under the learner, and its density `ratios`."""
     data, posterior, sums = learner.data, learner.posterior, Scores(learner.data, learner.posterior)
     for step, (stage, ratio) in enumerate(zip(stages, ratios, strict=True)):
-        sums.add(stage, ratio.view(len(data.states), -1), estimand.at_rows(step, data))
+        logged = estimand.logged_weights(step, data) if estimand.logging else None
+        sums.add(stage, ratio.view(len(data.states), -1), estimand.at_rows(step, data), logged)
     values, gradient = estimand.summary(learner, sums.first), sums.gradient
     transition_gradient = sums.transition_gradient
     scores = expectation(posterior.signed, gradient)
@@ -121,6 +123,7 @@ def doubly_robust(
         cost=1 / max(length, 1),
         stranded=sums.stranded / max(sums.steps, 1e-300),
         by_stage=data.reward.new_tensor(sums.by_stage),
+        gaps=sums.gaps,
     )
 
 
@@ -128,6 +131,7 @@ class Scores:
     """The rows' scores at each level, and what goes with them, summed over the stages."""
 
     first: Values
+    gaps: Tensor | None = None
 
     def __init__(self, data: Transitions, posterior: Posterior) -> None:
         self.data, self.posterior = data, posterior
@@ -156,8 +160,8 @@ class Scores:
         mixed = self._earlier + self._visits * self._latest[0]
         return mixed / mixed.sum(2, keepdim=True)
 
-    def add(self, stage: Stage, ratio: Tensor, chances: Tensor | None) -> None:
-        """`ratio` is d at every node, [m, M], and `chances` is `Estimand.at_rows`."""
+    def add(self, stage: Stage, ratio: Tensor, chances: Tensor | None, logged: Tensor | None) -> None:
+        """`ratio` is d at every node, [m, M]. The rest are the estimand's `at_rows` and `logged_weights`."""
         data, posterior, values = self.data, self.posterior, stage.values
         if self._latest is None:
             self.first = values.summary()
@@ -206,3 +210,7 @@ class Scores:
                 change = chances[part, None] - stage.target[state]
                 self.gradient[part] += here * (change * values.by_level(posterior, state)).sum(2)
             self.missed[part] += expectation(posterior.full[part], plain * residuals)
+            if logged is not None:
+                self.gaps = torch.zeros_like(data.reward) if self.gaps is None else self.gaps
+                counted = (logged[part] * data.weight[part] * data.outcome_weight[part])[:, None]
+                self.gaps[part] += expectation(posterior.signed[part], (counted - lever) * residuals)

@@ -38,6 +38,9 @@ class Estimand(ABC):
     policy: Schedule
     # For a policy that reads the row's natural action: at each step, its answer to each, [m, A, A].
     responses: Schedule | None = field(default=None, kw_only=True)
+    # For a policy of doses that does not change with the step: those that it names, [m, draws, parts].
+    amounts: Tensor | None = field(default=None, kw_only=True)
+    logging: bool = field(default=False, kw_only=True)  # it is the policy that made the logs
 
     def under(self, posterior: Posterior) -> "Estimand":
         """With `policy` as the mean of the responses over this posterior's π_b."""
@@ -76,6 +79,10 @@ class Estimand(ABC):
     @abstractmethod
     def opening(self, data: Transitions, weights: Tensor) -> float:
         """The weight of the first stage's V at the starts, given each row's d ρ."""
+
+    @abstractmethod
+    def logged_weights(self, stage: int, data: Transitions) -> Tensor:
+        """What each row counts for in the logged returns, on the scale of `ratios`."""
 
     def summary(self, learner: ValueLearner, first: Values) -> Values:
         return first
@@ -124,6 +131,10 @@ class LongRun(Estimand):
         carry = self.objective.cost_and_carry(weights)[1]
         return float(total(weights, data.terminal.int(), 2) @ (1 - carry)) / len(data)
 
+    def logged_weights(self, stage: int, data: Transitions) -> Tensor:
+        weights = self.objective.discount ** data.step.double()
+        return weights / data.mean(weights * self.objective.cost((~data.terminal).double()))
+
     def window(self, data: Transitions) -> Estimand:
         discount = min(self.objective.discount, 1 - len(data.starts) / len(data))
         return replace(self, objective=Objective("window", discount))
@@ -158,12 +169,14 @@ class Horizon(Estimand):
 
         every = backwards(torch.zeros_like(learner.start), range(steps))
         marks = {step: worth for step, worth in every if step % stride == 0 or step == steps}
+        mass = None
         for begin in range(0, steps, stride):
             span = range(begin, min(begin + stride, steps))
             held = dict(backwards(marks.pop(span.stop), span))
             for step in span:
                 target = self.policy(step)
                 values, later = learner.at_step(held.pop(step), held[step + 1], target)
+                values, mass = learner.handed_on(values, target, mass)
                 yield Stage(
                     target, values, later, later.new_zeros(2), later.new_tensor([step + 1 < steps, 0])
                 )
@@ -180,6 +193,9 @@ class Horizon(Estimand):
 
     def opening(self, data: Transitions, weights: Tensor) -> float:
         return 1.0
+
+    def logged_weights(self, stage: int, data: Transitions) -> Tensor:
+        return (data.step == stage) / data.mean((data.step == 0).double())
 
     def summary(self, learner: ValueLearner, first: Values) -> Values:
         return learner.over_steps(first, map(self.policy, range(self.steps)))

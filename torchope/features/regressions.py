@@ -7,6 +7,8 @@ from torch import Tensor
 
 STRIP = 96
 SANDWICH_RIDGE = 0.3
+DISTINCT = 1e-13  # the least share of a column's square that is more than rounding
+RECTIFYING, DAMPING = 60, 10.0  # rounds, and rows that keep a lone row from meeting a moment by itself
 
 
 def gram_of(design: Tensor) -> Tensor:
@@ -63,3 +65,45 @@ def minimise(loss: Callable[[], Tensor], *weights: Tensor, rounds: int = 60) -> 
         return value
 
     optimiser.step(step)
+
+
+def block_products(left: Tensor, weights: Tensor, right: Tensor) -> Tensor:
+    """The matrix whose block (i, j) is Σ weights[:, i, j] · left rightᵀ."""
+    columns, mixes = _spanning(weights.flatten(1))
+    blocks = left.new_zeros(len(columns), left.shape[1], right.shape[1])
+    left = left.T.contiguous()
+    for block, column in zip(blocks, columns, strict=True):
+        # A target's weight on one action is zero at most states, if it is sure of itself.
+        rows = column.nonzero()[:, 0] if 2 * column.count_nonzero() < len(column) else slice(None)
+        block += (left[:, rows] * column[rows]) @ right[rows]
+    whole = (mixes.T @ blocks.flatten(1)).view(*weights.shape[1:], *blocks.shape[1:])
+    return whole.transpose(1, 2).flatten(2).flatten(0, 1)
+
+
+def _spanning(weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Some columns of `weights`, [r, n], and the mixes of them that give every column, [r, J].
+
+    Many blocks repeat others, by symmetry or because U is independent of the state.
+    """
+    sizes = weights.norm(dim=0)
+    unit = weights / sizes.clamp_min(1e-300)
+    gram = unit.T @ unit
+    left, kept = gram.clone(), []
+    for place in range(len(gram)):
+        if left[place, place] > DISTINCT:
+            kept.append(place)
+            left -= torch.outer(left[place], left[place] / left[place, place])
+    return unit.T[kept], torch.linalg.solve(gram[kept][:, kept], gram[kept]) * sizes
+
+
+def rectified(design: Tensor, mass: Tensor, weights: Tensor) -> Tensor:
+    """Weights whose function, cut off at zero, has about the moments that these have uncut.
+
+    A bare cut would add weight just where the function is least.
+    """
+    weighted, uncut = design * mass[:, None], design @ weights
+    root = torch.linalg.cholesky(weighted.T @ design + DAMPING * torch.eye(len(weights)).to(weights))
+    for _ in range(RECTIFYING):
+        lacking = (uncut - (design @ weights).clamp_min(0)) @ weighted
+        weights = weights + torch.cholesky_solve(lacking[:, None], root)[:, 0]
+    return weights

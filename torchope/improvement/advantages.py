@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchope.estimators.values.bellman import Stage, bellman_residuals
-from torchope.estimators.values.kernel import RIDGE
 from torchope.estimators.values.learner import Values
 from torchope.estimators.values.sharing import Products
 from torchope.features.grouping import chunks, subsample
@@ -20,16 +19,6 @@ from torchope.latent.posterior import Posterior
 
 SAMPLE = 100_000
 FEW_ROWS = 20
-
-
-def level_shares(data: Transitions, posterior: Posterior, features: Representation) -> Tensor:
-    """p(u | s) in the logs, [m, K]."""
-    prior, size = posterior.prior, len(data.states)
-    if not posterior.follows_state:
-        return prior.expand(size, -1)
-    coefficients = features.regress(data.state, posterior.full - prior, data.weight, RIDGE)
-    shares = (prior + features.apply(coefficients)).clamp_min(0) + 1e-3 * prior
-    return shares / shares.sum(1, keepdim=True)
 
 
 def advantages(values: Values, posterior: Posterior, shares: Tensor, ratio: Tensor) -> Tensor:

@@ -11,8 +11,10 @@ from torchope.base.settings import Settings
 from torchope.diagnostics import checks
 from torchope.diagnostics.extrapolation import extrapolation
 from torchope.diagnostics.overlap import LEAST_ROWS, overlap
+from torchope.diagnostics.returns import ReturnGap
 from torchope.diagnostics.rewards import reward_checks
 from torchope.estimators.estimands import Estimand
+from torchope.estimators.values.neural.actions import logged_doses
 from torchope.features.grouping import fingerprint
 from torchope.inference.interval import BiasBound, Inference
 from torchope.inference.limits import Limits
@@ -32,7 +34,7 @@ from torchope.training.board import Board
 
 Entry = dict[str, Any]
 
-FEATURES = "features of the values"
+FEATURES, RETURNS = "features of the values", "logged returns"
 # Each takes another pass over the rows, so a part of a value has them in the same proportion as the whole.
 BORROWED = (FEATURES, SECOND_ORDER)
 
@@ -51,6 +53,7 @@ class Assessment:
     error: SamplingError | None = None  # of the doubly robust estimate alone
     bridge: Inference | None = None
     bridge_share: float = 0.0  # how far the inference rests on it
+    returns: ReturnGap | None = None  # of the logging policy
 
     @property
     def moved_by_bridge(self) -> bool:
@@ -74,6 +77,7 @@ def assess(
     if fitted.by_bridge:
         # d then serves only the checks of overlap and the unadjusted estimate.
         settings = replace(settings, ratio="kernel")
+    fitted.nuisances.train_network(settings, runtime, estimands, brief=wholes is not None)
     # An estimate's tensors of one entry a row are let go before other estimators make theirs.
     found = [
         _assess(fitted, target, estimand, settings, runtime, grid, wholes[place] if wholes else None)
@@ -114,31 +118,53 @@ def with_more_history(
 
 
 def _with_bridge(one: Assessment, both: Bridged, limits: Limits) -> Assessment:
-    figures = {test.name: test.value for test in both.tests} | {"bridge_share": both.share}
+    one = _tested(one, both.tests, {"bridge_share": both.share}, both.answer.error)
+    return replace(one, bridge=both.bridge.within(limits), bridge_share=both.share)
+
+
+def _tested(one: Assessment, tests: list[checks.Check], figures: Entry, error: SamplingError) -> Assessment:
     details = one.details and one.details | {
-        "standard_error": both.answer.error.standard_error,
-        "diagnostics": one.details["diagnostics"] | figures,
-        "checks": one.details["checks"] + _listed(both.tests),
+        "standard_error": error.standard_error,
+        "diagnostics": one.details["diagnostics"] | {test.name: test.value for test in tests} | figures,
+        "checks": one.details["checks"] + _listed(tests),
     }
-    tests = (*one.tests, *both.tests)
-    return replace(
-        one, tests=tests, details=details, bridge=both.bridge.within(limits), bridge_share=both.share
-    )
+    return replace(one, tests=(*one.tests, *tests), details=details)
 
 
 def _listed(tests: list[checks.Check]) -> list[Entry]:
     return [{name: field for name, field in asdict(test).items() if name != "code"} for test in tests]
 
 
-def assess_logging(fitted: Fitted, settings: Settings) -> Assessment:
+def assess_logging(fitted: Fitted, settings: Settings, checking: bool = False) -> Assessment:
     """The policy that made the logs needs no confounder: its outcomes are what was logged."""
-    nuisances = fitted.logger(settings)
-    estimand = estimand_for(lambda _: nuisances.posterior.behaviour, settings)
-    found = answer_under(fitted, nuisances, estimand, settings)
+
+    def answered(nuisances: Nuisances) -> Answer:
+        asked = replace(
+            estimand, policy=lambda _: nuisances.posterior.behaviour, amounts=logged_doses(nuisances.data)
+        )
+        return answer_under(fitted, nuisances, asked, settings)
+
+    estimand = replace(estimand_for(lambda _: fitted.posterior.behaviour, settings), logging=checking)
+    found = answered(logger := fitted.logger(settings))
     inference = found.spanned(inferred(fitted, found.score)).within(
         Limits.of(fitted.data, estimand.most_rewards)
     )
-    return Assessment(LOGGING, LOGGING, inference, inference, by_stage=found.score.by_stage)
+    returns = None
+    if checking and not fitted.by_bridge:
+        # It must have the targets' states and actions, and any confounder that carries over.
+        same = logger.data is fitted.data and fitted.posterior.carried_levels == 1
+        gaps = (found if same else answered(fitted.nuisances)).score.gaps
+        returns = None if gaps is None else ReturnGap.of(fitted.clusters, gaps)
+    return Assessment(LOGGING, LOGGING, inference, inference, by_stage=found.score.by_stage, returns=returns)
+
+
+def with_logged_returns(one: Assessment, logging: Assessment) -> Assessment:
+    """With the error that the same machinery makes on the logging policy."""
+    if logging.returns is None or one.error is None:
+        return one
+    test = logging.returns.check(one.inference.error.standard_error)
+    error = one.inference.error.plus(f"{RETURNS} of {one.key}", logging.returns.error)
+    return replace(_tested(one, [test], {}, error), inference=replace(one.inference, error=error))
 
 
 def _assess(
@@ -171,7 +197,7 @@ def _assess(
         inferred(fitted, score).error,
     )
     beyond, biases = (
-        extrapolation(data, score, error.standard_error, refit),
+        extrapolation(data, score, error.standard_error, None if refit is None else float(refit.norm())),
         cover.biases(cells, score.weights, key),
     )
     if beyond.impossible:
@@ -179,7 +205,7 @@ def _assess(
     error = (
         error.in_proportion(whole.error, BORROWED)
         if whole and whole.error
-        else error.plus(FEATURES, refit or 0.0)
+        else error.plus(FEATURES, 0.0 if refit is None else refit)
     )
     plain = Inference(score.value, error, biases)
     inference = found.spanned(plain)
@@ -231,12 +257,11 @@ def _plainly(fitted: Fitted, nuisances: Nuisances, estimand: Estimand, settings:
     return found.spanned(inferred(fitted, found.score))
 
 
-def _refitted(fitted: Fitted, estimand: Estimand, settings: Settings, found: Answer) -> float | None:
-    """How far the estimate moves with the same weights, and values from another kernel or network."""
-    if (other := fitted.nuisances.refit(settings)) is None:
-        return None
-    weights_of = fitted.nuisances.chosen(settings), found.score
-    return (
-        estimate(other, estimand, replace(settings, values="kernel"), weights_of=weights_of).value
-        - found.uncorrected
-    )
+def _refitted(fitted: Fitted, estimand: Estimand, settings: Settings, found: Answer) -> Tensor | None:
+    """How far the estimate moves with the same weights and other values. Its norm is their root mean square."""
+    weights_of, plain = (fitted.nuisances.chosen(settings), found.score), replace(settings, values="kernel")
+    shifts = [
+        estimate(other, estimand, plain, weights_of=weights_of).value - found.uncorrected
+        for other in fitted.nuisances.refits(settings)
+    ]
+    return fitted.data.reward.new_tensor(shifts) / len(shifts) ** 0.5 if shifts else None

@@ -52,13 +52,14 @@ def estimate(
     flow_of = (weights_of[0] if weights_of else nuisances.chosen(settings)).nodes
     if estimand.stage_count > 1:
         learner, flow_of = with_tables(learner, flow_of)
+    learner = learner.aimed(estimand.amounts, estimand.responses is not None)
     stages = estimand.stages(learner)
 
     def scored(source: RatioSource) -> DoublyRobust:
         return doubly_robust(estimand, learner, stages, estimand.ratios(nuisances.nodes, source, flow_of))
 
     def learned(target: Tensor, ratios: Tensor, objective: Objective) -> Tensor:
-        ratio_learner = nuisances.ratio_learner(settings, target, ratios, objective)
+        ratio_learner = nuisances.ratio_learner(settings, target, ratios, objective, estimand.amounts)
         if weights_of:
             return ratio_learner.levelled(weights_of[1].ratio)
         if game:
@@ -82,7 +83,6 @@ def answer(
     fitted: Fitted, estimand: Estimand, settings: Settings, runtime: Runtime, name: str, brief: bool = False
 ) -> Answer:
     """With the error of the latent fit counted. If it is `brief`, to first order only."""
-    fitted.nuisances.train_network(settings, runtime)
 
     def find(asked: Estimand) -> Answer:
         game = (runtime, name) if settings.ratio == "game" and asked is estimand else None

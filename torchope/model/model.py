@@ -21,7 +21,13 @@ from torchope.estimators.values.learner import ValueLearner
 from torchope.features.transitions import MIN_ROWS, Transitions, transitions_of
 from torchope.latent.confounder import needs_the_bridge
 from torchope.logs import Logs
-from torchope.model.assessment import Assessment, assess, assess_logging, with_more_history
+from torchope.model.assessment import (
+    Assessment,
+    assess,
+    assess_logging,
+    with_logged_returns,
+    with_more_history,
+)
 from torchope.model.bounding import Bounding
 from torchope.model.bridging import with_bridge
 from torchope.model.checkpoint import load_checkpoint, save_checkpoint
@@ -100,16 +106,23 @@ class Model:
         if whole.forgotten:
             wider = Widened.of(self._fitted, recalls, whole.forgotten).reaching(chosen)
             policies = with_more_history(wider, targets, chosen, self._runtime, policies)
-        if chosen not in self._logging:
-            self._logging[chosen] = assess_logging(self._fitted.reaching(chosen), chosen)
+        logging = self._of_logging(self._fitted.reaching(chosen), chosen)
+        policies = [with_logged_returns(policy, logging) for policy in policies]
         bounding = Bounding.of(fitted, chosen, targets, policies, self._scale)
-        logging = self._logging[chosen]
         parts = parts_of(whole, targets, chosen, self._runtime, [*policies, logging], bounding)
         found = document(fitted, chosen, targets, policies, logging, bounding, parts, self._about)
         comparison = Comparison._from_dict(found)
         with Board(self._runtime.folder) as board:
             board.summary(chosen.plain(), _final_figures(comparison))
         return comparison
+
+    def _of_logging(self, fitted: Fitted, chosen: Settings) -> Assessment:
+        """It is checked on the very network that was trained for the targets, so that is not kept."""
+        if fitted.nuisances.network.trial:
+            return assess_logging(fitted, chosen, checking=True)
+        if chosen not in self._logging:
+            self._logging[chosen] = assess_logging(fitted, chosen, checking=True)
+        return self._logging[chosen]
 
     def improve(
         self,
@@ -176,6 +189,7 @@ class Model:
         (target,), chosen = self._targets([policy]), self._changed(settings)
         fitted = Widened.of(self._fitted, [target.recall]).reaching(chosen)
         estimand = estimand_of(fitted, over_periods(target, self._logs._periods), chosen)
+        fitted.nuisances.train_network(chosen, self._runtime, [estimand])
         return answer(fitted, estimand, chosen, self._runtime, target.name).score
 
     @cached_property

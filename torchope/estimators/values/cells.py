@@ -43,6 +43,12 @@ class CellMeans:
         mean = (pooled + FROM_STATE * mean) / (counts.sum(1, keepdim=True) + FROM_STATE)
         return (self.by_cell(self.mass * values) + FROM_CELL * mean) / (counts + FROM_CELL)
 
+    def of_others(self, values: Tensor, unknown: Tensor) -> Tensor:
+        """What `means` would give each cell if it had no row."""
+        pooled, counts = self.by_cell(self.rows * values), self.by_cell(self.rows)
+        rows = self._among_alike(counts) - counts
+        return ((self._among_alike(pooled) - pooled) / rows).where(rows > 1e-9 * counts, unknown)
+
     def chances(self, acting: Tensor) -> Tensor:
         """The adjoint of `means`: from the cells' chances, [m, K, A], to the moves', [moves, K]."""
         rows = self.counts.sum(1, keepdim=True)

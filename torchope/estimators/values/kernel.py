@@ -24,6 +24,7 @@ from torchope.estimators.values.sharing import Products
 from torchope.features.folds import Folds
 from torchope.features.grouping import chunks, subsample
 from torchope.features.kernels import PIECE, GaussianFeatures
+from torchope.features.regressions import block_products
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior
 
@@ -33,7 +34,6 @@ PROJECTED, ROWS_A_FEATURE = 60_000, 400
 RIDGE = 0.3
 KNOWN_TARGETS = 4
 AMPLE_ROWS = 60  # for each coefficient, from which no leverage is worth working out
-DISTINCT = 1e-13  # the least share of a column's square that is more than rounding
 LEANING = 10.0  # the ridge of what a combination of parts adds to the shared regression
 
 
@@ -230,12 +230,12 @@ class KernelValues(ValueLearner):
             there = self.features(data.next_state) * ~data.terminal[:, None]
             weighted = mass[:, None] * basis.T
             inputs = here if products is None else products(data, here)
-            square = _products(inputs, weighted @ basis, inputs)
+            square = block_products(inputs, weighted @ basis, inputs)
             if posterior.succession is None:
-                moved = _products(inputs, weighted @ carried, there - here)
+                moved = block_products(inputs, weighted @ carried, there - here)
             else:
-                moved = _products(inputs, weighted @ posterior.succession[part] @ carried, there)
-                moved -= square if products is None else _products(inputs, weighted @ basis, here)
+                moved = block_products(inputs, weighted @ posterior.succession[part] @ carried, there)
+                moved -= square if products is None else block_products(inputs, weighted @ basis, here)
             paid = (weighted.sum(2).T * (data.reward - self.centre)) @ inputs
             gram += square
             cross += torch.cat([paid.view(-1, 1), moved], 1)
@@ -254,7 +254,7 @@ class KernelValues(ValueLearner):
                 :, None
             ] * self.carried.T
             acting = (target[state][..., None] * self.basis[:, None]).flatten(2)
-            both += _products(here, torch.cat([weighted @ self.carried, weighted @ acting], 2), here)
+            both += block_products(here, torch.cat([weighted @ self.carried, weighted @ acting], 2), here)
         return both[:, :size], both[:, size:]
 
 
@@ -263,32 +263,3 @@ def _mean(target: Tensor, q: Tensor, basis: Tensor) -> Tensor:
     if target.shape[1] == 1:
         return (target.mT * q).sum(1) @ basis.T
     return (target * (q @ basis.T).mT).sum(2)
-
-
-def _products(left: Tensor, weights: Tensor, right: Tensor) -> Tensor:
-    """The matrix whose block (i, j) is Σ weights[:, i, j] · left rightᵀ."""
-    columns, mixes = _spanning(weights.flatten(1))
-    blocks = left.new_zeros(len(columns), left.shape[1], right.shape[1])
-    left = left.T.contiguous()
-    for block, column in zip(blocks, columns, strict=True):
-        # A target's weight on one action is zero at most states, if it is sure of itself.
-        rows = column.nonzero()[:, 0] if 2 * column.count_nonzero() < len(column) else slice(None)
-        block += (left[:, rows] * column[rows]) @ right[rows]
-    whole = (mixes.T @ blocks.flatten(1)).view(*weights.shape[1:], *blocks.shape[1:])
-    return whole.transpose(1, 2).flatten(2).flatten(0, 1)
-
-
-def _spanning(weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Some columns of `weights`, [r, n], and the mixes of them that give every column, [r, J].
-
-    Many blocks repeat others, by symmetry or because U is independent of the state.
-    """
-    sizes = weights.norm(dim=0)
-    unit = weights / sizes.clamp_min(1e-300)
-    gram = unit.T @ unit
-    left, kept = gram.clone(), []
-    for place in range(len(gram)):
-        if left[place, place] > DISTINCT:
-            kept.append(place)
-            left -= torch.outer(left[place], left[place] / left[place, place])
-    return unit.T[kept], torch.linalg.solve(gram[kept][:, kept], gram[kept]) * sizes

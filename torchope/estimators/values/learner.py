@@ -17,10 +17,12 @@ from torch import Tensor
 
 from torchope.base.errors import TorchopeError
 from torchope.estimators.objective import Objective
+from torchope.features.representation import Representation
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior
 
 MOST_ROUNDS, SETTLED = 500, 1e-5
+RIDGE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +86,10 @@ class ValueLearner:
         vars(other).pop("start", None)
         return other
 
+    def aimed(self, amounts: Tensor | None, by_action: bool) -> "ValueLearner":
+        """For a target with these very doses, [m, draws, parts]. Unless `by_action`, it needs no `q_actions`."""
+        return self
+
     def solve(self, target: Tensor, objective: Objective) -> Values:
         later, value = torch.zeros_like(self.start), 0.0
         cost, carry = objective.cost_and_carry(later)
@@ -101,11 +107,15 @@ class ValueLearner:
 
     def earlier(self, later: Tensor, target: Tensor) -> Tensor:
         """V one step before `later`, in a form that is the learner's to choose. Here it is [m, M]."""
-        return self._state_values(target, self._before(later))
+        return self._state_values(target, self._before(later, target))
 
     def at_step(self, now: Tensor, later: Tensor, target: Tensor) -> tuple[Values, Tensor]:
         """The values of one step of a horizon, and the next step's V at every node."""
-        return self._values(0.0, now, later, target, self._before(later)), later.flatten()
+        return self._values(0.0, now, later, target, self._before(later, target)), later.flatten()
+
+    def handed_on(self, values: Values, target: Tensor, mass: Tensor | None) -> tuple[Values, Tensor | None]:
+        """For weights that follow from the step before. Its `mass` is the learner's own, and None at first."""
+        return values, None
 
     def over_steps(self, first: Values, targets: Iterable[Tensor]) -> Values:
         """The first step's values, with what the learner can tell of the visits and errors of all steps."""
@@ -114,7 +124,7 @@ class ValueLearner:
     def _state_values(self, target: Tensor, q: Tensor) -> Tensor:
         return self.posterior.by_node(self.shares * (target * q).sum(2))
 
-    def _before(self, later: Tensor) -> Tensor:
+    def _before(self, later: Tensor, target: Tensor) -> Tensor:
         return self._q(later, later.new_zeros(2), later.new_tensor([1, 0]))
 
     def _q(self, later: Tensor, charge: Tensor, carry: Tensor) -> Tensor:
@@ -142,3 +152,20 @@ class ValueLearner:
     def at_rows(self, q: Tensor) -> Tensor:
         """From [m, K, A] to each row's state and action, [n, K]."""
         return q.mT.flatten(0, 1).index_select(0, self.data.state * self.data.actions + self.data.action)
+
+
+def level_shares(data: Transitions, posterior: Posterior, features: Representation) -> Tensor:
+    """p(u | s) in the logs, [m, K]."""
+    prior, size = posterior.prior, len(data.states)
+    if not posterior.follows_state:
+        return prior.expand(size, -1)
+    coefficients = features.regress(data.state, posterior.full - prior, data.weight, RIDGE)
+    shares = (prior + features.apply(coefficients)).clamp_min(0) + 1e-3 * prior
+    return shares / shares.sum(1, keepdim=True)
+
+
+def node_shares(data: Transitions, posterior: Posterior, features: Representation) -> Tensor:
+    """Each level's share of its node, [m, K]. Where the confounder lasts, a node has one level."""
+    if posterior.carried_levels > 1:
+        return torch.ones_like(posterior.prior).expand(len(data.states), -1)
+    return level_shares(data, posterior, features)

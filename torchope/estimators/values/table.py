@@ -17,10 +17,14 @@ from torchope.estimators.objective import Objective
 from torchope.estimators.values.cells import FROM_CELL, CellMeans
 from torchope.estimators.values.learner import ValueLearner, Values
 from torchope.estimators.values.shrinking import shrunk_rewards
+from torchope.estimators.values.unlogged import Unlogged, lone_and_empty
 from torchope.features.grouping import chunks, total
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior
 from torchope.ratio.chains import Chain, staying_at
+
+FILLING = "filling of unlogged cells"
+FOLDS, FILLINGS = 4, 2  # of the lone rows; and rounds, as the filling and the values depend on each other
 
 
 class TableValues(ValueLearner):
@@ -38,9 +42,13 @@ class TableValues(ValueLearner):
             shown = (data.move_weight * data.moved)[:, None]
             self.onward = CellMeans(self.moves, total(mass * shown, move, len(first)))
         centred = (data.reward - data.mean(data.reward))[:, None]
-        paid = self.outcomes.by_cell(total(mass * centred, move, len(first)))
-        squares = float((centred.square().T @ mass).sum())
-        reward, self.reward_spread = shrunk_rewards(self.counts, paid, squares, data.terms)
+        paid, squares = (total(mass * centred**power, move, len(first)) for power in (1, 2))
+        reward, self.reward_spread = self._rewards(paid, squares, torch.ones_like(self.rows))
+        self.unlogged = None
+        if found := lone_and_empty(self.outcomes, move, data.seen):
+            self.unlogged = Unlogged(
+                self.outcomes, found[1], found[0], self._surprise(found[0], paid, squares)
+            )
         self.reward = data.mean(data.reward) + reward
         # The chances of the next node's level after each move, [moves, M, M].
         self.transitions = mass.new_ones(len(first), 1, 1)
@@ -62,19 +70,25 @@ class TableValues(ValueLearner):
         ending = total(chance * (1 - alive), moves.state, self.size)
         lost = objective.carry(1 - total(chance, moves.state, self.size)).clamp_min(0)
         steps = self._steps(chance * objective.carry(alive), lost)
-        sides = (objective.cost(1 - ending), self.start, by_node((acting * self.reward).sum(2)))
-        costs, start, reward = (np.pad(side.flatten().cpu().numpy(), (0, self.levels)) for side in sides)
-        chain = Chain(steps, costs, start)
-        solution, visits = (
-            torch.as_tensor(part).to(chance) for part in (chain.values(reward), chain.visits())
-        )
-        relative, value = solution[:nodes].view(self.size, -1), float(solution[-1])
-        cost, carry = objective.cost_and_carry(chance)
-        onward = carry[0] * self._onward(relative) - value * objective.cost(alive)
-        q = self.reward + self._shrunk_means(onward, carry[0] * solution[nodes:-1, None] - value * cost[0])
+        costs, start = (self._padded(side) for side in (objective.cost(1 - ending), self.start))
+        chain, (cost, carry) = Chain(steps, costs, start), objective.cost_and_carry(chance)
+        reward, filling = self.reward, None
+        for left in reversed(range(1 + FILLINGS * bool(self.unlogged))):
+            solution = torch.as_tensor(chain.values(self._padded(by_node((acting * reward).sum(2))))).to(
+                chance
+            )
+            relative, value = solution[:nodes].view(self.size, -1), float(solution[-1])
+            onward = carry[0] * self._onward(relative) - value * objective.cost(alive)
+            unknown = carry[0] * solution[nodes:-1, None] - value * cost[0]
+            if left and self.unlogged:
+                filling = self.unlogged.filling(target, onward, unknown)
+                reward = self.reward + filling.offsets
+        q, visits = reward + self._shrunk_means(onward, unknown), torch.as_tensor(chain.visits()).to(chance)
         visits = visits[:nodes].clamp_min(0).view_as(relative)
         mass = visits[:, :, None] * acting
         errors = self._cell_errors(mass, mass, onward @ self.start.sum(0))
+        if self.unlogged and filling:
+            errors[FILLING] = self.unlogged.loadings(filling, mass)
         shares = visits.sum(1) / visits.sum().clamp_min(1e-300)
         return replace(self._values(value, relative, relative, target, q), visits=shares, errors=errors)
 
@@ -87,8 +101,11 @@ class TableValues(ValueLearner):
             chance = chance * ~moves.terminal[:, None]
             moved = total((chance[:, None] @ self.transitions)[:, 0], moves.next_state, self.size)
             mass, whole = moved + unknown * self._restart, whole + acting
-        onward = self._onward(first.state_values.view_as(self.start)) @ self.start.sum(0)
-        errors = self._cell_errors(whole, whole - acting, onward)
+        later = first.state_values.view_as(self.start)
+        errors = self._cell_errors(whole, whole - acting, self._onward(later) @ self.start.sum(0))
+        if self.unlogged:
+            filling = self.unlogged.filling(target, self._onward(later), self._rejoined(later))
+            errors[FILLING] = self.unlogged.loadings(filling, whole)
         return replace(first, visits=whole.sum((1, 2)) / whole.sum(), errors=errors)
 
     @property
@@ -101,9 +118,28 @@ class TableValues(ValueLearner):
             :, None
         ]
 
-    def _before(self, later: Tensor) -> Tensor:
+    def _before(self, later: Tensor, target: Tensor) -> Tensor:
         """Q one step before V = `later`."""
-        return self.reward + self._shrunk_means(self._onward(later), self._rejoined(later))
+        following = self._onward(later), self._rejoined(later)
+        q = self.reward + self._shrunk_means(*following)
+        return q + self.unlogged.filling(target, *following).offsets if self.unlogged else q
+
+    def _rewards(self, paid: Tensor, squares: Tensor, kept: Tensor) -> tuple[Tensor, Tensor]:
+        """`shrunk_rewards` from the moves that are `kept`."""
+        counts, sums = (self.outcomes.by_cell(part * kept) for part in (self.outcomes.mass, paid))
+        return shrunk_rewards(counts, sums, float((squares * kept).sum()), self.data.terms)
+
+    def _surprise(self, lone: Tensor, paid: Tensor, squares: Tensor) -> Tensor:
+        """These moves' rewards, less what is foretold with a fold of them left out."""
+        missed = paid[lone].sum(1)
+        for fold in (slice(first, None, FOLDS) for first in range(FOLDS)):
+            kept = torch.ones_like(self.rows).index_fill_(0, lone[fold], 0)
+            foretold = self.outcomes.at_moves(self._rewards(paid, squares, kept)[0])
+            missed[fold] -= (self.outcomes.mass * foretold)[lone[fold]].sum(1)
+        return missed / self.rows[lone, 0]
+
+    def _padded(self, side: Tensor) -> np.ndarray:
+        return np.pad(side.flatten().cpu().numpy(), (0, self.levels))
 
     def _rejoined(self, later: Tensor) -> Tensor:
         return (self._restart * later).sum(0)[:, None]

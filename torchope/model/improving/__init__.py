@@ -45,7 +45,7 @@ def improve(
         )
     )
     # Each half trains its own value network, if it needs one. The folder's snapshots are the judging half's.
-    read[0].nuisances.train_network(settings, replace(runtime, folder=None))
+    read[0].nuisances.train_network(settings, replace(runtime, folder=None), [])
     choosing, judging = (Guide(half, settings) for half in read)
     policies = chosen_policies(
         choosing, imitation_of(whole, settings, limits.menu), reading.limits(limits), asked

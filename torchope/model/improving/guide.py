@@ -9,13 +9,13 @@ from torch import Tensor
 from torchope.base.settings import Settings
 from torchope.diagnostics.overlap import MOST_UNLOGGED, unlogged_chance
 from torchope.estimators.estimands import Estimand
+from torchope.estimators.values.learner import level_shares
 from torchope.estimators.values.sharing import Products
 from torchope.features.kernels import as_gaussian
 from torchope.improvement.advantages import (
     advantages,
     distrusted,
     dose_errors,
-    level_shares,
     squared_residuals,
     standard_errors,
 )

@@ -1,5 +1,5 @@
-"""Features of the state that a network learns, for values that the fixed ones cannot follow.
+"""Q(s, u, a) as a network of the state and the action itself, for values that fixed features cannot follow.
 
-`unexplained` tests whether to train, `network` and `module` do so, and `features` turns the last layer into a
-kernel's features and judges them. Every target's values are then solved for exactly, as with the fixed ones.
+`unexplained` tests whether to train. `actions` makes the inputs, `network` and `module` fit a head to each
+target by fitted Q evaluation, and `trial` judges the result. `last_layer` then solves for the exact values.
 """

@@ -1,68 +1,85 @@
-"""Training the value network."""
+"""Training the value network. Its goals come from a running mean of its weights, which is what is kept."""
 
-from functools import partial
+import copy
 
 import torch
 from torch import Tensor
 
 from torchope.base.runtime import Runtime
-from torchope.estimators.values.neural.network import Goals, ValueNetwork
+from torchope.estimators.values.neural.network import Goals, ValueNetwork, squared_error
 from torchope.features.grouping import fingerprint, subsample
 from torchope.training.steps import Steps, train
 
 BATCH, JUDGED = 256, 4_096
-STEP_ROWS, LEAST_STEPS, MOST_STEPS = 30, 1_000, 3_000
-RATE, LASSO = 1e-2, 1e-4
-DECAY_ROWS, MOST_DECAY = 10_000, 0.5  # the weights' decay is a prior, so it counts for less as rows grow
+RATE, LASSO, FOLLOWING = 2e-3, 1e-4, 0.1
+PATIENCE = 3  # reviews in a row at which the held-out rows prefer earlier weights
+GOLDEN = (5**0.5 - 1) / 2
 
 
 class ValueModule(Steps):
     """The value network as a Lightning module. It learns from `rows`, and is reviewed on `judged`."""
 
-    def __init__(self, network: ValueNetwork, goals: Goals, rows: Tensor, judged: Tensor, seed: int) -> None:
-        # Fewer of the rows get fewer of the steps, so that the network from half shows a lack of either.
-        steps = min(max(len(goals.data) // STEP_ROWS, LEAST_STEPS), MOST_STEPS)
-        super().__init__(network, 1 + steps * len(rows) // len(goals.data), seed)
+    beaten: Tensor
+
+    def __init__(
+        self, network: ValueNetwork, goals: Goals, rows: Tensor, judged: Tensor, steps: int, seed: int
+    ) -> None:
+        super().__init__(network, steps, seed)
         self.network: ValueNetwork
-        self.goals, self.rows = goals, rows
+        self.goals, self.rows, self.slow = goals, rows, copy.deepcopy(network).requires_grad_(False)
         self.judged = judged[subsample(len(judged), JUDGED, seed, rows.device)]
+        self.register_buffer("beaten", rows.new_zeros(()))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         group = {"params": list(self.network.parameters()), "lr": RATE, "peak": RATE}
-        decay = min(MOST_DECAY, DECAY_ROWS / len(self.rows))
-        return torch.optim.AdamW([group], betas=(0.9, 0.99), weight_decay=decay, fused=True)
+        return torch.optim.AdamW([group], weight_decay=0.0, fused=True)
 
     def rate_share(self, step: int) -> float:
-        return min(1.0, (step + 1) / 20, 1.5 * (1 - step / self.steps))
+        return min(1.0, 2.5 * (1 - step / self.steps) + 0.01)
+
+    def training_step(self, stretch: range) -> None:
+        """The goals stand still for a stretch of steps, so they are worked out together."""
+        with torch.no_grad():
+            for slow, weight in zip(
+                self.slow.state_dict().values(), self.network.state_dict().values(), strict=True
+            ):
+                slow.copy_(
+                    slow.lerp(weight, 1 - (1 - FOLLOWING) ** len(stretch))
+                    if slow.is_floating_point()
+                    else weight
+                )
+        rows = torch.cat([self.rows[self.draw(len(self.rows), BATCH, step)] for step in stretch])
+        lesson = self.goals.lesson(self.slow.eval(), rows, luck_of(rows, stretch.start))
+        self.lessons = zip(*(part.chunk(len(stretch)) for part in lesson), strict=True)
+        super().training_step(stretch)
 
     def loss(self, step: int) -> Tensor:
-        rows = self.rows[self.draw(len(self.rows), BATCH, step)]
-        misses = self.goals.misses(self.network, rows, self.goals.at(self.network, rows))
-        error = misses.sum() * (self.processes / BATCH)
+        inputs, goals, mass = next(self.lessons)
+        error = squared_error(self.network(inputs), goals, mass) * (self.processes / BATCH)
         self.latest = {"squared_error": error.detach()}
-        return error + LASSO * self.network.reliance().sum()
+        return error + LASSO * self.network.reliance()
 
     def review(self, step: int) -> dict[str, float]:
         """The goals move as the network learns, so the kept weights are judged anew on today's."""
         weights = {name: weight.to(self.device) for name, weight in self.kept.items()}
-        goals = self.goals.at(self.network, self.judged)
+        inputs, *wanted = self.goals.lesson(self.slow, self.judged, luck_of(self.judged, 0))
         now, before = (
-            float(self.goals.misses(learner, self.judged, goals).mean())
-            for learner in (self.network, partial(torch.func.functional_call, self.network, weights))
+            float(squared_error(q, *wanted)) / len(q)
+            for q in (self.slow(inputs), torch.func.functional_call(self.slow, weights, inputs))
         )
+        self.beaten = (self.beaten + 1) * (now > before)
         if now <= before:
-            self.keep(self.network)
+            self.keep(self.slow)
+        self.converged = bool(self.beaten >= PATIENCE)
         return {"held_out_squared_error": now}
 
 
-def teach(
-    network: ValueNetwork,
-    goals: Goals,
-    rows: Tensor,
-    judged: Tensor,
-    seed: int,
-    runtime: Runtime,
-    name: str,
-) -> None:
-    lessons = network.points, goals.paid, goals.mass, goals.data.action, goals.posterior.full.float()
-    train(ValueModule(network, goals, rows, judged, seed), runtime, name, fingerprint(name, seed, *lessons))
+def luck_of(rows: Tensor, step: int) -> Tensor:
+    """Numbers spread evenly from 0 to 1, made on the device."""
+    return (((rows.double() + step * 2**0.5) * GOLDEN) % 1).float()
+
+
+def teach(module: ValueModule, runtime: Runtime, name: str) -> None:
+    goals, keys = module.goals, [policy.key for policy in module.goals.policies]
+    lessons = module.network.points, goals.taken, goals.paid, goals.carry, goals.mass
+    train(module, runtime, name, fingerprint(name, module.seed, module.network, keys, *lessons))

@@ -1,115 +1,150 @@
-"""A network that learns action values by temporal differences, for the sake of its last layer.
+"""Fitted Q evaluation with a network (Le, Voloshin and Yue 2019), for several policies at once.
 
-It knows no target. For the reward and for the ending, it learns a step's mean, and the discounted sum under
-three policies: the logging policy, and that tilted towards worse and towards better actions. A last layer in
-which all of those are linear serves for other policies' values too.
+    Q_j(s, u, a) = Σ_b basis_b(u) θ_jb · φ(s, a)  ←  R + γ Σ π_j(a' | S') Q_j(S', u', a')
+
+The policies share the trunk φ, and each has its head θ_j. The first is the logging policy.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
-from torchope.features.encoding import soften, standardised
+from torchope.base.runtime import Network
+from torchope.estimators.values.neural.actions import Options
 from torchope.features.transitions import Transitions
 from torchope.latent.posterior import Posterior
+from torchope.training.networks import own_network
 
-WIDTH, LAST_WIDTH = 64, 48
-DISCOUNTS, TILTS = (0.0, 0.9, 0.8, 0.97), (0.0, 0.0, -1.0, 1.0)
-LOGGING = 1  # the place among those of the logging policy's sum
-SLIGHT = 0.05  # a difference between actions' values, below which the tilt fades
-
-# From states, [n], to the weight of each term of the action in each value, [n, K, r, J].
-Learner = Callable[[Tensor], Tensor]
+WIDTH = 128
+SHARPNESS = 4.0  # of the first layer. With few inputs, the values turn sharply along each
+OUTLYING = 4.0  # standard deviations
+FEW_OPTIONS = 8  # a target's are all tried at each step. Of more, one is drawn
 
 
 @dataclass(frozen=True, eq=False)
 class Goals:
-    """The J values to learn, each scaled to about the size of one step's reward."""
+    """The values to learn. They are in units of the rewards' spread, and about 0 for the logging policy."""
 
     data: Transitions
     posterior: Posterior
-    paid: Tensor  # [n, J / 4]: the reward, and the ending if it varies
-    mass: Tensor  # [n]
-    spread: Tensor  # [r]: of each term of the action, a priori
-    by_action: Tensor  # [A, r]: the terms of each action
-    discount: Tensor  # [J]
-    tilt: Tensor  # [J]
+    policies: Sequence[Options]
+    taken: Tensor  # [n, r]
+    paid: Tensor  # [n]
+    carry: Tensor  # [n]
+    mass: Tensor  # [n, K]
+    shares: Tensor  # [m, K]: of each level in its node
+    unit: float
+    span: float  # of what is paid
 
     @classmethod
-    def of(cls, data: Transitions, posterior: Posterior) -> "Goals":
-        paid = soften(standardised(torch.stack([data.reward, data.terminal.double()], 1))).float()
-        paid, spread = paid[:, : 1 + bool(paid[:, 1].any())], data.action_spread.float()
-        by_action = data.terms_by_action.float() * spread
-        kinds = (paid.new_tensor(kind).repeat(paid.shape[1]) for kind in (DISCOUNTS, TILTS))
-        return cls(data, posterior, paid, posterior.mass(data) * data.move_weight, spread, by_action, *kinds)
+    def of(
+        cls,
+        data: Transitions,
+        posterior: Posterior,
+        policies: Sequence[Options],
+        taken: Tensor,
+        shares: Tensor,
+        discount: float,
+    ) -> "Goals":
+        carry = discount * ~data.terminal
+        paid = data.reward - data.mean(data.reward) / data.mean(1 - carry.double()) * (1 - carry)
+        unit = float(paid.std()) or 1.0
+        # A signed posterior would leave the loss with no floor.
+        mass = posterior.full.clamp_min(0) * (posterior.mass(data) * data.move_weight)[:, None]
+        rows = (values.float() for values in (paid / unit, carry, mass, shares))
+        return cls(data, posterior, policies, taken, *rows, unit, float(paid.max() - paid.min()) / unit)
 
     @torch.no_grad()
-    def at(self, learner: Learner, rows: Tensor) -> Tensor:
-        """What each row says that its Q should be, [n, M, J]."""
-        data, posterior = self.data, self.posterior
-        there = data.next_state[rows]
-        q = torch.einsum("ar,nkrj->nkaj", self.by_action, learner(there))
-        usual = posterior.behaviour[there].float()[..., None]
-        lead = q - (usual * q).sum(2, keepdim=True)
-        size = ((usual * lead.square()).sum(2, keepdim=True) + SLIGHT**2).sqrt()
-        chances = usual * (self.tilt / size * lead).clamp(-3, 3).exp()
-        worth = (chances * q).sum(2) / chances.sum(2).clamp_min(1e-12)
-        later = posterior.carry(posterior.at_nodes(worth), rows) * ~data.terminal[rows, None, None]
-        paid = self.paid[rows].repeat_interleave(len(DISCOUNTS), 1)[:, None]
-        return (1 - self.discount**2).sqrt() * paid + self.discount * later
+    def at(self, network: "ValueNetwork", rows: Tensor, luck: Tensor) -> Tensor:
+        """What each row says that its Q should be, [n, J, M]. `luck` is uniform, and draws an option."""
+        there = self.data.next_state[rows]
+        tried = [_tried(policy, there, luck) for policy in self.policies]
+        if all(len(policy.inputs) == 1 and policy.inputs.shape[1] <= FEW_OPTIONS for policy in self.policies):
+            parts = [network(network.inputs(there, tried[0][0]))] * len(tried)
+        else:
+            inputs = [inputs for inputs, _ in tried]
+            q = network(network.inputs(there, torch.cat(inputs, 1)))
+            parts = list(q.split([part.shape[1] for part in inputs], 1))
+        pairs = enumerate(zip(parts, tried, strict=True))
+        worth = torch.stack([(q[:, :, head] * chances.mT).sum(1) for head, (q, (_, chances)) in pairs], 2)
+        # A far state's value can feed on its own extrapolation, so none may lie far beyond the others'.
+        spread, centre = torch.std_mean(worth, 0, correction=0)
+        reach = OUTLYING * spread + self.span
+        worth = worth.clamp(centre - reach, centre + reach)
+        later = self.posterior.carry(self.posterior.by_node(self.shares[there, :, None] * worth), rows)
+        return self.paid[rows, None, None] + self.carry[rows, None, None] * later.mT
 
-    def misses(self, learner: Learner, rows: Tensor, goals: Tensor) -> Tensor:
-        """Each row's weighted squared error, [n]."""
-        terms = self.data.action_terms[rows].float() * self.spread
-        taken = (learner(self.data.state[rows]) * terms[:, None, :, None]).sum(2)
-        # A signed posterior would leave the loss with no floor.
-        marginals = self.posterior.full[rows].clamp_min(0) * self.mass[rows, None]
-        return (marginals.float() * (taken - goals).square().mean(2)).sum(1)
+    def lesson(self, network: "ValueNetwork", rows: Tensor, luck: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The rows' inputs, their goals and their mass."""
+        inputs = network.inputs(self.data.state[rows], self.taken[rows, None])
+        return inputs, self.at(network, rows, luck), self.mass[rows]
+
+
+def squared_error(q: Tensor, goals: Tensor, mass: Tensor) -> Tensor:
+    """Of a `lesson`: summed over its rows and levels, and the mean over the heads."""
+    return ((q[:, 0] - goals).square() * mass[:, None]).sum() / goals.shape[1]
+
+
+def _tried(policy: Options, state: Tensor, luck: Tensor) -> tuple[Tensor, Tensor]:
+    """The inputs of some options, [n, D, r], and chances under which their mean is the policy's."""
+    inputs, chances = policy.at(state), policy.chances[state].float()
+    if inputs.shape[1] <= (FEW_OPTIONS if len(policy.inputs) == 1 else 1):
+        return inputs, chances
+    usual = chances.mean(1)
+    drawn = (usual.cumsum(1)[:, :-1] < luck[:, None]).sum(1)
+    rows = torch.arange(len(state), device=state.device)
+    ratio = chances[rows, :, drawn] / usual[rows, drawn, None].clamp_min(1e-12)
+    return inputs[rows, drawn, None], ratio[..., None]
 
 
 class ValueNetwork(nn.Module):
-    """Each Q is linear in `last_layer`, with weights for each term of the action and each function of U."""
-
     points: Tensor
     scale: Tensor
     basis: Tensor
 
-    def __init__(self, points: Tensor, scale: Tensor, goals: Goals) -> None:
+    def __init__(self, points: Tensor, scale: Tensor, goals: Goals, own: Network | None = None) -> None:
         super().__init__()
-        basis, values = goals.posterior.basis, len(goals.discount)
+        basis, inputs = goals.posterior.basis, len(scale) + goals.taken.shape[1]
         self.register_buffer("points", points, persistent=False)
-        self.register_buffer("scale", 2 * scale, persistent=False)
+        self.register_buffer("scale", scale if own is None else scale**0, persistent=False)
         self.register_buffer("basis", basis.float(), persistent=False)
-        self.first, self.second = nn.Linear(len(scale), 2 * WIDTH), nn.Linear(WIDTH, 2 * WIDTH)
-        self.last = nn.Linear(WIDTH, LAST_WIDTH)
-        self.shared = nn.Linear(LAST_WIDTH, values)
-        self.by_term = nn.Linear(LAST_WIDTH, basis.shape[1] * len(goals.spread) * values)
-        # The terms whose sum is the constant: the first, or every indicator.
-        self.common = len(goals.spread) if goals.data.terms is None else 1
-        nn.init.normal_(self.first.weight, std=0.7 * float(scale.square().sum()) ** -0.5)
-        for parameter in self.by_term.parameters():
-            nn.init.zeros_(parameter)
+        self.first: list[nn.Linear] = []  # of our own trunk, which registers it
+        if own is None:
+            first, size = nn.Linear(inputs, WIDTH), float(scale.square().sum() + goals.taken.var(0).sum())
+            nn.init.normal_(first.weight, std=SHARPNESS / max(size, SHARPNESS))
+            nn.init.normal_(first.bias, std=SHARPNESS / 1.5 / max(size, SHARPNESS) ** 0.5)
+            layers = nn.Sequential(first, nn.SiLU(), nn.Linear(WIDTH, WIDTH), nn.SiLU())
+            self.trunk, width, self.first = layers, WIDTH, [first]
+        else:
+            self.trunk, width = own_network(own, "values", torch.cat([points[:2], goals.taken[:2]], 1))
+        # The levels share most of a head. The constant is its last weight.
+        self.shared = nn.Parameter(torch.randn(len(goals.policies), 1, width + 1) / (3 * width) ** 0.5)
+        self.by_level = nn.Parameter(torch.zeros(len(goals.policies), basis.shape[1], width + 1))
         self.to(points.device)
 
-    def last_layer(self, state: Tensor) -> Tensor:
-        hidden = _gated(self.first(self.points.index_select(0, state) * self.scale))
-        return nn.functional.silu(self.last(hidden + _gated(self.second(2 * hidden))))
+    def inputs(self, state: Tensor, actions: Tensor) -> Tensor:
+        """From states, [n], and each one's actions, [n, D, r]."""
+        points = (self.points.index_select(0, state) * self.scale)[:, None].expand(-1, actions.shape[1], -1)
+        return torch.cat([points, actions], 2)
 
-    def forward(self, state: Tensor) -> Tensor:
-        hidden = self.last_layer(state)
-        shared, by_term = self.shared(hidden), self.by_term(hidden).view(len(state), self.basis.shape[1], -1)
-        weights = torch.einsum("kb,nbw->nkw", self.basis, by_term).unflatten(2, (-1, shared.shape[1]))
-        common = torch.arange(weights.shape[2], device=state.device)[:, None] < self.common
-        return weights + shared[:, None, None] * common
+    def last_layer(self, inputs: Tensor) -> Tensor:
+        """φ, [n, D, width]."""
+        return self.trunk(inputs.flatten(0, 1)).unflatten(0, inputs.shape[:2])
 
-    def reliance(self) -> Tensor:
-        """The size of each coordinate's weights. A lasso on these shuts out the ones that do not matter."""
-        return (self.first.weight.square().sum(0) + 1e-8).sqrt()
+    def forward(self, inputs: Tensor) -> Tensor:
+        """Q, [n, D, J, K]."""
+        heads = self.heads()
+        weights = heads.flatten(0, 1)
+        q = nn.functional.linear(self.last_layer(inputs), weights[:, :-1], weights[:, -1])
+        return q.unflatten(2, heads.shape[:2])
 
+    def heads(self) -> Tensor:
+        """[J, K, width + 1]"""
+        return self.basis @ self.by_level + self.shared
 
-def _gated(inputs: Tensor) -> Tensor:
-    """Products of bounded units follow switches and interactions, and stay flat beyond the logs."""
-    signal, gate = inputs.sigmoid().chunk(2, 1)
-    return (4 * signal - 2) * gate
+    def reliance(self) -> Tensor | float:
+        """The sizes of the state's weights, summed. As a lasso it shuts out columns that do not matter."""
+        weights = (first.weight[:, : len(self.scale)] for first in self.first)
+        return sum(((weight.square().sum(0) + 1e-8).sqrt().sum() for weight in weights), 0.0)

@@ -1,0 +1,89 @@
+"""The values of a table's cells that have no row, as Good and Turing would have them.
+
+A cell lacks rows because the logger shunned it, so it is seldom as good as the rest of its state. A cell with
+one row was shunned about as much. Without that row it would be filled as the empty ones are, so the lone rows
+show that filling's error. A Bayesian regression carries it over, on the action and on how much more the
+target likes it than those logged there. The prior's variance is the likeliest, and may be 0.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchope.estimators.values.cells import CellMeans
+from torchope.features.grouping import total
+
+FEWEST_CELLS, MOST_ACTIONS = 10, 32
+PRIORS = (1e-9, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)  # a coefficient's variance, over the residuals'
+
+
+@dataclass(frozen=True, eq=False)
+class Filling:
+    offsets: Tensor  # [m, 1, A]: 0 where there is a row
+    terms: Tensor  # [empty cells, p]
+    root: Tensor  # [p, p]: of the coefficients' covariance
+
+
+@dataclass(frozen=True, eq=False)
+class Unlogged:
+    cells: CellMeans
+    empty: Tensor  # [m, A]
+    lone: Tensor  # the moves that are the only row of their cell
+    surprise: Tensor  # their rewards, less what a fit without them foretells
+
+    def filling(self, target: Tensor, onward: Tensor, unknown: Tensor) -> Filling:
+        """`onward` is what follows each move, [moves, K or 1], and `unknown` stands in at a state never left."""
+        cells, lone = self.cells, self.lone
+        state, action = cells.moves.state[lone], cells.moves.action[lone]
+        belief = cells.mass[lone] / cells.rows[lone]
+        missed = self.surprise + (
+            belief * (onward[lone] - cells.of_others(onward, unknown)[state, :, action])
+        ).sum(1)
+        liking = target.mean(1)
+        liking = liking - cells.of_others(cells.at_moves(liking[:, None]), liking[:, None])[:, 0]
+        alone = cells.of_others(0 * cells.rows, cells.rows.new_ones(()))[:, 0]
+
+        def terms(state: Tensor, action: Tensor) -> Tensor:
+            kinds = (
+                torch.eye(cells.moves.actions).to(liking)[action]
+                if len(self.empty.T) <= MOST_ACTIONS
+                else liking[state, :0]
+            )
+            return torch.column_stack(
+                [
+                    torch.ones_like(missed[:1]).expand(len(state)),
+                    alone[state, action],
+                    liking[state, action],
+                    kinds,
+                ]
+            )
+
+        slopes, root = _regression(terms(state, action), missed)
+        wanted = terms(*self.empty.nonzero().T)
+        offsets = torch.zeros_like(liking).masked_scatter_(self.empty, wanted @ slopes)
+        return Filling(offsets[:, None], wanted, root)
+
+    def loadings(self, filling: Filling, mass: Tensor) -> Tensor:
+        """On the coefficients' errors, of a target with this mass in each cell, [m, K, A]."""
+        return mass.sum(1)[self.empty] @ filling.terms @ filling.root
+
+
+def lone_and_empty(cells: CellMeans, move: Tensor, seen: Tensor) -> tuple[Tensor, Tensor] | None:
+    """None unless some cell is empty, and enough have one row. `move` is each row's."""
+    rows = cells.by_cell(total(seen.double(), move, len(cells.rows))[:, None])
+    moves = cells.moves
+    lone = (
+        (cells.at_moves(rows)[:, 0] == 1) & (moves.arrived | moves.terminal) & (cells.rows[:, 0] > 1e-9)
+    ).nonzero()[:, 0]
+    return (lone, rows[:, 0] == 0) if len(lone) >= FEWEST_CELLS and (rows == 0).any() else None
+
+
+def _regression(design: Tensor, outcome: Tensor) -> tuple[Tensor, Tensor]:
+    """The coefficients' posterior mean, and a root of its covariance."""
+    sizes, axes = torch.linalg.eigh(design.T @ design)
+    sums, priors = outcome @ design @ axes, sizes.new_tensor(PRIORS)[:, None]
+    variances = priors / (1 + priors * sizes.clamp_min(0))
+    noise = ((outcome @ outcome - variances @ sums.square()) / len(outcome)).clamp_min(1e-300)
+    best = (len(outcome) * noise.log() + (priors / variances).log().sum(1)).argmin()
+    return axes @ (variances[best] * sums), axes * (noise[best] * variances[best]).sqrt() @ axes.T
