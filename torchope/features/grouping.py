@@ -24,6 +24,12 @@ def group(*columns: Tensor) -> tuple[Tensor, Tensor]:
     return index, first
 
 
+def fixed_by(keys: Tensor, values: Tensor) -> bool:
+    """Whether rows with the same key always have the same value."""
+    index, first = group(keys)
+    return bool((values == values[first][index]).all())
+
+
 def total(values: Tensor, index: Tensor, size: int) -> Tensor:
     """Sum the rows of `values` into `size` groups."""
     if values.dim() == 1:

@@ -9,11 +9,12 @@ marginalised importance sampling (Xie, Ma and Wang 2019).
 """
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchope.features.grouping import total
+from torchope.features.grouping import fixed_by, total
 from torchope.features.kernels import GaussianFeatures
 from torchope.features.representation import Representation
 from torchope.features.transitions import Transitions
@@ -84,8 +85,19 @@ class _Smooth(StepRatios):
         return ratio * (mass.sum() / whole if whole > 0 else 0)
 
     def _reached(self, mass: Tensor) -> Tensor | float:
-        """With the step in the state, d_t is exactly 0 at every other step, which smooth features blur."""
-        if self.walk.untimed_state is None:
-            return 1.0
-        step = self.walk.states[:, -1].long().repeat_interleave(self.size // len(self.walk.states))
-        return (total(mass.abs(), step, int(step.max()) + 1) > 0)[step]
+        """d_t is exactly 0 at a step or a category that the target is not in, which smooth features blur."""
+        reached: Tensor | float = 1.0
+        for kind in self._kinds:
+            reached = reached * (total(mass.abs(), kind, int(kind.max()) + 1) > 0)[kind]
+        return reached
+
+    @cached_property
+    def _kinds(self) -> list[Tensor]:
+        """At every node: the step if the state holds it, and each column that the step fixes, such as the hour."""
+        walk = self.walk
+        nodes, sizes = self.size // len(walk.states), walk.state_sizes
+        timed = [len(sizes) - 1] * (walk.untimed_state is not None)
+        columns = [column for column, size in enumerate(sizes) if size and column not in timed]
+        at_rows = (walk.states[walk.state // nodes, column] for column in columns)
+        timed += [column for column, values in zip(columns, at_rows, strict=True) if fixed_by(walk.step, values)]
+        return [walk.states[:, column].long().repeat_interleave(nodes) for column in timed]

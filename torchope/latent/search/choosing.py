@@ -110,12 +110,17 @@ class _Search:
         return [trial.model for trial in close[:MOST_ALTERNATIVES]]
 
     def _mended(self, best: _Trial) -> Iterator[_Trial | None]:
-        """Each remedy in turn, if it wins. In a chain, other levels cost too much to try before the links."""
+        """Each remedy in turn, if it wins. In a chain, other levels cost too much to try before the links.
+
+        Levels that are wrong, and that no others mend, echo in every weaker test. So those are not followed.
+        """
         ordered = in_order(best.rejections)
         for rejection in ordered:
             yield self._linked(best, rejection)
             if rejection.name in OF_LEVELS and not (best.model.form.chained or self.refutes(rejection, best)):
                 yield self._reshaped(best)
+                if rejection.name == "levels" and rejection is best.rejections[0] and self.remedies.free_levels:
+                    return
         costly = best.model.form.chained and len(best.model.network.basis) > FEW_LEVELS
         left = [test for test in ordered if test.name in OF_LEVELS + OF_PAST and not self.refutes(test, best)]
         if any(rejection.gain > costly * WORTH_A_LEVEL for rejection in left):

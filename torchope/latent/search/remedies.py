@@ -54,15 +54,15 @@ class Remedies:
         return forms
 
     def levelled(self, form: Form, levels: int) -> Form | None:
-        free = self._has_free_levels and self.settings.kind != "continuous" and levels <= MAX_LEVELS
+        free = self.free_levels and self.settings.kind != "continuous" and levels <= MAX_LEVELS
         return replace(self._bare(form), continuous=False, bent=False, levels=levels) if free else None
 
     def graded(self, form: Form) -> Form | None:
-        free = self._has_free_levels and self.settings.kind == "auto" and not form.continuous
+        free = self.free_levels and self.settings.kind == "auto" and not form.continuous
         return replace(self._bare(form), continuous=True, levels=2) if free else None
 
     @property
-    def _has_free_levels(self) -> bool:
+    def free_levels(self) -> bool:
         return not self.plan.labelled and self.settings.levels == "auto"
 
     def _bare(self, form: Form) -> Form:
