@@ -16,6 +16,7 @@ from torchope.features.regressions import gram_of
 from torchope.latent.uncertainty.linear import Heads
 
 DENSE_WEIGHTS, DENSE_ROWS = 3_000, 25_000
+DENSE_SLOPES = 6_000  # on a trunk, whose outputs go together so that conjugate gradients take hundreds of rounds
 WORK = 1e9  # the scores' entries that one iterative solve may visit
 PIECE_VALUES = 1_000_000
 SETTLED = 1e-5
@@ -33,8 +34,8 @@ class Information:
 
 def information(heads: Heads, scores: Tensor, count: Tensor, damping: Tensor) -> Information:
     """`scores`, [n, P], are in the heads' outputs, and each stands for `count` rows."""
-    dense = len(heads.precision) <= DENSE_WEIGHTS
     tables = heads.network.trunk is None
+    dense = len(heads.precision) <= (DENSE_WEIGHTS if tables else DENSE_SLOPES)
     if dense and not tables:
         every = subsample(len(scores), DENSE_ROWS, 0, scores.device)
         heads, scores, count = heads.take(every), scores[every], count[every]

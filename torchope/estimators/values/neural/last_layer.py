@@ -253,24 +253,27 @@ class NetworkValues(ValueLearner):
 
     def _at_rows(self, theta: Tensor) -> Tensor:
         """xᵀθ at each row and level."""
-        weights = (self.basis @ theta.view(-1, self.width)).T
-        return torch.cat([self.logged(rows).double() @ weights for rows in chunks(len(self.data), PIECE)])
+        weights = self._by_level(theta)
+        return torch.cat([self.logged(rows) @ weights.T for rows in chunks(len(self.data), PIECE)]).double()
 
     def _collect(self, values: Tensor) -> Tensor:
         """The adjoint of `_at_rows`."""
-        pieces = (values[rows].T @ self.logged(rows).double() for rows in chunks(len(values), PIECE))
-        return (self.basis.T @ torch.stack(list(pieces)).sum(0)).flatten()
+        pieces = [values[rows].T.float() @ self.logged(rows) for rows in chunks(len(values), PIECE)]
+        return (self.basis.T @ torch.stack(pieces).double().sum(0)).flatten()
 
     def _under(self, aim: _Aim, theta: Tensor) -> Tensor:
         """Σ_a π_e Q at each state and level."""
-        weights, pieces = self.basis @ theta.view(-1, self.width), chunks(len(self.shares), PIECE)
-        return torch.cat([(aim.means(part).double() * weights).sum(2) for part in pieces])
+        weights, pieces = self._by_level(theta), map(aim.means, chunks(len(self.shares), PIECE))
+        return torch.cat([torch.einsum("nkh,kh->nk", means, weights) for means in pieces]).double()
 
     def _gathered(self, aim: _Aim, mass: Tensor) -> Tensor:
         """From a mass at every node, the sum of the target's mean x."""
-        mass, pieces = mass * self.shares, chunks(len(mass), PIECE)
-        sums = torch.stack([(mass[part, :, None] * aim.means(part)).sum(0) for part in pieces]).sum(0)
-        return (self.basis.T @ sums).flatten()
+        mass = (mass * self.shares).float()
+        pieces = [torch.einsum("nk,nkh->kh", mass[part], aim.means(part)) for part in chunks(len(mass), PIECE)]
+        return (self.basis.T @ torch.stack(pieces).double().sum(0)).flatten()
+
+    def _by_level(self, theta: Tensor) -> Tensor:
+        return (self.basis @ theta.view(-1, self.width)).float()
 
     def _over_sample(self, sums: Callable[[Tensor, Tensor, Tensor], Tensor]) -> Tensor:
         """As of all rows. `sums` gets some rows, their φ, and their mass times the basis, [n, B, K]."""
