@@ -3,21 +3,29 @@
 import pytest
 import torch
 from lightning.pytorch.callbacks import LambdaCallback
+from torch.overrides import TorchFunctionMode
 
+import torchope
 from torchope.base.runtime import Runtime
 from torchope.base.settings import Settings
+from torchope.estimators.objective import Objective
 from torchope.estimators.weights import capped_ratios
 from torchope.features.folds import Folds
+from torchope.features.grouping import effective_rows
 from torchope.features.kernels import nystrom
 from torchope.features.table import DeltaFeatures
 from torchope.latent.posterior import importance
-from torchope.ratio.game.losses import game_losses, violation
-from torchope.ratio.game.module import game_ratio
+from torchope.ratio.game.losses import game_losses
+from torchope.ratio.game.module import GameModule, game_ratio
+from torchope.ratio.game.networks import Players
 from torchope.ratio.game.optimistic import OptimisticAdam
+from torchope.ratio.judging import lead, violation, wider_violation
 from torchope.ratio.kernel.solution import kernel_ratio
 from torchope.ratio.learner import RatioLearner
 from torchope.ratio.moment import Flow, flow, normalised, pooled_flow
 from torchope.ratio.nodes import Nodes
+from torchope.ratio.products import products
+from torchope.worlds import make
 
 moments = pytest.mark.parametrize("moment", ["flow", "stationary"])
 
@@ -101,8 +109,8 @@ def learner_of(logged, features, **settings):
     return RatioLearner(Nodes.of(data, posterior, features, 0), ratios, 1.0, 1.0, Settings(**settings))
 
 
-def test_a_start_that_memorises_its_rows_is_found_out(ward):
-    # This start leaps at every other state, unless it was fitted to the held-out fold.
+def test_a_closed_form_that_memorises_its_rows_is_found_out(ward):
+    # This one leaps at every other state, unless it was fitted to the held-out fold.
     logged = ward(trajectories=300, horizon=100)
     learner = learner_of(logged, DeltaFeatures(8))
     exact, held_out = learner.fit(), Folds.of(logged.data, 0, 10).of_row == 0
@@ -113,7 +121,7 @@ def test_a_start_that_memorises_its_rows_is_found_out(ward):
     assert learner.violation(held_out=True)[0] > 10
     learner.play(Runtime(), "treat")
     assert learner.violation(held_out=True)[0] < 3
-    assert (learner.factor * leaps).std() < 0.2 * (learner.factor * leaps).mean()
+    assert (learner.trained / exact).std() < 0.2 * (learner.trained / exact).mean()
 
 
 def test_the_rows_left_out_do_not_reach_the_ratio(ward):
@@ -188,31 +196,137 @@ def test_the_game_on_measurements_finds_the_shift_in_the_states(clinic):
     assert (trained - exact).square().mean() < 0.25 * (1 - exact).square().mean()
 
 
-def played(rows, start, **settings):
-    """d, and how many steps its game took."""
-    ends = []
-    watch = LambdaCallback(
-        on_train_batch_end=lambda trainer, module, out, stretch, index: ends.append(stretch.stop)
-    )
-    ratio = game_ratio(
-        rows,
-        rows.take(slice(10_000)),
-        DeltaFeatures(8),
-        Settings(**settings),
-        Runtime(callbacks=[watch]),
-        "treat",
-        start=start,
-    )
-    return normalised(ratio * start, rows, "flow")[rows.state], ends[-1]
+def test_a_sound_closed_form_stands_and_its_game_is_played_only_if_watched(ward, monkeypatch):
+    logged, ends = ward(trajectories=300, horizon=100), []
+    watch = LambdaCallback(on_train_batch_end=lambda *arguments: ends.append(arguments[3].stop))
+    watched, prescribed = (learner_of(logged, DeltaFeatures(8), ratio_steps=steps) for steps in (None, 120))
+    watched.play(Runtime(callbacks=[watch]), "treat")
+    assert ends[-1] == 500 and watched.trained is None
+    prescribed.play(Runtime(callbacks=[watch]), "treat")
+    assert ends[-1] == 120 and prescribed.trained is not None
+    monkeypatch.setattr("torchope.ratio.game.module.train", lambda *_: pytest.fail("nobody watches"))
+    plain = learner_of(logged, DeltaFeatures(8))
+    plain.play(Runtime(), "treat")
+    assert torch.equal(plain.fit(), watched.fit())
 
 
-def test_a_game_stops_if_its_start_meets_the_moments_unless_its_length_is_given(ward):
-    logged = ward(trajectories=1000, horizon=100)
-    rows = flow(logged.data, ratios_of(logged))
-    exact = kernel_ratio(rows, DeltaFeatures(8), "flow")
-    ratio, steps = played(rows, exact)
-    assert steps == 50 and torch.allclose(ratio, exact[rows.state], rtol=1e-5)
-    assert played(rows, exact, ratio_steps=120)[1] == 120
-    poor = 1 / exact.clamp(0.1, 10)
-    ratio, steps = played(rows, poor / poor[rows.state].mean())
-    assert steps == 1000 and (ratio - exact[rows.state]).square().mean().sqrt() < 0.05
+def coupled(rows=20_000, columns=10, pull=0.5):
+    """Logs of standard normal states, whose target correlates each odd column with the one before it.
+
+    The next state is drawn afresh, from the target's distribution, so d is a ratio of normal densities.
+    """
+    here, there = torch.randn(2, rows, columns, generator=torch.Generator().manual_seed(0))
+    there[:, 1::2] = pull * there[:, ::2] + (1 - pull**2) ** 0.5 * there[:, 1::2]
+    points, index, ones = torch.cat([here, there]), torch.arange(rows), torch.ones(rows).double()
+    left = (points[:, 1::2] - pull * points[:, ::2]).square() / (1 - pull**2) - points[:, 1::2].square()
+    logged = Flow(index[:100], 1.0, index, rows + index, ones, ones, ones, ones)
+    features = nystrom(points, torch.full((columns,), 1.2 / columns**0.5), here[:32])
+    return logged, features, normalised((-left.sum(1) / 2).double().exp(), logged, "flow")
+
+
+def test_the_game_finds_products_of_columns_that_the_kernel_and_its_critics_miss():
+    logged, features, true = coupled(pull=0.3)
+    training, held_out = logged.take(slice(4_000, None)), logged.take(slice(4_000))
+    closed = kernel_ratio(training, features, "flow")
+    assert not violation(held_out, closed.__getitem__, features, "flow").clear
+    assert wider_violation(held_out, closed.__getitem__, features, "flow").clear
+    assert not wider_violation(held_out, true.__getitem__, features, "flow").clear
+    trained = game_ratio(training, held_out, features, Settings(ratio_steps=200), Runtime(), "treat")
+    game, kernel = (
+        (normalised(d, logged, "flow") - true)[held_out.state].abs().mean() for d in (trained, closed)
+    )
+    assert game < kernel / 2
+    assert lead(held_out, trained, closed) > 3 and lead(held_out, true, trained) > 0
+
+
+def test_the_lead_has_the_sign_of_the_nearer_ratio_and_is_chance_between_equals():
+    logged, _, true = coupled(pull=0.2)
+    flat, heavy = torch.ones_like(true), 1e-3 + (true > true.quantile(0.999)).double()
+    assert (
+        lead(logged, true, flat) == pytest.approx(-lead(logged, flat, true)) and lead(logged, true, flat) > 5
+    )
+    assert lead(logged, heavy, true) < -3
+    # These two lie equally far on either side of the truth.
+    sides = [torch.rand(len(true), generator=torch.Generator().manual_seed(seed)) - 0.5 for seed in range(30)]
+    leads = torch.tensor([lead(logged, true * (1 + side), true * (1 - side)) for side in sides])
+    assert leads.mean().abs() < 0.6 and 0.6 < leads.std() < 1.5
+
+
+def test_a_collapse_lowers_the_papers_value_and_raises_the_steady_one():
+    logged, features, true = coupled(rows=2_000, pull=0.6)
+    flat, critics = torch.ones_like(true), products(features, torch.arange(len(true)))
+    collapsed = normalised(1e-9 + (torch.arange(len(true)) < 7).double(), logged, "flow")
+
+    def value(d, steady):
+        """The critic's loss is quadratic, so one step of Newton's finds its least."""
+
+        def loss(weights):
+            players = d.__getitem__, (critics @ weights).__getitem__, true.new_zeros(())
+            return game_losses(logged, *players, "flow", steady=steady)[1].mean()
+
+        zero = true.new_zeros(critics.shape[1])
+        slope, curvature = torch.func.grad(loss)(zero), torch.func.jacrev(torch.func.grad(loss))(zero)
+        return float(slope @ torch.linalg.pinv(curvature, hermitian=True) @ slope / 2)
+
+    assert value(collapsed, False) == pytest.approx(7 / 2_000, rel=0.01)
+    assert value(flat, False) == pytest.approx(value(flat, True)) and value(flat, True) > 0.1
+    assert value(collapsed, True) > 5 * value(flat, True)
+
+
+def test_the_game_keeps_its_rows_where_no_ratio_meets_the_moments(monkeypatch):
+    # The target drifts away from the logged states for ever.
+    here, noise = torch.randn(2, 5_000, 2, generator=torch.Generator().manual_seed(0))
+    index, ones = torch.arange(5_000), torch.ones(5_000).double()
+    logged = Flow(index[:50], 1.0, index, 5_000 + index, ones, ones, ones, ones)
+    features = nystrom(torch.cat([here, here + 0.05 + 0.2 * noise]), torch.ones(2), here[:16])
+
+    def rows():
+        ratio = game_ratio(logged, logged, features, Settings(ratio_steps=300), Runtime(), "treat")
+        return effective_rows(ratio[index])
+
+    steady = rows()
+    monkeypatch.setattr("torchope.ratio.game.module.game_losses", lambda *given, **_: game_losses(*given))
+    print(steady, rows())
+
+
+@pytest.mark.parametrize("objective", ["average", "discounted", "episode"])
+def test_the_estimate_from_the_ratio_alone_is_in_the_objectives_unit(objective):
+    world = make("ward", trajectories=2_000, discharge=0.2)
+    logs = world.simulate(0)
+    model = torchope.fit(logs, latent=world.oracle(logs), objective=objective, gamma=0.7)
+    target, nuisances = world.target("treat", logs, objective, 0.7), model._fitted.nuisances
+    table = torch.tensor(target.probabilities)
+    ratios = capped_ratios(nuisances.data, nuisances.posterior, table)
+    learner = nuisances.ratio_learner(model._settings, table, ratios, Objective(objective, 0.7))
+    assert learner.estimate(learner.fit()) == pytest.approx(target.truth, rel=0.1)
+
+
+class Waits(TorchFunctionMode):
+    """Notes each call that would wait for a GPU, or copy to one."""
+
+    NAMES = ("item", "tolist", "numpy", "cpu", "nonzero", "__bool__", "__float__", "__int__", "tensor")
+
+    def __init__(self):
+        super().__init__()
+        self.calls = []
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        moves = function.__name__ == "to" and any(isinstance(item, torch.device) for item in args)
+        if moves or function.__name__ in self.NAMES:
+            self.calls.append(function.__name__)
+        return function(*args, **(kwargs or {}))
+
+
+@moments
+def test_no_step_waits_for_the_host(moment):
+    logged, features, _ = coupled(rows=500)
+    module = GameModule(Players(features), logged, features, moment=moment)
+    optimiser = module.configure_optimizers()
+    with Waits() as waits:
+        module.loss(0).backward()
+        optimiser.step()
+        assert waits.calls == []
+        module.review(1)
+    assert waits.calls
+    assert torch.equal(module.draw(99, 9, 3), module.draw(99, 9, 3))
+    assert not torch.equal(module.draw(99, 9, 3), module.draw(99, 9, 4))

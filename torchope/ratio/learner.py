@@ -1,29 +1,32 @@
-"""The learner for the density ratio d: a closed form, a game that may improve on it, and a test of both.
+"""The learner for the density ratio d: a closed form, a game where that fails, and the choice between them.
 
-One fold of the trajectories is held out. The game trains on the others, starting from their closed form, so
-the held-out rows judge a start and a challenger that have both never seen them. The game learns the factor by
-which d differs from its start. The d that estimates use is that factor times the closed form of all the rows.
+One fold of the trajectories is held out. The game trains on the others, and the held-out rows set its d
+against their closed form, so that neither has seen them.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from torchope.base.runtime import Runtime
 from torchope.base.settings import Settings
 from torchope.features.folds import Folds
-from torchope.features.grouping import subsample
+from torchope.features.grouping import subsample, total
+from torchope.features.kernels import GaussianFeatures
 from torchope.features.transitions import Transitions
-from torchope.ratio.game.losses import violation
+from torchope.ratio.judging import Violation, lead, violation, wider_violation
 from torchope.ratio.kernel.classes import ratio_class
 from torchope.ratio.kernel.solution import kernel_ratio
 from torchope.ratio.moment import Flow, flow, normalised
 from torchope.ratio.nodes import Nodes
 
 FOLDS, HELD_OUT_ROWS = 10, 10_000
-LEAST_START = 1e-3
+TESTED_ROWS = 20_000
+LEAD = 1.0  # standard errors. Few are asked for, as the closed form has been found at fault by then
+SHOWN_TABLE_STEPS, SHOWN_NETWORK_STEPS = 500, 160  # of a game that is only watched
 
 
 @dataclass(eq=False)
@@ -36,8 +39,7 @@ class RatioLearner:
     carry: float  # the discount, kept below 1
     settings: Settings
     implied: Callable[[Transitions], Tensor] | None = None  # d from these rows, in the closed form's place
-    factor: Tensor | None = None  # what the game has learned
-    warm: bool = True  # the game starts from the closed form, and not from d = 1
+    trained: Tensor | None = None  # the game's d, where that is the one to use
     _closed_forms: dict[Nodes, Tensor] = field(default_factory=dict)
 
     @cached_property
@@ -47,53 +49,59 @@ class RatioLearner:
 
     def fit(self, without: Tensor | None = None) -> Tensor:
         """d from all the rows, or from all but those that a mask marks."""
-        return self._ratio(self.nodes if without is None else self.nodes.without(without), self.factor)
+        return self._ratio(self.nodes if without is None else self.nodes.without(without))
 
     def levelled(self, ratio: Tensor) -> Tensor:
         """A d from elsewhere, with the levels' shares that these rows give it."""
         return self.nodes.levelled(ratio, self.ratios, self.carry)
 
-    def play(self, runtime: Runtime, name: str, estimate: Callable[[Tensor], float] | None = None) -> None:
-        """Train the game, which later fits then draw on. `estimate` turns d into a figure to log."""
+    def play(self, runtime: Runtime, name: str) -> None:
+        """Train the game if it is asked for, needed or watched. Being watched changes no answer."""
+        settings, features = self.settings, self.nodes.features
+        own = runtime.networks.keys() & {"ratio", "critic"}
+        prescribed = bool(settings.ratio_steps or own) or settings.moment != "flow"
+        needed = prescribed or self.at_fault()
+        watched = runtime.folder or runtime.loggers or runtime.callbacks
+        if not (needed or watched):
+            return
         # Lightning takes seconds to load, and the closed form has no use for it.
-        from torchope.ratio.game.module import game_ratio, is_prescribed
+        from torchope.ratio.game.module import game_ratio
 
-        # From d = 1 the game would swing about where a confounder lasts, and fall short on sharp dynamics.
-        delicate = self.nodes.posterior.memory > 1 or self.implied is not None
-        self.warm = self.settings.moment == "flow" and (delicate or not is_prescribed(self.settings, runtime))
-        self.factor = game_ratio(
-            self._flow(self._training),
-            self._held_out_flow,
-            self.nodes.features,
-            self.settings,
-            runtime,
-            name,
-            estimate and (lambda factor: estimate(self._ratio(self.nodes, factor))),
-            self._start(self._training),
+        if not needed:
+            deep = isinstance(features, GaussianFeatures)
+            settings = replace(settings, ratio_steps=SHOWN_NETWORK_STEPS if deep else SHOWN_TABLE_STEPS)
+        rival = self._ratio(self._training) if watched or not prescribed else None
+        rows, estimate = self._held_out_flow, self.estimate if watched else None
+        trained = game_ratio(
+            self._flow(self._training), rows, features, settings, runtime, name, estimate, rival
         )
+        if prescribed or (needed and lead(rows, self.levelled(trained), self._ratio(self._training)) > LEAD):
+            self.trained = trained
 
-    def violation(self, held_out: bool) -> tuple[float, int]:
+    def at_fault(self) -> bool:
+        """Whether d clearly misses the moments that it was fitted to on other rows, or others on its own."""
+        rows, ratio = self._sample(TESTED_ROWS), self.fit().__getitem__
+        return self.violation(True).clear or wider_violation(rows, ratio, self.nodes.features, "flow").clear
+
+    def estimate(self, ratio: Tensor) -> float:
+        """The value from this d alone: the mean of d ρ R, for each step or each restart."""
+        paid, spent = self._outcomes @ self.levelled(ratio)
+        return float(paid / spent.clamp_min(1e-300))
+
+    def violation(self, held_out: bool) -> Violation:
         """On the held-out fold, of the d that has not seen it. Or on a sample of all rows, of their d."""
         if held_out:
-            rows, ratio = self._held_out_flow, self._ratio(self._training, self.factor)
+            rows, ratio = self._held_out_flow, self._ratio(self._training)
         else:
-            walk, most = self.nodes.walk, 2 * self.nodes.features.sample_rows
-            rows = self._flow_at(subsample(len(walk), most, self.settings.seed, walk.row.device))
-            ratio = self.fit()
+            rows, ratio = self._sample(2 * self.nodes.features.sample_rows), self.fit()
         return violation(rows, ratio.__getitem__, self.nodes.features, self.settings.moment)
 
-    def _ratio(self, nodes: Nodes, factor: Tensor | None) -> Tensor:
-        if factor is None:
+    def _ratio(self, nodes: Nodes) -> Tensor:
+        if self.trained is None:
             ratio = self._closed_form(nodes)
         else:
-            start = self._start(nodes)
-            ratio = normalised(
-                factor if start is None else factor * start, self._flow(nodes), self.settings.moment
-            )
+            ratio = normalised(self.trained, self._flow(nodes), self.settings.moment)
         return nodes.levelled(ratio, self.ratios, self.carry)
-
-    def _start(self, nodes: Nodes) -> Tensor | None:
-        return self._closed_form(nodes) + LEAST_START if self.warm else None
 
     def _closed_form(self, nodes: Nodes) -> Tensor:
         if nodes not in self._closed_forms:
@@ -110,6 +118,20 @@ class RatioLearner:
 
     def _flow_at(self, rows: Tensor) -> Flow:
         return flow(self.nodes.walk.take(rows), self.importance[rows], self.discount)
+
+    def _sample(self, most: int) -> Flow:
+        walk = self.nodes.walk
+        return self._flow_at(subsample(len(walk), most, self.settings.seed, walk.row.device))
+
+    @cached_property
+    def _outcomes(self) -> Tensor:
+        """The sums of ρ R and of ρ times the cost at every node."""
+        walk, size = self.nodes.walk, len(self.nodes.features)
+        weight = walk.weight * walk.outcome_weight * self.importance
+        carried = weight * ~walk.terminal * (0 if self.settings.objective == "average" else self.discount)
+        return torch.stack(
+            [total(sums, walk.state, size) for sums in (weight * walk.reward, weight - carried)]
+        )
 
     @cached_property
     def _folds(self) -> Folds:

@@ -21,6 +21,8 @@ from torch import Tensor
 from torchope.features.grouping import group, rows_of, total
 from torchope.features.transitions import Transitions
 
+Function = Callable[[Tensor], Tensor]  # of states
+
 PER_ENTRY = ("state", "next_state", "alive", "count", "ratio", "ratio_square")
 
 
@@ -93,7 +95,7 @@ class Traffic:
     start_ratio: Tensor  # d at each start
 
     @classmethod
-    def of(cls, flow: Flow, ratio: Callable[[Tensor], Tensor], moment: str) -> "Traffic":
+    def of(cls, flow: Flow, ratio: Function, moment: str) -> "Traffic":
         here = flow.count * flow.ratio * ratio(flow.state)
         onward = here * flow.carry, here * (1 - flow.carry)
         if moment == "flow":

@@ -64,8 +64,9 @@ class Steps(lightning.LightningModule):
         return slice(self.rank, None, self.processes)
 
     def draw(self, rows: int, size: int, step: int) -> Tensor:
-        generator = torch.Generator().manual_seed((self.seed * 1_000_003 + step) % 2**63)
-        return torch.randint(rows, (size,), generator=generator)[self.shard].to(self.device)
+        """Drawn on the device, since a copy from the host would wait for the steps before."""
+        generator = torch.Generator(self.device).manual_seed((self.seed * 1_000_003 + step) % 2**63)
+        return torch.randint(rows, (size,), generator=generator, device=self.device)[self.shard]
 
     def keep(self, network: nn.Module) -> None:
         self.kept = {name: tensor.clone() for name, tensor in network.state_dict().items()}
@@ -114,7 +115,7 @@ def train(
     shown = contextlib.nullcontext(progress) if progress else Progress(name, runtime.progress)
     with (
         shown as bar,
-        Board(runtime.folder) as board,
+        Board(runtime.folder, runtime.evaluation) as board,
         torch.enable_grad(),
         seeded(module.seed, runtime.device),
     ):

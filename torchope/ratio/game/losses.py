@@ -1,40 +1,50 @@
 """The paper's smooth game for d, in the manner of DeepGMM (Bennett, Kallus and Schnabel 2019).
 
 A row's moment is m = ρ · scaled + plain, linear in d and in the critic (h, c). The critic maximises
-E[m] − E[m̃²] / 4, where m̃ is the moment with d held fixed, and d minimises E[m].
-"""
+E[m] − E[m̃²] / 4, where m̃ is the moment at some fixed d̃, and d minimises E[m].
 
-from collections.abc import Callable
+The paper takes the present d for d̃. The game's value is then the moments' squares over their variances,
+which is at most k / n for a d that rests on k of n rows. So a d that misses the moments gains by collapsing.
+With d̃ = 1 the value is a fixed norm of moments that are linear in d, and a collapse only adds to it.
+"""
 
 import torch
 from torch import Tensor
 
-from torchope.features.representation import Representation
-from torchope.ratio.kernel.classes import ratio_class
-from torchope.ratio.moment import Flow, Traffic
-
-Function = Callable[[Tensor], Tensor]
+from torchope.ratio.moment import Flow, Function
 
 
 def game_losses(
-    flow: Flow, ratio: Function, critic: Function, multiplier: Tensor, moment: str
+    flow: Flow,
+    ratio: Function,
+    critic: Function,
+    multiplier: Tensor,
+    moment: str,
+    *,
+    steady: bool = False,
+    penalty: float = 0.0,
 ) -> tuple[Tensor, Tensor]:
-    """The losses of d and of the critic for each entry of the flow. Each reaches only its player."""
+    """The losses of d and of the critic for each entry of the flow. Each reaches only its player.
+
+    If the game is `steady`, d̃ is 1. The `penalty` is on half the mean square of the weights d ρ.
+    """
     rows, states = len(flow), torch.cat([flow.state, flow.next_state, flow.starts])
-    h = critic(states)
-    d = ratio(flow.state if moment == "flow" else states)
-    if moment == "flow":
-        here, there, start = h.split([rows, rows, len(flow.starts)])
-        gain = torch.lerp(flow.start_shares.to(start) @ start, there, flow.carry) - here + multiplier
-        ratio_loss = d * flow.ratio * gain.detach() - multiplier.detach()
-        scaled, plain = d.detach() * gain, -multiplier
-    else:
-        scaled, plain = _stationary_moment(flow, d, h.detach(), multiplier.detach())
-        ratio_loss = flow.ratio * scaled + plain
-        scaled, plain = _stationary_moment(flow, d.detach(), h, multiplier)
-    weighted = flow.ratio * scaled
-    square = flow.ratio_square * scaled**2 + plain * (2 * weighted + plain)
-    return ratio_loss, square / 4 - weighted - plain
+    h, d = critic(states), ratio(flow.state if moment == "flow" else states)
+    parts, fixed = _flow_moment if moment == "flow" else _stationary_moment, d.detach()
+    scaled, plain = parts(flow, d, h.detach(), multiplier.detach())
+    ratio_loss = flow.ratio * scaled + plain + penalty / 2 * flow.ratio_square * d[:rows].square()
+    scaled, plain = parts(flow, fixed, h, multiplier)
+    mean = flow.ratio * scaled + plain
+    if steady:
+        scaled, plain = parts(flow, torch.ones_like(fixed), h, multiplier)
+    square = flow.ratio_square * scaled**2 + plain * (2 * flow.ratio * scaled + plain)
+    return ratio_loss, square / 4 - mean
+
+
+def _flow_moment(flow: Flow, d: Tensor, h: Tensor, multiplier: Tensor) -> tuple[Tensor, Tensor]:
+    here, there, start = h.split([len(flow), len(flow), len(flow.starts)])
+    onward = torch.lerp(flow.start_shares.to(start) @ start, there, flow.carry)
+    return d * (onward - here + multiplier), -multiplier
 
 
 def _stationary_moment(flow: Flow, d: Tensor, h: Tensor, multiplier: Tensor) -> tuple[Tensor, Tensor]:
@@ -43,14 +53,3 @@ def _stationary_moment(flow: Flow, d: Tensor, h: Tensor, multiplier: Tensor) -> 
     _, arrival, restart = (d * h).split(sizes)
     scaled = here * torch.lerp(shares @ start, there, flow.carry)
     return scaled, multiplier * (here - 1) - torch.lerp(shares @ restart, arrival, flow.alive)
-
-
-def violation(flow: Flow, ratio: Function, features: Representation, moment: str) -> tuple[float, int]:
-    """The squared moments of the kernel's critics over their variances, and the number of critics.
-
-    The mean over the critics is returned. It is about 1 for the true d, on rows that d was not fitted to.
-    """
-    sums, variances = ratio_class(features).moments(flow, Traffic.of(flow, ratio, moment))
-    # One imagined row keeps a critic that hardly any row reaches from counting.
-    critics = float((variances / (variances + 1)).sum())
-    return float((sums.square() / (variances + 1)).sum()) / max(critics, 1), max(round(critics), 1)

@@ -10,13 +10,14 @@ from torchope.base.runtime import Network
 from torchope.features.encoding import network_scale
 from torchope.features.kernels import PIECE, GaussianFeatures
 from torchope.features.representation import Representation
+from torchope.ratio.products import bounded, leading
 from torchope.training.networks import own_network
 
-WIDTH = 32
+WIDTH, PRODUCT_SPEED = 32, 3.0
 
 
 class StateFunction(nn.Module):
-    """The user's network, or one that starts at zero: a table of discrete states, or a small perceptron."""
+    """The user's network, or one that starts at zero: a table of discrete states, or `Measured`."""
 
     points: Tensor
 
@@ -27,14 +28,7 @@ class StateFunction(nn.Module):
         if network is not None:
             self.layers = own_network(network, role, self.points)[0]
         elif isinstance(features, GaussianFeatures):
-            scale = network_scale(features)
-            first, last = nn.Linear(len(scale), WIDTH), nn.Linear(WIDTH, 1)
-            nn.init.normal_(first.weight, std=0.7 * float(scale.square().sum()) ** -0.5)
-            nn.init.zeros_(last.weight)
-            nn.init.zeros_(last.bias)
-            self.layers = nn.Sequential(
-                Scaled(scale), first, nn.SiLU(), nn.Linear(WIDTH, WIDTH), nn.SiLU(), last
-            )
+            self.layers = Measured(features)
         else:
             self.table = nn.Parameter(torch.zeros(features.width))
 
@@ -44,15 +38,32 @@ class StateFunction(nn.Module):
         return self.layers(self.points.index_select(0, state)).view(-1)
 
 
-class Scaled(nn.Module):
-    scale: Tensor
+class Measured(nn.Module):
+    """A small perceptron, plus a quadratic.
 
-    def __init__(self, scale: Tensor) -> None:
+    The log ratio of two normal densities is quadratic, and a perceptron finds products of columns slowly.
+    """
+
+    scale: Tensor
+    leading: Tensor
+
+    def __init__(self, features: GaussianFeatures) -> None:
         super().__init__()
-        self.register_buffer("scale", scale)
+        self.register_buffer("scale", network_scale(features))
+        self.register_buffer("leading", leading(features))
+        first, last = nn.Linear(len(self.scale), WIDTH), nn.Linear(WIDTH, 1)
+        self.perceptron = nn.Sequential(first, nn.SiLU(), nn.Linear(WIDTH, WIDTH), nn.SiLU(), last)
+        self.quadratic = nn.Linear(len(self.leading), len(self.leading))
+        nn.init.normal_(first.weight, std=0.7 * float(self.scale.square().sum()) ** -0.5)
+        for weight in (*last.parameters(), *self.quadratic.parameters()):
+            nn.init.zeros_(weight)
 
     def forward(self, points: Tensor) -> Tensor:
-        return points * self.scale
+        terms = bounded(points.index_select(1, self.leading))
+        quadratic = (self.quadratic(terms) * terms).sum(1, keepdim=True)
+        return self.perceptron(points * self.scale).add(
+            quadratic, alpha=PRODUCT_SPEED / terms.shape[1] ** 0.5
+        )
 
 
 class Players(nn.Module):

@@ -1,6 +1,7 @@
 """The classes of functions in which d and its critics lie: tables, or the span of a kernel's features."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -69,13 +70,20 @@ class Kernels(RatioClass):
         return gaussian_ratio(flow, self.features, moment)
 
     def moments(self, flow: Flow, traffic: Traffic) -> tuple[Tensor, Tensor]:
-        starts, shares = self.features(flow.starts), flow.start_shares
-        moments = traffic.arriving[:, None] * self.features(flow.next_state)
-        moments -= traffic.leaving[:, None] * self.features(traffic.left)
-        moments.addr_(traffic.restarting, shares @ starts)
-        moments.addr_(traffic.ended, shares * traffic.start_ratio @ starts, alpha=-1)
-        # The starts are a sample too, and a smooth d does not follow their noise.
-        of_starts = starts * traffic.at_starts[:, None]
-        of_starts = shares[:, None] * (of_starts - shares @ of_starts) / flow.share**0.5
-        variances, directions = torch.linalg.eigh(moments.T @ moments + of_starts.T @ of_starts)
-        return moments.sum(0) @ directions, variances
+        return whitened_moments(flow, traffic, self.features)
+
+
+def whitened_moments(
+    flow: Flow, traffic: Traffic, critics: Callable[[Tensor], Tensor]
+) -> tuple[Tensor, Tensor]:
+    """`RatioClass.moments` for the span of some functions of the state."""
+    starts, shares = critics(flow.starts), flow.start_shares
+    moments = traffic.arriving[:, None] * critics(flow.next_state)
+    moments -= traffic.leaving[:, None] * critics(traffic.left)
+    moments.addr_(traffic.restarting, shares @ starts)
+    moments.addr_(traffic.ended, shares * traffic.start_ratio @ starts, alpha=-1)
+    # The starts are a sample too, and a smooth d does not follow their noise.
+    of_starts = starts * traffic.at_starts[:, None]
+    of_starts = shares[:, None] * (of_starts - shares @ of_starts) / flow.share**0.5
+    variances, directions = torch.linalg.eigh(moments.T @ moments + of_starts.T @ of_starts)
+    return moments.sum(0) @ directions, variances
