@@ -11,7 +11,6 @@ from torchope.base.settings import Settings
 from torchope.estimators.objective import Objective
 from torchope.estimators.weights import capped_ratios
 from torchope.features.folds import Folds
-from torchope.features.grouping import effective_rows
 from torchope.features.kernels import nystrom
 from torchope.features.table import DeltaFeatures
 from torchope.latent.posterior import importance
@@ -273,20 +272,20 @@ def test_a_collapse_lowers_the_papers_value_and_raises_the_steady_one():
     assert value(collapsed, True) > 5 * value(flat, True)
 
 
-def test_the_game_keeps_its_rows_where_no_ratio_meets_the_moments(monkeypatch):
-    # The target drifts away from the logged states for ever.
-    here, noise = torch.randn(2, 5_000, 2, generator=torch.Generator().manual_seed(0))
-    index, ones = torch.arange(5_000), torch.ones(5_000).double()
-    logged = Flow(index[:50], 1.0, index, 5_000 + index, ones, ones, ones, ones)
-    features = nystrom(torch.cat([here, here + 0.05 + 0.2 * noise]), torch.ones(2), here[:16])
+def test_a_networks_game_is_steady_and_a_tables_is_the_papers():
+    logged, features, _ = coupled(rows=200)
 
-    def rows():
-        ratio = game_ratio(logged, logged, features, Settings(ratio_steps=300), Runtime(), "treat")
-        return effective_rows(ratio[index])
+    def bend(features):
+        """Of the critic's loss, as a constant d grows."""
+        module, losses = GameModule(Players(features), logged, features), []
+        module.network.multiplier.data.fill_(1.0)
+        for level in (1.0, 2.0, 3.0):
+            module.network.ratio = lambda state, level=level: torch.full((len(state),), level)
+            module.loss(0)
+            losses.append(float(module.latest["critic_loss"]))
+        return losses[0] - 2 * losses[1] + losses[2]
 
-    steady = rows()
-    monkeypatch.setattr("torchope.ratio.game.module.game_losses", lambda *given, **_: game_losses(*given))
-    print(steady, rows())
+    assert (bend(features), bend(DeltaFeatures(400))) == pytest.approx((0, 0.5), abs=1e-4)
 
 
 @pytest.mark.parametrize("objective", ["average", "discounted", "episode"])
