@@ -26,6 +26,11 @@ def tensors_in(value):
     return [leaf for leaf in tree_leaves(value) if isinstance(leaf, torch.Tensor)]
 
 
+class Generator(torch.Generator):
+    def __init__(self, device="cpu"):
+        self.away = device == AWAY
+
+
 class Pretence(TorchFunctionMode):
     def __init__(self):
         super().__init__()
@@ -44,7 +49,7 @@ class Pretence(TorchFunctionMode):
                 result = result.clone()
         elif away and self.refused(name, args, inputs):
             self.blame(name)
-        if away and kwargs.get("generator") is not None:
+        if away and kwargs.get("generator") is not None and not getattr(kwargs["generator"], "away", False):
             self.blame(f"{name} with a generator of the host's")
         self.operations += away
         if name not in MAY_MIX:
@@ -82,6 +87,7 @@ class Pretence(TorchFunctionMode):
 @pytest.fixture
 def pretence(monkeypatch):
     monkeypatch.setattr(Runtime, "device", AWAY)
+    monkeypatch.setattr(torch, "Generator", Generator)
     monkeypatch.setattr(SingleDeviceStrategy, "root_device", property(lambda _: AWAY, lambda *_: None))
     # A few steps of training take every path that more would.
     for steps in ("values.neural.module.LEAST_STEPS", "values.neural.module.MOST_STEPS"):

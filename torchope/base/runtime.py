@@ -29,6 +29,7 @@ class Runtime:
     networks: Mapping[str, Network] = field(default_factory=dict)  # the user's own
     callbacks: Sequence[Any] = ()
     loggers: Sequence[Any] = ()
+    evaluation: int = field(default=1, kw_only=True)  # its place among those in the folder
 
     @classmethod
     def of(

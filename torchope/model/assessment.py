@@ -230,7 +230,7 @@ def _assess(
         ]
     tests += reward_checks(data, score)
     if runtime.folder:
-        with Board(runtime.folder) as board:
+        with Board(runtime.folder, runtime.evaluation) as board:
             weights = {"weights": score.weights, "balancing_weights": balanced.weights}
             on_board(board, fitted, target.name, ratio, weights, grid)
     diagnostics = {test.name: test.value for test in tests}

@@ -1,6 +1,6 @@
 """One estimand's doubly robust estimate, and its inference: under one posterior, and then under the fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -26,7 +26,7 @@ from torchope.ratio.learner import RatioLearner
 class Answer:
     score: DoublyRobust
     uncorrected: float  # the estimate under the fitted posterior, as it stands
-    violations: dict[bool, tuple[float, int]]  # of d's moments
+    violations: Mapping[bool, tuple[float, int]]  # of d's moments
     others: dict[str, float]  # the distance to each further answer that the interval must hold
     diagnostics: dict[str, float]
 
@@ -63,9 +63,7 @@ def estimate(
         if weights_of:
             return ratio_learner.levelled(weights_of[1].ratio)
         if game:
-            ratio_learner.play(
-                *game, (lambda ratio: scored(lambda *_: ratio).value) if game[0].folder else None
-            )
+            ratio_learner.play(*game)
         if ratio_learners is not None:
             ratio_learners.append(ratio_learner)
         return ratio_learner.fit()

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchope.base.errors import TorchopeError
@@ -18,6 +19,7 @@ from torchope.base.settings import Search, Settings, check_names, idle_gamma, id
 from torchope.estimators.bridge.roles import check_roles
 from torchope.estimators.doubly_robust import DoublyRobust
 from torchope.estimators.values.learner import ValueLearner
+from torchope.features.grouping import fingerprint
 from torchope.features.transitions import MIN_ROWS, Transitions, transitions_of
 from torchope.latent.confounder import needs_the_bridge
 from torchope.logs import Logs
@@ -46,7 +48,7 @@ from torchope.model.targets import estimand_of, over_periods
 from torchope.model.widened import Widened
 from torchope.policies import Target, resolve
 from torchope.results import Comparison, Result
-from torchope.training.board import Board
+from torchope.training.board import Board, evaluation_number
 from torchope.worlds import Oracle
 
 
@@ -102,7 +104,12 @@ class Model:
         whole = Widened.of(self._fitted, recalls)
         fitted = whole.reaching(chosen)
         targets = [over_periods(target, self._logs._periods) for target in targets]
-        policies = assess(fitted, targets, chosen, self._runtime, self._grid)
+        runtime = self._runtime
+        if runtime.folder:
+            tables = (torch.tensor(target.probabilities) for target in targets)
+            asked = fingerprint(chosen, fitted.data.reward, [target.name for target in targets], *tables)
+            runtime = replace(runtime, evaluation=evaluation_number(runtime.folder, asked))
+        policies = assess(fitted, targets, chosen, runtime, self._grid)
         if whole.forgotten:
             wider = Widened.of(self._fitted, recalls, whole.forgotten).reaching(chosen)
             policies = with_more_history(wider, targets, chosen, self._runtime, policies)
@@ -112,7 +119,7 @@ class Model:
         parts = parts_of(whole, targets, chosen, self._runtime, [*policies, logging], bounding)
         found = document(fitted, chosen, targets, policies, logging, bounding, parts, self._about)
         comparison = Comparison._from_dict(found)
-        with Board(self._runtime.folder) as board:
+        with Board(runtime.folder, runtime.evaluation) as board:
             board.summary(chosen.plain(), _final_figures(comparison))
         return comparison
 

@@ -18,6 +18,7 @@ from torchope.studies.benchmarks import (
     doses,
     drift,
     followup,
+    game,
     improving,
     overview,
     panels,
@@ -34,6 +35,7 @@ from torchope.studies.store import Store, check_replaceable
 SUITES: dict[str, Callable[..., list[Figure]]] = {
     "accuracy": accuracy.measure,
     "drift": drift.measure,
+    "game": game.measure,
     "coverage": coverage.measure,
     "rewards": rewards.measure,
     "bounds": bounds.measure,
