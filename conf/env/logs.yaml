@@ -17,5 +17,6 @@ columns:  # The columns in each role, where their names do not say
   propensity: null  # The logged chance of the action taken; used only if named here
   cluster: null  # Trajectories with the same value are one draw; used only if named here
   stop: null  # When the row stops, so that horizons and discounts count time; used only if named here
+actions: null  # A table with a row for each action: its name under action, and its features
 categories: null  # Columns to read as categories
 measurements: null  # Columns to read as measurements

@@ -12,7 +12,8 @@ def capped_ratios(data: Transitions, posterior: Posterior, target: Tensor) -> Te
     """π_e / π_b at every level, [n, K]. The cap grows with the rows, and Q speaks for what it cuts."""
     ratios = posterior.action_ratios(data, target)
     # Under logged propensities Q rests on these same ratios, and cannot speak for them.
-    return ratios if posterior.propensities_logged else ratios.clamp_(max=max(10, len(data) ** 0.5 / 2))
+    ratios = ratios if posterior.propensities_logged else ratios.clamp_(max=max(10, len(data) ** 0.5 / 2))
+    return ratios if posterior.within is None else ratios * posterior.within[:, None]
 
 
 def row_weights(data: Transitions, posterior: Posterior, ratios: Tensor, ratio: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Functions of an action that has several parts or a measurement, through which actions share their rows.
+"""Functions of an action that has parts, features or a measurement, through which actions share their rows.
 
 They are the eigenfunctions of a kernel on actions: smooth along a dose, and mostly a sum over the parts.
 """
@@ -52,13 +52,13 @@ class ActionTerms:
 
 def action_terms(rows: Rows, device: torch.device | str) -> ActionTerms | None:
     """None for a single column of categories, which have nothing in common."""
+    if rows.action_group is not None and rows.distinct_actions > 1:
+        return _of_groups(rows, device)
     if not rows.action_parts or len(rows.actions) < 2:
         return None
     grid = rows.action_grid
     points = doses.points(grid) if rows.action_codes is None else rows.action_codes
-    even = 1 + _uneven(len(points)) / 20
-    share = (1 - EVEN) * np.bincount(rows.action, minlength=len(points)) / len(rows.action)
-    share += EVEN * even / even.sum()
+    share = _shares(rows.action, len(points))
     kernel, most = np.ones((len(points), len(points))), MOST_TERMS
     interplay = DOSES_INTERPLAY if grid else INTERPLAY
     for axis, values in zip(grid or [None] * points.shape[1], points.T, strict=True):
@@ -66,13 +66,41 @@ def action_terms(rows: Rows, device: torch.device | str) -> ActionTerms | None:
         factor = _smooth(values, share, axis.atoms) if axis and measured else values[:, None] == values
         kernel *= 1 + interplay * _centred(factor, share)
         most *= 1 if measured else len(set(values))
+    return _eigenfunctions(kernel / interplay, share, most, grid, device)
+
+
+def group_centres(rows: Rows) -> np.ndarray:
+    """The mean features of each group's logged actions, [groups, f]."""
+    assert rows.action_features is not None and rows.action_group is not None
+    counts = np.bincount(rows.action, minlength=len(rows.actions))
+    members = (rows.action_group == np.arange(rows.distinct_actions)[:, None]) * counts
+    return members @ rows.action_features / members.sum(1, keepdims=True).clip(1)
+
+
+def _of_groups(rows: Rows, device: torch.device | str) -> ActionTerms:
+    """A plane over their mean features, and a Gaussian kernel."""
+    points, share = group_centres(rows), _shares(rows.modelled_actions()[0], rows.distinct_actions)
+    points -= share @ points
+    points /= (share @ np.square(points).sum(1)) ** 0.5
+    kernel = points @ points.T + np.exp(-np.square(points[:, None] - points).sum(2) / LENGTH**2)
+    return _eigenfunctions(kernel, share, len(points), (), device)
+
+
+def _shares(action: np.ndarray, actions: int) -> np.ndarray:
+    even = 1 + _uneven(actions) / 20
+    return (1 - EVEN) * np.bincount(action, minlength=actions) / len(action) + EVEN * even / even.sum()
+
+
+def _eigenfunctions(
+    kernel: np.ndarray, share: np.ndarray, most: int, grid: doses.Grid, device: torch.device | str
+) -> ActionTerms:
     root = share**0.5
-    variances, vectors = np.linalg.eigh(root[:, None] * _centred(kernel / interplay, share) * root)
-    kept = np.arange(len(points) - 1, 0, -1)[: most - 1]
+    variances, vectors = np.linalg.eigh(root[:, None] * _centred(kernel, share) * root)
+    kept = np.arange(len(share) - 1, 0, -1)[: most - 1]
     # A checkpoint's weights need the same signs on every machine, and `even` has broken any ties.
-    signs = np.sign(_uneven(len(points)) @ vectors[:, kept])
-    functions = np.column_stack([np.ones(len(points)), signs * vectors[:, kept] / root[:, None]])
-    coefficients = np.linalg.solve(doses.weights(grid, points), functions) if grid else functions
+    signs = np.sign(_uneven(len(share)) @ vectors[:, kept])
+    functions = np.column_stack([np.ones(len(share)), signs * vectors[:, kept] / root[:, None]])
+    coefficients = np.linalg.solve(doses.weights(grid, doses.points(grid)), functions) if grid else functions
     tensors = (torch.as_tensor(part, device=device) for part in (coefficients, np.append(1, variances[kept])))
     return ActionTerms(next(tensors), next(tensors).clamp_min(1e-12), grid)
 

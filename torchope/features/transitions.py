@@ -13,10 +13,12 @@ from torchope.base.errors import TorchopeError
 from torchope.features.actions import ActionTerms, action_terms
 from torchope.features.censoring import Covariate, FollowUp, censoring_weights
 from torchope.features.grouping import CHUNK, group, rows_of, total
-from torchope.logs import Logs, doses
+from torchope.logs import Logs
 from torchope.logs.rows import Column, since_start
 
 MIN_ROWS = 10
+MOST_ALONE = 0.05
+FEW_CATEGORIES = 32  # a kernel makes little of the moves of a column with more
 PAST, EARLIER_PROXIES, READ = "past", "earlier proxies", "read by a policy"
 PER_ROW = (
     "state",
@@ -91,13 +93,14 @@ class Transitions:
     dose: Tensor | None = None  # [n, parts], if it has a measurement. `action` is then the dose's cell
     follow_up: FollowUp | None = None  # if some rows neither end nor show their next state
     cluster: Tensor | None = None  # [trajectories], if some depend on each other
+    sparse: bool = False  # its categories combine into too many states for a table, so they are features
 
     def __len__(self) -> int:
         return len(self.state)
 
     @property
     def discrete(self) -> bool:
-        return all(self.state_sizes)
+        return all(self.state_sizes) and not self.sparse
 
     @property
     def own_columns(self) -> int:
@@ -221,8 +224,13 @@ class Transitions:
         return replace(self, action=self.action * 0, actions=1, terms=None, dose=None)
 
 
-def transitions_of(logs: Logs, device: torch.device | str = "cpu", _complete: bool = False) -> Transitions:
-    """With `_complete`, only the rows that end or show their next state, as formats 1 and 2 were fitted."""
+def transitions_of(
+    logs: Logs, device: torch.device | str = "cpu", _complete: bool = False, _sparse: bool | None = None
+) -> Transitions:
+    """With `_complete`, only the rows that end or show their next state, as formats 1 and 2 were fitted.
+
+    `_sparse` is what an earlier fit of these logs chose.
+    """
     rows, periods = logs._steps, logs._periods
     arrived, seen = rows.next_state >= 0, rows.seen
     usable = arrived | rows.terminal | (not _complete)
@@ -245,9 +253,7 @@ def transitions_of(logs: Logs, device: torch.device | str = "cpu", _complete: bo
         scaled = rows.weight[at] / rows.weight.max()
         return tensor(scaled / scaled[counted].mean())
 
-    propensity = rows.propensity
-    if propensity is not None and rows.action_grid:
-        propensity = propensity * doses.volumes(rows.action_grid)[rows.action]
+    propensity = rows.chances()
     evidence = Evidence(
         proxies=tensor(rows.proxies),
         proxy_columns=rows.proxy_columns,
@@ -263,10 +269,10 @@ def transitions_of(logs: Logs, device: torch.device | str = "cpu", _complete: bo
     everything = Transitions(
         states=tensor(rows.states),
         state_sizes=tuple(len(column.categories or ()) for column in rows.state_columns),
-        actions=len(rows.actions),
+        actions=rows.distinct_actions,
         starts=tensor(rows.state[first]),
         state=tensor(rows.state),
-        action=tensor(rows.action),
+        action=tensor(rows.modelled_actions()[0]),
         reward=tensor(reward),
         next_state=tensor(
             rows.next_state if arrived.all() else np.where(arrived, rows.next_state, rows.state)
@@ -283,9 +289,22 @@ def transitions_of(logs: Logs, device: torch.device | str = "cpu", _complete: bo
         dose=tensor(rows.action_values()[1]) if any(axis.knots for axis in rows.action_grid) else None,
         cluster=None if rows.cluster is None else tensor(rows.cluster[first]),
     )
+    everything = replace(everything, sparse=is_sparse(everything) if _sparse is None else _sparse)
     if _complete:
         return everything if usable.all() else everything.take(tensor(usable))
     return followed_up(everything, tensor(seen))
+
+
+def is_sparse(data: Transitions) -> bool:
+    """Whether several columns of categories make a table that misses many of the logging policy's own steps.
+
+    As Good and Turing showed, the chance of a new cell is the share of rows that are alone in theirs.
+    """
+    sizes = [size for size in data.state_sizes if size > 1]
+    if not data.discrete or len(sizes) < 2 or (max(sizes) > FEW_CATEGORIES and data.moved.any()):
+        return False
+    cell = data.state if data.dose is not None else group(data.state, data.action)[0]
+    return int((cell.bincount() == 1).sum()) > MOST_ALONE * len(data)
 
 
 def followed_up(data: Transitions, seen: Tensor) -> Transitions:

@@ -62,7 +62,7 @@ def propensity_posterior(data: Transitions, features: Representation, seed: int)
     assert data.evidence.propensity is not None
     plain, chance = no_posterior(data, features, seed), data.evidence.propensity[data.row]
     tilt = plain.behaviour[data.state, 0, data.action] / chance
-    return replace(plain, propensity=chance[:, None], tilt=tilt)
+    return replace(plain, propensity=chance[:, None], tilt=tilt, exact=True)
 
 
 def with_behaviour(belief: Tensor, data: Transitions, features: Representation, seed: int) -> Posterior:

@@ -36,6 +36,8 @@ class Posterior:
     tilt: Tensor | None = None
     # q reads the next state too, and is only a little blurred. Then d rests on it, as `signed` is too noisy.
     follows_moves: bool = False
+    exact: bool = False  # logged propensities may weigh the rows with no model. Up to format 2 they did not
+    within: Tensor | None = None  # [n]: one target's ratio among the actions of a catalogue's group
 
     @property
     def graded(self) -> bool:
@@ -104,6 +106,7 @@ class Posterior:
     def mass(self, data: Transitions) -> Tensor:
         """What each row counts for in a model of the outcomes, [n]."""
         weight = data.weight * data.outcome_weight if data.follow_up else data.weight
+        weight = weight if self.within is None else weight * self.within
         return weight if self.tilt is None else weight * self.tilt
 
     def at_starts(self, data: Transitions, signed: bool = False) -> Tensor:

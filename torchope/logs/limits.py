@@ -11,6 +11,7 @@ MAX_COLUMNS = 5_000
 MAX_STATE_COLUMNS = 1_000
 MAX_PROXIES = 100
 MAX_ACTIONS = 1_000
+MAX_LISTED_ACTIONS = 100_000  # in a table of their features
 MAX_STATES = 200_000
 MAX_CATEGORIES = 10_000  # in a state column that stands beside measurements
 MAX_PROXY_CATEGORIES = 1_000

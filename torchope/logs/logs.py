@@ -52,6 +52,7 @@ class Logs:
         columns: Mapping[str, str | Sequence[str]] | None = None,
         categories: str | Sequence[str] | None = None,
         measurements: str | Sequence[str] | None = None,
+        actions: object = None,
     ) -> Logs:
         """Read, order and check logs. Print the result to see how they were understood.
 
@@ -61,6 +62,7 @@ class Logs:
             columns: Your names for the roles, as in `{"action": "dose", "state": ["pulse", "age"]}`.
             categories: Columns or roles to take as categories, although they hold fractions.
             measurements: Columns or roles to take as measurements, although they hold whole numbers.
+            actions: A table with a row for each action: its name under `action`, and its features.
 
         Example:
             >>> table = {"pulse": [80, 95, 70], "dose": ["low", "high", "low"], "reward": [1, 0, 1]}
@@ -71,11 +73,11 @@ class Logs:
             ...
         """
         if isinstance(source, Logs):
-            if columns or categories or measurements:
+            if columns or categories or measurements or actions is not None:
                 raise TorchopeError("These logs are already read. Give the options with their file or frame.")
             return source
 
         # Reading needs pandas, which --help does not wait for.
         from torchope.logs.reading import read
 
-        return Logs(*read(source, columns, categories, measurements))
+        return Logs(*read(source, columns, categories, measurements, actions))

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from torchope.base.errors import TorchopeError
-from torchope.logs import doses, limits
+from torchope.logs import limits
 from torchope.logs.columns.actions import idle_rows, read_actions
 from torchope.logs.columns.aftermath import drop_aftermath
+from torchope.logs.columns.catalogue import Catalogue, listed_actions, read_catalogue
 from torchope.logs.columns.cells import check_unmerged, numbers, parse
 from torchope.logs.columns.closing import Steps, fold_closing_rows
-from torchope.logs.columns.encoding import MEASUREMENT
+from torchope.logs.columns.encoding import CATEGORY, MEASUREMENT
 from torchope.logs.columns.endings import doubt_unexplained, read_marks, settle
 from torchope.logs.columns.evidence import read_labels, read_posterior, read_proxies
 from torchope.logs.columns.extras import read_extras
@@ -43,7 +44,7 @@ _MEANINGS = {
 
 
 def read(
-    source: Any, columns: Mapping[str, Any] | None, categories: Any, measurements: Any
+    source: Any, columns: Mapping[str, Any] | None, categories: Any, measurements: Any, actions: Any = None
 ) -> tuple[Rows, tuple[str, ...], str, tuple[Doubt, ...]]:
     """The rows, notes on how they were understood, the source's name, and what they leave open."""
     mapped = wanted(columns)
@@ -53,10 +54,13 @@ def read(
         used = {name for names in roles.values() for name in names}
         ignored = [name for name in table.names if name not in used]
         chosen = kinds(table, roles, categories, measurements)
+        catalogue = None if actions is None else read_catalogue(actions, table, roles["action"])
+        if catalogue:
+            chosen[roles["action"][0]] = CATEGORY
         table = by_role(table, roles, [name for name, kind in chosen.items() if kind == MEASUREMENT])
         table = without_overruns(table, roles, mapped)
-        steps = _steps(table, roles, mapped, chosen)
-        rows = _rows(steps, mapped, chosen, ignored)
+        steps = _steps(table, roles, mapped, chosen, catalogue is not None)
+        rows = _rows(steps, mapped, chosen, ignored, catalogue)
         doubt_visits(steps, rows, mapped, ignored)
         doubt_stopping(steps, rows, mapped, ignored)
         if roles["reward"][0] not in chosen:
@@ -73,9 +77,9 @@ def read(
     return replace(rows, listed_order=listed), tuple(table.notes), table.source, tuple(table.doubts)
 
 
-def _steps(table: Table, roles: Roles, mapped: Roles, chosen: dict[str, str]) -> Steps:
+def _steps(table: Table, roles: Roles, mapped: Roles, chosen: dict[str, str], listed: bool) -> Steps:
     """The rows on which something was decided, in order and each with its reward."""
-    idle = idle_rows(table, roles["action"], chosen)
+    idle = idle_rows(table, roles["action"], chosen, listed)
     check_unmerged(table, roles["reward"][0])
     reward = numbers(table, parse(table, roles["reward"][0]))
     marks = read_marks(table, roles, reward)
@@ -91,10 +95,15 @@ def _steps(table: Table, roles: Roles, mapped: Roles, chosen: dict[str, str]) ->
     return complete_rewards(steps, mapped)
 
 
-def _rows(steps: Steps, mapped: Roles, chosen: dict[str, str], ignored: list[str]) -> Rows:
+def _rows(
+    steps: Steps, mapped: Roles, chosen: dict[str, str], ignored: list[str], catalogue: Catalogue | None
+) -> Rows:
     table, roles, order = steps.table, steps.roles, steps.order
-    actions = read_actions(table, roles["action"], chosen, order.index)
-    action, column, grid = actions["action"], actions["action_column"], actions.get("action_grid", ())
+    if catalogue:
+        actions = listed_actions(table, roles["action"][0], catalogue, order.index)
+    else:
+        actions = read_actions(table, roles["action"], chosen, order.index)
+    column, grid = actions["action_column"], actions.get("action_grid", ())
     terminal, censored = settle(table, roles, mapped, order, steps.marks)
     states = read_states(table, roles, chosen, order, censored)
     proxy_columns, proxies = read_proxies(table, roles["proxy"], chosen)
@@ -102,8 +111,6 @@ def _rows(steps: Steps, mapped: Roles, chosen: dict[str, str], ignored: list[str
     for name in roles["confounder"]:
         label_column, labels = read_labels(table, name, chosen.get(name))
     levels, posterior = read_posterior(table, roles["posterior"]) if roles["posterior"] else ((), None)
-    named = (label_column.categories if label_column else None) or ()
-    limits.check_cells(len(states.points), len(column.categories or ()), max(2, len(levels), len(named)))
 
     def ordered(values: np.ndarray) -> np.ndarray:
         # Never a view, which would change with the caller's own arrays.
@@ -113,10 +120,10 @@ def _rows(steps: Steps, mapped: Roles, chosen: dict[str, str], ignored: list[str
     weight = read_weights(table, roles["weight"][0], order) if roles["weight"] else None
     for name in roles["propensity"]:
         propensity = read_propensities(table, name, bool(grid))[order.index]
-        chance = propensity * doses.volumes(grid)[action] if grid else propensity
-        check_propensities(table, name, chance, action, column, weight)
     length, cut = None, None
     if roles["stop"]:
+        if catalogue:
+            raise TorchopeError("env.columns.stop does not go with env.actions. Leave out one of them.")
         if grid or propensity is not None:
             raise TorchopeError(
                 "env.columns.stop takes actions that are categories, and no propensities. Band the doses, or "
@@ -125,7 +132,7 @@ def _rows(steps: Steps, mapped: Roles, chosen: dict[str, str], ignored: list[str
         length = read_lengths(table, roles, order.index)
         closing = steps.marks.timeout | at_the_close(order.step + length, order.step, order.trajectory)
         cut = closing & (states.next_state < 0) & ~terminal & ~censored
-    return Rows(
+    rows = Rows(
         states=states.points,
         state_columns=states.columns,
         state=states.state,
@@ -150,6 +157,11 @@ def _rows(steps: Steps, mapped: Roles, chosen: dict[str, str], ignored: list[str
         length=length,
         cut=cut,
     )
+    most_levels = max(2, len(levels), len(rows.label_names or ()))
+    limits.check_cells(len(rows.states), rows.distinct_actions, most_levels)
+    for name in roles["propensity"]:
+        check_propensities(table, name, rows)
+    return rows
 
 
 def _note_columns(table: Table, roles: Roles, mapped: Roles, ignored: list[str]) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchope.logs.doses import Grid
+from torchope.logs.doses import Grid, volumes
 
 ROLES = (
     "trajectory",
@@ -83,6 +83,9 @@ class Rows:
     # If any part is a measurement, a lone one too, the actions are the cells of a grid, with no codes.
     action_grid: Grid = ()
     dose: np.ndarray | None = None  # [n, parts] float64: amounts, and the positions of categories
+    # If a table lists the actions, in its own order: their features, [actions, f], and each one's group.
+    action_features: np.ndarray | None = None
+    action_group: np.ndarray | None = None
     # [n] bool, if any: the row's outcome was not seen. Its reward is then 0, with no ending or next state.
     censored: np.ndarray | None = None
     cluster: np.ndarray | None = None  # [n] int64, counting up from 0: trajectories that are one draw
@@ -96,6 +99,28 @@ class Rows:
     @property
     def actions(self) -> tuple[int | float | str, ...]:
         return self.action_column.categories or ()
+
+    @property
+    def distinct_actions(self) -> int:
+        """How many the models tell apart."""
+        return len(self.actions) if self.action_group is None else int(self.action_group.max()) + 1
+
+    def modelled_actions(self) -> tuple[np.ndarray, tuple[int | float | str, ...]]:
+        """Each row's among those, and their names. A group is named after its commonest action."""
+        if (group := self.action_group) is None:
+            return self.action, self.actions
+        ranked, sizes = np.argsort(-np.bincount(self.action, minlength=len(group))), np.bincount(group)
+        commonest = [self.actions[at] for at in ranked[np.unique(group[ranked], return_index=True)[1]]]
+        names = (f"like {name}" if size > 1 else name for name, size in zip(commonest, sizes, strict=True))
+        return group[self.action], tuple(names)
+
+    def chances(self) -> np.ndarray | None:
+        """The logged chance of each row's cell or group, as if the logger chose evenly within it."""
+        if self.propensity is not None and self.action_grid:
+            return self.propensity * volumes(self.action_grid)[self.action]
+        if self.propensity is not None and self.action_group is not None:
+            return self.propensity * np.bincount(self.action_group)[self.action_group[self.action]]
+        return self.propensity
 
     @property
     def seen(self) -> np.ndarray:

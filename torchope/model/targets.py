@@ -92,6 +92,11 @@ def never_logged(fitted: Fitted, target: Target, settings: Settings) -> Tensor |
     return most if most.any() else None
 
 
+def placed(fitted: Fitted, target: Target) -> Tensor:
+    """At the first step, [the model's states, 1, A]."""
+    return _placing(fitted.data, target)(_table(fitted, target, True))
+
+
 def _along_the_course(fitted: Fitted, target: Target, ignoring: bool) -> Tensor:
     """Each state holds its step, and the policy is asked at that."""
     data = fitted.data

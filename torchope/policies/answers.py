@@ -11,10 +11,13 @@ import numpy as np
 from torchope.base.errors import TorchopeError
 from torchope.logs.rows import Rows
 from torchope.logs.spelling import listing
-from torchope.policies.arrays import as_array, as_numbers, shaped
+from torchope.policies.arrays import as_array, as_numbers, chances, shaped
 from torchope.policies.doses import as_doses, dose_shares, laid_out
+from torchope.policies.items import Chances
 from torchope.policies.layout import action_names, positions
 from torchope.policies.views import coding
+
+MANY_COLUMNS = 100  # more than a dose has parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,14 +31,40 @@ class Named:
 
 def shares(answer: Any, count: int, name: str, rows: Rows, levels: tuple | None) -> np.ndarray:
     """[count, L, A + 1]. The last column is for actions that are nowhere in the logs."""
+    if rows.action_group is not None:
+        return item_chances(answer, count, name, rows, levels).by_group(rows)[:, None]
     if rows.dose is not None:
         if not isinstance(answer, Named):
+            _check_no_catalogue(answer, name)
             return dose_shares(answer, count, name, rows)[:, None]
         amounts = as_doses(answer.actions, len(answer.actions), name, rows)
         return (as_numbers(as_array(answer.table, name), name) @ laid_out(amounts, rows))[:, None]
     if not isinstance(answer, Named):
         table = shaped(as_array(answer, name), count, name, rows, levels)
         return np.concatenate([table, np.zeros((*table.shape[:2], 1))], axis=2)
+    table, place = _matched(answer, count, name, rows)
+    laid = np.zeros((count, 1, len(rows.actions) + 1))
+    for column, values in zip(place, table.T, strict=True):
+        laid[:, 0, column] += values
+    return laid
+
+
+def item_chances(answer: Any, count: int, name: str, rows: Rows, levels: tuple | None) -> Chances:
+    if isinstance(answer, Named):
+        return Chances(*_matched(answer, count, name, rows))
+    return chances(as_array(answer, name), count, name, rows, levels)
+
+
+def _check_no_catalogue(answer: Any, name: str) -> None:
+    if len(shape := getattr(answer, "shape", ())) == 2 and shape[1] > MANY_COLUMNS:
+        raise TorchopeError(
+            f"The policy {name} gave {shape[1]:,} columns, and the logs' action has so many numbers that it "
+            "was taken for an amount. If they number items, list those and their features in env.actions."
+        )
+
+
+def _matched(answer: Named, count: int, name: str, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """Its table, and the place of each column among the actions."""
     table, place = as_numbers(as_array(answer.table, name), name), positions(answer.actions, rows.actions)
     if (place < 0).all():
         raise TorchopeError(
@@ -47,10 +76,7 @@ def shares(answer: Any, count: int, name: str, rows: Rows, levels: tuple | None)
             f"The policy {name} gave a table of shape {table.shape}, where {(count, len(place))} is needed: "
             "a row for each state that it is given, and a column for each action."
         )
-    laid = np.zeros((count, 1, len(rows.actions) + 1))
-    for column, values in zip(place, table.T, strict=True):
-        laid[:, 0, column] += values
-    return laid
+    return table, place
 
 
 def from_bernoulli(answer: Any, name: str, rows: Rows) -> Any:
@@ -98,9 +124,9 @@ def by_heading(answer: Any, rows: Rows, strict: bool) -> Any:
         return Named(_whole(list(answer), rows), np.column_stack(np.broadcast_arrays(*answer.values())))
     if not hasattr(type(answer), "columns"):
         return answer
-    headings = _whole(list(answer.columns), rows)
+    headings = _whole(getattr(answer.columns, "tolist", lambda: list(answer.columns))(), rows)
     place = positions(headings, rows.actions)
-    if sorted(place) == list(range(len(rows.actions))):
+    if np.array_equal(np.sort(place), np.arange(len(rows.actions))):
         return Named(headings, answer)
     # pandas numbers the columns of a frame that was given no headings.
     if not strict or headings == list(range(len(rows.actions))):

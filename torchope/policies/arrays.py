@@ -10,6 +10,7 @@ from torchope.logs.distributions import normalised
 from torchope.logs.rows import Rows
 from torchope.logs.spelling import listing, shown
 from torchope.policies.doses import dose_shares
+from torchope.policies.items import Chances, check_plain, over_groups
 from torchope.policies.layout import acted, finished, named_levels, positions, state_name
 from torchope.policies.target import Target
 from torchope.policies.views import reordered
@@ -25,6 +26,9 @@ def from_array(policy: Any, name: str, rows: Rows, levels: tuple | None) -> Targ
     if rows.dose is not None:
         table = dose_shares(_logged_part(array, rows), len(rows.states), name, rows)[:, None]
         return replace(checked(table, name, rows), cautions=reordered(name, rows))
+    if rows.action_group is not None:
+        found = chances(_logged_part(array, rows), len(rows.states), name, rows, levels)
+        return replace(over_groups(name, rows, [found]), cautions=reordered(name, rows))
     table = shaped(_logged_part(array, rows), len(rows.states), name, rows, levels)
     # A row of zeros is a way to say nothing of a state in which nobody acts.
     table[~acted(rows) & ~table.any((1, 2))] = 1 / table.shape[2]
@@ -52,7 +56,7 @@ def shaped(array: np.ndarray, states: int, name: str, rows: Rows, levels: tuple 
     """[states, L, A] float64, from probabilities or from one action a state."""
     actions = rows.actions
     if array.shape == (states,):
-        return _certain(array, name, actions)[:, None]
+        return np.eye(len(actions))[certain(array, name, actions), None]
     table = array[:, None] if array.ndim == 2 else array
     if table.ndim != 3 or table.shape[::2] != (states, len(actions)):
         raise TorchopeError(
@@ -67,6 +71,15 @@ def shaped(array: np.ndarray, states: int, name: str, rows: Rows, levels: tuple 
             f"level of the confounder: {listing(named)}."
         )
     return as_numbers(table, name)
+
+
+def chances(array: np.ndarray, states: int, name: str, rows: Rows, levels: tuple | None) -> Chances:
+    """As `shaped`, for a catalogue."""
+    if array.shape == (states,):
+        return Chances.certain(certain(array, name, rows.actions))
+    table = shaped(array, states, name, rows, levels)
+    check_plain(name, table.shape[1])
+    return Chances(table[:, 0], np.arange(len(rows.actions)))
 
 
 def as_numbers(table: np.ndarray, name: str) -> np.ndarray:
@@ -91,7 +104,8 @@ def checked(table: np.ndarray, name: str, rows: Rows) -> Target:
     return finished(name, table[..., :logged], table[..., logged:].sum(2))
 
 
-def _certain(chosen: np.ndarray, name: str, actions: tuple) -> np.ndarray:
+def certain(chosen: np.ndarray, name: str, actions: tuple) -> np.ndarray:
+    """The place of each state's one action."""
     values = chosen.tolist()
     found = list(dict.fromkeys(map(str, values)))
     place = dict(zip(found, positions(found, actions), strict=True))
@@ -102,7 +116,7 @@ def _certain(chosen: np.ndarray, name: str, actions: tuple) -> np.ndarray:
             + " If the action is an amount, name its column in env.measurements."
             * (len(actions) > 2 and not isinstance(actions[-1], str))
         )
-    return np.eye(len(actions))[[place[str(value)] for value in values]]
+    return np.array([place[str(value)] for value in values], dtype=np.int64)
 
 
 def _logged_part(array: np.ndarray, rows: Rows) -> np.ndarray:

@@ -17,6 +17,7 @@ from torchope.logs.rows import Rows
 from torchope.logs.spelling import shown
 from torchope.policies.arrays import from_array
 from torchope.policies.functions import function_rule
+from torchope.policies.items import pooled
 from torchope.policies.loading import check_file, imported
 from torchope.policies.models import adapter, is_code
 from torchope.policies.natural import natural_actions, responding
@@ -39,26 +40,31 @@ def resolve(
     `on_logs`, the caller can serve a policy that reads more than the state.
     """
     if not isinstance(policy, Target):
-        check_cells(len(rows.states), len(rows.actions), len(levels) if levels else 1)
+        check_cells(len(rows.states), rows.distinct_actions, len(levels) if levels else 1)
         policy = _laid_out(_recognised(policy, rows, levels), rows, levels, once)
     if (policy.reads_natural or policy.recall) and not on_logs:
         raise TorchopeError(
             f"The policy {policy.name} reads more than the state, so it can only be evaluated on logs: it "
             "cannot be simulated, or start a search. For a world's, use torchope simulate and env=logs."
         )
+    listed = rows.action_group is not None
     fits = (
         len(policy.recall.now) == len(rows.state)
         if policy.recall
         else len(policy.probabilities) == len(rows.states)
     )
-    if not fits or policy.probabilities.shape[2] != len(rows.actions):
+    if (
+        not fits
+        or policy.probabilities.shape[2] != rows.distinct_actions
+        or listed != (policy.items is not None)
+    ):
         raise TorchopeError(f"The policy {policy.name} was laid out for other logs. Give the policy itself.")
     return policy
 
 
 def _laid_out(found: Target | Rule, rows: Rows, levels: tuple | None, once: bool) -> Target:
     if isinstance(found, Target):
-        return found
+        return found if rows.action_group is None or found.items else pooled(found, rows)
     recall = None
     if found.recalling:
         found, rows, recall = found.recalling()

@@ -68,8 +68,10 @@ def _variety(rows: Rows) -> Iterator[str]:
     actions = rows.actions
     if len(actions) == 1:
         yield "Only one action was ever logged, so the logs say nothing of any other."
-    elif rows.dose is None and (
-        rare := [actions[at] for at in np.flatnonzero(np.bincount(rows.action) < FEW_VISITS)]
+    elif (
+        rows.dose is None
+        and rows.action_group is None
+        and (rare := [actions[at] for at in np.flatnonzero(np.bincount(rows.action) < FEW_VISITS)])
     ):
         yield (
             f"Actions logged fewer than {FEW_VISITS} times: {listing(rare)}. Check their spelling, "
@@ -83,7 +85,8 @@ def _variety(rows: Rows) -> Iterator[str]:
 
 
 def _sparseness(rows: Rows) -> Iterator[str]:
-    for column in (*rows.own_columns, *rows.proxy_columns, *(rows.action_parts or [rows.action_column])):
+    actions = (rows.action_parts or [rows.action_column]) if rows.action_group is None else ()
+    for column in (*rows.own_columns, *rows.proxy_columns, *actions):
         values = column.categories or ()
         if len(values) > MANY_NUMBERS and not isinstance(values[-1], str):
             name = shown(column.name)
@@ -145,12 +148,14 @@ def _verdict(target: Target, rows: Rows) -> str:
     )
     unlogged = np.zeros(len(table)) if target.unlogged is None else target.unlogged
     visits = np.bincount(rows.state, minlength=len(table))
+    action = rows.modelled_actions()[0]
     if rows.discrete:
         seen = np.zeros(table.shape, dtype=bool)
-        seen[rows.state, rows.action] = True
+        seen[rows.state, action] = True
         unlogged = unlogged + (1 - unlogged) * (table * ~seen).sum(1)
-    share, agreement = visits @ unlogged / visits.sum(), table[rows.state, rows.action].mean()
-    text = f"{shown(target.name)}: takes the logged action with probability {agreement:.2f} on average."
+    share, agreement = visits @ unlogged / visits.sum(), f"{table[rows.state, action].mean():.2f}"
+    agreement = f"{target.items.chance.mean():.2g}" if target.items else agreement
+    text = f"{shown(target.name)}: takes the logged action with probability {agreement} on average."
     if rows.dose is not None:
         own, logged = visits @ table @ doses.points(rows.action_grid) / visits.sum(), rows.dose.mean(0)
         means = [

@@ -1,6 +1,7 @@
 """What every form of policy needs to know of the logged states, actions and levels."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,17 +16,28 @@ from torchope.policies.views import MOMENT
 
 def positions(values: Sequence[Any], names: Sequence[Any]) -> np.ndarray:
     """Where each value stands among `names`, however it is spelled, or -1."""
-    place: dict[Any, int] = {value_key(name): position for position, name in enumerate(names)}
-    # Logs that were read before apostrophes were taken off may have kept one.
-    place = {
-        value_key(bare): at for at, name in enumerate(names) if (bare := unescaped(name)) != name
-    } | place
-    commas: dict[Any, int] = {_with_comma(name): position for position, name in enumerate(names)}
+    return _positions(tuple(values), tuple(names)).copy()
+
+
+# Each batch of states asks the same again, and a catalogue takes a while to spell.
+@lru_cache(maxsize=2)
+def _positions(values: tuple, names: tuple) -> np.ndarray:
+    place, commas = _spellings(names)
     found = [
         place.get(value_key(value), place.get(_with_comma(value), commas.get(value_key(value), -1)))
         for value in values
     ]
     return np.array(found, dtype=np.int64)
+
+
+@lru_cache(maxsize=2)
+def _spellings(names: tuple) -> tuple[dict[Any, int], dict[Any, int]]:
+    place: dict[Any, int] = {value_key(name): position for position, name in enumerate(names)}
+    # Logs that were read before apostrophes were taken off may have kept one.
+    place = {
+        value_key(bare): at for at, name in enumerate(names) if (bare := unescaped(name)) != name
+    } | place
+    return place, {_with_comma(name): position for position, name in enumerate(names)}
 
 
 def action_names(parts: Sequence[Sequence[Any]], rows: Rows) -> list[str]:

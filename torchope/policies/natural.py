@@ -15,6 +15,8 @@ from torchope.policies.views import holds_text
 
 def natural_actions(rows: Rows) -> list[Any]:
     """Those that it must be asked about, as the logs spell them. A cell of doses has the mean of its own."""
+    if rows.action_group is not None:
+        raise TorchopeError("A policy cannot read `natural` with env.actions. Leave out one of them.")
     check_cells(len(rows.states), len(rows.actions), len(rows.actions))
     if rows.dose is None:
         return list(np.asarray(rows.actions))

@@ -17,7 +17,7 @@ from torchope.logs.rows import Column, Rows, since_start
 from torchope.logs.spelling import listing
 from torchope.policies.functions import NATURAL, asks_for, frame_rule
 from torchope.policies.natural import natural_actions
-from torchope.policies.rules import BATCH, Rule, answers_to, evaluating, users_code
+from torchope.policies.rules import Rule, answers_to, batch_size, evaluating, users_code
 from torchope.policies.sampling import seeded
 from torchope.policies.situated import proxies_then, row_before, situations
 from torchope.policies.stepping import STEP, first_step
@@ -90,7 +90,7 @@ class _Moments:
     def reads(self, place: int) -> bool:
         """Whether any answer changes when the column is shuffled, or left empty as on a first step."""
         random = np.random.default_rng(0)
-        sample = random.permutation(len(self.rows.state))[:BATCH]
+        sample = random.permutation(len(self.rows.state))[: batch_size(self.rows)]
         usual = self._answers(sample)
         for trial in range(SHUFFLES + 1):
             values = self.values.copy()

@@ -16,15 +16,18 @@ from torchope.base.errors import TorchopeError, memory_advice
 from torchope.logs.distributions import TOLERANCE
 from torchope.logs.rows import Rows
 from torchope.logs.spelling import shown
-from torchope.policies.answers import Named, shares
+from torchope.policies.answers import Named, item_chances, shares
 from torchope.policies.arrays import checked
 from torchope.policies.batches import check_alone, parameters
 from torchope.policies.doses import Random, as_doses, as_random, drawn_doses
-from torchope.policies.sampling import expected
+from torchope.policies.items import BY_STEP, over_groups, refusal, with_unlisted
+from torchope.policies.sampling import expected, is_steady
 from torchope.policies.target import Recall, Stepping, Target
 
 BATCH = 16_384
+LISTED_CELLS = 2**22  # states times a catalogue's actions, in one call
 PROBES = 2**17  # pairs of a state and a step, at which a policy is asked whether it changes
+EARLY = 8
 
 # What to do about an error in the user's code, if its cause can be told.
 Cure = Callable[[BaseException], str | None]
@@ -56,20 +59,33 @@ def from_rule(rule: Rule, rows: Rows, levels: tuple | None, once: bool) -> Targe
         return answer
 
     def ask(states: np.ndarray) -> np.ndarray:
-        parts = (rows.own_states()[states[at : at + BATCH]] for at in range(0, len(states), BATCH))
-        return np.concatenate([answers_to(rule, noted, points, rows, levels) for points in parts])
+        return answers_to(rule, noted, rows.own_states()[states], rows, levels)
 
     def law(states: np.ndarray) -> np.ndarray:
         with users_code(f"The policy {rule.name}"):
             return parameters(rule.ask(rows.own_states()[states]), len(states))
 
     with evaluating(rule.network):
-        table = ask(np.arange(len(rows.states)))
-        target = checked(table, rule.name, rows)
+        if rows.action_group is None:
+            table = ask(np.arange(len(rows.states)))
+            target = checked(table, rule.name, rows)
+        else:
+            batches = _answers(rule, noted, rows.own_states(), rows)
+            target = over_groups(
+                rule.name, rows, (item_chances(*one, rule.name, rows, levels) for one in batches)
+            )
+            table = with_unlisted(target)
         if not (once or isinstance(answer, Random)):
             network = rule.network if is_network(rule.network) else None
             check_alone(law if drawn else ask, len(table), rule.name, network, drawn or network is not None)
-        if not (once or drawn) and (found := expected(ask, table, rows.state, rule.name)):
+        if target.items and not once:
+            if not is_steady(ask, table):
+                raise refusal(
+                    rule.name,
+                    "draws at random or reads other states",
+                    "Return each action's probability, from that state alone.",
+                )
+        elif not (once or drawn) and (found := expected(ask, table, rows.state, rule.name)):
             target = replace(checked(found[0], rule.name, rows), cautions=(found[1],))
     stepping = _stepping(rule, rows, levels, steady=not (target.cautions or drawn))
     cautions = rule.cautions + (answer.cautions if isinstance(answer, Named) else ()) + target.cautions
@@ -89,9 +105,23 @@ def doses_of(rule: Rule, points: np.ndarray, rows: Rows) -> np.ndarray:
 def answers_to(
     rule: Rule, ask: Callable[[np.ndarray], Any], points: np.ndarray, rows: Rows, levels: tuple | None
 ) -> np.ndarray:
-    with users_code(f"Called with states of shape {points.shape}, the policy {rule.name}", rule.cure):
-        answer = ask(points)
-    return shares(answer, len(points), rule.name, rows, levels)
+    return np.concatenate(
+        [shares(*one, rule.name, rows, levels) for one in _answers(rule, ask, points, rows)]
+    )
+
+
+def batch_size(rows: Rows) -> int:
+    return BATCH if rows.action_group is None else min(BATCH, LISTED_CELLS // len(rows.actions))
+
+
+def _answers(
+    rule: Rule, ask: Callable[[np.ndarray], Any], points: np.ndarray, rows: Rows
+) -> Iterator[tuple[Any, int]]:
+    """To one batch after another, each with its number of states."""
+    for part in np.split(points, range(batch_size(rows), len(points), batch_size(rows))):
+        with users_code(f"Called with states of shape {part.shape}, the policy {rule.name}", rule.cure):
+            answer = ask(part)
+        yield answer, len(part)
 
 
 def _stepping(rule: Rule, rows: Rows, levels: tuple | None, steady: bool) -> Stepping | None:
@@ -108,10 +138,12 @@ def _stepping(rule: Rule, rows: Rows, levels: tuple | None, steady: bool) -> Ste
     @cache
     def varies(steps: int) -> bool:
         pairs = len(rows.states) * steps
-        probes = (
-            np.arange(pairs) if pairs <= PROBES else np.random.default_rng(0).integers(pairs, size=PROBES)
-        )
-        batches = (np.divmod(own, steps) for own in np.array_split(probes, -(-len(probes) // BATCH)))
+        most = PROBES // BATCH * (size := batch_size(rows))
+        probes = np.arange(pairs) if pairs <= most else np.random.default_rng(0).integers(pairs, size=most)
+        if rows.action_group is not None:
+            # So few would miss a change that only the first steps show.
+            probes[::2] -= probes[::2] % steps - probes[::2] % min(steps, EARLY)
+        batches = (np.divmod(own, steps) for own in np.array_split(probes, -(-len(probes) // size)))
         if steady:
             gaps = (np.abs(answers(states, step) - answers(states, 0)).max() for states, step in batches)
             return any(not gap <= TOLERANCE for gap in gaps)
@@ -123,6 +155,8 @@ def _stepping(rule: Rule, rows: Rows, levels: tuple | None, steady: bool) -> Ste
         return False
 
     def at(step: int, states: np.ndarray) -> Target:
+        if rows.action_group is not None:
+            raise refusal(rule.name, "depends on the step", BY_STEP)
         fixed = replace(rule, ask=lambda points: ask_at(points, step), ask_at=None)
         chosen = replace(rows, states=rows.states[states], state=np.arange(len(states)))
         return from_rule(fixed, chosen, levels, once=steady)

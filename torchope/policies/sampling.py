@@ -52,6 +52,12 @@ def expected(ask: Ask, first: np.ndarray, logged: np.ndarray, name: str) -> tupl
     )
 
 
+def is_steady(ask: Ask, first: np.ndarray) -> bool:
+    """Whether the `first` answers depend on the state alone."""
+    with seeded():
+        return _varying(ask, first, np.arange(len(first)), np.random.default_rng(0)) is None
+
+
 def _varying(
     ask: Ask, first: np.ndarray, pool: np.ndarray, generator: np.random.Generator
 ) -> np.ndarray | None:

@@ -16,6 +16,7 @@ from torchope.logs.spelling import column_key, counted, folded, listing, shown
 from torchope.logs.table import Table
 from torchope.policies.doses import laid_out
 from torchope.policies.headings import Headings, headings, read_table
+from torchope.policies.items import BY_STEP, Chances, check_plain, over_groups, refusal
 from torchope.policies.layout import acted, action_names, finished, named_levels, positions, state_name
 from torchope.policies.situated import beyond_the_state, situated
 from torchope.policies.stepping import STEP, first_step
@@ -34,6 +35,8 @@ def _whole(table: Table, name: str, rows: Rows, levels: tuple | None) -> Target:
     states = {column_key(column.name) for column in rows.own_columns}
     named = [own for own in table.names if column_key(own) == STEP and STEP not in states]
     if named and _tells_apart(table, named[:1], rows):
+        if rows.action_group is not None:
+            raise refusal(name, "depends on the step", BY_STEP)
         return _by_step(table, named[0], name, rows, levels)
     return _laid_out(table, name, rows, levels)
 
@@ -86,9 +89,13 @@ def _laid_out(table: Table, name: str, rows: Rows, levels: tuple | None) -> Targ
     shares = _probabilities(table, heads.probability)[line]
     _check_sums(table, rows, shares, group, groups, named)
     chosen = sparse.csr_array((shares, (group, action[line])), shape=(groups.max() + 1, cells.shape[0]))
-    mass = (chosen @ cells).toarray()[groups]
     if unreached := int((situation < 0).sum()):
         table.note(f"Ignored {counted(unreached, 'row')} about states that are not in the logs.")
+    if rows.action_group is not None:
+        check_plain(name, len(named))
+        found = Chances(chosen @ cells, np.append(np.arange(len(rows.actions)), -1))
+        return replace(over_groups(name, rows, [found], of_state), notes=tuple(table.notes))
+    mass = (chosen @ cells).toarray()[groups]
     return replace(finished(name, mass[..., :-1], mass[..., -1]), notes=tuple(table.notes))
 
 
@@ -146,7 +153,7 @@ def _actions(table: Table, names: list[str], rows: Rows) -> tuple[np.ndarray, sp
             f"None of the actions in {table.source} ({listing(values)}) is in the logs ({listing(logged)}). "
             "Use the same names in both."
         )
-    absent = {_skeleton(action): action for at, action in enumerate(logged) if at not in place}
+    absent = {_skeleton(logged[at]): logged[at] for at in np.setdiff1d(np.arange(len(logged)), place)}
     for at in np.flatnonzero(place < 0):
         if (twin := absent.get(_skeleton(values[at]))) is not None:
             cure = f"The logs have '{shown(twin)}'. Spell them alike, and save both files as UTF-8."

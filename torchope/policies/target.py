@@ -30,6 +30,15 @@ class Recall:
 
 
 @dataclass(frozen=True, eq=False)
+class Items:
+    """For a policy over a catalogue. Its probabilities are for groups of actions, and these say the rest."""
+
+    chance: np.ndarray  # [n]: of each row's very action
+    features: np.ndarray  # [n, f]: the mean of the actions' at each row
+    shares: np.ndarray  # [actions]: of each, over all the rows
+
+
+@dataclass(frozen=True, eq=False)
 class Target:
     """The policy to evaluate, at each of the m states of the logs."""
 
@@ -44,6 +53,7 @@ class Target:
     stepping: Stepping | None = None  # if it may read the step. The fields above are then the first step's
     reads_natural: bool = False  # then L is A: what it does where the logging policy would take each action
     recall: Recall | None = None
+    items: Items | None = None
 
     def varies(self, steps: int) -> bool:
         """Whether it changes within so many steps."""

@@ -30,9 +30,9 @@ MANY_ACTIONS = 100
 PAIRS = 10
 
 
-def idle_rows(table: Table, names: list[str], kinds: dict[str, str]) -> np.ndarray:
-    """Those with no part of an action."""
-    for name in names:
+def idle_rows(table: Table, names: list[str], kinds: dict[str, str], listed: bool) -> np.ndarray:
+    """Those with no part of an action. Actions that a table has `listed` need not recur."""
+    for name in () if listed else names:
         if kinds.get(name) == CATEGORY or not is_amount(table, name):
             count_early(table, name, lambda count: _check_count(table, names, count))
     return np.all([absent(table, name, kinds.get(name) == CATEGORY) for name in names], axis=0)
@@ -53,6 +53,8 @@ def read_actions(
             part, own = Column(name), numbers(table, cells, NOT_A_NUMBER)
             if name not in kinds:
                 _check_no_numbering(table, name, own)
+                if len(names) == 1 and not (own % 1).any():
+                    table.note(f"If {shown(name)} numbers items, and is no amount, list them in env.actions.")
         else:
             part, (own,) = categorise(table, [cells], lambda count: _check_count(table, names, count))
         parts.append(part)
@@ -104,7 +106,7 @@ def _check_no_numbering(table: Table, name: str, values: np.ndarray) -> None:
         raise TorchopeError(
             f"The action in {shown(name)} has {count:,} distinct values in {count:,} rows, like the row's "
             "number or an identifier. Name another column with env.columns.action. If these are amounts, add "
-            f"env.measurements={shown(name)}."
+            f"env.measurements={shown(name)}. For a catalogue's items, list their features in env.actions."
         )
 
 
@@ -118,5 +120,5 @@ def _check_count(table: Table, names: list[str], count: int) -> None:
             f"The action in {listing(names)} has {count:,} distinct values in {len(table):,} rows, "
             f"like an identifier. The limit is {limits.MAX_ACTIONS:,} actions, which must recur. Name "
             "another column with env.columns.action. For amounts, write plain numbers, and leave the column "
-            "out of env.categories."
+            "out of env.categories. For the items of a catalogue, list their features in env.actions."
         )

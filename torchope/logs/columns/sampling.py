@@ -6,7 +6,7 @@ from torchope.base.errors import TorchopeError
 from torchope.logs.columns.cells import numbers, parse, require
 from torchope.logs.columns.ordering import Order
 from torchope.logs.distributions import ROUNDING
-from torchope.logs.rows import Column
+from torchope.logs.rows import Rows
 from torchope.logs.spelling import shown
 from torchope.logs.table import Table
 
@@ -51,20 +51,14 @@ def read_propensities(table: Table, name: str, densities: bool = False) -> np.nd
     return chance.clip(max=1)
 
 
-def check_propensities(
-    table: Table,
-    name: str,
-    chance: np.ndarray,
-    action: np.ndarray,
-    actions: Column,
-    weight: np.ndarray | None,
-) -> None:
+def check_propensities(table: Table, name: str, rows: Rows) -> None:
     """E[1{A = a} / p] is the share of rows where a had any chance, so it is 1 or less for every a."""
+    chance, weight, (action, names) = rows.chances(), rows.weight, rows.modelled_actions()
+    assert chance is not None
     share = np.full(len(chance), 1 / len(chance)) if weight is None else weight / weight.sum()
     mean = np.bincount(action, share / chance)
     # Under true propensities each term has a variance below 1 / p, which 1{A = a} / p² estimates.
     margin = SLACK + ERRORS * np.sqrt(np.bincount(action, (share / chance) ** 2))
-    names = actions.categories or ()
     cure = "Give on each row the chance of that row's own action, and not of one fixed action."
     if (mean - 1 > margin).any():
         worst = int((mean - margin).argmax())
