@@ -2,12 +2,12 @@
 
 Times the groups' own ratio ρ it is the whole π_e / π_b, and rows so weighted show each group as the target
 fills it. So every model of the groups serves as it stands. Logged propensities give it exactly. Without them
-it is exp(θᵀg), with θ such that the weighted rows have the target's means of some terms g(S, A):
+it is a first guess v times exp(θᵀg), with θ such that the rows have the target's means of some terms g(S, A):
 
-    θ = argmin  log mean(ρ exp(θᵀg)) − θᵀ E_e[g]
+    θ = argmin  log mean(ρ v exp(θᵀg)) − θᵀ E_e[g]
 
 That is entropy balancing (Hainmueller 2012). The terms are the state's coordinates times the action's
-features. The answer is right if either the log ratio or the outcome is linear in them, within the groups.
+features. The answer is right if they explain either what v misses of the log ratio, or the outcome.
 """
 
 from dataclasses import dataclass
@@ -21,6 +21,7 @@ from torchope.features.regressions import minimise
 
 RIDGE = 10.0  # rows' worth
 ROUNDS = 150
+FAINT = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,10 +30,12 @@ class Balanced:
     gap: float  # the largest that is left between a term's two means, in standard deviations
 
 
-def balanced(weight: Tensor, ratio: Tensor, terms: list[tuple[Tensor, Tensor, Tensor]]) -> Balanced:
+def balanced(
+    weight: Tensor, ratio: Tensor, start: Tensor, terms: list[tuple[Tensor, Tensor, Tensor]]
+) -> Balanced:
     """Each of the `terms` is functions of the state, those of the action, and their means under the target.
 
-    All run over the rows, and the terms are the products of a function of each kind.
+    All run over the rows, and the terms are the products of a function of each kind. `start` is v.
     """
     share, parts = weight / weight.sum(), []
     for state, action, wanted in terms:
@@ -41,7 +44,8 @@ def balanced(weight: Tensor, ratio: Tensor, terms: list[tuple[Tensor, Tensor, Te
         parts.append(
             (state.float(), (action / spread).float(), goal, torch.zeros_like(goal).requires_grad_())
         )
-    base, rows = (share * ratio).log(), len(weight)
+    # A row of a group that the target all but never takes could get any weight, and swamp the regressions.
+    base, rows = (share * start * ratio * (ratio >= FAINT * ratio.max().clamp(max=1))).log(), len(weight)
 
     def scores() -> Tensor:
         return torch.stack([((s @ slope.float()) * a).sum(1) for s, a, _, slope in parts]).sum(0).double()
@@ -54,7 +58,7 @@ def balanced(weight: Tensor, ratio: Tensor, terms: list[tuple[Tensor, Tensor, Te
     with torch.no_grad():
         found = (base + scores()).softmax(0)
     gaps = [((found[:, None] * s).T @ a.double() - goal).abs().flatten() for s, a, goal, _ in parts]
-    return Balanced((found / share / ratio).nan_to_num(0.0, 0.0), float(torch.cat(gaps).max()))
+    return Balanced((found / share / ratio).where(found > 0, 0.0), float(torch.cat(gaps).max()))
 
 
 def state_terms(points: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from torchope.features.grouping import chunks, total
 from torchope.features.transitions import Transitions
 
 IMAGINED_ROWS = 0.05
+OTHER_ACTIONS = 0.05  # what any row of a group counts for, as a target may match too few to fit a model
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +107,8 @@ class Posterior:
     def mass(self, data: Transitions) -> Tensor:
         """What each row counts for in a model of the outcomes, [n]."""
         weight = data.weight * data.outcome_weight if data.follow_up else data.weight
-        weight = weight if self.within is None else weight * self.within
+        if self.within is not None:
+            return weight * (self.within * (1 if self.tilt is None else self.tilt) + OTHER_ACTIONS)
         return weight if self.tilt is None else weight * self.tilt
 
     def at_starts(self, data: Transitions, signed: bool = False) -> Tensor:

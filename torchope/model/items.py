@@ -9,18 +9,34 @@ from torch import Tensor
 
 from torchope.diagnostics.checks import Check
 from torchope.diagnostics.memory import Memory
+from torchope.diagnostics.overlap import LEAST_ROWS
 from torchope.estimators.doubly_robust import DoublyRobust
 from torchope.estimators.weights import capped_ratios
 from torchope.estimators.within import Balanced, balanced, state_terms, unexplained_effects
 from torchope.features.actions import group_centres
+from torchope.features.encoding import standardised
+from torchope.features.grouping import effective_rows, total
 from torchope.inference.interval import BiasBound, Inference
-from torchope.latent.posterior import Posterior, expectation
+from torchope.latent.posterior import Posterior
 from torchope.model.fitted import Fitted
 from torchope.model.nuisances import NetworkCache, Nuisances
 from torchope.model.targets import placed
 from torchope.policies import Target
+from torchope.policies.target import Items
 
 MOST_GAP = 0.05  # standard deviations
+UNLIKE = (
+    "No weighting of the logged actions has the features of this policy's. Evaluate one closer to the "
+    "logging policy, or log more of this one's choices."
+)
+LEANS = (
+    "The logs hardly ever took this policy's very actions, so others with like features speak for them, and "
+    "nothing can check that. Let the policy spread its chances, or log more of its choices."
+)
+HIDDEN = (
+    "The confounder is allowed for only between groups of like actions, and it may sway the choice within "
+    "them too. Log propensities, or merge the actions into a few and leave out env.actions."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,69 +82,97 @@ class ForItems(Fitted):
         """With what the features may miss, unless logged propensities make that needless."""
         if self.posterior.propensities_logged:
             return inference, tests
-        assert self.target.items
-        item, gap = self._at_rows(self.logs._rows.action), self._balanced.gap
-        shares = score.weights.new_tensor(self.target.items.shares)
-        effects = unexplained_effects(item, shares, score.weights, score.influence)
+        shares, gap = score.weights.new_tensor(self._items.shares), self._balanced.gap
+        effects = unexplained_effects(self._item, shares, score.weights, score.influence)
         inference = replace(inference, error=inference.error.plus("actions' own effects", effects))
         if gap > MOST_GAP:
             inference = inference.allowing({f"overlap of {key}": BiasBound(down=np.inf, up=np.inf)})
-        unlike = (
-            "No weighting of the logged actions has the features of this policy's. Evaluate one closer to "
-            "the logging policy, or log more of this one's choices."
-        )
-        hidden = (
-            "The confounder is allowed for only between groups of like actions, and it may sway the choice "
-            "within them too. Log propensities, or give fewer actions with no env.actions."
-        )
-        levels = max(len(self.posterior.prior), 2 * self.by_bridge)
+        rows, levels = self._matching_rows, max(len(self.posterior.prior), 2 * self.by_bridge)
         return inference, [
             *tests,
+            Check("feature_gap", "Gap in the features", gap, MOST_GAP, gap <= MOST_GAP, UNLIKE, "overlap"),
             Check(
-                "feature_gap",
-                "Gap in the actions' features",
-                gap,
-                MOST_GAP,
-                gap <= MOST_GAP,
-                unlike,
+                "matching_rows",
+                "Rows with its very actions",
+                rows,
+                LEAST_ROWS,
+                rows >= LEAST_ROWS,
+                LEANS,
                 "overlap",
             ),
-            Check("grouped_levels", "Levels that see only groups", levels, 1, levels == 1, hidden, "misfit"),
+            Check("grouped_levels", "Levels that see only groups", levels, 1, levels == 1, HIDDEN, "misfit"),
         ]
 
     def _filled(self, posterior: Posterior) -> Posterior:
         if posterior.propensity is None or posterior.tilt is None:
-            return replace(posterior, within=self._balanced.within)
-        assert self.target.items and self.logs._rows.propensity is not None
-        logged, chance = map(self._at_rows, (self.logs._rows.propensity, self.target.items.chance))
-        # A group's propensity is its action's, as if the others had the same.
-        even = logged / posterior.propensity[:, 0]
-        of_group = self._table[self.data.state, 0, self.data.action]
-        within = (chance / of_group).where(of_group > 0, even)
-        return replace(posterior, propensity=logged[:, None], tilt=posterior.tilt / even, within=within)
+            # Weights that miss their aim rest on a row or two, and the groups alone make a better guess.
+            within, gap = self._balanced.within, self._balanced.gap
+            return replace(posterior, within=within if gap <= MOST_GAP else torch.ones_like(within))
+        assert self.logs._rows.propensity is not None
+        logged = self._at_rows(self.logs._rows.propensity)[:, None]
+        # A group's propensity was its action's, as if the others had the same.
+        tilt = posterior.tilt * (posterior.propensity / logged)[:, 0]
+        return replace(posterior, propensity=logged, tilt=tilt, within=self._in_group)
 
     @cached_property
     def _balanced(self) -> Balanced:
-        assert self.target.items and self.features.points is not None
-        data, rows, table = self.data, self.logs._rows, self._table
-        posterior = self.plain.naive.posterior
-        ratio = expectation(posterior.full, capped_ratios(data, posterior, table))
-        chances, centres = table[data.state, 0], table.new_tensor(group_centres(rows))
-        assert rows.action_features is not None
-        features, wanted = map(self._at_rows, (rows.action_features[rows.action], self.target.items.features))
-        state, one = state_terms(self.features.points[data.state]), torch.ones_like(ratio[:, None])
+        data, rows, items = self.data, self.logs._rows, self._items
+        assert self.features.points is not None and rows.action_features is not None
+        chances, like = self._table[data.state, 0], self._table.new_tensor
+        features, centres, shares = like(rows.action_features), like(group_centres(rows)), like(items.shares)
+        state, one = state_terms(self.features.points[data.state]), torch.ones_like(chances[:, :1])
+        start, alone = one[:, 0], [features.square()]
+        if self._matching_rows >= LEAST_ROWS:
+            # A policy's favour for an action may know what the features do not.
+            start, alone = self._by_counts, [*alone, (shares[:, None] + 0.1 / len(shares)).log()]
+        own = standardised(torch.cat(alone, 1))
         terms = [
-            (state, features - centres[data.action], wanted - chances @ centres),
+            (
+                state,
+                features[self._item] - centres[data.action],
+                self._at_rows(items.features) - chances @ centres,
+            ),
             (state, centres[data.action], chances @ centres),
-            (state_terms(self.features.summary(data).square()), one, one),
-            (state, one, one),
+            (torch.cat([state, state_terms(self.features.summary(data).square())], 1), one, one),
             (one, torch.eye(data.actions).to(one)[data.action], chances),
+            (one, own[self._item], one * (shares @ own)),
         ]
-        return balanced(data.weight, ratio, terms)
+        return balanced(data.weight, self._group_ratio, start, terms)
+
+    @cached_property
+    def _matching_rows(self) -> float:
+        return effective_rows(self.data.weight * self._group_ratio * self._by_counts)
+
+    @cached_property
+    def _group_ratio(self) -> Tensor:
+        return capped_ratios(self.data, self.plain.naive.posterior, self._table)[:, 0]
+
+    @cached_property
+    def _by_counts(self) -> Tensor:
+        """The ratio within a group, had the logger chosen there by each action's frequency alone."""
+        data, item = self.data, self._item
+        of_group, of_item = (total(data.weight, own, int(own.max()) + 1)[own] for own in (data.action, item))
+        return self._in_group * of_group / of_item
+
+    @cached_property
+    def _in_group(self) -> Tensor:
+        """The target's chance of each row's action, given its group."""
+        return self._at_rows(self._items.chance) / self._table[
+            self.data.state, 0, self.data.action
+        ].clamp_min(1e-300)
 
     @cached_property
     def _table(self) -> Tensor:
         return placed(self, self.target)
+
+    @property
+    def _items(self) -> Items:
+        assert self.target.items
+        return self.target.items
+
+    @property
+    def _item(self) -> Tensor:
+        return self._at_rows(self.logs._rows.action)
 
     def _at_rows(self, values: np.ndarray) -> Tensor:
         return torch.as_tensor(values, device=self.data.row.device)[self.data.row]

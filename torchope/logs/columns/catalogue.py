@@ -8,7 +8,7 @@ import numpy as np
 from torchope.base.errors import TorchopeError
 from torchope.logs import limits
 from torchope.logs.columns.cells import numbers, parse, require
-from torchope.logs.columns.encoding import categorise, is_amount
+from torchope.logs.columns.encoding import categorise
 from torchope.logs.formats.sources import load
 from torchope.logs.rows import Column
 from torchope.logs.spelling import column_key, counted, listing, shown, value_key
@@ -94,7 +94,7 @@ def _names(table: Table, name: str) -> tuple[int | float | str, ...]:
 def _coded(table: Table, name: str) -> np.ndarray:
     """[actions, any width]: standardised numbers, with gaps at their mean, or text as indicators."""
     cells = parse(table, name)
-    if is_amount(table, name):
+    if cells.values is None or 2 * len(cells.texts) < len(cells.values):
         values = numbers(table, cells)[:, None]
         known = values[~np.isnan(values)]
         if not len(known) or known.min() == known.max():
