@@ -41,6 +41,8 @@ def test_a_file_a_frame_and_an_index_are_read_alike(tmp_path):
         (ITEMS | {"action": ["pear", "fig", None, "plum"]}, "needs an action"),
         (ITEMS | {"action": ["pear", "fig", "lime", "kiwi"]}, "'plum'.*does not list that action"),
         (ITEMS | {"price": [1.5, 2.5, "3.5 kg", 4.5]}, "price is '3.5 kg'"),
+        (ITEMS | {"price": ["1.5 kg", "2.5 kg", "3.5 kg", "4 kg"]}, "price is '1.5 kg'"),
+        (ITEMS | {"kind": ["a", "b", None, "a"]}, "'plum'. It has no features"),
         ({"action": range(limits.MAX_LISTED_ACTIONS + 1)}, "limit is 100,000"),
     ],
 )

@@ -66,8 +66,8 @@ def test_a_checkpoint_gives_the_same_answers_and_a_report(tmp_path):
     mean = ratio @ reward / ratio.sum()
     error = np.linalg.norm(ratio * (reward - mean)) / ratio.sum()
     assert abs(first.estimate - mean) < error and np.ptp(first.interval) < 1.1 * 3.92 * error
-    assert first.bounds[0] < first.interval[0] < first.interval[1] < first.bounds[1]
-    first.report(tmp_path / "report.html")
+    assert first.bounds.interval[0] < first.interval[0] < first.interval[1] < first.bounds.interval[1]
+    model.compare([policy]).save(tmp_path)
     assert "like " in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
@@ -110,7 +110,9 @@ def test_what_the_groups_miss_does_not_bias_the_answer(propensities, features):
     for result, chances in zip(found.policies, (keen, shy), strict=True):
         assert result.estimate == pytest.approx(usual + chances @ worth, abs=0.08) and not result.warnings
     # The negative control: the groups alone.
-    assert abs(model._estimate(np.tile(keen, (3, 1))) - usual - keen @ worth) > 0.2
+    rows = logs._rows
+    means = pd.Series(rows.reward).groupby(rows.action_group[rows.action]).mean().to_numpy()
+    assert abs(keen @ means[rows.action_group] - usual - keen @ worth) > 0.2
 
 
 def test_a_policy_whose_actions_were_never_logged_is_warned_of():
@@ -121,7 +123,7 @@ def test_a_policy_whose_actions_were_never_logged_is_warned_of():
         {"action": np.flatnonzero(unlogged), "probability": [1 / unlogged.sum()] * unlogged.sum()}
     )
     assert "very actions" in " ".join(warning.message for warning in result.warnings)
-    assert result.interval[0] < logs._rows.reward.mean() < result.interval[1] < 0.5
+    assert result.interval[0] < Shop(items=20, features=2, keenness=0).truth() < result.interval[1] < 0.3
 
 
 @pytest.mark.parametrize("spread", [0.0, 0.5])

@@ -19,7 +19,7 @@ from torchope.features.encoding import standardised
 from torchope.features.grouping import total
 from torchope.features.regressions import minimise
 
-RIDGE = 10.0  # rows' worth
+RIDGE, SPREAD = 10.0, 2.0  # rows' worth at least, and a priori the standard deviation of θᵀg
 ROUNDS = 150
 FAINT = 0.05
 
@@ -37,28 +37,30 @@ def balanced(
 
     All run over the rows, and the terms are the products of a function of each kind. `start` is v.
     """
-    share, parts = weight / weight.sum(), []
+    share, rows, parts = weight / weight.sum(), len(weight), []
     for state, action, wanted in terms:
-        spread = (share @ action.square()).sqrt().clamp_min(1e-3)
+        # Scaled so that the loss curves by about 1 in each slope, as the optimiser expects.
+        spread = (share @ action.square()).sqrt().clamp_min(1e-3) * rows**0.5
         goal = (share[:, None] * state).T @ (wanted / spread)
         parts.append(
             (state.float(), (action / spread).float(), goal, torch.zeros_like(goal).requires_grad_())
         )
     # A row of a group that the target all but never takes could get any weight, and swamp the regressions.
-    base, rows = (share * start * ratio * (ratio >= FAINT * ratio.max().clamp(max=1))).log(), len(weight)
+    base = (share * start * ratio * (ratio >= FAINT * ratio.max().clamp(max=1))).log()
+    ridge = max(RIDGE, sum(slope.numel() for *_, slope in parts) / SPREAD**2) / rows
 
     def scores() -> Tensor:
         return torch.stack([((s @ slope.float()) * a).sum(1) for s, a, _, slope in parts]).sum(0).double()
 
     def loss() -> Tensor:
-        pulls = (RIDGE / 2 * slope.square().sum() - rows * (slope * goal).sum() for *_, goal, slope in parts)
+        pulls = (ridge / 2 * slope.square().sum() - rows * (slope * goal).sum() for *_, goal, slope in parts)
         return rows * (base + scores()).logsumexp(0) + sum(pulls)
 
     minimise(loss, *(slope for *_, slope in parts), rounds=ROUNDS)
     with torch.no_grad():
         found = (base + scores()).softmax(0)
     gaps = [((found[:, None] * s).T @ a.double() - goal).abs().flatten() for s, a, goal, _ in parts]
-    return Balanced((found / share / ratio).where(found > 0, 0.0), float(torch.cat(gaps).max()))
+    return Balanced((found / share / ratio).where(found > 0, 0.0), float(torch.cat(gaps).max()) * rows**0.5)
 
 
 def state_terms(points: Tensor) -> Tensor:

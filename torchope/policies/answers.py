@@ -56,7 +56,8 @@ def item_chances(answer: Any, count: int, name: str, rows: Rows, levels: tuple |
 
 
 def _check_no_catalogue(answer: Any, name: str) -> None:
-    if len(shape := getattr(answer, "shape", ())) == 2 and shape[1] > MANY_COLUMNS:
+    shape: Sequence[int] = getattr(answer, "shape", ())
+    if len(shape) == 2 and shape[1] > MANY_COLUMNS:
         raise TorchopeError(
             f"The policy {name} gave {shape[1]:,} columns, and the logs' action has so many numbers that it "
             "was taken for an amount. If they number items, list those and their features in env.actions."

@@ -87,10 +87,10 @@ def with_unlisted(target: Target) -> np.ndarray:
 
 def check_plain(name: str, levels: int) -> None:
     if levels > 1:
-        raise refusal(name, "reads the confounder")
+        raise refusal(name, "reads the confounder", "Give one that reads only the state.")
 
 
-def refusal(name: str, what: str, cure: str = "Give one that does not, or leave that out.") -> TorchopeError:
+def refusal(name: str, what: str, cure: str) -> TorchopeError:
     return TorchopeError(f"The policy {name} {what}, which env.actions does not allow. {cure}")
 
 

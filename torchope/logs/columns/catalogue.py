@@ -1,5 +1,6 @@
 """The table of actions and their features, and a few groups of like actions that the models tell apart."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from torchope.base.errors import TorchopeError
 from torchope.logs import limits
-from torchope.logs.columns.cells import numbers, parse, require
+from torchope.logs.columns.cells import absent, numbers, parse, require
 from torchope.logs.columns.encoding import categorise
 from torchope.logs.formats.sources import load
 from torchope.logs.rows import Column
@@ -16,6 +17,7 @@ from torchope.logs.table import Table
 
 MOST_GROUPS, GROUP_ROWS = 16, 200
 MOST_FEATURES, MOST_KINDS = 64, 200  # of the principal components, and of a feature's categories
+_WITH_UNIT = re.compile(r"\W*\d+[.,]\d+\D*")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,9 @@ def read_catalogue(source: Any, logs: Table, action: list[str]) -> Catalogue:
         )
     names = _names(table, found[0])
     features = {name: _coded(table, name) for name in table.names if name != found[0]}
+    if len(features) > 1 and (bare := np.all([absent(table, name) for name in features], 0)).any():
+        cure = "It has no features. Fill in some, or delete the row if it holds totals or notes."
+        raise table.fault(bare, found[0], cure)
     used = [name for name, values in features.items() if values.size]
     if idle := [name for name in features if name not in used]:
         table.note(f"Ignored columns, which are constant or hardly recur: {listing(idle)}.")
@@ -94,7 +99,8 @@ def _names(table: Table, name: str) -> tuple[int | float | str, ...]:
 def _coded(table: Table, name: str) -> np.ndarray:
     """[actions, any width]: standardised numbers, with gaps at their mean, or text as indicators."""
     cells = parse(table, name)
-    if cells.values is None or 2 * len(cells.texts) < len(cells.values):
+    words = [text for text in cells.texts if not _WITH_UNIT.fullmatch(text)]
+    if cells.values is None or 2 * len(words) < len(cells.values):
         values = numbers(table, cells)[:, None]
         known = values[~np.isnan(values)]
         if not len(known) or known.min() == known.max():

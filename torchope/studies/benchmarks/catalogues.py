@@ -103,14 +103,14 @@ class Banner:
         return float((clicks.mean((1, 2, 3)) * target).sum(1).mean())
 
 
-PLAN = {
-    "shop": (Shop(), 20),
-    "shop, three steps": (Shop(steps=3), 10),
+PLAN: dict[str, tuple[Shop | Banner, int]] = {
+    "shop": (Shop(), 15),
+    "shop, three steps": (Shop(steps=3, items=1_000), 8),
     "shop, no propensities": (Shop(logged=False), 10),
-    "shop, no propensities, quirks": (Shop(logged=False, items=300, quirks=0.7), 10),
-    "banner, one column": (Banner(1), 40),
-    "banner, four columns": (Banner(), 20),
-    "banner, four columns, no propensities": (Banner(logged=False), 10),
+    "shop, no propensities, quirks": (Shop(logged=False, items=300, quirks=0.7), 8),
+    "banner, one column": (Banner(1), 100),
+    "banner, four columns": (Banner(), 15),
+    "banner, four columns, no propensities": (Banner(logged=False), 8),
 }
 
 
