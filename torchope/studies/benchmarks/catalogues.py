@@ -115,12 +115,13 @@ PLAN: dict[str, tuple[Shop | Banner, int]] = {
 
 
 def measure(store: Store, seeds: int | None) -> list[Figure]:
+    # First, as a new process's peak starts at its parent's.
+    shops = [Shop(items, rows=5_000) for items in ITEMS]
+    few, many = store.alone([Job(f"{shop}/memory", peak_memory, (shop,)) for shop in shops], fresh=True)
     figures = []
     for name, (world, count) in PLAN.items():
         runs = store.pooled([Job(f"{world}/{seed}", trial, (world, seed)) for seed in range(seeds or count)])
         figures += judged(name, world, runs)
-    shops = [Shop(items, rows=5_000) for items in ITEMS]
-    few, many = store.alone([Job(f"{shop}/memory", peak_memory, (shop,)) for shop in shops], fresh=True)
     span = f"Peak memory at {ITEMS[1]:,} items / at {ITEMS[0]:,}"
     return [*figures, share_of(span, many["gigabytes"], few["gigabytes"], 2, " GB", below)]
 
