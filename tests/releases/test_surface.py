@@ -97,7 +97,7 @@ def run(folder):
 
 def before_its_additions(line):
     """A keyword that has a default breaks no call."""
-    return line.replace(" reads=(),", "")
+    return line.replace(" reads=(),", "").replace(", actions=None)", ")")
 
 
 def test_the_public_surface_is_the_promised_one(model, comparison, tmp_path):

@@ -37,7 +37,7 @@ EVALUATION = {
 }
 SETTINGS = FIT | EVALUATION
 # The options of Logs.read, besides its columns.
-READING = ("categories", "measurements")
+READING = ("categories", "measurements", "actions")
 
 _IN_PYTHON = {
     **{re.escape(key): f"{field}=..." for key, field in SETTINGS.items() if key != field},

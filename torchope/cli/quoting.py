@@ -11,8 +11,8 @@ from hydra.core.override_parser.types import Quote, QuotedString
 
 from torchope.base.naming import READING
 
-_PATHS = ("out", "checkpoint", "env.path", "hydra.sweep.dir")
-_NAMES = ("policy", "suite", *(f"env.{option}" for option in READING))
+_PATHS = ("out", "checkpoint", "env.path", "env.actions", "hydra.sweep.dir")
+_NAMES = ("policy", "suite", *(f"env.{option}" for option in READING if option != "actions"))
 _QUOTED = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _SWEEP_FUNCTION = re.compile(r"(choice|range|sort|shuffle)\(.*\)")

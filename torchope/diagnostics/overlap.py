@@ -112,6 +112,13 @@ def unlogged_chance(data: Transitions, posterior: Posterior, target: Tensor) -> 
     return posterior.prior @ chance if chance.shape[1] > 1 else chance[:, 0]
 
 
+def withheld_chance(data: Transitions, posterior: Posterior, target: Tensor) -> Tensor:
+    """As `unlogged_chance`. Exact ratios make up for what is missing by chance, so only the rest counts."""
+    rows = torch.bincount(data.action, minlength=data.actions)
+    missing = posterior.behaviour[:, 0] < (RULED_OUT * rows / len(data)).clamp(max=NEVER)
+    return target[:, 0] * (missing | _never_in_category(data))
+
+
 def _never_in_category(data: Transitions) -> Tensor:
     """[m, A]: what is never done in one of a state's categories, as after some last action.
 
@@ -149,6 +156,7 @@ def overlap(
     ratio: Tensor,
     estimate: DoublyRobust,
     episodes: bool,
+    exact: bool = False,
 ) -> tuple[Overlap, Tensor]:
     """With the `cells` for its biases. `never` is each state's chance of an action logged nowhere."""
     rows, values = data.presence, estimate.values
@@ -158,7 +166,8 @@ def overlap(
         visits = values.visits
         weights = (visits / rows)[data.state] * data.weight * data.outcome_weight * estimate.importance
     visits, never = visits / visits.sum().clamp_min(1e-300), 0 * visits if never is None else never
-    cells = (visits * (1 - never))[:, None] * unlogged_chance(data, posterior, estimate.target)
+    unlogged = (withheld_chance if exact else unlogged_chance)(data, posterior, estimate.target)
+    cells = (visits * (1 - never))[:, None] * unlogged
     share = float(cells.sum() + visits @ never) + estimate.stranded
     if data.follow_up and values.visits is None:
         # A fitted d may shun the states at which no outcome is seen, so they count as often as logged.

@@ -108,6 +108,9 @@ def doubly_robust(
     weights, influence = sums.weights.clamp_min(0) / scale, scores.sub_(data.weight, alpha=mean)
     if learner.leverage is not None:
         influence += sums.missed * (1 / (1 - learner.leverage.clamp(0, MOST_LEVERAGE)) - 1)
+        if posterior.exact or posterior.within is not None:
+            # These weights follow the outcome within a cell, so drawing near the heavy rows is a bias too.
+            mean += float(influence.mean())
     return DoublyRobust(
         value=values.value + start_mean + mean,
         influence=influence,

@@ -15,6 +15,7 @@ from torchope.diagnostics.returns import ReturnGap
 from torchope.diagnostics.rewards import reward_checks
 from torchope.estimators.estimands import Estimand
 from torchope.estimators.values.neural.actions import logged_doses
+from torchope.estimators.weighting import self_normalised
 from torchope.features.grouping import fingerprint
 from torchope.inference.interval import BiasBound, Inference
 from torchope.inference.limits import Limits
@@ -24,10 +25,12 @@ from torchope.model.bridging import NOTABLE, Bridged, bridged
 from torchope.model.cautions import fit_checks
 from torchope.model.estimation import Answer, answer, answer_under, estimate, inferred
 from torchope.model.fitted import Fitted
+from torchope.model.items import ForItems
 from torchope.model.nuisances import Nuisances
 from torchope.model.others import weighted_estimates
 from torchope.model.showing import Grid, for_report, on_board
 from torchope.model.targets import estimand_for, estimand_of, never_logged
+from torchope.model.weighting import towards_weighting
 from torchope.policies import Target
 from torchope.results.wording import LOGGING
 from torchope.training.board import Board
@@ -72,6 +75,13 @@ def assess(
     bridging: bool = True,
 ) -> list[Assessment]:
     """For a part of each of some `wholes`, it is brief: just the inference, and the checks of overlap."""
+    if len(targets) > 1 and targets[0].items:
+        # Over a catalogue, each has nuisances of its own.
+        return [
+            assess(fitted, [target], settings, runtime, grid, wholes and [wholes[place]], bridging)[0]
+            for place, target in enumerate(targets)
+        ]
+    fitted = ForItems.of(fitted, targets[0])
     # Every policy is checked before any is trained for.
     estimands = [estimand_of(fitted, target, settings) for target in targets]
     if fitted.by_bridge:
@@ -182,7 +192,10 @@ def _assess(
     # The table does not say which of the actions that were never logged a policy takes.
     key = fingerprint(score.target, score.value, target.unlogged is not None and id(target.probabilities))
     ratio, never = nuisances.nodes.at_states(score.ratio), never_logged(fitted, target, settings)
-    cover, cells = overlap(data, posterior, never, ratio, score, settings.objective == "episode")
+    weighted = self_normalised(data, posterior, estimand)
+    cover, cells = overlap(
+        data, posterior, never, ratio, score, settings.objective == "episode", bool(weighted)
+    )
     if fitted.by_bridge:
         # These weights are not the bridge's. What they show of unlogged steps holds for it too.
         endings = cover.effective_endings if data.moved.any() else None
@@ -207,12 +220,14 @@ def _assess(
         if whole and whole.error
         else error.plus(FEATURES, 0.0 if refit is None else refit)
     )
-    plain = Inference(score.value, error, biases)
-    inference = found.spanned(plain)
+    plain = towards_weighting(fitted, Inference(score.value, error, biases), weighted)
     tests = [*checks.overlap_checks(cover), *checks.extrapolation_checks(beyond)]
     if fitted.by_bridge:
         # The others are of weights and values that the answer does not use.
         tests = [test for test in tests if test.name in ("unlogged_share", "effective_endings")]
+    if isinstance(fitted, ForItems):
+        plain, tests = fitted.allowing(plain, tests, score, key)
+    inference, error = found.spanned(plain), plain.error
     if whole:
         return Assessment(target.name, key, inference, plain, tests=tuple(tests))
     # With E[d] = 1 the weights have mean 1, and follow any offset of the rewards.

@@ -20,6 +20,7 @@ from torchope.inference.limits import Limits
 from torchope.inference.sampling import LEVEL
 from torchope.model.assessment import Assessment, Entry
 from torchope.model.fitted import Fitted
+from torchope.model.items import ForItems
 from torchope.model.scale import Scale
 from torchope.model.targets import estimand_of
 from torchope.policies import Target
@@ -123,6 +124,7 @@ def policy_residuals(fitted: Fitted, settings: Settings, target: Target, blind: 
     if target.reads_natural:
         # The natural action reflects the hidden cause, and the bounds are for policies that do not read it.
         return None
+    fitted = ForItems.of(fitted, target)
     posterior, estimand = (
         (fitted.naive if blind else fitted.nuisances).posterior,
         estimand_of(fitted, target, settings, blind),

@@ -50,6 +50,7 @@ def save_checkpoint(
         "bridge_use": fitted.bridge_use,
         **{name: [asdict(trace) for trace in getattr(fitted, name)] for name in ("history", "forgotten")},
         "complete_rows": fitted.complete_rows,
+        "sparse": fitted.data.sparse,
         "encoding": fitted.encoding and vars(fitted.encoding),
         "levels": fitted.confounder.levels and list(fitted.confounder.levels),
         "findings": asdict(fitted.confounder.findings),
@@ -121,7 +122,7 @@ def _rebuild(contents: dict[str, Any], runtime: Runtime, device: torch.device) -
     history, forgotten = (
         tuple(Trace(**trace) for trace in contents[name]) for name in ("history", "forgotten")
     )
-    data = transitions_of(logs, device, contents["complete_rows"])
+    data = transitions_of(logs, device, contents["complete_rows"], contents.get("sparse", False))
     data = clocked(widened(data, traced(data, history)), clock)
     encoding = contents["encoding"] and Encoding(**contents["encoding"])
     features = features_of(data, encoding)

@@ -24,7 +24,7 @@ def describe(fitted: Fitted) -> Entry:
             "rows": len(logs),
             "transitions": len(data),
             "trajectories": len(data.starts),
-            "actions": [str(name) for name in logs._rows.actions],
+            "actions": [str(name) for name in logs._rows.modelled_actions()[1]],
             "action_shares": total(data.weight, data.action, data.actions) / len(data),
             "notes": logs._notes,
         },
@@ -66,7 +66,7 @@ def _confounder(fitted: Fitted) -> Entry:
         "mean_reward": (data.reward * data.outcome_weight)
         @ marginals
         / (data.outcome_weight @ marginals).clamp_min(1e-12),
-        "form": learned and in_words(learned, posterior, fitted.logs._rows.actions),
+        "form": learned and in_words(learned, posterior, fitted.logs._rows.modelled_actions()[1]),
         "links": list(learned.form.links) if learned else [],
         "certainty": certainty,
         "views": fitted.confounder.findings.proxies,

@@ -273,7 +273,8 @@ def fit(
     runtime = Runtime.of(trainer, folder, progress, networks)
     with usual_torch():
         logs = Logs.read(logs)
-        data = transitions_of(logs, runtime.device)
+        needs_table = chosen.baselines or (chosen.by and chosen.objective == "average")
+        data = transitions_of(logs, runtime.device, _sparse=False if needs_table else None)
         _check_objective(logs, data, chosen)
         check_roles(data, chosen)
         return Model(with_bridge(fit_logs(logs, data, chosen, runtime, oracle)), runtime)

@@ -39,7 +39,7 @@ class Widened(Fitted):
         if not (recalls or more):
             return fitted
         settings, device = fitted.settings, fitted.data.row.device
-        data = transitions_of(fitted.logs, device, fitted.complete_rows)
+        data = transitions_of(fitted.logs, device, fitted.complete_rows, fitted.data.sparse)
 
         def at_rows(values: object) -> Tensor:
             return torch.as_tensor(values, device=device)[data.row]

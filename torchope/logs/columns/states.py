@@ -18,6 +18,7 @@ from torchope.logs.table import Table
 
 # With more states than this, nearly all of them logged once, no value can be carried from row to row.
 MANY_STATES = 1_000
+FEW_CATEGORIES = 32  # columns with no more are features, if their combinations do not recur
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +62,8 @@ def read_states(
         points, index = combinations(
             parts, columns, lambda used, count: _check_count(roles["state"][:used], limits.MAX_STATES, count)
         )
-        _check_recurrence(roles["state"], index[: len(table)])
+        if max(len(column.categories or ()) for column in columns) > FEW_CATEGORIES:
+            _check_recurrence(roles["state"], index[: len(table)])
         return States(tuple(columns), points, index[: len(table)], np.append(index, -1)[next_state])
     for column in columns:
         _check_count([column.name], limits.MAX_CATEGORIES, len(column.categories or ()))

@@ -43,6 +43,8 @@ class Limits:
     def of(cls, rows: Rows, forbid: Any, start: Any = None) -> "Limits":
         if rows.length is not None and rows.length.max() > 1:
             raise TorchopeError("improve needs rows that are one step each. Leave out env.columns.stop.")
+        if rows.action_group is not None:
+            raise TorchopeError("improve does not search the actions of env.actions. Compare some policies.")
         if len(rows.actions) < 2:
             raise TorchopeError("These logs show one action alone, so they can vouch for no other policy.")
         for column in rows.own_columns if rows.discrete else ():

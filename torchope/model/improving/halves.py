@@ -30,6 +30,7 @@ _OF_STATES = (
     "added",
     "untimed_state",
     "terms",
+    "sparse",
 )
 _POSTERIOR_ROWS = ("blind", "full", "signed", "succession", "signed_succession", "propensity")
 
