@@ -59,7 +59,7 @@ def find_history(
     found = past.chosen(past.outcomes(), list(filter(None, families)), FIRST if known is None else LEFT)
     habit, logged = Trace(ACTION), posterior is not None and posterior.propensities_logged
     if known is None and not logged and habit not in found:
-        found += past.before_acting().chosen(past.actions(), [(habit,)], FIRST)
+        found += past.habits()
     return tuple(found)
 
 
@@ -72,6 +72,28 @@ def proxies_remember(data: Transitions, features: Representation) -> bool:
         [(Trace(source, rate),) for source in (PROXIES, ACTION) for rate in (0.0, 0.7)],
     )
     return bool(past.chosen(past.left(readings(data, Trace(PROXIES))[past.rows]), offered, FIRST))
+
+
+def habits(data: Transitions, features: Representation) -> tuple[Trace, ...]:
+    """The last action, if it foretells the next."""
+    past = _Past.of(data, features, None)
+    return tuple(past.habits()) if past else ()
+
+
+def outcomes_of(data: Transitions) -> tuple[Tensor, Tensor]:
+    """Each row's reward and ending, and how its state moved."""
+    paid, moves = torch.stack([data.reward, data.terminal.double()], 1), []
+    for column, size in enumerate(data.state_sizes[: min(data.own_columns, 2 * MOST_COLUMNS)]):
+        here, there = (data.states[state, column] for state in (data.state, data.next_state))
+        after = readings(replace(data, state=data.next_state), Trace(STATE, 0.0, column))[:, :2]
+        moves += [after if size else (there - here)[:, None]] * bool((here != there).any())
+    return paid, torch.cat([paid[:, :0], *moves], 1)
+
+
+def clearly_gains(gains: Tensor, rows: int, bar: tuple[float, float]) -> bool:
+    """From each held-out cluster's gain in log likelihood."""
+    errors, least = bar
+    return bool(gains.sum() > max(errors * float((gains - gains.mean()).norm()), least * rows))
 
 
 def _families(data: Transitions, rates: Sequence[float], with_proxies: bool) -> Iterator[Family]:
@@ -113,16 +135,12 @@ class _Past:
         return replace(self, given=replace(self.given, data=self.given.data.without_actions()))
 
     def outcomes(self) -> Tensor:
-        data, moves = self.given.data, []
-        for column, size in enumerate(data.state_sizes[: min(data.own_columns, 2 * MOST_COLUMNS)]):
-            here, there = (data.states[state, column] for state in (data.state, data.next_state))
-            after = readings(replace(data, state=data.next_state), Trace(STATE, 0.0, column))[:, :2]
-            moves += [after if size else (there - here)[:, None]] * bool((here != there).any())
-        paid = torch.stack([data.reward, data.terminal.double()], 1)
-        return torch.cat([self.left(paid), self.left(torch.cat([paid[:, :0], *moves], 1), data.moved)], 1)
+        paid, moves = outcomes_of(self.given.data)
+        return torch.cat([self.left(paid), self.left(moves, self.given.data.moved)], 1)
 
-    def actions(self) -> Tensor:
-        return self.before_acting().left(readings(self.data, Trace(ACTION))[self.rows])
+    def habits(self) -> list[Trace]:
+        past = self.before_acting()
+        return past.chosen(past.left(readings(self.data, Trace(ACTION))[self.rows]), [(Trace(ACTION),)], FIRST)
 
     def left(self, values: Tensor, shown: Tensor | None = None) -> Tensor:
         """The residuals' posterior means, each over its spread."""
@@ -178,9 +196,8 @@ class _Past:
             if not trials:
                 break
             best = max(sorted(trials), key=lambda place: gain(trials[place]))
-            gains = before - (after := misses(trials[best]))
-            errors, least = FURTHER if found else bar
-            if not gains.sum() > max(errors * float((gains - gains.mean()).norm()), least * len(fold)):
+            after = misses(trials[best])
+            if not clearly_gains(before - after, len(fold), FURTHER if found else bar):
                 break
             found, used, before = list(dict.fromkeys([*found, *offered[best // 2]])), trials[best], after
         return found

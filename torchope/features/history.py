@@ -7,7 +7,7 @@ marks the first steps and the gaps.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -18,7 +18,7 @@ from torchope.features.representation import contrasts
 from torchope.features.transitions import EARLIER_PROXIES, PAST, Transitions
 from torchope.features.widening import Added
 
-ACTION, STATE, PROXIES, SEEN = "action", "state", "proxies", "seen"
+ACTION, STATE, PROXIES, SEEN, SUMMARY = "action", "state", "proxies", "seen", "summary"
 FORGOTTEN = 1e-7
 MOST_CAUSES, MOST_PROXIES, SHARED = 3, 64, 1.2  # a direction's variance, from which proxies share it
 
@@ -29,20 +29,30 @@ class Trace:
 
     source: str
     rate: float = 0.0  # the share of the mean that each step keeps. At 0 it is the last value
-    column: int = 0  # of the state
+    column: int = 0  # of the state. For a summary, 1 if it has read the proxies
+    values: Tensor | None = field(default=None, compare=False)  # a learned summary after each logged row
+
+    @property
+    def kind(self) -> str:
+        return EARLIER_PROXIES if self.source == PROXIES or (self.source == SUMMARY and self.column) else PAST
+
+    def of_rows(self, kept: Tensor) -> "Trace":
+        return self if self.values is None else replace(self, values=self.values[kept])
 
 
 def traced(data: Transitions, traces: Sequence[Trace]) -> list[Added]:
     """The columns, with a mark for each rate. `data` has the logs' own states first."""
     marks = [Trace(SEEN, rate) for rate in sorted({trace.rate for trace in traces} - {0.0})]
     return [
-        replace(one, kind=EARLIER_PROXIES if trace.source == PROXIES else PAST)
+        replace(one, kind=trace.kind)
         for trace in (*traces, *marks)
         for one in _columns(data, trace)
     ]
 
 
 def _columns(data: Transitions, trace: Trace) -> list[Added]:
+    if trace.values is not None:
+        return [Added(after.roll(1) * (data.position > 0), after) for after in trace.values[data.row].double().T]
     if trace.rate:
         return list(map(Added, *(side.T for side in running_mean(data, readings(data, trace), trace.rate))))
     category = _category(data, trace)
@@ -96,13 +106,18 @@ def _numbers(values: Tensor, categories: int) -> Tensor:
     return soften(standardised(numbers.where(present, numbers[present[:, 0]].mean(0).nan_to_num())))
 
 
+def proxy_numbers(data: Transitions) -> Tensor:
+    """One standardised number a row for each proxy."""
+    numbers = [data.reward[:, None][:, :0]]
+    if data.evidence.proxies is not None:
+        columns = zip(data.evidence.proxies.T[:MOST_PROXIES], data.evidence.proxy_columns, strict=False)
+        numbers += [_numbers(values[data.row], len(column.categories or ()))[:, :1] for values, column in columns]
+    return torch.cat(numbers, 1)
+
+
 def _shared(data: Transitions) -> Tensor:
     """The proxies' leading principal components, which is where the hidden causes lie."""
-    assert data.evidence.proxies is not None
-    columns = zip(data.evidence.proxies.T[:MOST_PROXIES], data.evidence.proxy_columns, strict=False)
-    numbers = torch.cat(
-        [_numbers(values[data.row], len(column.categories or ()))[:, :1] for values, column in columns], 1
-    )
+    numbers = proxy_numbers(data)
     sample = numbers[subsample(len(numbers), 50_000, 0, numbers.device)]
     variances, axes = torch.linalg.eigh(sample.T @ sample / len(sample))
     axes = axes.flip(1)[:, : min(MOST_CAUSES, max(1, int((variances > SHARED).sum())))]

@@ -13,6 +13,7 @@ from itertools import product
 import numpy as np
 
 NEAR = 0.01  # of the range: a dose so near to logged ones is as good as logged
+PILE_FACTOR = 4  # a pile at a bound has so many times the rows of a usual value
 
 
 @dataclass(frozen=True)

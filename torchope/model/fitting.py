@@ -12,11 +12,12 @@ from torch import Tensor
 
 from torchope.base.runtime import Runtime
 from torchope.base.settings import Settings
-from torchope.diagnostics.history import find_history, proxies_remember
+from torchope.diagnostics.foresight import Foresight
+from torchope.diagnostics.history import find_history, habits, proxies_remember
 from torchope.diagnostics.steps import find_clock, is_course
 from torchope.features.clock import Clock, clocked
 from torchope.features.encoding import Encoding, features_of, learn_encoding
-from torchope.features.history import PROXIES, Trace, traced
+from torchope.features.history import ACTION, PROXIES, Trace, traced
 from torchope.features.representation import Representation
 from torchope.features.transitions import Transitions
 from torchope.features.widening import widened
@@ -66,8 +67,16 @@ def fit_logs(
     ) -> Confounder:
         return find_confounder(states.data, states.features, settings, runtime, oracle, opening, enough)
 
+    def foresight(history: tuple[Trace, ...]) -> Foresight:
+        return Foresight(data, plain.features, history, settings.seed, runtime)
+
     (history, clock), confounder = lacking(None), None
-    remembering = settings.history == "auto"
+    remembering, first, habit = settings.history == "auto", foresight(history), ()
+    # A table's features miss nothing, and for a dose no check of overlap reads a habit.
+    if history and not data.discrete and first.stands_in:
+        history, looking = (), False
+        habit = habits(data, plain.features) if data.dose is None and Trace(ACTION) in first.history else ()
+        lacking.cache_clear()
     if (history or clock) and _may_be_hidden(plain, clock, settings, with_proxies):
         confounder = fitted(plain, None, lambda posterior: remembering and bool(lacking(posterior)[0]))
         posterior = confounder.posterior
@@ -75,7 +84,10 @@ def fit_logs(
         # A confounder that lasts may only be settling, and a logger may change how it uses what it sees.
         if posterior.carried_levels > 1 or posterior.propensities_logged:
             clock = lacking(posterior)[1]
-    states = _completed(plain, history * remembering, clock, settings, with_proxies)
+    own = "history" in runtime.networks
+    if remembering and looking and (own or not (data.discrete or needs_the_bridge(data, settings))):
+        history += (first if history == first.history else foresight(history)).summary(with_proxies)
+    states = _completed(plain, (history or habit) * remembering, clock, settings, with_proxies)
     if confounder is None or states is not plain:
         learned = confounder and confounder.learned
         confounder = fitted(states, learned.form if learned else None, None)

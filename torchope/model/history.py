@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from torchope.features.history import ACTION, STATE, Trace
+from torchope.features.history import ACTION, STATE, SUMMARY, Trace
 from torchope.model.fitted import Fitted
 from torchope.results.wording import listed
 
@@ -35,7 +35,8 @@ def _in_words(fitted: Fitted, traces: Sequence[Trace]) -> str:
             return fitted.logs._rows.state_columns[trace.column].name
         return "the action" if trace.source == ACTION else "what the proxies share"
 
-    parts = []
+    parts, learned = [], any(trace.source == SUMMARY for trace in traces)
+    traces = [trace for trace in traces if trace.source != SUMMARY]
     for rate in sorted({trace.rate for trace in traces}):
         named = listed([subject(trace) for trace in traces if trace.rate == rate])
         parts.append(
@@ -43,4 +44,4 @@ def _in_words(fitted: Fitted, traces: Sequence[Trace]) -> str:
             if rate
             else f"the last value of {named}"
         )
-    return "; and ".join(parts)
+    return "; and ".join(parts + ["a summary of the earlier rows, learned by a recurrent network"] * learned)

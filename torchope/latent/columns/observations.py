@@ -16,9 +16,10 @@ from torchope.features.regressions import ridge
 from torchope.features.representation import Representation, contrasts
 from torchope.features.transitions import Transitions
 from torchope.latent.support import Support
+from torchope.logs.doses import PILE_FACTOR
 
 FEW_VALUES = 24
-ATOM_SHARE = 0.05
+ATOM_SHARE, LEAST_ROWS = 0.05, 10
 SAMPLE = 200_000
 TREND_COORDINATES = 32
 
@@ -72,7 +73,11 @@ def describe(source: str, column: int, data: Transitions, features: Representati
         return None
     named = source == "proxy" and data.evidence.proxy_columns[column].categories is not None
     named |= source == "next" and data.state_sizes[column] > 0
-    atoms = distinct[counts >= max(ATOM_SHARE * len(values), 10)]
+    piled = counts >= max(ATOM_SHARE * len(values), LEAST_ROWS)
+    if source == "next":
+        # A state that stops at a bound would buy itself a level.
+        piled[[0, -1]] |= counts[[0, -1]] >= max(PILE_FACTOR * int(counts.median()), LEAST_ROWS)
+    atoms = distinct[piled]
     smooth = ~torch.isin(values, atoms)
     if named or len(distinct) <= min(FEW_VALUES, len(values) // 5) or smooth.sum() < 2:
         return Observation(source, column, distinct.tolist(), [], 1.0)

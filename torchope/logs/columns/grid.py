@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from torchope.base.errors import TorchopeError
-from torchope.logs.doses import Axis, Grid, cells
+from torchope.logs.doses import PILE_FACTOR, Axis, Grid, cells
 from torchope.logs.limits import MAX_ACTIONS
 from torchope.logs.rows import Column, combined
 from torchope.logs.spelling import listing
 
 MOST_STEPS, MOST_CELLS = 24, 64
-PILE_SHARE, PILE_FACTOR = 0.01, 4  # of the rows, and of those at a usual value, that make a pile
+PILE_SHARE = 0.01  # of the rows, that make a pile
 OUTLYING = 1e-3  # the share of doses at each end that may be slips, and do not stretch the range
 EVENNESS = 0.4  # knots lie between the doses' quantiles, at 0, and even steps, at 1
 
