@@ -27,4 +27,6 @@ sensitivity:
 networks:
   ratio: null  # Your own network for the game's d, by _target_
   critic: null  # Your own network for the game's h, by _target_
+  values: null  # Your own network for Q, by _target_
   encoder: null  # Your own encoder of states for the latent model, by _target_
+  embedding: null  # Your own network to read an embedding or a picture, by _target_

@@ -122,9 +122,9 @@ def test_only_columns_that_could_be_a_policy_are_kept(inside):
         (10_001, {"state": np.arange(10_001), "state_x": np.full(10_001, 0.5)}, "is 10,000"),
         (1001, {"proxy": np.arange(1001)}, "env.measurements=proxy"),
         (17, {"confounder": np.arange(17)}, "limit for the confounder is 16"),
-        (2, {"state": np.zeros((2, 1001))}, "1,001 state columns"),
-        (2, {"state": np.zeros((2, 84, 84))}, "7,056 columns"),
-        (2, {"proxy": np.zeros((2, 101))}, "101 proxies"),
+        (2, {"state": np.zeros((2, 4201))}, "4,201 state columns"),
+        (2, {"state": np.zeros((2, 84, 84, 3))}, "21,168 columns"),
+        (2, {"proxy": np.zeros((2, 4201))}, "4,201 proxies"),
         (60_000, {"state": np.arange(60_000) + 0.5, "action": np.arange(60_000) % 1000}, "100,000,000 cells"),
     ],
 )

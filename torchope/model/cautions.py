@@ -8,6 +8,7 @@ from torchope.diagnostics.sway import actions_recur
 from torchope.estimators.doubly_robust import DoublyRobust
 from torchope.latent.search.words import unexplained
 from torchope.model.bridging import bridge_notes
+from torchope.model.embedding import embedding_notes, embedding_warnings
 from torchope.model.fitted import Fitted
 from torchope.model.history import history_notes, history_warnings
 from torchope.model.timing import step_notes, step_warnings
@@ -67,6 +68,7 @@ def warnings_of(
             *(("policy", text) for text in target.cautions),
             *[("policy", HABIT)] * (target.reads_natural and _has_habits(fitted)),
             *failed.items(),
+            *embedding_warnings(fitted.logs),
             *history_warnings(fitted),
             *step_warnings(fitted, settings),
             *[("bounds", BOUNDS_LASTING)] * lasting_bounds,
@@ -79,6 +81,7 @@ def notes_of(fitted: Fitted, target: Target, settings: Settings, bridge_share: f
     return _coded(
         [
             *of_the_policy,
+            *embedding_notes(fitted.logs),
             *history_notes(fitted),
             *step_notes(fitted, settings),
             *bridge_notes(fitted, settings, bridge_share),

@@ -27,6 +27,7 @@ from torchope.latent.learned import Learned
 from torchope.latent.network import LatentNetwork
 from torchope.latent.posterior import Posterior
 from torchope.latent.search.identification import Findings
+from torchope.logs.embeddings import Code
 from torchope.logs.storage import pack, unpack
 from torchope.model.fitted import Fitted
 from torchope.model.migration import migrated
@@ -42,9 +43,8 @@ def save_checkpoint(
     contents = {
         "format": FORMAT,
         "settings": asdict(fitted.settings),
-        "logs": _converted(
-            pack(fitted.logs), np.ndarray, lambda a: torch.from_numpy(np.require(a, None, ["C", "W"]))
-        ),
+        "logs": _as_tensors(pack(fitted.logs)),
+        "codes": _as_tensors([vars(code) for code in fitted.logs._codes]),
         "clock": fitted.clock and asdict(fitted.clock),
         "timed": fitted.timed,
         "bridge_use": fitted.bridge_use,
@@ -93,10 +93,11 @@ def load_checkpoint(path: str | os.PathLike[str], runtime: Runtime) -> tuple[Fit
             f"{file} was made with your own network for {' and '.join(missing)}, and a checkpoint holds no "
             f"code. Give it again: networks.{missing[0]}._target_=..., or load(path, networks=...) in Python."
         )
-    if "encoder" in runtime.networks and "encoder" not in users:
-        raise TorchopeError(
-            f"{file} was fitted with the usual encoder. Leave yours out, or train again with it."
-        )
+    for role in ("encoder", "embedding"):
+        if role in runtime.networks and role not in users:
+            raise TorchopeError(
+                f"{file} was fitted with the usual {role}. Leave yours out, or train again with it."
+            )
     if "encoder" in users:
         damaged = TorchopeError(
             f"The weights in {file} do not fit this encoder. Give the one it was made with."
@@ -114,7 +115,10 @@ def _failure(error: Exception, damaged: TorchopeError) -> Exception:
 
 
 def _rebuild(contents: dict[str, Any], runtime: Runtime, device: torch.device) -> Fitted:
-    logs = unpack(_converted(contents.pop("logs"), torch.Tensor, torch.Tensor.numpy))
+    packed, codes = _converted(
+        [contents.pop("logs"), contents.pop("codes", [])], torch.Tensor, torch.Tensor.numpy
+    )
+    logs = unpack(packed)._with_codes([Code(**code) for code in codes])
     contents = _converted(contents, torch.Tensor, lambda tensor: tensor.to(device))
     clock = Clock(**contents["clock"]) if contents.get("clock") else None
     settings = Settings(**contents["settings"])
@@ -157,6 +161,10 @@ def _plan(form: dict[str, Any], **stored: Any) -> Plan:
         for part in ("proxies", "next_state", "reward")
     }
     return Plan(replace(Form(**form), links=tuple(form["links"])), **stored)
+
+
+def _as_tensors(value: Any) -> Any:
+    return _converted(value, np.ndarray, lambda array: torch.from_numpy(np.require(array, None, ["C", "W"])))
 
 
 def _converted(value: Any, kind: type, convert: Any) -> Any:

@@ -69,14 +69,14 @@ def _confounder(fitted: Fitted) -> Entry:
         "form": learned and in_words(learned, posterior, fitted.logs._rows.actions),
         "links": list(learned.form.links) if learned else [],
         "certainty": certainty,
-        "views": fitted.confounder.findings.proxies,
+        "views": list(dict.fromkeys(fitted.confounder.findings.proxies)),
         "labeled_share": 0.0 if labels is None else float(np.mean(~np.isnan(labels))),
         "notes": _notes(fitted, learned.network.plan) if learned else [],
     }
 
 
 def _notes(fitted: Fitted, plan: Plan) -> list[str]:
-    rows, notes = fitted.logs._rows, []
+    rows, notes = fitted.logs._coded, []
     used = {proxy.column for proxy in plan.proxies if proxy.source == "proxy"}
     unread = [column.name for index, column in enumerate(rows.proxy_columns) if index not in used]
     if unused := [name for name in unread if name not in fitted.settings.outcome_proxies]:

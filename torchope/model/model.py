@@ -27,6 +27,7 @@ from torchope.model.bridging import with_bridge
 from torchope.model.checkpoint import load_checkpoint, save_checkpoint
 from torchope.model.description import describe
 from torchope.model.document import document
+from torchope.model.embedding import with_codes
 from torchope.model.estimation import answer
 from torchope.model.fitted import Fitted
 from torchope.model.fitting import fit_logs
@@ -238,8 +239,9 @@ def fit(
             nothing is written.
         progress: Whether to show progress bars. Without them, a long fit says so once, on the logger
             "torchope".
-        networks: Your own for "ratio" (d), "critic" (h) or the latent model's "encoder". Each is an
-            `nn.Module`, or a function that makes one from its number of inputs.
+        networks: Your own for "ratio" (d), "critic" (h), "values" (Q), the latent model's "encoder", or
+            the reading of an "embedding". Each is an `nn.Module`, or a function that makes one from its
+            number of inputs.
         **settings: Any of seed, history, latent, latent_steps, the latent model's form (kind, levels, lasts
             and the rest of the `latent.*` keys), and defaults for the settings of `Model.evaluate`.
     """
@@ -251,7 +253,7 @@ def fit(
     _warn_of_idle_keys(settings, chosen)
     runtime = Runtime.of(trainer, folder, progress, networks)
     with usual_torch():
-        logs = Logs.read(logs)
+        logs = with_codes(Logs.read(logs), chosen, runtime)
         data = transitions_of(logs, runtime.device)
         _check_objective(logs, data, chosen)
         check_roles(data, chosen)

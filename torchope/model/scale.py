@@ -40,7 +40,7 @@ def _actions_recur(fitted: Fitted) -> bool:
 
 def _columns(fitted: Fitted) -> list[tuple[str, float]]:
     data = fitted.data.take(subsample(len(fitted.data), ROWS, 0, fitted.data.row.device))
-    columns = list(zip(fitted.logs._rows.state_columns, data.states[data.state].T, strict=False))
+    columns = list(zip(fitted.logs._coded.state_columns, data.states[data.state].T, strict=False))
     if data.evidence.proxies is not None:
         columns += zip(data.evidence.proxy_columns, data.evidence.proxies[data.row].T, strict=True)
     found = [

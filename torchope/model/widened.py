@@ -21,6 +21,7 @@ from torchope.features.widening import Added, widened
 from torchope.latent.confounder import find_confounder, left_to_the_bridge
 from torchope.latent.labels.two_phase import TwoPhase
 from torchope.latent.posterior import Posterior
+from torchope.logs.embeddings import coded_name
 from torchope.model.fitted import Fitted
 from torchope.model.nuisances import Nuisances
 from torchope.model.proximal import BESIDE, Proximal, use_of
@@ -38,8 +39,8 @@ class Widened(Fitted):
         recalls = [recall for recall in asked if recall]
         if not (recalls or more):
             return fitted
-        settings, device = fitted.settings, fitted.data.row.device
-        data = transitions_of(fitted.logs, device, fitted.complete_rows)
+        logs, settings, device = fitted.logs, fitted.settings, fitted.data.row.device
+        data = transitions_of(logs, device, fitted.complete_rows)
 
         def at_rows(values: object) -> Tensor:
             return torch.as_tensor(values, device=device)[data.row]
@@ -51,10 +52,9 @@ class Widened(Fitted):
         shown = torch.stack([data.arrived, *(at_rows(one.after >= 0) for one in recalls)]).all(0)
         data = clocked(widened(data, [*read, *traced(data, history)], shown), fitted.clock)
         encoding = learn_encoding(data, settings.seed)
-        features, joined = (
-            features_of(data, encoding),
-            frozenset(place for one in recalls for place in one.proxies),
-        )
+        features = features_of(data, encoding)
+        names = {coded_name(logs._rows, logs._codes, place) for one in recalls for place in one.proxies}
+        joined = frozenset(at for at, proxy in enumerate(data.evidence.proxy_columns) if proxy.name in names)
         shared = {part.name: getattr(fitted, part.name) for part in fields(Fitted)}
         shared |= {"data": data, "encoding": encoding, "features": features, "history": history}
         wide = cls(**shared, narrow=fitted, joined=joined)

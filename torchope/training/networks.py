@@ -23,7 +23,7 @@ def own_network(network: Network, role: str, points: Tensor) -> tuple[nn.Module,
             f"The network for {role} cannot read states of shape [n, {points.shape[1]}]: {error}. Give an "
             "nn.Module that can, or a function that makes one from the number of inputs."
         ) from error
-    wide = role == "encoder"
+    wide = role in ("encoder", "embedding")
     if shape[:1] != (len(sample),) or not (len(shape) == 2 if wide else shape[1:] in ((), (1,))):
         raise TorchopeError(
             f"The network for {role} must return {'[n, width]' if wide else '[n] or [n, 1]'}, and for "

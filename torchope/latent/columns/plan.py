@@ -137,6 +137,10 @@ def make_plan(data: Transitions, features: Representation, settings: Settings) -
         setting = getattr(settings, link)
         if setting and (usual or setting != "auto"):
             form = form.adding(link)
+    called = [names[proxy.column] for proxy in proxies if proxy.source == "proxy"]
+    if len(called) > 1 and len(set(called)) == 1 and settings.proxies_share_errors:
+        # The columns of one embedding's code may all read the same mistake.
+        form = form.adding("proxies_share_errors")
     form = form.as_trait() if settings.lasts == "trait" else form
     named = [
         place

@@ -44,6 +44,8 @@ def encode(
 
 def is_amount(table: Table, name: str) -> bool:
     """Whether a column holds numbers, by its first cells. A few words among many are mistakes."""
+    if table.column(name).dtype.kind in "biuf":
+        return True
     first = replace(table.aside(), frame=table.frame[[name]].head(SLOW_TO_PARSE // 10))
     cells = parse(first, name)
     return cells.values is None or len(cells.texts) <= len(cells.values) // FEW_NAMES

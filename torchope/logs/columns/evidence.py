@@ -24,8 +24,8 @@ def read_proxies(
 ) -> tuple[tuple[Column, ...], np.ndarray]:
     if len(names) > limits.MAX_PROXIES:
         raise TorchopeError(
-            f"{table.source} has {len(names):,} proxies, and the limit is {limits.MAX_PROXIES}. "
-            "Choose the best few with env.columns.proxy."
+            f"{table.source} has {len(names):,} proxies, and the limit is {limits.MAX_PROXIES:,}. "
+            "Shrink the pictures or embeddings, or choose among them with env.columns.proxy."
         )
     columns, readings = [], []
     for name in names:

@@ -1,13 +1,16 @@
 """Which columns play which role."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any
 
+from pandas.util import hash_pandas_object
+
 from torchope.base.errors import TorchopeError
 from torchope.logs.columns.cells import flags
-from torchope.logs.columns.encoding import CATEGORY, MEASUREMENT
+from torchope.logs.columns.encoding import CATEGORY, MEASUREMENT, is_amount
+from torchope.logs.embeddings import LEAST_COLUMNS, PROXY, STATE, families
 from torchope.logs.rows import ROLES
 from torchope.logs.spelling import column_key, listing, shown, trimmed
 from torchope.logs.table import Known, Table
@@ -44,12 +47,14 @@ ENDINGS = {
 }
 # A column of those names with more values than this is a count or a date.
 FLAG_SPELLINGS = 6
+RECURRING = 10  # rows to a state, on average
 # D4RL's and RLlib's names, which are assumed if the table has all the required ones.
 DIALECTS = [
     {"state": "observations", "action": "actions", "reward": "rewards", "next_state": "next_observations"},
     {"state": "obs", "action": "actions", "reward": "rewards", "next_state": "(?:new|next)_obs"}
     | {"trajectory": "eps_id|agent_index", "step": "t"},
 ]
+_LETTER = re.compile(r"[^\W\d]")
 _ACTION_PART = re.compile(r"action_(?!(prob|probs|probability|logp|log_prob|mask|dist_inputs)(_|$)).+")
 
 Roles = dict[str, list[str]]
@@ -72,7 +77,15 @@ def wanted(columns: Mapping[str, Any] | None) -> Roles:
 
 def recogniser(mapped: Roles) -> Known:
     keys = {column_key(name) for names in mapped.values() for name in names}
-    return lambda name: column_key(name) in keys or _own_role(name) is not None
+    lettered = all(map(_LETTER.search, keys))
+
+    def known(name: str) -> bool:
+        # A wide file shows a million cells in the search for its header, and nearly all are numbers.
+        if lettered and not _LETTER.search(name):
+            return False
+        return column_key(name) in keys or _own_role(name) is not None
+
+    return known
 
 
 def role_of(name: str, mapped: Roles) -> str | None:
@@ -116,7 +129,8 @@ def assign(table: Table, mapped: Roles) -> Roles:
         roles["next_state"] = _next_states(table, roles, free)
     elif roles["next_state"] and len(roles["next_state"]) != len(roles["state"]):
         raise TorchopeError("Map as many next_state columns as state columns, in the same order.")
-    order = sorted(range(len(roles["state"])), key=lambda place: table.names.index(roles["state"][place]))
+    places = {name: place for place, name in enumerate(table.names)}
+    order = sorted(range(len(roles["state"])), key=lambda place: places[roles["state"][place]])
     for role in ("state", "next_state"):
         roles[role] = [roles[role][place] for place in order if roles[role]]
     return roles
@@ -147,7 +161,20 @@ def kinds(table: Table, roles: Roles, categories: Any, measurements: Any) -> dic
                     raise TorchopeError(
                         f"{shown(name)} is among both categories and measurements. Choose one."
                     )
-    return chosen
+    return dict.fromkeys(_embedded(table, roles), MEASUREMENT) | chosen
+
+
+def _embedded(table: Table, roles: Roles) -> Iterator[str]:
+    """Whole numbers in an embedding are amounts, as pixels are. But states that recur stay a table."""
+    for role in (STATE, PROXY):
+        if len(roles[role]) >= LEAST_COLUMNS[role]:
+            for names in families((name for name in roles[role] if is_amount(table, name)), role).values():
+                if role == PROXY or not _recur(table, names):
+                    yield from names
+
+
+def _recur(table: Table, names: list[str]) -> bool:
+    return RECURRING * hash_pandas_object(table.frame[names], index=False).nunique() <= len(table)
 
 
 def likely(role: str, names: Sequence[str]) -> str | None:

@@ -15,14 +15,14 @@ from torchope.logs.formats.arrays import leaves, misfit
 from torchope.logs.formats.packed import is_packed, unpacked
 from torchope.logs.formats.parts import joined
 from torchope.logs.formats.rllib_episodes import holds_episodes, read_packed_episodes
-from torchope.logs.limits import MAX_ACTIONS, check_size
+from torchope.logs.limits import MAX_PROXIES, check_size
 from torchope.logs.spelling import counted, listing
 from torchope.logs.table import Table, excess, frame_of
 
 _OPENING = re.compile(r'"type":\s*"(Sample|MultiAgent)Batch"')
 # The memory of a recurrent policy, which is no state of the world.
 _MEMORY = re.compile(r"state_(in|out)(_.+)?")
-_LARGEST_CELL = 16 * MAX_ACTIONS  # bytes, which is room for as many numbers as any role takes
+_LARGEST_CELL = 16 * MAX_PROXIES  # bytes, which is room for as many numbers as any role takes
 _PACKED = (
     "RLlib packed it as a pickle that is no plain array of a few numbers a step, and opening one can run "
     "code. If you trust the file, read it with RLlib and write it again with output_compress_columns=[]"

@@ -1,0 +1,1 @@
+"""Learning what an embedding or a picture foretells."""
