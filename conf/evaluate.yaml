@@ -29,4 +29,5 @@ networks:
   critic: null  # Your own network for the game's h, by _target_
   values: null  # Your own network for Q, by _target_
   encoder: null  # Your own encoder of states for the latent model, by _target_
+  history: null  # Your own recurrent network to sum up the past, by _target_
   embedding: null  # Your own network to read an embedding or a picture, by _target_

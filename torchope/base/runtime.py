@@ -18,7 +18,7 @@ from torchope.base.settings import Hardware, check_names
 
 # A module to copy, or a function that makes one from its number of inputs.
 Network = nn.Module | Callable[[int], nn.Module]
-NETWORKS = ("ratio", "critic", "encoder", "embedding", "values")
+NETWORKS = ("ratio", "critic", "encoder", "embedding", "values", "history")
 
 
 @dataclass(frozen=True)

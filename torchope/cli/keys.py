@@ -15,7 +15,8 @@ OUTPUTS = Path("outputs")
 COMMANDS = ("train", "evaluate", "improve", "simulate", "inspect", "reproduce", "benchmark")
 SWEEPABLE = ("train", "evaluate", "improve")
 GROUPS = ("env", "latent", "ratio", "trainer", "experiment")
-PARTS = ("networks.ratio", "networks.critic", "networks.encoder", "trainer.callbacks", "trainer.logger")
+_NETWORKS = ("ratio", "critic", "encoder", "embedding", "values", "history")
+PARTS = (*(f"networks.{role}" for role in _NETWORKS), "trainer.callbacks", "trainer.logger")
 # In `evaluate`, the value that the checkpoint holds.
 STORED = "stored"
 

@@ -39,17 +39,19 @@ class Windows:
 
 
 class Recurrent(nn.Module):
-    """From [windows, length, k] to the summary after each row, by a gated recurrent unit or the user's own."""
+    """From [windows, length, k] to the summary after each row, by a gated unit or the user's own."""
 
     def __init__(self, seen: Tensor, own: Network | None) -> None:
         super().__init__()
-        self.layers, self.width = own_network(own or (lambda k: nn.GRU(k, SUMMARY, batch_first=True)), "history", seen)
+        self.layers, self.width = own_network(
+            own or (lambda k: nn.GRU(k, SUMMARY, batch_first=True)), "history", seen
+        )
         trial = seen[:6].repeat(6, 1)[:6].view(2, 3, -1)
         ahead = not torch.allclose(self.eval()(trial)[:1, :2], self(trial[:1, :2]), atol=1e-4)
         if ahead or self.width > MOST_SUMMARY:
             raise TorchopeError(
-                f"The network for history must give at most {MOST_SUMMARY} numbers for each row, from that row "
-                "and those before it in its trajectory. An nn.GRU needs batch_first=True, and one direction."
+                f"The network for history must give at most {MOST_SUMMARY} numbers a row, from that row and "
+                "those before it in its trajectory. An nn.GRU needs batch_first=True, and one direction."
             )
 
     def forward(self, seen: Tensor) -> Tensor:
@@ -65,7 +67,8 @@ class Forecaster(nn.Module):
     def __init__(self, known: Tensor, outcomes: int, past: tuple[Recurrent, Tensor] | None = None) -> None:
         """`known` is what each row knows before its outcomes. `past` has what the summary reads of each."""
         super().__init__()
-        self.known, (self.summary, self.seen) = known, past or (None, known)
+        self.known, self.seen = known, past[1] if past else known
+        self.summary = past[0] if past else None
         inputs = known.shape[1] + (self.summary.width if self.summary else 0)
         hidden = nn.Linear(inputs, WIDTH), nn.SiLU(), nn.Linear(WIDTH, WIDTH), nn.SiLU()
         self.layers = nn.Sequential(*hidden, nn.Linear(WIDTH, outcomes))
@@ -85,7 +88,13 @@ class ForecastModule(Steps):
     least: Tensor
 
     def __init__(
-        self, network: Forecaster, goals: Tensor, mass: Tensor, training: Windows, held_out: Windows, seed: int
+        self,
+        network: Forecaster,
+        goals: Tensor,
+        mass: Tensor,
+        training: Windows,
+        held_out: Windows,
+        seed: int,
     ) -> None:
         super().__init__(network, STEPS, seed)
         self.goals, self.mass, self.windows, self.held_out = goals, mass, training, held_out

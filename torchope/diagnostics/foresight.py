@@ -73,10 +73,15 @@ class Foresight:
     @cached_property
     def _by_features(self) -> Tensor:
         data, (goals, mass) = self._data, self._outcomes
-        acting = outer(data.action_terms[:, :MOST_TERMS], torch.nn.functional.pad(self._features.summary(data), (1, 0), value=1.0))
+        acting = outer(
+            data.action_terms[:, :MOST_TERMS],
+            torch.nn.functional.pad(self._features.summary(data), (1, 0), value=1.0),
+        )
         design = torch.cat([self._features(data.state), acting, self._known], 1)
         root = (mass.amin(1, True) * ~self._held_out[:, None]).sqrt()
-        return ((design @ ridge(root * design, root * goals.double(), 1.0) - goals).square() * mass)[self._held_out]
+        return ((design @ ridge(root * design, root * goals.double(), 1.0) - goals).square() * mass)[
+            self._held_out
+        ]
 
     def _misses(self, name: str, known: Tensor, past: tuple | None = None) -> Tensor:
         """A network's weighted squared errors on the held-out rows."""

@@ -140,7 +140,9 @@ class _Past:
 
     def habits(self) -> list[Trace]:
         past = self.before_acting()
-        return past.chosen(past.left(readings(self.data, Trace(ACTION))[self.rows]), [(Trace(ACTION),)], FIRST)
+        return past.chosen(
+            past.left(readings(self.data, Trace(ACTION))[self.rows]), [(Trace(ACTION),)], FIRST
+        )
 
     def left(self, values: Tensor, shown: Tensor | None = None) -> Tensor:
         """The residuals' posterior means, each over its spread."""

@@ -70,7 +70,7 @@ class UsualDoses:
 
     def __init__(self, data: Transitions, features: Representation) -> None:
         assert data.terms is not None and data.dose is not None
-        measured = [place for place, axis in enumerate(data.terms.grid) if axis.knots]
+        measured = [place for place, axis in enumerate(data.terms.grid) if axis.knots and not axis.flat]
         points = data.dose.new_tensor(doses.points(data.terms.grid))
         dose = data.dose.clamp(points.amin(0), points.amax(0))[:, measured]
         centre, spread = dose.mean(0), dose.std(0).clamp_min(1e-300)

@@ -62,7 +62,7 @@ def action_terms(rows: Rows, device: torch.device | str) -> ActionTerms | None:
     kernel, most = np.ones((len(points), len(points))), MOST_TERMS
     interplay = DOSES_INTERPLAY if grid else INTERPLAY
     for axis, values in zip(grid or [None] * points.shape[1], points.T, strict=True):
-        measured = axis is not None and axis.knots
+        measured = axis is not None and axis.knots and not axis.flat
         factor = _smooth(values, share, axis.atoms) if axis and measured else values[:, None] == values
         kernel *= 1 + interplay * _centred(factor, share)
         most *= 1 if measured else len(set(values))

@@ -43,16 +43,14 @@ class Trace:
 def traced(data: Transitions, traces: Sequence[Trace]) -> list[Added]:
     """The columns, with a mark for each rate. `data` has the logs' own states first."""
     marks = [Trace(SEEN, rate) for rate in sorted({trace.rate for trace in traces} - {0.0})]
-    return [
-        replace(one, kind=trace.kind)
-        for trace in (*traces, *marks)
-        for one in _columns(data, trace)
-    ]
+    return [replace(one, kind=trace.kind) for trace in (*traces, *marks) for one in _columns(data, trace)]
 
 
 def _columns(data: Transitions, trace: Trace) -> list[Added]:
     if trace.values is not None:
-        return [Added(after.roll(1) * (data.position > 0), after) for after in trace.values[data.row].double().T]
+        return [
+            Added(after.roll(1) * (data.position > 0), after) for after in trace.values[data.row].double().T
+        ]
     if trace.rate:
         return list(map(Added, *(side.T for side in running_mean(data, readings(data, trace), trace.rate))))
     category = _category(data, trace)
@@ -111,7 +109,9 @@ def proxy_numbers(data: Transitions) -> Tensor:
     numbers = [data.reward[:, None][:, :0]]
     if data.evidence.proxies is not None:
         columns = zip(data.evidence.proxies.T[:MOST_PROXIES], data.evidence.proxy_columns, strict=False)
-        numbers += [_numbers(values[data.row], len(column.categories or ()))[:, :1] for values, column in columns]
+        numbers += [
+            _numbers(values[data.row], len(column.categories or ()))[:, :1] for values, column in columns
+        ]
     return torch.cat(numbers, 1)
 
 

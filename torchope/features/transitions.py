@@ -103,6 +103,11 @@ class Transitions:
         return all(self.state_sizes) and not self.sparse
 
     @property
+    def off_the_grid(self) -> bool:
+        """Whether the action has columns that its cells do not tell apart. Only a network reads those."""
+        return self.terms is not None and any(axis.flat for axis in self.terms.grid)
+
+    @property
     def own_columns(self) -> int:
         """How many of the state's columns are the logs' own. They come first."""
         return len(self.state_sizes) - len(self.added) - (self.untimed_state is not None)

@@ -23,8 +23,15 @@ class Axis:
     atoms: tuple[float, ...]  # values with a cell to themselves: piles, or the positions of categories
     knots: tuple[float, ...] = ()  # of the splines, with the ends repeated
 
+    @property
+    def flat(self) -> bool:
+        """Whether one cell holds all of a measurement's range."""
+        return len(self.knots) == 2
+
     @cached_property
     def _spline_points(self) -> np.ndarray:
+        if self.flat:
+            return np.array([sum(self.knots) / 2])
         degree = self.knots.count(self.knots[0]) - 1 if self.knots else 0
         windows = [self.knots[at : at + degree] for at in range(1, len(self.knots) - degree)]
         return np.array([sum(own) / degree for own in windows])
@@ -37,7 +44,8 @@ class Axis:
     @cached_property
     def edges(self) -> np.ndarray:
         points = self.points
-        return np.concatenate([points[:1], (points[1:] + points[:-1]) / 2, points[-1:]])
+        ends = np.array(self.knots) if self.flat else points
+        return np.concatenate([ends[:1], (points[1:] + points[:-1]) / 2, ends[-1:]])
 
     def cells(self, values: np.ndarray, split: int = 1) -> np.ndarray:
         """With each cell cut into `split` even ones."""
@@ -59,7 +67,7 @@ class Axis:
 
     def logged(self, values: np.ndarray) -> np.ndarray:
         """Whether each is within the range of the logs."""
-        near = NEAR * np.ptp(self.points) if self.knots else 0
+        near = NEAR * np.ptp(self.edges) if self.knots else 0
         spans = [(atom, atom) for atom in self.atoms] + [self.knots[:1] + self.knots[-1:]] * bool(self.knots)
         return np.any([(low - near <= values) & (values <= high + near) for low, high in spans], 0)
 

@@ -7,9 +7,9 @@ from pathlib import Path
 from torchope.base.errors import TorchopeError
 
 MAX_ROWS = 100_000_000
-MAX_COLUMNS = 5_000
-MAX_STATE_COLUMNS = 1_000
-MAX_PROXIES = 100
+MAX_COLUMNS = 12_500  # room for the widest state, next state and proxies
+MAX_STATE_COLUMNS = 4_200
+MAX_PROXIES = 4_200  # an embedding of 4,096, and some more
 MAX_ACTIONS = 1_000
 MAX_LISTED_ACTIONS = 100_000  # in a table of their features
 MAX_STATES = 200_000

@@ -7,6 +7,7 @@ from functools import cached_property
 
 from torchope.base.errors import TorchopeError
 from torchope.base.naming import with_python_note
+from torchope.logs.embeddings import Code, coded
 from torchope.logs.periods import Periods, periods_of
 from torchope.logs.rows import Doubt, Rows
 from torchope.logs.summary import describe
@@ -21,19 +22,29 @@ class Logs:
         _notes: tuple[str, ...] = (),
         _source: str = "arrays",
         _doubts: tuple[Doubt, ...] = (),
+        _codes: tuple[Code, ...] = (),
     ) -> None:
         if not isinstance(_rows, Rows):
             raise TorchopeError("Logs are not made directly. Use Logs.read(source).")
         self._rows, self._notes, self._source, self._doubts = _rows, _notes, _source, _doubts
+        self._codes = _codes
+
+    def _with_codes(self, codes: Sequence[Code]) -> Logs:
+        return Logs(self._rows, self._notes, self._source, self._doubts, tuple(codes))
+
+    @cached_property
+    def _coded(self) -> Rows:
+        """As a fit reads them, with a code in place of each embedding. Policies read `_rows`."""
+        return coded(self._rows, self._codes)
 
     @cached_property
     def _periods(self) -> Periods | None:
-        return periods_of(self._rows)
+        return periods_of(self._coded)
 
     @property
     def _steps(self) -> Rows:
         """One row for each step of the objective."""
-        return self._periods.rows if self._periods else self._rows
+        return self._periods.rows if self._periods else self._coded
 
     def __len__(self) -> int:
         return len(self._rows.state)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from torchope.base.errors import TorchopeError
-from torchope.logs.limits import MAX_ACTIONS, check_size, fits
+from torchope.logs.limits import MAX_PROXIES, check_size, fits
 from torchope.logs.rows import Doubt
 from torchope.logs.spelling import counted, encodable, listing, number, printable, shown, trimmed
 
@@ -46,7 +46,7 @@ class Table:
         return list(self.frame.columns)
 
     def column(self, name: str) -> pd.Series:
-        if self.names.count(name) > 1:
+        if not self.frame.columns.is_unique and self.names.count(name) > 1:
             raise TorchopeError(
                 f"{self.source} has more than one column {shown(name)}. Rename or delete one."
             )
@@ -170,8 +170,8 @@ def spread(name: str, values: np.ndarray, source: str) -> dict[str, np.ndarray]:
 
 
 def excess(own: int, rows: int, others: int = 0) -> str | None:
-    """What is wrong with an array of `own` values a step. No role or policy takes more than MAX_ACTIONS."""
-    if own <= MAX_ACTIONS and fits(rows, own + others):
+    """What is wrong with an array of `own` values a step. No role takes more than MAX_PROXIES."""
+    if own <= MAX_PROXIES and fits(rows, own + others):
         return None
     return f"with {own:,} columns it is too large. Keep the few that matter"
 

@@ -165,6 +165,8 @@ def assess_logging(fitted: Fitted, settings: Settings, checking: bool = False) -
         same = logger.data is fitted.data and fitted.posterior.carried_levels == 1
         gaps = (found if same else answered(fitted.nuisances)).score.gaps
         returns = None if gaps is None else ReturnGap.of(fitted.clusters, gaps)
+        # Exact ratios need no allowance for the values.
+        returns = returns and replace(returns, error=returns.error * (not fitted.posterior.exact))
     return Assessment(LOGGING, LOGGING, inference, inference, by_stage=found.score.by_stage, returns=returns)
 
 
@@ -273,7 +275,7 @@ def _plainly(fitted: Fitted, nuisances: Nuisances, estimand: Estimand, settings:
 
 
 def _refitted(fitted: Fitted, estimand: Estimand, settings: Settings, found: Answer) -> Tensor | None:
-    """How far the estimate moves with the same weights and other values. Its norm is their root mean square."""
+    """How far the estimate moves with the same weights and other values. Its norm is their typical size."""
     weights_of, plain = (fitted.nuisances.chosen(settings), found.score), replace(settings, values="kernel")
     shifts = [
         estimate(other, estimand, plain, weights_of=weights_of).value - found.uncorrected

@@ -20,7 +20,7 @@ LEAST_SHARE = 0.02  # of the rows. A rarer action's mean is mostly noise
 
 def balance(fitted: Fitted) -> list[Entry]:
     """The least balanced columns first, and the confounder last. A dose has no groups to compare."""
-    data, posterior, logs, rows = fitted.data, fitted.posterior, fitted.logs._rows, fitted.sample
+    data, posterior, logs, rows = fitted.data, fitted.posterior, fitted.logs._coded, fitted.sample
     if periods := fitted.logs._periods:
         rows = rows[torch.as_tensor(periods.in_force < 0, device=rows.device)[_logged(fitted, rows)]]
     action, mass = data.action[rows], data.weight[rows]

@@ -94,7 +94,7 @@ def load_checkpoint(path: str | os.PathLike[str], runtime: Runtime) -> tuple[Fit
             f"{file} was made with your own network for {' and '.join(missing)}, and a checkpoint holds no "
             f"code. Give it again: networks.{missing[0]}._target_=..., or load(path, networks=...) in Python."
         )
-    for role in ("encoder", "embedding"):
+    for role in ("encoder", "embedding", "history"):
         if role in runtime.networks and role not in users:
             raise TorchopeError(
                 f"{file} was fitted with the usual {role}. Leave yours out, or train again with it."

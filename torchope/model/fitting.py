@@ -52,7 +52,7 @@ def fit_logs(
 ) -> Fitted:
     plain, with_proxies = (
         _States.of(data, settings.seed),
-        settings.latent != "none" and bool(logs._rows.proxy_columns),
+        settings.latent != "none" and bool(logs._coded.proxy_columns),
     )
     # A row's periods have their own memory in the state.
     looking, sides = logs._periods is None, _sides(plain, settings)
@@ -71,7 +71,8 @@ def fit_logs(
         return Foresight(data, plain.features, history, settings.seed, runtime)
 
     (history, clock), confounder = lacking(None), None
-    remembering, first, habit = settings.history == "auto", foresight(history), ()
+    remembering, first = settings.history == "auto", foresight(history)
+    habit: tuple[Trace, ...] = ()
     # A table's features miss nothing, and for a dose no check of overlap reads a habit.
     if history and not data.discrete and first.stands_in:
         history, looking = (), False

@@ -32,7 +32,7 @@ def history_warnings(fitted: Fitted) -> Iterator[tuple[str, str]]:
 def _in_words(fitted: Fitted, traces: Sequence[Trace]) -> str:
     def subject(trace: Trace) -> str:
         if trace.source == STATE:
-            return fitted.logs._rows.state_columns[trace.column].name
+            return fitted.logs._coded.state_columns[trace.column].name
         return "the action" if trace.source == ACTION else "what the proxies share"
 
     parts, learned = [], any(trace.source == SUMMARY for trace in traces)

@@ -260,9 +260,9 @@ def fit(
             nothing is written.
         progress: Whether to show progress bars. Without them, a long fit says so once, on the logger
             "torchope".
-        networks: Your own for "ratio" (d), "critic" (h), "values" (Q), the latent model's "encoder", or
-            the reading of an "embedding". Each is an `nn.Module`, or a function that makes one from its
-            number of inputs.
+        networks: Your own for "ratio" (d), "critic" (h), "values" (Q), the latent model's "encoder", the
+            reading of an "embedding", or a summary of the "history". Each is an `nn.Module`, or a function
+            that makes one from its number of inputs.
         **settings: Any of seed, history, latent, latent_steps, the latent model's form (kind, levels, lasts
             and the rest of the `latent.*` keys), and defaults for the settings of `Model.evaluate`.
     """
@@ -311,6 +311,13 @@ def _check_objective(logs: Logs, data: Transitions, settings: Settings) -> None:
             "objective=episode needs episodes that end, and no row of these logs is terminal. Mark the "
             "endings in a `terminal` column, or use objective=average or objective=discounted."
             + "".join(f" {doubt.message}" for doubt in logs._doubts)
+        )
+    if data.off_the_grid and (
+        settings.latent in ("neural", "bridge") or settings.values not in ("auto", "neural")
+    ):
+        raise TorchopeError(
+            "Only the value network can read an action of this many columns. Use values=auto, with "
+            "latent=none or latent=given. Or name fewer columns with env.columns.action."
         )
     moves = int((data.moved | data.terminal).sum())
     if settings.steps != 1 and data.lost.any() and (moves < MIN_ROWS or not data.moved.any()):

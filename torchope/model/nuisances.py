@@ -84,17 +84,18 @@ class Nuisances:
     def train_network(
         self, settings: Settings, runtime: Runtime, estimands: Sequence[Estimand], brief: bool = False
     ) -> None:
-        """For these targets together, if the settings call for it. If `brief`, any earlier network will do."""
+        """For these targets together, if the settings call for it. If `brief`, an earlier one will do."""
         data, cache, fixed = self.data, self.network, self.learner
-        if data.discrete and settings.values == "neural":
+        if data.discrete and settings.values == "neural" and not data.off_the_grid:
             raise TorchopeError(
                 "values=neural needs states with measurements, and these are categories. Use values=auto."
             )
-        if data.discrete or settings.values not in ("auto", "neural") or (brief and cache.purpose):
+        tabular = data.discrete and not data.off_the_grid
+        if tabular or settings.values not in ("auto", "neural") or (brief and cache.purpose):
             return
         assert isinstance(fixed, KernelValues)
         cache.left = cache.left or unexplained(fixed, Clusters.of(data).of_row, self.seed)
-        forced = settings.values == "neural" or "values" in runtime.networks
+        forced = settings.values == "neural" or "values" in runtime.networks or data.off_the_grid
         if not (forced or cache.left.shown):
             cache.trial = None
             return

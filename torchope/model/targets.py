@@ -39,10 +39,14 @@ def estimand_of(fitted: Fitted, target: Target, settings: Settings, ignoring: bo
         latest[0] = latest[0] if torch.equal(table, latest[0]) else table
         return latest[0]
 
-    def laid(schedule: Schedule) -> Estimand:
-        estimand = replace(
-            estimand_for(schedule, settings), responses=schedule if target.reads_natural else None
-        )
+    def laid(schedule: Schedule, amounts: Tensor | None = None) -> Estimand:
+        if data.off_the_grid and amounts is None:
+            raise TorchopeError(
+                f"With an action of this many columns, the policy {target.name} must be code that names its "
+                "amounts, and reads neither the step nor the natural action. Give a function or a module."
+            )
+        responses = schedule if target.reads_natural else None
+        estimand = replace(estimand_for(schedule, settings), responses=responses, amounts=amounts)
         return estimand.under(fitted.posterior)
 
     # Unless a course ends, an objective with no horizon runs on past the logs.
@@ -56,6 +60,8 @@ def estimand_of(fitted: Fitted, target: Target, settings: Settings, ignoring: bo
                 "policy needs to know of the step."
             )
         latest[0] = _along_the_course(fitted, target, ignoring)
+    elif target.amounts is not None and not target.reads_natural:
+        return laid(lambda _: latest[0], at_states(data.reward.new_tensor(target.amounts)))
     return laid(lambda _: latest[0])
 
 

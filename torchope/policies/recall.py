@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 PREVIOUS, PROXIES, MEMORY = "previous", "proxies", "memory"
-SHUFFLES, MOST_MEMORY = 2, 64
+SHUFFLES, MOST_MEMORY, FEW_COLUMNS = 2, 64, 16
 
 
 def recalls(policy: Any) -> bool:
@@ -42,11 +42,8 @@ def recalling(policy: Any, name: str, rows: Rows) -> tuple[Rule, Rows, Recall]:
             f"The policy {name} reads more than the state, which env.columns.stop does not allow."
         )
     moments = _Moments.of(policy, name, rows)
-    read = [
-        place
-        for place in range(len(moments.columns))
-        if moments.roles[place] == MEMORY or moments.reads(place)
-    ]
+    logged = len(moments.columns) - moments.roles.count(MEMORY)
+    read = [*moments.read_among(0, logged), *range(logged, len(moments.columns))]
     proxies = [moments.roles[:place].count(PROXIES) for place in read if moments.roles[place] == PROXIES]
     size, values = len(rows.state), moments.values[:, read]
     situation, first = situations(rows, values, bool(proxies))
@@ -87,8 +84,15 @@ class _Moments:
             found = found._with(role, columns, values)
         return found._with_memory() if MEMORY in asked else found
 
-    def reads(self, place: int) -> bool:
-        """Whether any answer changes when the column is shuffled, or left empty as on a first step."""
+    def read_among(self, first: int, end: int) -> list[int]:
+        """An embedding has too many columns to try one by one, so each half of those is tried whole."""
+        if end - first <= FEW_COLUMNS:
+            return [place for place in range(first, end) if self.reads(place)]
+        halves = (first, middle := (first + end) // 2), (middle, end)
+        return [place for half in halves if self.reads(slice(*half)) for place in self.read_among(*half)]
+
+    def reads(self, place: int | slice) -> bool:
+        """Whether any answer changes when the columns are shuffled, or left empty as on a first step."""
         random = np.random.default_rng(0)
         sample = random.permutation(len(self.rows.state))[: batch_size(self.rows)]
         usual = self._answers(sample)

@@ -21,10 +21,10 @@ from torchope.policies.arrays import checked
 from torchope.policies.batches import check_alone, parameters
 from torchope.policies.doses import Random, as_doses, as_random, drawn_doses
 from torchope.policies.items import BY_STEP, over_groups, refusal, with_unlisted
-from torchope.policies.sampling import expected, is_steady
+from torchope.policies.sampling import expected, is_steady, seeded
 from torchope.policies.target import Recall, Stepping, Target
 
-BATCH = 16_384
+BATCH, DOSE_DRAWS = 16_384, 8
 LISTED_CELLS = 2**22  # states times a catalogue's actions, in one call
 PROBES = 2**17  # pairs of a state and a step, at which a policy is asked whether it changes
 EARLY = 8
@@ -87,6 +87,10 @@ def from_rule(rule: Rule, rows: Rows, levels: tuple | None, once: bool) -> Targe
                 )
         elif not (once or drawn) and (found := expected(ask, table, rows.state, rule.name)):
             target = replace(checked(found[0], rule.name, rows), cautions=(found[1],))
+        if rows.dose is not None and not (once or isinstance(answer, Named)):
+            target = replace(
+                target, amounts=_amounts(rule, rows, DOSE_DRAWS if drawn or target.cautions else 1)
+            )
     stepping = _stepping(rule, rows, levels, steady=not (target.cautions or drawn))
     cautions = rule.cautions + (answer.cautions if isinstance(answer, Named) else ()) + target.cautions
     return replace(target, notes=rule.notes, cautions=cautions, stepping=stepping)
@@ -100,6 +104,15 @@ def doses_of(rule: Rule, points: np.ndarray, rows: Rows) -> np.ndarray:
         if random := as_random(answer):
             return drawn_doses(random, 1, len(points), rule.name, rows)[0]
         return as_doses(answer, len(points), rule.name, rows)
+
+
+def _amounts(rule: Rule, rows: Rows, draws: int) -> np.ndarray:
+    """[m, draws, parts]"""
+    parts = np.split(rows.own_states(), range(BATCH, len(rows.states), BATCH))
+    with seeded():
+        return np.stack(
+            [np.concatenate([doses_of(rule, part, rows) for part in parts]) for _ in range(draws)], 1
+        )
 
 
 def answers_to(

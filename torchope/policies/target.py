@@ -54,6 +54,7 @@ class Target:
     reads_natural: bool = False  # then L is A: what it does where the logging policy would take each action
     recall: Recall | None = None
     items: Items | None = None
+    amounts: np.ndarray | None = None  # [m, draws, parts]: the very doses that code has named
 
     def varies(self, steps: int) -> bool:
         """Whether it changes within so many steps."""
@@ -64,7 +65,8 @@ class Target:
         if self.stepping is not None:
             return self.stepping.at(step, states)
         unlogged = None if self.unlogged is None else self.unlogged[states]
-        return replace(self, probabilities=self.probabilities[states], unlogged=unlogged)
+        amounts = None if self.amounts is None else self.amounts[states]
+        return replace(self, probabilities=self.probabilities[states], unlogged=unlogged, amounts=amounts)
 
     def over(self, states: np.ndarray) -> "Target":
         """At every step, in these of the logged states."""

@@ -93,11 +93,13 @@ class _Smooth(StepRatios):
 
     @cached_property
     def _kinds(self) -> list[Tensor]:
-        """At every node: the step if the state holds it, and each column that the step fixes, such as the hour."""
+        """At every node: the step if the state holds it, and each column that the step fixes."""
         walk = self.walk
         nodes, sizes = self.size // len(walk.states), walk.state_sizes
         timed = [len(sizes) - 1] * (walk.untimed_state is not None)
         columns = [column for column, size in enumerate(sizes) if size and column not in timed]
         at_rows = (walk.states[walk.state // nodes, column] for column in columns)
-        timed += [column for column, values in zip(columns, at_rows, strict=True) if fixed_by(walk.step, values)]
+        timed += [
+            column for column, values in zip(columns, at_rows, strict=True) if fixed_by(walk.step, values)
+        ]
         return [walk.states[:, column].long().repeat_interleave(nodes) for column in timed]

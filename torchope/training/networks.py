@@ -8,25 +8,35 @@ from torch import Tensor, nn
 from torchope.base.errors import TorchopeError, memory_advice
 from torchope.base.runtime import Network
 
+# What each role's network reads, and what it must return.
+_ONE = "[n, {}]", "[n] or [n, 1]"
+_WIDE = "[n, {}]", "[n, width]"
+_SHAPES = dict.fromkeys(("encoder", "embedding", "values"), _WIDE) | {
+    "history": ("[n, steps, {}]", "[n, steps, width]")
+}
+
 
 def own_network(network: Network, role: str, points: Tensor) -> tuple[nn.Module, int]:
     """A fresh module for `points`, [m, k], and how many outputs it has. Trying it settles lazy layers."""
+    read, wanted = _SHAPES.get(role, _ONE)
     sample = points[:2].repeat(2, 1)
+    sample = sample[:, None].repeat(1, 3, 1) if role == "history" else sample
     try:
         module = copy.deepcopy(network) if isinstance(network, nn.Module) else network(points.shape[1])
         with torch.no_grad():
-            shape = module.to(sample).eval()(sample).shape
+            found = module.to(sample).eval()(sample)
+            shape = (found[0] if role == "history" and isinstance(found, tuple) else found).shape
     except Exception as error:
         if memory_advice(error):
             raise
         raise TorchopeError(
-            f"The network for {role} cannot read states of shape [n, {points.shape[1]}]: {error}. Give an "
-            "nn.Module that can, or a function that makes one from the number of inputs."
+            f"The network for {role} cannot read states of shape {read.format(points.shape[1])}: {error}. "
+            "Give an nn.Module that can, or a function that makes one from the number of inputs."
         ) from error
-    wide = role in ("encoder", "embedding")
-    if shape[:1] != (len(sample),) or not (len(shape) == 2 if wide else shape[1:] in ((), (1,))):
+    rows = sample.shape[:-1]
+    if not (shape[:-1] == rows if role in _SHAPES else shape in (rows, (*rows, 1))):
         raise TorchopeError(
-            f"The network for {role} must return {'[n, width]' if wide else '[n] or [n, 1]'}, and for "
-            f"{len(sample)} states it returned {list(shape)}."
+            f"The network for {role} must return {wanted}, and for {len(sample)} states it returned "
+            f"{list(shape)}."
         )
-    return module, shape[1:].numel()
+    return module, shape[len(rows) :].numel()

@@ -53,18 +53,16 @@ def turns(
     if len(proxies) <= SCREENED_PROXIES:
         sample = data.take(subsample(len(data), SCREENED_ROWS, settings.seed, data.row.device))
         proxies = distinct_proxies(proxies, sample, features)
-    usable = [proxy.column for proxy in proxies]
-    outcome = [place for place in usable if columns[place].name in settings.outcome_proxies]
-    free = [
-        place
-        for place in usable
-        if columns[place].name not in settings.outcome_proxies + settings.action_proxies
-    ]
+    # The columns of one embedding's code share a name, and stay on one side.
+    usable = list(dict.fromkeys(columns[proxy.column].name for proxy in proxies))
+    outcome = [name for name in usable if name in settings.outcome_proxies]
+    free = [name for name in usable if name not in settings.outcome_proxies + settings.action_proxies]
     joining = min(max(len(usable) // 2 - len(outcome), 0), len(free))
     count = min(len(free), MOST_TURNS) if 0 < joining < len(free) else 1
     found = []
     for turn in range(count):
         first = turn * len(free) // count
-        side = sorted(outcome + (free + free)[first : first + joining])
-        found.append(Turn(side, [place for place in usable if place not in side]))
+        named = outcome + (free + free)[first : first + joining]
+        side = [proxy.column for proxy in proxies if columns[proxy.column].name in named]
+        found.append(Turn(side, [proxy.column for proxy in proxies if proxy.column not in side]))
     return [turn for turn in found if turn.outcome and turn.action]

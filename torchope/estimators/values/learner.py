@@ -87,7 +87,7 @@ class ValueLearner:
         return other
 
     def aimed(self, amounts: Tensor | None, by_action: bool) -> "ValueLearner":
-        """For a target with these very doses, [m, draws, parts]. Unless `by_action`, it needs no `q_actions`."""
+        """For a target with these very doses, [m, draws, parts]. `by_action` asks for `q_actions`."""
         return self
 
     def solve(self, target: Tensor, objective: Objective) -> Values:
@@ -114,7 +114,7 @@ class ValueLearner:
         return self._values(0.0, now, later, target, self._before(later, target)), later.flatten()
 
     def handed_on(self, values: Values, target: Tensor, mass: Tensor | None) -> tuple[Values, Tensor | None]:
-        """For weights that follow from the step before. Its `mass` is the learner's own, and None at first."""
+        """For weights that follow from the step before. The `mass` that it hands on is None at first."""
         return values, None
 
     def over_steps(self, first: Values, targets: Iterable[Tensor]) -> Values:

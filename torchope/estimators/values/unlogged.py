@@ -33,7 +33,7 @@ class Unlogged:
     surprise: Tensor  # their rewards, less what a fit without them foretells
 
     def filling(self, target: Tensor, onward: Tensor, unknown: Tensor) -> Filling:
-        """`onward` is what follows each move, [moves, K or 1], and `unknown` stands in at a state never left."""
+        """`onward` is what follows each move, [moves, K or 1], and `unknown` is for a state never left."""
         cells, lone = self.cells, self.lone
         state, action = cells.moves.state[lone], cells.moves.action[lone]
         belief = cells.mass[lone] / cells.rows[lone]

@@ -119,7 +119,11 @@ class _Search:
             yield self._linked(best, rejection)
             if rejection.name in OF_LEVELS and not (best.model.form.chained or self.refutes(rejection, best)):
                 yield self._reshaped(best)
-                if rejection.name == "levels" and rejection is best.rejections[0] and self.remedies.free_levels:
+                if (
+                    rejection.name == "levels"
+                    and rejection is best.rejections[0]
+                    and self.remedies.free_levels
+                ):
                     return
         costly = best.model.form.chained and len(best.model.network.basis) > FEW_LEVELS
         left = [test for test in ordered if test.name in OF_LEVELS + OF_PAST and not self.refutes(test, best)]

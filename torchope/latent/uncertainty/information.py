@@ -16,7 +16,9 @@ from torchope.features.regressions import gram_of
 from torchope.latent.uncertainty.linear import Heads
 
 DENSE_WEIGHTS, DENSE_ROWS = 3_000, 25_000
-DENSE_SLOPES = 6_000  # on a trunk, whose outputs go together so that conjugate gradients take hundreds of rounds
+DENSE_SLOPES = (
+    6_000  # on a trunk, whose outputs go together so that conjugate gradients take hundreds of rounds
+)
 WORK = 1e9  # the scores' entries that one iterative solve may visit
 PIECE_VALUES = 1_000_000
 SETTLED = 1e-5

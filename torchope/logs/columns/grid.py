@@ -13,7 +13,7 @@ from torchope.logs.limits import MAX_ACTIONS
 from torchope.logs.rows import Column, combined
 from torchope.logs.spelling import listing
 
-MOST_STEPS, MOST_CELLS = 24, 64
+MOST_STEPS, MOST_CELLS, GRIDDED_PARTS = 24, 64, 4
 PILE_SHARE = 0.01  # of the rows, that make a pile
 OUTLYING = 1e-3  # the share of doses at each end that may be slips, and do not stretch the range
 EVENNESS = 0.4  # knots lie between the doses' quantiles, at 0, and even steps, at 1
@@ -22,6 +22,11 @@ EVENNESS = 0.4  # knots lie between the doses' quantiles, at 0, and even steps, 
 def measured_actions(parts: Sequence[Column], dose: np.ndarray) -> dict[str, Any]:
     """The fields of `Rows` that hold an action, from [n, parts], in which a category is its position."""
     grid = _grid(parts, dose)
+    if prod(len(axis.points) for axis in grid) > MAX_ACTIONS:
+        # The cells then serve only for weights and checks, and a network reads the doses themselves.
+        later = [place for place, axis in enumerate(grid) if axis.knots][GRIDDED_PARTS:]
+        ranges = zip(dose.min(0).tolist(), dose.max(0).tolist(), strict=True)
+        grid = tuple(Axis((), ends) if place in later else grid[place] for place, ends in enumerate(ranges))
     if (count := prod(len(axis.points) for axis in grid)) > MAX_ACTIONS:
         raise TorchopeError(
             f"The action in {listing([part.name for part in parts])} needs a grid of {count:,} cells, and "

@@ -2,12 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
+
+import torch
+from torch import Tensor
 
 from torchope.base.errors import TorchopeError
 from torchope.base.files import checksum
 from torchope.base.runtime import Runtime
 from torchope.base.settings import Search, Settings
+from torchope.estimators.values.neural.network import FEW_OPTIONS
 from torchope.model.fitted import Fitted
 from torchope.model.improving.choosing import Limits, chosen_policies, imitation_of
 from torchope.model.improving.departures import departures
@@ -15,6 +20,7 @@ from torchope.model.improving.guide import Guide
 from torchope.model.improving.halves import Halves
 from torchope.model.improving.outcome import Improvement, Judgement, policy_files
 from torchope.model.improving.reading import Reading
+from torchope.model.targets import estimand_for
 from torchope.policies import Target, resolve
 from torchope.results import Comparison
 from torchope.results.improvement import IMITATION, IMPROVED, START, TREE
@@ -30,6 +36,10 @@ def improve(
     compare: Callable[[Fitted, list[Target]], Comparison],
 ) -> Improvement:
     """`target` lays a policy over the logs, and `compare` evaluates policies on a part of them."""
+    if fitted.data.off_the_grid:
+        raise TorchopeError(
+            "improve cannot search an action of this many columns. Write some policies and compare them."
+        )
     halves = Halves.of(fitted, runtime)
     parts = {"chosen_on": halves.choosing, "judged_on": halves.judging}
     if settings.objective == "episode" and not all(half.data.terminal.any() for half in parts.values()):
@@ -45,7 +55,7 @@ def improve(
         )
     )
     # Each half trains its own value network, if it needs one. The folder's snapshots are the judging half's.
-    read[0].nuisances.train_network(settings, replace(runtime, folder=None), [])
+    _train_values(read[0], settings, replace(runtime, folder=None))
     choosing, judging = (Guide(half, settings) for half in read)
     policies = chosen_policies(
         choosing, imitation_of(whole, settings, limits.menu), reading.limits(limits), asked
@@ -85,3 +95,21 @@ def improve(
 
 def _size(fitted: Fitted) -> dict[str, int]:
     return {"rows": len(fitted.logs), "trajectories": len(fitted.data.starts)}
+
+
+def _train_values(half: Fitted, settings: Settings, runtime: Runtime) -> None:
+    """No target is known yet, so each head keeps to one action. Doses are searched in closed form."""
+    data = half.data
+    if data.dose is None:
+        always = (
+            torch.eye(data.actions)
+            .to(data.reward)[:FEW_OPTIONS, None, None]
+            .expand(-1, len(data.states), 1, -1)
+        )
+        half.nuisances.train_network(
+            settings, runtime, [estimand_for(partial(_always, table), settings) for table in always]
+        )
+
+
+def _always(table: Tensor, step: int) -> Tensor:
+    return table

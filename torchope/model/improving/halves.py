@@ -78,7 +78,8 @@ def judged_rows(fitted: Fitted) -> tuple[np.ndarray, bool]:
 def _part(fitted: Fitted, kept: np.ndarray, runtime: Runtime) -> Fitted:
     """Its states, steps and starts are still those that all the logs give its rows."""
     logs, whole, device = fitted.logs, fitted.data, fitted.data.row.device
-    logs = Logs(some_rows(logs._rows, kept), logs._notes, logs._source, logs._doubts)
+    codes = tuple(code.of_rows(kept) for code in logs._codes)
+    logs = Logs(some_rows(logs._rows, kept), logs._notes, logs._source, logs._doubts, codes)
     index = torch.as_tensor(kept, device=device)[whole.row].nonzero()[:, 0]
     trajectories = torch.as_tensor(np.unique(fitted.logs._rows.trajectory[kept]), device=device)
     data = replace(
@@ -88,7 +89,9 @@ def _part(fitted: Fitted, kept: np.ndarray, runtime: Runtime) -> Fitted:
         starts=whole.starts[trajectories],
     )
     data = followed_up(data, data.seen)
-    return replace(fitted, logs=logs, data=data, confounder=_confounder(fitted, data, index, runtime))
+    history = tuple(trace.of_rows(torch.as_tensor(kept, device=device)) for trace in fitted.history)
+    confounder = _confounder(fitted, data, index, runtime)
+    return replace(fitted, logs=logs, data=data, confounder=confounder, history=history)
 
 
 def some_rows(rows: Rows, kept: np.ndarray) -> Rows:

@@ -38,8 +38,9 @@ class Reading:
                 )
         if "history" in reads:
             columns, own = row_before(rows)[0][:-1], len(rows.own_columns)
-            remembered = {trace.column for trace in fitted.history if trace.source == STATE}
-            names += [PREVIOUS + one.name for at, one in enumerate(columns) if at >= own or at in remembered]
+            coded = fitted.logs._coded.state_columns
+            remembered = {coded[trace.column] for trace in fitted.history if trace.source == STATE}
+            names += [PREVIOUS + one.name for at, one in enumerate(columns) if at >= own or one in remembered]
         return cls(rows, *situated(rows, names)) if names else cls(rows, rows)
 
     def fit(self, part: Fitted, kept: np.ndarray, settings: Settings) -> Fitted:

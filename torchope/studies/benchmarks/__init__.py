@@ -18,6 +18,7 @@ from torchope.studies.benchmarks import (
     departures,
     doses,
     drift,
+    embeddings,
     followup,
     game,
     improving,
@@ -48,6 +49,7 @@ SUITES: dict[str, Callable[..., list[Figure]]] = {
     "catalogues": catalogues.measure,
     "proximal": proximal.measure,
     "panels": panels.measure,
+    "embeddings": embeddings.measure,
     "real": real.measure,
     "speed": speed.measure,
     "scale": scale.measure,
@@ -59,6 +61,7 @@ CASES: dict[str, Collection[str]] = {
     **departures.CASES,
     "followup": followup.CASES,
     "panels": panels.CASES,
+    "embeddings": embeddings.CASES,
     "real": real.CASES,
     "improve": improving.CASES,
 }

@@ -269,7 +269,9 @@ class NetworkValues(ValueLearner):
     def _gathered(self, aim: _Aim, mass: Tensor) -> Tensor:
         """From a mass at every node, the sum of the target's mean x."""
         mass = (mass * self.shares).float()
-        pieces = [torch.einsum("nk,nkh->kh", mass[part], aim.means(part)) for part in chunks(len(mass), PIECE)]
+        pieces = [
+            torch.einsum("nk,nkh->kh", mass[part], aim.means(part)) for part in chunks(len(mass), PIECE)
+        ]
         return (self.basis.T @ torch.stack(pieces).double().sum(0)).flatten()
 
     def _by_level(self, theta: Tensor) -> Tensor:

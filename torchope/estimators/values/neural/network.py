@@ -53,8 +53,11 @@ class Goals:
         unit = float(paid.std()) or 1.0
         # A signed posterior would leave the loss with no floor.
         mass = posterior.full.clamp_min(0) * (posterior.mass(data) * data.move_weight)[:, None]
-        rows = (values.float() for values in (paid / unit, carry, mass, shares))
-        return cls(data, posterior, policies, taken, *rows, unit, float(paid.max() - paid.min()) / unit)
+        paid = (paid / unit).float()
+        span = float(paid.max() - paid.min())
+        return cls(
+            data, posterior, policies, taken, paid, carry.float(), mass.float(), shares.float(), unit, span
+        )
 
     @torch.no_grad()
     def at(self, network: "ValueNetwork", rows: Tensor, luck: Tensor) -> Tensor:
@@ -103,6 +106,7 @@ class ValueNetwork(nn.Module):
     points: Tensor
     scale: Tensor
     basis: Tensor
+    trunk: nn.Module
 
     def __init__(self, points: Tensor, scale: Tensor, goals: Goals, own: Network | None = None) -> None:
         super().__init__()

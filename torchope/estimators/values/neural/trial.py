@@ -31,7 +31,7 @@ class Trial:
 
     trunk: Trunk
     gain: float  # the share of the closed form's held-out squared error that it removes
-    # If it is chosen: one from each half of the rows. How far their estimates lie off shows what more would teach.
+    # If it is chosen: one from each half of the rows. Their gaps from it show what more would teach.
     refits: Sequence[Trunk] = ()
 
     @property
@@ -85,7 +85,7 @@ def trial(
 
 
 def gain(fixed: KernelValues, foretold: Tensor, outcome: Tensor, held_out: Tensor, seed: int) -> float:
-    """The share of the closed form's squared error in an outcome of held-out rows, that `foretold` removes."""
+    """The share of the closed form's squared error on held-out rows that `foretold` removes."""
     data, posterior = fixed.data, fixed.posterior
     rest = replace(data, reward=outcome, weight=data.complete_weight * ~held_out, follow_up=None)
     values = KernelValues(rest, posterior, fixed.features, seed).solve(
