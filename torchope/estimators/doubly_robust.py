@@ -56,6 +56,7 @@ class DoublyRobust:
     by_stage: Tensor  # [stages, 3]: the `weighted_outcomes` of each
     correction: float = 0.0  # what a full step of Fisher scoring in q adds to the value
     gaps: Tensor | None = None  # [n], for the logging policy: each row's part in its returns less the value
+    missed: Tensor | None = None  # [n], for doses: each row's residual times its weight
 
     def including(self, influence: Tensor, weight: Tensor) -> "DoublyRobust":
         """With each row's influence through the fitted q, whose mean cancels q's error to first order."""
@@ -127,6 +128,7 @@ def doubly_robust(
         stranded=sums.stranded / max(sums.steps, 1e-300),
         by_stage=data.reward.new_tensor(sums.by_stage),
         gaps=sums.gaps,
+        missed=None if data.dose is None else sums.missed / scale,
     )
 
 

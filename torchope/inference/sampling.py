@@ -6,7 +6,7 @@ cluster can show enter as further independent parts, under their names. Everythi
 """
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -63,10 +63,10 @@ class SamplingError:
     def plus(self, name: str, loadings: Tensor | float) -> "SamplingError":
         return replace(self, terms={**self.terms, name: torch.as_tensor(loadings, dtype=torch.float64)})
 
-    def in_proportion(self, whole: "SamplingError", names: Collection[str]) -> "SamplingError":
-        """With some terms of a `whole`, scaled as the influences are."""
+    def in_proportion(self, whole: "SamplingError", names: tuple[str, ...]) -> "SamplingError":
+        """With the terms of a `whole` whose names begin so, scaled as the influences are."""
         factor = float(self.influence.norm() / whole.influence.norm().clamp_min(1e-300))
-        borrowed = {name: factor * whole.terms[name] for name in names if name in whole.terms}
+        borrowed = {name: factor * term for name, term in whole.terms.items() if name.startswith(names)}
         return replace(self, terms={**self.terms, **borrowed})
 
     @cached_property

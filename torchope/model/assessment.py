@@ -14,6 +14,7 @@ from torchope.diagnostics.overlap import LEAST_ROWS, overlap
 from torchope.diagnostics.returns import ReturnGap
 from torchope.diagnostics.rewards import reward_checks
 from torchope.estimators.estimands import Estimand
+from torchope.estimators.roughness import path_error
 from torchope.estimators.values.neural.actions import logged_doses
 from torchope.estimators.weighting import self_normalised
 from torchope.features.grouping import fingerprint
@@ -37,9 +38,9 @@ from torchope.training.board import Board
 
 Entry = dict[str, Any]
 
-FEATURES, RETURNS = "features of the values", "logged returns"
+FEATURES, PATHS, RETURNS = "features of the values", "paths", "logged returns"
 # Each takes another pass over the rows, so a part of a value has them in the same proportion as the whole.
-BORROWED = (FEATURES, SECOND_ORDER)
+BORROWED = (FEATURES, PATHS, SECOND_ORDER)
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,12 +208,15 @@ def _assess(
     if whole:
         # A part is meant to rest on a small share of the rows.
         cover = replace(cover, least_sample_size=LEAST_ROWS)
-    refit, error = (
-        None if whole else _refitted(fitted, estimand, settings, found),
-        inferred(fitted, score).error,
-    )
+    refit, along = (None, 0.0) if whole else _refitted(fitted, estimand, settings, found)
+    error = inferred(fitted, score).error
     beyond, biases = (
-        extrapolation(data, score, error.standard_error, None if refit is None else float(refit.norm())),
+        extrapolation(
+            data,
+            score,
+            math.hypot(error.standard_error, along),
+            None if refit is None else float(refit.norm()),
+        ),
         cover.biases(cells, score.weights, key),
     )
     if beyond.impossible:
@@ -220,7 +224,7 @@ def _assess(
     error = (
         error.in_proportion(whole.error, BORROWED)
         if whole and whole.error
-        else error.plus(FEATURES, 0.0 if refit is None else refit)
+        else error.plus(FEATURES, 0.0 if refit is None else refit).plus(f"{PATHS} of {key}", along)
     )
     plain = towards_weighting(fitted, Inference(score.value, error, biases), weighted)
     tests = [*checks.overlap_checks(cover), *checks.extrapolation_checks(beyond)]
@@ -274,11 +278,21 @@ def _plainly(fitted: Fitted, nuisances: Nuisances, estimand: Estimand, settings:
     return found.spanned(inferred(fitted, found.score))
 
 
-def _refitted(fitted: Fitted, estimand: Estimand, settings: Settings, found: Answer) -> Tensor | None:
-    """How far the estimate moves with the same weights and other values. Its norm is their typical size."""
-    weights_of, plain = (fitted.nuisances.chosen(settings), found.score), replace(settings, values="kernel")
-    shifts = [
-        estimate(other, estimand, plain, weights_of=weights_of).value - found.uncorrected
+def _refitted(
+    fitted: Fitted, estimand: Estimand, settings: Settings, found: Answer
+) -> tuple[Tensor | None, float]:
+    """How far the estimate moves with the same weights and other values, and a network's `path_error`."""
+    data, score, chosen = fitted.data, found.score, fitted.nuisances.chosen(settings)
+    refits = [
+        estimate(other, estimand, replace(settings, values="kernel"), weights_of=(chosen, score))
         for other in fitted.nuisances.refits(settings)
     ]
-    return fitted.data.reward.new_tensor(shifts) / len(shifts) ** 0.5 if shifts else None
+    shifts = data.reward.new_tensor([refit.value - found.uncorrected for refit in refits])
+    missed, along = [refit.missed for refit in refits if refit.missed is not None], 0.0
+    if chosen.on_network and score.missed is not None:
+        # The squares of a discount that sums to n sum to n / 2.
+        steps = settings.steps or 2 * (
+            len(data) / len(data.starts) if settings.objective == "average" else 1 / score.cost
+        )
+        along = path_error(score.missed, missed, score.weights, 1 / score.cost, steps)
+    return shifts / len(refits) ** 0.5 if refits else None, along

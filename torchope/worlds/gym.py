@@ -18,6 +18,7 @@ from torchope.worlds.world import STICKINESS, generator, is_number, require_numb
 
 PRESETS: dict[str, dict[str, tuple[float, ...]]] = {
     "CartPole-v1": {"gains": (0.0, 0.0, 6.0, 1.0), "kick": (0.0, 0.0, 0.0, 0.25)},
+    "Acrobot-v1": {"gains": (0.0, 0.0, 0.0, 0.0, -0.5, 1.0), "kick": (0.0, 0.0, 0.0, 0.4)},
     "Pendulum-v1": {"gains": (0.0, 0.0, -0.6), "kick": (0.0, 0.4)},
 }
 # Each controller's share of the gains.

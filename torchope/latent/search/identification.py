@@ -42,7 +42,7 @@ def examine(model: Learned, sample: Tensor) -> Findings:
     plan = model.network.plan
     emissions, belief = model.explained(sample[:SAMPLE])
     # Exact dynamics always offer more likelihood, but it cannot change a posterior that is certain already.
-    unfinished = 0.0 if _is_certain(belief) else model.delta_method.left_to_gain()
+    unfinished = 0.0 if is_certain(belief) else model.delta_method.left_to_gain()
     proxies, pinned = _pinned(model, emissions, belief)
     columns = model.data.evidence.proxy_columns
     telling = [plan.proxies[place] for place in proxies]
@@ -60,7 +60,7 @@ def examine(model: Learned, sample: Tensor) -> Findings:
     return Findings(source, names, _warning(names, plan), unfinished, {}, mixings, not (seen or pinned))
 
 
-def _is_certain(belief: Tensor) -> bool:
+def is_certain(belief: Tensor) -> bool:
     return bool(belief.amax(0).mean() > 0.99)
 
 
@@ -94,7 +94,7 @@ def _pinned(model: Learned, emissions: Emissions, belief: Tensor) -> tuple[list[
         # Levels at which the same is done are one level as far as confounding goes.
         pinned |= ~action & pinned.any()
         # Levels that do not overlap cannot be blended, however few numbers the table holds.
-        pinned &= form.chained or _is_certain(belief) or _enough_numbers(model, emissions, belief, separate)
+        pinned &= form.chained or is_certain(belief) or _enough_numbers(model, emissions, belief, separate)
     return [place for place, told in enumerate(by_proxy) if told.any()], bool(pinned.all())
 
 

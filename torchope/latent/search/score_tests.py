@@ -20,6 +20,7 @@ from torchope.features.transitions import Transitions
 from torchope.latent.columns.summaries import predicted, state_terms, with_state
 from torchope.latent.hotelling import hotelling
 from torchope.latent.learned import Learned
+from torchope.latent.search.identification import is_certain
 from torchope.latent.search.residuals import residuals
 from torchope.latent.uncertainty.scores import row_scores
 
@@ -43,10 +44,11 @@ def rejections(model: Learned, features: Representation, sample: Tensor) -> list
     plan, form = model.network.plan, model.form
     sample = sample[: min(MOST_ROWS, MOST_VALUES // model.network.outputs)]
     rows = model.rows.take(sample)
-    pieces, scored = [], []
+    pieces, scored, beliefs = [], [], []
     for part in map(rows.take, rows.pieces()):
         piece = row_scores(model.network, part)
         pieces.append(residuals(piece))
+        beliefs.append(piece.full)
         scored.append((piece.heads, piece.scores * part["weight"][:, None]))
     found = {name: torch.cat([piece[name] for piece in pieces]) for name in pieces[0]}
     freed = form if len(plan.swaying) == len(plan.proxies) else form.without("proxies_sway")
@@ -61,6 +63,9 @@ def rejections(model: Learned, features: Representation, sample: Tensor) -> list
     if plan.sparse and not plan.reward and _saturated(model):
         # Only outcomes could show it. The action's thin table is shrunk, which would pass for dependence.
         blocks.pop("proxies_share_errors", None)
+    if model.network.trunk and not form.chained and is_certain(torch.cat(beliefs, 1)):
+        # Such outcomes are all but exact, and what is left of them is the trunk's error, not a confounder.
+        blocks.pop("history", None)
     stretch = Clusters.stretches(model.data).among(sample)
     weight = model.data.weight[sample, None].float()
     scores = (heads.by_row(outputs, MOST_SCORES) for heads, outputs in scored)

@@ -14,6 +14,7 @@ from torchope.studies.benchmarks import (
     alarms,
     bounds,
     catalogues,
+    control,
     coverage,
     departures,
     doses,
@@ -50,6 +51,7 @@ SUITES: dict[str, Callable[..., list[Figure]]] = {
     "proximal": proximal.measure,
     "panels": panels.measure,
     "embeddings": embeddings.measure,
+    "control": control.measure,
     "real": real.measure,
     "speed": speed.measure,
     "scale": scale.measure,
@@ -62,6 +64,7 @@ CASES: dict[str, Collection[str]] = {
     "followup": followup.CASES,
     "panels": panels.CASES,
     "embeddings": embeddings.CASES,
+    "control": control.CASES,
     "real": real.CASES,
     "improve": improving.CASES,
 }

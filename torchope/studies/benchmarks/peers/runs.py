@@ -67,12 +67,17 @@ def _jobs(store: Store, case: Case, peer: str, seeds: int, length: tuple[int, in
 
 
 def _train(case: Case, seed: int, peer: str, length: tuple[int, int], environment: Path) -> Record:
-    python, (logs, target) = interpreter(environment), case.drawn(seed)
-    script = Path(__file__).with_name("script.py")
+    logs, target = case.drawn(seed)
+    return trained_peer(logs, target, case.settings["gamma"], peer, seed, length, environment)
+
+
+def trained_peer(
+    logs: Logs, target: Target, gamma: float, peer: str, seed: int, length: tuple[int, int], environment: Path
+) -> Record:
+    python, script = interpreter(environment), Path(__file__).with_name("script.py")
     with tempfile.TemporaryDirectory() as scratch:
         source, curve = Path(scratch, "logs.npz"), Path(scratch, "curve.json")
-        given = arrays(logs, target, proxies=peer == GIVEN_PROXIES)
-        np.savez(source, **given, horizon=case.world.horizon, gamma=case.settings["gamma"])
+        np.savez(source, **arrays(logs, target, proxies=peer == GIVEN_PROXIES), gamma=gamma)
         if cause := failure_of(
             python, "-I", script, _package(peer), source, curve, seed, *length, cwd=scratch
         ):
@@ -102,7 +107,9 @@ def arrays(logs: Logs, target: Target, proxies: bool = False) -> dict:
     columns = [states[state], logs._rows.proxies[data.row.numpy()]] if proxies else [states[state]]
     return {
         "state": np.hstack(columns).astype(np.float32),
-        "action": data.action.numpy(),
+        "action": (data.action if data.dose is None else data.dose.float()).numpy(),
+        "first": (data.position == 0).numpy(),
+        "terminal": data.terminal.numpy(),
         "reward": data.reward.numpy().astype(np.float32),
-        "policy": target.probabilities[state, 0],
+        "policy": (target.probabilities if target.amounts is None else target.amounts)[state, 0],
     }

@@ -40,15 +40,19 @@ def fitted_q(logs: SimpleNamespace, seed: int, steps: int, every: int) -> Curve:
     import d3rlpy
 
     d3rlpy.seed(seed)
-    curve, actions = Curve(every), logs.policy.shape[1]
-    cut = np.arange(len(logs.action)) % logs.horizon == logs.horizon - 1
+    curve, actions, measured = Curve(every), logs.policy.shape[1], logs.action.ndim > 1
+    cut = np.roll(logs.first, -1) & ~logs.terminal
+    space = d3rlpy.ActionSpace.CONTINUOUS if measured else d3rlpy.ActionSpace.DISCRETE
     dataset = d3rlpy.dataset.MDPDataset(
-        logs.state, logs.action, logs.reward, np.zeros(len(cut)), cut, action_size=actions
+        logs.state, logs.action, logs.reward, logs.terminal, cut, action_space=space, action_size=actions
     )
-    fqe = d3rlpy.ope.DiscreteFQE(_sampling_policy(logs), d3rlpy.ope.FQEConfig(gamma=float(logs.gamma)))
-    starts, policy = logs.state[:: logs.horizon], logs.policy[:: logs.horizon]
+    kind = d3rlpy.ope.FQE if measured else d3rlpy.ope.DiscreteFQE
+    fqe = kind(_sampling_policy(logs, measured), d3rlpy.ope.FQEConfig(gamma=float(logs.gamma)))
+    starts, policy = logs.state[logs.first], logs.policy[logs.first]
 
     def estimates() -> dict[str, float]:
+        if measured:
+            return {"d3rlpy FQE": fqe.predict_value(starts, policy.astype(np.float32)).mean()}
         values = [fqe.predict_value(starts, np.full(len(starts), action)) for action in range(actions)]
         return {"d3rlpy FQE": (np.stack(values, axis=1) * policy).sum(1).mean()}
 
@@ -63,13 +67,15 @@ def fitted_q(logs: SimpleNamespace, seed: int, steps: int, every: int) -> Curve:
     return curve
 
 
-def _sampling_policy(logs: SimpleNamespace) -> Any:
+def _sampling_policy(logs: SimpleNamespace, measured: bool) -> Any:
     """FQE asks a policy for its best action. A random policy answers with a draw."""
     position = {state.tobytes(): row for row, state in enumerate(logs.state)}
     table = torch.as_tensor(logs.policy)
 
     def draw(states: torch.Tensor) -> torch.Tensor:
-        return table[[position[state.tobytes()] for state in states.numpy()]].multinomial(1).flatten()
+        # After an ending it is asked at a state of zeros, and the answer is not used.
+        answers = table[[position.get(state.tobytes(), 0) for state in states.numpy()]]
+        return answers.float() if measured else answers.multinomial(1).flatten()
 
     return SimpleNamespace(impl=SimpleNamespace(predict_best_action=draw))
 
@@ -118,7 +124,7 @@ def main(peer: str, source: str, destination: str, seed: str, steps: str, every:
     # The first optimiser of a process loads a second's worth of modules, which is not the peer's time.
     torch.optim.Adam([torch.zeros(1, requires_grad=True)]).step()
     logs = SimpleNamespace(**np.load(source))
-    logs.horizon = int(logs.horizon)
+    logs.horizon = len(logs.first) // int(logs.first.sum())
     curve = {"d3rlpy": fitted_q, "scope-rl": best_dice}[peer](logs, int(seed), int(steps), int(every))
     Path(destination).write_text(json.dumps(curve.points))
 
