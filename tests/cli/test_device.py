@@ -90,7 +90,7 @@ def pretence(monkeypatch):
     monkeypatch.setattr(torch, "Generator", Generator)
     monkeypatch.setattr(SingleDeviceStrategy, "root_device", property(lambda _: AWAY, lambda *_: None))
     # A few steps of training take every path that more would.
-    for steps in ("values.neural.module.LEAST_STEPS", "values.neural.module.MOST_STEPS"):
+    for steps in ("values.neural.trial.LEAST_STEPS", "values.neural.trial.MOST_STEPS"):
         monkeypatch.setattr(f"torchope.estimators.{steps}", 3)
     monkeypatch.setattr("torchope.improvement.network.STEPS", 3)
     return Pretence()

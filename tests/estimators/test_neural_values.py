@@ -1,4 +1,4 @@
-"""Values on a network's features: when it is trained, when it is chosen, and what it is worth."""
+"""Q as a network of the action: when it is trained, when it is chosen, and what it is worth."""
 
 from dataclasses import replace
 from unittest.mock import patch
@@ -7,20 +7,21 @@ import numpy as np
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch import nn
 
 import torchope
 from torchope.base.settings import Settings
-from torchope.estimators.estimands import Horizon
+from torchope.estimators.doubly_robust import doubly_robust
+from torchope.estimators.estimands import Horizon, LongRun
 from torchope.estimators.objective import Objective
-from torchope.estimators.values.implied import implied_ratio
-from torchope.estimators.values.kernel import KernelValues
-from torchope.estimators.values.neural import module
-from torchope.estimators.values.neural.features import gain, scattered
-from torchope.estimators.values.neural.network import DISCOUNTS, LOGGING, Goals
+from torchope.estimators.values.learner import node_shares
+from torchope.estimators.values.neural import module, trial
+from torchope.estimators.values.neural.actions import Options, logged_actions
+from torchope.estimators.values.neural.last_layer import NetworkValues, Trunk
+from torchope.estimators.values.neural.network import Goals, ValueNetwork
 from torchope.estimators.values.neural.unexplained import unexplained
 from torchope.estimators.values.table import TableValues
-from torchope.features import kernels
-from torchope.features.kernels import as_gaussian
+from torchope.features import kernels, state_features
 from torchope.model import nuisances
 from torchope.model.estimation import estimate
 from torchope.worlds import make
@@ -62,16 +63,14 @@ def fit(logs, **options):
 def sharp(tmp_path_factory):
     folder = tmp_path_factory.mktemp("sharp")
     model = fit(pairs(), folder=folder)
-    with patch.object(module, "LEAST_STEPS", 400):
+    with patch.object(trial, "MOST_STEPS", 1_000):
         return model, model.evaluate(policy), folder
 
 
 def test_sharp_values_are_learned_and_shown(sharp, inside):
     model, result, folder = sharp
-    assert (
-        inside.fitted(model).nuisances.network.trial.chosen
-        and inside.fitted(model).nuisances.network.trial.gain > 0.15
-    )
+    found = inside.fitted(model).nuisances.network.trial
+    assert found.chosen and result.diagnostics["network_gain"] == found.gain > 0.15
     assert result.interval[0] < TRUTH < result.interval[1] < result.interval[0] + 0.4
     assert abs(model.evaluate(policy, values="kernel").estimate - TRUTH) > 2 * abs(result.estimate - TRUTH)
     events = EventAccumulator(str(folder / "tensorboard")).Reload()
@@ -82,6 +81,7 @@ def test_sharp_values_are_learned_and_shown(sharp, inside):
 def test_one_network_serves_every_objective_and_belief(sharp, monkeypatch, inside):
     model, fitted = sharp[0], inside.fitted(sharp[0])
     monkeypatch.setattr(module, "teach", None)
+    monkeypatch.setattr(nuisances, "_looking_ahead", lambda *_: nuisances.AVERAGE_DISCOUNT)
     # The first step pays nothing on average.
     assert model.evaluate(policy, objective="horizon", horizon=5).estimate == pytest.approx(
         4 * TRUTH, rel=0.15
@@ -90,7 +90,7 @@ def test_one_network_serves_every_objective_and_belief(sharp, monkeypatch, insid
         4 * TRUTH, rel=0.15
     )
     other = replace(fitted.nuisances, posterior=replace(fitted.posterior))
-    assert other.chosen(fitted.settings).features is fitted.nuisances.network.trial.features
+    assert other.chosen(fitted.settings).learner.trunk is fitted.nuisances.network.trial.trunk
 
 
 def test_nothing_is_trained_where_the_fixed_features_do(monkeypatch):
@@ -99,8 +99,18 @@ def test_nothing_is_trained_where_the_fixed_features_do(monkeypatch):
     usual = model.evaluate(policy).estimate
     assert usual == model.evaluate(policy, values="kernel").estimate
     monkeypatch.setattr(module, "teach", trained)
-    monkeypatch.setattr(module, "LEAST_STEPS", 20)
+    monkeypatch.setattr(trial, "MOST_STEPS", 20)
     assert model.evaluate(policy, values="neural").estimate != usual == model.evaluate(policy).estimate
+
+
+def test_targets_are_trained_together_in_any_order(monkeypatch):
+    model, taught, trained = fit(pairs(sharp=False, trajectories=30)), [], module.teach
+    monkeypatch.setattr(trial, "MOST_STEPS", 20)
+    monkeypatch.setattr(module, "teach", lambda *given: taught.append(given[0]) or trained(*given))
+    both = {"often": policy, "seldom": lambda states: policy(states)[:, ::-1]}
+    first, second = (model.compare(dict(order(both.items())), values="neural") for order in (iter, reversed))
+    assert [len(one.goals.policies) for one in taught] == [3] * 3
+    assert first.policies[0].estimate == second.policies[1].estimate
 
 
 def test_columns_that_matter_only_in_pairs_are_found_among_many(inside):
@@ -109,53 +119,123 @@ def test_columns_that_matter_only_in_pairs_are_found_among_many(inside):
     assert found.shown and (found.scale[: 2 * PAIRS] == 1).all() and (found.scale[2 * PAIRS :] < 1).sum() > 30
 
 
-def test_features_that_only_memorise_gain_nothing_on_held_out_rows(sharp, inside):
+def test_what_only_memorises_gains_nothing_on_held_out_rows(sharp, inside):
     fitted = inside.fitted(sharp[0])
-    noise = torch.randn(len(fitted.features.points), 200, generator=seeded())
-    own = fitted.features
-    wider = replace(own, points=torch.cat([own.points, noise], 1), table=torch.cat([own.table, noise], 1))
-    found = gain(fitted.nuisances.learner, wider, fitted.data.reward, fitted.data.trajectory < 60, 0)
-    assert found < -0.02
+    reward, held_out = fitted.data.reward, fitted.data.trajectory < 60
+    memorised = reward.where(~held_out, reward.roll(1))[:, None]
+    assert trial.gain(fitted.nuisances.learner, memorised, reward, held_out, 0) < -0.02
+    assert trial.gain(fitted.nuisances.learner, reward[:, None], reward, held_out, 0) == 1
+
+
+class Cells(nn.Module):
+    """An indicator of each state and action, with which the network is a table."""
+
+    def __init__(self, states):
+        super().__init__()
+        self.states = states
+
+    def forward(self, inputs):
+        state, action = inputs.split([self.states, inputs.shape[1] - self.states], 1)
+        return 10.0 * ((state > 0)[:, :, None] & (action > 0)[:, None]).flatten(1)
+
+
+def as_table(data, posterior, target):
+    features = state_features(data)
+    shares, policies = (
+        node_shares(data, posterior, features),
+        [Options.of(data, posterior.behaviour), Options.of(data, target)],
+    )
+    goals = Goals.of(data, posterior, policies, logged_actions(data), shares, 0.9)
+    network = ValueNetwork(
+        features.points, features.points[0], goals, Cells(len(data.states))
+    ).requires_grad_(False)
+    heads = {policies[0].key: 0 * network.heads()[0].double()}
+    return goals, network, NetworkValues(data, posterior, Trunk(network, goals.taken, heads), shares)
 
 
 def test_the_goals_are_each_policys_bellman_backup(ward):
-    logged = ward(trajectories=10_000, horizon=30, discharge=0.2)
+    logged = ward(trajectories=1_000, horizon=30, discharge=0.2)
     data, posterior, rows = logged.data, logged.posterior, torch.arange(200)
-    goals = Goals.of(data, posterior)
-    q = torch.randn(len(data.states), 2, 2, 1, generator=seeded()).expand(-1, -1, -1, 8)
-    found = goals.at(lambda state: q[state], rows)[:, 0].double()
-    worth = (posterior.behaviour * q[..., 0]).sum(2) @ posterior.prior
-    reward = ((data.reward - data.reward.mean()) / data.reward.std())[rows]
-    expected = 0.19**0.5 * reward + 0.9 * (worth[data.next_state] * ~data.terminal)[rows]
-    assert found[:, 0].allclose(reward, atol=1e-4) and found[:, LOGGING].allclose(expected, atol=1e-4)
-    later = (found[:, :4] - (1 - goals.discount[:4] ** 2).sqrt() * reward[:, None]) / torch.tensor(DISCOUNTS)
-    going = later[~data.terminal[rows]]
-    assert (going[:, 2] < going[:, 1]).all() and (going[:, 1] < going[:, 3]).all()
+    goals, network, _ = as_table(data, posterior, logged.target)
+    network.by_level.normal_(std=0.02, generator=seeded())
+    states = torch.arange(len(data.states))
+    q = network(network.inputs(states, goals.policies[0].at(states))).double()
+    for head, target in enumerate((posterior.behaviour, logged.target)):
+        worth = (target * q[:, :, head].mT).sum(2) @ posterior.prior
+        expected = goals.paid[rows] + 0.9 * (worth[data.next_state] * ~data.terminal)[rows]
+        assert goals.at(network, rows, 0.0 * rows)[:, head, 0].double().allclose(expected, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["average", "episode", "discounted"])
-def test_the_implied_ratio_is_a_tables_own(ward, name):
+@pytest.mark.parametrize("name", ["average", "episode", "discounted", "horizon"])
+def test_on_indicators_the_last_layer_is_a_table(ward, name):
     logged, objective = ward(trajectories=1_000, horizon=30, discharge=0.2), Objective(name, 0.8)
-    data = logged.data
-    features = as_gaussian(torchope.features.state_features(data), data)
-    found = implied_ratio(KernelValues(data, logged.posterior, features, 0), logged.target, objective)
-    visits = TableValues(data, logged.posterior).solve(logged.target, objective).visits
-    assert (found * data.presence / len(data)).allclose(visits, atol=0.003)
-    assert not (data.presence / len(data)).allclose(visits, atol=0.02)
+    data, posterior, target = logged.data, logged.posterior, logged.target
+    learners = as_table(data, posterior, target)[2], TableValues(data, posterior)
+    estimand = Horizon(lambda _: target, 4) if name == "horizon" else LongRun(lambda _: target, objective)
+    # d is wrong here, so the rewards' weights must come from the solve.
+    ratios = [torch.ones(len(data.states)).double()] * estimand.stage_count
+    found = doubly_robust(estimand, learners[0], estimand.stages(learners[0]), ratios)
+    model = nuisances.Nuisances(posterior, data, state_features(data), 0)
+    exact = estimate(model, estimand, Settings(objective=name, horizon=4))
+    assert estimand.plug_in(learners[0]) == pytest.approx(exact.value, rel=0.02)
+    assert torch.stack([found.influence, exact.influence]).corrcoef()[0, 1] > 0.9
+    assert float(found.influence.norm() / exact.influence.norm()) == pytest.approx(1, abs=0.15)
+    if name != "horizon":
+        visits, ratio = (
+            learners[1].solve(target, objective).visits,
+            learners[0].implied_ratio(target, objective),
+        )
+        assert (ratio * data.presence / len(data)).allclose(visits, atol=0.003)
+        assert not (data.presence / len(data)).allclose(visits, atol=0.02)
+
+
+def steering(parts, rows=3_000):
+    """One step, which costs the square of how far each part of the action misses the state."""
+    random = np.random.default_rng(0)
+    state = random.normal(size=rows)
+    action = state[:, None] + random.normal(size=(rows, parts))
+    columns = {f"action_{part}": own for part, own in enumerate(action.T)}
+    return columns | {"state": state, "reward": -((action[:, -1] - state) ** 2), "terminal": state < np.inf}
+
+
+@pytest.mark.parametrize("parts", [5, 12])
+def test_the_network_reads_the_very_doses_of_many_columns(parts, monkeypatch):
+    monkeypatch.setattr(trial, "MOST_STEPS", 400)
+
+    def exact(states):
+        return np.tile(states, parts)
+
+    def shaky(states):
+        return torch.distributions.Normal(torch.tensor(exact(states)), 0.7)
+
+    model = fit(steering(parts), objective="episode")
+    found = model.compare([exact, shaky], values="neural").policies
+    assert [result.estimate for result in found] == pytest.approx([0, -0.49], abs=0.15)
+    if parts > 9:
+        with pytest.raises(torchope.TorchopeError, match="Only the value network"):
+            model.evaluate(exact, values="kernel")
+        with pytest.raises(torchope.TorchopeError, match="must be code that names its amounts"):
+            model.evaluate(lambda states, natural: natural)
+
+
+def test_the_users_own_network_is_trained(monkeypatch):
+    monkeypatch.setattr(trial, "MOST_STEPS", 20)
+    logs = pairs(sharp=False, trajectories=30)
+    model = fit(logs, networks={"values": lambda inputs: nn.Linear(inputs, 12)})
+    result = model.evaluate(policy)
+    assert model._fitted.nuisances.chosen(model._settings).learner.width == 13
+    assert result.interval[0] < 0 < result.interval[1]
+    with pytest.raises(torchope.TorchopeError, match=r"network for values must return \[n, width\]"):
+        fit(logs, networks={"values": nn.Flatten(0)}).evaluate(policy)
 
 
 def test_a_confounder_that_lasts(clinic, monkeypatch, inside):
-    monkeypatch.setattr(module, "LEAST_STEPS", 20)
+    monkeypatch.setattr(trial, "MOST_STEPS", 20)
     frame = clinic.frame(100, states=None, sticky=0.7, ending=0.05)
     model = clinic.fit(frame, kind="discrete", levels=2, lasts=True)
     assert inside.fitted(model).posterior.memory == 2
     found = model.evaluate(clinic.policy, values="neural").estimate
     assert found == pytest.approx(clinic.truth, abs=0.15) and found != model.evaluate(clinic.policy).estimate
-
-
-def test_scattered_points_reach_the_rare_ones():
-    points = torch.cat([0.01 * torch.randn(1_000, 2, generator=seeded()), 9 * torch.eye(2)])
-    assert {1_000, 1_001} < set(scattered(points, 4, 0).tolist())
 
 
 def test_a_horizon_works_out_each_states_features_once(measured, monkeypatch, inside):

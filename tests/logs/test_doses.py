@@ -48,7 +48,11 @@ def test_only_numbers_with_too_many_values_for_categories_are_a_measurement(colu
         ({"action": SKEWED, "categories": "action"}, "leave the column out of env.categories"),
         ({"action": ["12 mg", *SKEWED[1:].astype(str)]}, "not a finite number"),
         ({"action": np.where(np.arange(SIZE) == 9, np.nan, SKEWED)}, "an action"),
-        ({f"action_{part}": np.roll(SKEWED, part) for part in range(10)}, "1,024 cells"),
+        (
+            {f"action_{part}": np.roll(np.arange(SIZE) % 7, part).astype(str) + "x" for part in range(4)}
+            | {"action_4": SKEWED},
+            "cells",
+        ),
     ],
 )
 def test_a_bad_column_of_amounts_is_refused(columns, message):

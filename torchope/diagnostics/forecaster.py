@@ -47,7 +47,7 @@ class Recurrent(nn.Module):
             own or (lambda k: nn.GRU(k, SUMMARY, batch_first=True)), "history", seen
         )
         trial = seen[:6].repeat(6, 1)[:6].view(2, 3, -1)
-        ahead = not torch.allclose(self.eval()(trial)[:1, :2], self(trial[:1, :2]), atol=1e-4)
+        ahead = not torch.allclose(self.eval()(trial)[1:, :2], self(trial[1:, :2]), atol=1e-4)
         if ahead or self.width > MOST_SUMMARY:
             raise TorchopeError(
                 f"The network for history must give at most {MOST_SUMMARY} numbers a row, from that row and "

@@ -217,5 +217,8 @@ class Scores:
             self.missed[part] += expectation(posterior.full[part], plain * residuals)
             if logged is not None:
                 self.gaps = torch.zeros_like(data.reward) if self.gaps is None else self.gaps
-                counted = (logged[part] * data.weight[part] * data.outcome_weight[part])[:, None]
-                self.gaps[part] += expectation(posterior.signed[part], (counted - lever) * residuals)
+                shown = bellman_residuals(data, posterior, stage.as_logged(), part, signed=True)
+                apart = ((logged[part] * data.weight[part])[:, None] - lever) * data.fully_followed[
+                    part, None
+                ]
+                self.gaps[part] += expectation(posterior.signed[part], apart * shown)

@@ -154,6 +154,12 @@ class Transitions:
         return self.seen & ~(self.arrived | self.terminal)
 
     @cached_property
+    def fully_followed(self) -> Tensor:
+        """Whether each row lies at a step at which no trajectory was lost from sight."""
+        steps, place = self.step.unique(return_inverse=True)
+        return (total((~(self.moved | self.terminal)).double(), place, len(steps)) == 0)[place]
+
+    @cached_property
     def steps_seen(self) -> int:
         """The length of the follow-up: for how many steps from a start the logs show outcomes."""
         return int((self.step * self.seen).max()) + 1

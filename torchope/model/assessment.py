@@ -175,7 +175,7 @@ def with_logged_returns(one: Assessment, logging: Assessment) -> Assessment:
     """With the error that the same machinery makes on the logging policy."""
     if logging.returns is None or one.error is None:
         return one
-    test = logging.returns.check(one.inference.error.standard_error)
+    test = logging.returns.check(float(one.inference.error.influence.norm()))
     error = one.inference.error.plus(f"{RETURNS} of {one.key}", logging.returns.error)
     return replace(_tested(one, [test], {}, error), inference=replace(one.inference, error=error))
 

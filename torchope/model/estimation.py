@@ -104,7 +104,13 @@ def _settled(fitted: Fitted, estimand: Estimand, find: Callable[[Estimand], Answ
     found = find(estimand)
     score, window = found.score, estimand.window(fitted.data)
     long_run = inferred(fitted, score)
-    share = partial(kept_share, fitted.data, score.value * score.cost, score.values.effective_rows)
+    # Endings make the number of steps an estimate too. A discount bounds it, which is no error of the value's.
+    costs = score.cost, min(1 / estimand.most_rewards or score.cost, score.cost)
+    per_step = min(
+        (score.value * cost for cost in costs),
+        key=lambda mean: abs(mean - fitted.data.mean(fitted.data.reward)),
+    )
+    share = partial(kept_share, fitted.data, per_step, score.values.effective_rows)
     if window is None or share(long_run.error.standard_error * score.cost) > WHOLE:
         return found
     short = find(window).score

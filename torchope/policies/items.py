@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from torchope.base.errors import TorchopeError
 from torchope.logs.distributions import normalised
@@ -28,14 +27,14 @@ class Chances:
 
     @classmethod
     def certain(cls, chosen: np.ndarray) -> "Chances":
-        return cls(sparse.eye_array(len(chosen), format="csr"), chosen)
+        return cls(_indicators(np.arange(len(chosen)), len(chosen)), chosen)
 
     def by_group(self, rows: Rows) -> np.ndarray:
         """[states, groups + 1]. The last column is for actions that the catalogue lacks."""
         assert rows.action_group is not None
         group = np.append(rows.action_group, rows.distinct_actions)[self.place]
         found = self.table @ _indicators(group, rows.distinct_actions + 1)
-        return found.toarray() if sparse.issparse(found) else found
+        return found if isinstance(found, np.ndarray) else found.toarray()
 
     def at(self, line: np.ndarray, action: np.ndarray, actions: int) -> np.ndarray:
         """The chance of each of some actions, in its own line of the table."""
@@ -94,7 +93,10 @@ def refusal(name: str, what: str, cure: str) -> TorchopeError:
     return TorchopeError(f"The policy {name} {what}, which env.actions does not allow. {cure}")
 
 
-def _indicators(place: np.ndarray, size: int) -> sparse.csr_array:
+def _indicators(place: np.ndarray, size: int) -> Any:
+    # Listing the worlds must not wait for SciPy.
+    from scipy import sparse
+
     return sparse.csr_array((np.ones(len(place)), place, np.arange(len(place) + 1)), (len(place), size))
 
 
@@ -104,7 +106,7 @@ def _where(rows: Rows, line: np.ndarray, done: int) -> Callable[[int], str]:
 
 def _check(batch: Chances, pooled: np.ndarray, where: Callable[[int], str], name: str) -> None:
     """A sparse table was checked as it was read."""
-    if not sparse.issparse(batch.table):
+    if isinstance(batch.table, np.ndarray):
         normalised(
             pooled if batch.table.min() >= 0 else batch.table,
             f"The probabilities of the policy {name}",

@@ -7,7 +7,7 @@ With m = E[V(S') | s, u, a, it goes on], C = 1 where S' was seen and c the chanc
 which has the same mean if either m or c is right (Robins, Rotnitzky and Zhao 1994).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -32,6 +32,10 @@ class Stage:
         values = learner.solve(target, objective)
         cost, carry = objective.cost_and_carry(values.state_values)
         return cls(target, values, values.state_values, values.value * cost, carry)
+
+    def as_logged(self) -> "Stage":
+        """With no row standing in for another that was lost."""
+        return replace(self, values=replace(self.values, next_values=None))
 
 
 def bellman_residuals(

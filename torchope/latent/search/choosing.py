@@ -119,16 +119,20 @@ class _Search:
             yield self._linked(best, rejection)
             if rejection.name in OF_LEVELS and not (best.model.form.chained or self.refutes(rejection, best)):
                 yield self._reshaped(best)
-                if (
-                    rejection.name == "levels"
-                    and rejection is best.rejections[0]
-                    and self.remedies.free_levels
-                ):
+                if rejection is best.rejections[0] and self._beyond_mending(best):
                     return
         costly = best.model.form.chained and len(best.model.network.basis) > FEW_LEVELS
         left = [test for test in ordered if test.name in OF_LEVELS + OF_PAST and not self.refutes(test, best)]
         if any(rejection.gain > costly * WORTH_A_LEVEL for rejection in left):
             yield self._reshaped(best)
+
+    def _beyond_mending(self, best: _Trial) -> bool:
+        """Once other levels have been tried. A table's further trials cost so little that they go on."""
+        return (
+            best.rejections[0].name == "levels"
+            and self.remedies.free_levels
+            and bool(best.model.network.trunk)
+        )
 
     def _linked(self, best: _Trial, rejection: Rejection) -> _Trial | None:
         forms = self.remedies.linked(rejection, best.rejections, best.model.form)

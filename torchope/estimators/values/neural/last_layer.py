@@ -73,10 +73,12 @@ class NetworkValues(ValueLearner):
         )
         self.mass = posterior.full * (posterior.mass(data) * data.usable_weight)[:, None]
         self.sample = subsample(len(data), SAMPLE, 0, data.row.device).split(PIECE)
-        self.gram = self._over_sample(
-            lambda rows, x, weighted: block_products(x, weighted @ self.basis, x)
-        ) + RIDGE * torch.eye(self.basis.shape[1] * self.width).to(self.basis)
-        self.root = torch.linalg.cholesky(self.gram)
+        self.gram = self._over_sample(lambda _, x, weighted: block_products(x, weighted @ self.basis, x))
+        self.root = torch.linalg.cholesky(self.gram + RIDGE * torch.eye(len(self.gram)).to(self.gram))
+        # The θ with which Q is 1 everywhere.
+        one = self.gram.new_zeros(self.basis.shape[1], self.width)
+        one[: 1 if posterior.graded else None, -1] = 1
+        self.one = one.flatten()
         self._aims: deque[_Aim] = deque(maxlen=1)
         self._onwards: dict[_Aim, Tensor] = {}
 
@@ -87,7 +89,7 @@ class NetworkValues(ValueLearner):
 
     def solve(self, target: Tensor, objective: Objective) -> Values:
         aim = self._aim(target)
-        (theta, value), dual = self._solved(aim, objective)
+        theta, value, dual = self._solved(aim, objective)
         values = self._values_of(aim, theta, value)
         shortfall = partial(self._shortfall, len(self.data) * dual)
         evenness = float(self._collect(self.mass) @ dual) ** 2 / float(dual @ self.gram @ dual + 1e-300)
@@ -117,7 +119,7 @@ class NetworkValues(ValueLearner):
         It follows slow columns, whose small steps the closed form's ridge would drown.
         """
         data, posterior, aim = self.data, self.posterior, self._aim(target)
-        weights = self._at_rows(self._solved(aim, objective)[1])
+        weights = self._at_rows(self._solved(aim, objective)[2])
         weights = weights / (weights * self.mass).sum() * self.mass.sum()
         rows = subsample(len(data), IMPLYING, 0, weights.device)
         design, mass = aim.means(data.state[rows]).mean(1).double(), self.mass[rows].clamp_min(0)
@@ -131,31 +133,33 @@ class NetworkValues(ValueLearner):
         ratio = torch.cat([piece @ torch.stack(slopes, 1) for piece in pieces]).clamp_min(0)
         return (ratio / data.mean((posterior.full * ratio[data.state]).sum(1)).clamp_min(1e-300)).flatten()
 
-    def _solved(self, aim: _Aim, objective: Objective) -> tuple[tuple[Tensor, float], Tensor]:
-        """θ and τ, and the coefficients of the rewards' weights."""
-        alive, size = (~self.data.terminal).double()[:, None], len(self.gram)
-        start, plain = self._gathered(aim, self.start), self.gram - RIDGE * torch.eye(size).to(alive)
-        one = torch.zeros_like(start).view(-1, self.width)
-        one[: 1 if self.posterior.graded else None, -1] = 1
-        head = 0 * start if aim.head is None else aim.head - (start @ aim.head) * one.flatten()
-        slope = plain - objective.carry(self._onward(aim))
+    def _solved(self, aim: _Aim, objective: Objective) -> tuple[Tensor, float, Tensor]:
+        """θ, τ and the coefficients of the rewards' weights. V has a mean of 0 at the starts."""
+        start, alive = self._gathered(aim, self.start), (~self.data.terminal).double()[:, None]
+        head = 0 * start if aim.head is None else aim.head - (start @ aim.head) * self.one
+        slope = self.gram - objective.carry(self._onward(aim))
         left = self._collect(self.mass * self.data.reward[:, None]) - slope @ head
-        columns = torch.column_stack([slope, self._collect(self.mass * objective.cost(alive)), left])
-        columns = torch.linalg.solve_triangular(self.root, columns, upper=False)
-        system = start.new_zeros(size + 2, size + 2)
-        system[:-1, :-1] = columns[:, :-1].T @ columns[:, :-1]
-        # Constants go free: the levels of a trait lie as far apart as restarts are rare.
-        varying = torch.diag((torch.arange(size, device=start.device) + 1) % self.width > 0).to(start)
-        means = plain[self.width - 1 :: self.width]
-        centred = plain - means.T @ torch.linalg.solve(
-            self.gram[self.width - 1 :: self.width, self.width - 1 :: self.width], means
+        whitened = torch.linalg.solve_triangular(
+            self.root,
+            torch.column_stack([slope, self._collect(self.mass * objective.cost(alive)), left]),
+            upper=False,
         )
-        system[:size, :size] += SLOWEST**2 * varying @ centred @ varying + PRIOR * varying + 1e-12 * self.gram
+        design, size = whitened[:, :-1], len(start)
+        system = torch.nn.functional.pad(design.T @ design, (0, 1, 0, 1))
+        system[:size, :size] += self._penalty
         system[-1, :size] = system[:size, -1] = start
-        inverse = torch.linalg.inv(system)[:-1, :-1] @ columns[:, :-1].T
-        solution = inverse @ columns[:, -1]
+        inverse = torch.linalg.inv(system)[:-1, :-1] @ design.T
+        change = inverse @ whitened[:, -1]
         dual = torch.linalg.solve_triangular(self.root.T, inverse[-1, :, None], upper=True)[:, 0]
-        return (head + solution[:-1], float(solution[-1])), dual
+        return head + change[:-1], float(change[-1]), dual
+
+    @cached_property
+    def _penalty(self) -> Tensor:
+        """Constants go free: the levels of a trait lie as far apart as restarts are rare."""
+        constant = (torch.arange(len(self.gram), device=self.root.device) + 1) % self.width == 0
+        means = self.gram[constant]
+        centred = self.gram - means.T @ torch.linalg.pinv(means[:, constant]) @ means
+        return SLOWEST**2 * centred + torch.diag(PRIOR * ~constant + 1e-12 * len(self.data))
 
     def _onward(self, aim: _Aim) -> Tensor:
         """Σ x x'ᵀ over the rows that go on."""
@@ -239,12 +243,11 @@ class NetworkValues(ValueLearner):
             data.reward[:, None] + self.posterior.carry(later[data.next_state]) * ~data.terminal[:, None]
         )
         centre = (self.mass * outcome).sum() / self.mass.sum()
-        theta = self._regressed(self._collect(self.mass * (outcome - centre))).view(-1, self.width)
-        theta[: 1 if self.posterior.graded else None, -1] += centre
-        return theta.flatten()
+        return self._regressed(self._collect(self.mass * (outcome - centre))) + centre * self.one
 
     def _shortfall(self, dual: Tensor, here: Tensor, lever: Tensor) -> Tensor:
-        seen = (self.posterior.mass(self.data))[:, None]
+        """What puts the weights of `dual` in the place of the part of d ρ that is linear in x."""
+        seen = self.posterior.mass(self.data)[:, None]
         given = self._regressed(self._collect(self.posterior.full * lever * self.data.usable_weight[:, None]))
         return seen * self._at_rows(dual - given)
 

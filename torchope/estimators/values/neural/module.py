@@ -11,8 +11,10 @@ from torchope.features.grouping import fingerprint, subsample
 from torchope.training.steps import Steps, train
 
 BATCH, JUDGED = 256, 4_096
-RATE, LASSO, FOLLOWING = 2e-3, 1e-4, 0.1
-PATIENCE = 3  # reviews in a row at which the held-out rows prefer earlier weights
+LASSO, FOLLOWING = 5e-4, 0.1
+# The weights' decay is a prior, so it counts for less as the rows grow and the noise falls.
+DECAY_ROWS, MOST_DECAY = 6_000, 1.5
+PATIENCE = 6  # reviews in a row at which the held-out rows prefer earlier weights
 GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -20,18 +22,28 @@ class ValueModule(Steps):
     """The value network as a Lightning module. It learns from `rows`, and is reviewed on `judged`."""
 
     beaten: Tensor
+    noise: Tensor  # the share of the goals' variance that is left on held-out rows
 
     def __init__(
-        self, network: ValueNetwork, goals: Goals, rows: Tensor, judged: Tensor, steps: int, seed: int
+        self,
+        network: ValueNetwork,
+        goals: Goals,
+        rows: Tensor,
+        judged: Tensor,
+        steps: int,
+        rate: float,
+        seed: int,
     ) -> None:
         super().__init__(network, steps, seed)
         self.network: ValueNetwork
         self.goals, self.rows, self.slow = goals, rows, copy.deepcopy(network).requires_grad_(False)
         self.judged = judged[subsample(len(judged), JUDGED, seed, rows.device)]
+        self.rate, self.decay = rate, rate * min(DECAY_ROWS / len(rows), MOST_DECAY)
         self.register_buffer("beaten", rows.new_zeros(()))
+        self.register_buffer("noise", goals.paid.new_zeros(()))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        group = {"params": list(self.network.parameters()), "lr": RATE, "peak": RATE}
+        group = {"params": list(self.network.parameters()), "lr": self.rate, "peak": self.rate}
         return torch.optim.AdamW([group], weight_decay=0.0, fused=True)
 
     def rate_share(self, step: int) -> float:
@@ -39,19 +51,21 @@ class ValueModule(Steps):
 
     def training_step(self, stretch: range) -> None:
         """The goals stand still for a stretch of steps, so they are worked out together."""
-        with torch.no_grad():
-            for slow, weight in zip(
-                self.slow.state_dict().values(), self.network.state_dict().values(), strict=True
-            ):
-                slow.copy_(
-                    slow.lerp(weight, 1 - (1 - FOLLOWING) ** len(stretch))
-                    if slow.is_floating_point()
-                    else weight
-                )
+        self._follow(stretch)
         rows = torch.cat([self.rows[self.draw(len(self.rows), BATCH, step)] for step in stretch])
         lesson = self.goals.lesson(self.slow.eval(), rows, luck_of(rows, stretch.start))
         self.lessons = zip(*(part.chunk(len(stretch)) for part in lesson), strict=True)
         super().training_step(stretch)
+
+    @torch.no_grad()
+    def _follow(self, stretch: range) -> None:
+        """A stretch's worth of the decay, and of the running mean."""
+        kept = 1 - self.decay * len(stretch) * self.rate_share(stretch.start) * self.noise
+        for weight in self.network.trunk.parameters():
+            weight.mul_(kept if weight.requires_grad else 1)
+        share = 1 - (1 - FOLLOWING) ** len(stretch)
+        for slow, fast in zip(*(one.state_dict().values() for one in (self.slow, self.network)), strict=True):
+            slow.copy_(slow.lerp(fast, share) if slow.is_floating_point() else fast)
 
     def loss(self, step: int) -> Tensor:
         inputs, goals, mass = next(self.lessons)
@@ -67,6 +81,7 @@ class ValueModule(Steps):
             float(squared_error(q, *wanted)) / len(q)
             for q in (self.slow(inputs), torch.func.functional_call(self.slow, weights, inputs))
         )
+        self.noise.fill_(min(1.0, now / (float(wanted[0].var()) or 1.0)))
         self.beaten = (self.beaten + 1) * (now > before)
         if now <= before:
             self.keep(self.slow)

@@ -2,7 +2,8 @@
 
     Q_j(s, u, a) = Σ_b basis_b(u) θ_jb · φ(s, a)  ←  R + γ Σ π_j(a' | S') Q_j(S', u', a')
 
-The policies share the trunk φ, and each has its head θ_j. The first is the logging policy.
+The policies share the trunk φ, and each has its head θ_j. The first is the logging policy. A last head
+learns the reward alone, which teaches the trunk with far less noise than the values do.
 """
 
 from collections.abc import Sequence
@@ -20,6 +21,7 @@ from torchope.training.networks import own_network
 WIDTH = 128
 SHARPNESS = 4.0  # of the first layer. With few inputs, the values turn sharply along each
 OUTLYING = 4.0  # standard deviations
+REWARD_SIZE = 2.0  # of the reward's head, beside the values'
 FEW_OPTIONS = 8  # a target's are all tried at each step. Of more, one is drawn
 
 
@@ -82,7 +84,9 @@ class Goals:
     def lesson(self, network: "ValueNetwork", rows: Tensor, luck: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The rows' inputs, their goals and their mass."""
         inputs = network.inputs(self.data.state[rows], self.taken[rows, None])
-        return inputs, self.at(network, rows, luck), self.mass[rows]
+        goals = self.at(network, rows, luck)
+        paid = REWARD_SIZE * self.paid[rows, None, None].expand_as(goals[:, :1])
+        return inputs, torch.cat([goals, paid], 1), self.mass[rows]
 
 
 def squared_error(q: Tensor, goals: Tensor, mass: Tensor) -> Tensor:
@@ -124,8 +128,9 @@ class ValueNetwork(nn.Module):
         else:
             self.trunk, width = own_network(own, "values", torch.cat([points[:2], goals.taken[:2]], 1))
         # The levels share most of a head. The constant is its last weight.
-        self.shared = nn.Parameter(torch.randn(len(goals.policies), 1, width + 1) / (3 * width) ** 0.5)
-        self.by_level = nn.Parameter(torch.zeros(len(goals.policies), basis.shape[1], width + 1))
+        heads = len(goals.policies) + 1
+        self.shared = nn.Parameter(torch.randn(heads, 1, width + 1) / (3 * width) ** 0.5)
+        self.by_level = nn.Parameter(torch.zeros(heads, basis.shape[1], width + 1))
         self.to(points.device)
 
     def inputs(self, state: Tensor, actions: Tensor) -> Tensor:

@@ -22,6 +22,8 @@ FOLDS = 10  # of which one is held out
 FEW_COLUMNS = 2  # a network sees at least this many columns' worth of those that seem to matter to nothing
 # Steps of training: for each step that the values look ahead, and their limits.
 STEPS_AHEAD, LEAST_STEPS, MOST_STEPS, STEP_ROWS = 120, 1_500, 6_000, 30
+# The rate times the steps. Values that look far ahead add up the noise of a high rate.
+TRAVEL, MOST_RATE = 12.0, 1e-2
 REFIT_SHARE = 1 / 3
 
 
@@ -59,6 +61,7 @@ def trial(
     scale = scale.clamp_min(min(1.0, FEW_COLUMNS / len(scale)) ** 0.5)
     rows, fold = torch.arange(len(data), device=scale.device), Folds.of(data, seed, FOLDS).of_row
     steps = min(max(STEPS_AHEAD / (1 - discount), len(data) / STEP_ROWS, LEAST_STEPS), MOST_STEPS)
+    rate = min(TRAVEL / steps, MOST_RATE)
 
     def trained(name: str, seen: Tensor, share: float, turn: int) -> Trunk:
         with seeded(seed + turn, runtime.device):
@@ -66,16 +69,21 @@ def trial(
         # With too few clusters to hold any out, it is reviewed on its own rows.
         learned, judged = (rows[part] if part.any() else rows for part in (seen, ~seen))
         teach(
-            ValueModule(network, goals, learned, judged, math.ceil(share * steps), seed + turn), runtime, name
+            ValueModule(network, goals, learned, judged, math.ceil(share * steps), rate, seed + turn),
+            runtime,
+            name,
         )
-        heads = goals.unit * network.heads().double()
+        heads = goals.unit * network.requires_grad_(False).heads()[:-1].double()
         return Trunk(
             network, goals.taken, {policy.key: head for policy, head in zip(policies, heads, strict=True)}
         )
 
     trunk = trained("values", fold > 0, 1.0, 0)
     lessons = (goals.lesson(trunk.network, part, luck_of(part, 0)) for part in rows.split(PIECE))
-    pairs = [(trunk.network(inputs)[:, 0].mean(1), wanted.mean(1).double()) for inputs, wanted, _ in lessons]
+    pairs = [
+        (trunk.network(inputs)[:, 0, :-1].mean(1), wanted[:, :-1].mean(1).double())
+        for inputs, wanted, _ in lessons
+    ]
     foretold, outcome = map(torch.cat, zip(*pairs, strict=True))
     found = gain(fixed, foretold, expectation(posterior.full, outcome), fold == 0, seed)
     if not (forced or found > 0):

@@ -8,14 +8,11 @@ import numpy as np
 
 from torchope import Logs
 from torchope.worlds import Gym, World
-from torchope.worlds.gym import PRESETS
+from torchope.worlds.gym import KICK_NOISE, PRESETS
 from torchope.worlds.steering import Dosing, Steering, choose
 
 GAMMA = 0.98
-EPISODES, STEPS = (
-    800,
-    350,
-)  # of the simulation for a true value, beyond which the discount leaves a thousandth
+EPISODES, STEPS = 60_000, 450  # of the simulation for a true value. The discount then leaves 0.01%
 FIRMNESS, NOISES, LOGGING_NOISE = (0.2, 0.4, 0.6, 0.8, 1.0), (0.1, 0.2, 0.3, 0.4, 0.5), 0.4
 SIZES = {"Pendulum-v1": (100, 100), "Acrobot-v1": (100, 200), "CartPole-v1": (200, 200)}
 MOVES, EAST, SLIP, GAUGE = 4, 2, 0.3, 0.85
@@ -30,9 +27,60 @@ class Controlled(Gym):
         return {name: policy.__call__ for name, policy in self.policies().items()}
 
     def value(self, policy: str) -> float:
-        random, own = np.random.default_rng(0), self.policies()[policy]
-        episodes = self._play(self._copies(EPISODES, random), lambda states, _: own(states), STEPS, random)
-        return float(np.mean([GAMMA ** np.arange(len(one.reward)) @ one.reward for one in episodes]))
+        """From very many episodes side by side, as the estimates are surer than a few thousand would be."""
+        random, own, task = np.random.default_rng(0), self.policies()[policy], self._open()
+        task.reset(seed=0)
+        seen, state = map(
+            np.array, zip(*((task.reset()[0], task.state) for _ in range(EPISODES)), strict=True)
+        )
+        value = 0.0
+        for step in range(STEPS):
+            action = choose(own(seen), random) if own.actions else own(seen).T
+            gust = random.normal(random.choice([-1.0, 1.0], len(seen)), KICK_NOISE)
+            state, seen, reward, ended = STEPPED[self.task](
+                task, (state + np.outer(gust, self.kick or ())).T, action
+            )
+            value += GAMMA**step * reward.sum() / EPISODES
+            state, seen = state.T[~ended], seen.T[~ended].astype(float)
+            if ended.all():
+                break
+        return float(value)
+
+
+# For many copies at once: the physical states, what is seen of them, the rewards and the endings.
+Step = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+
+def _pendulum(task: Any, state: np.ndarray, action: np.ndarray) -> Step:
+    task.state = state
+    seen, reward, *_ = task.step(action)
+    return task.state, seen, reward, np.zeros(len(reward), dtype=bool)
+
+
+def _cart_pole(task: Any, state: np.ndarray, action: np.ndarray) -> Step:
+    from gymnasium.envs.classic_control.cartpole import CartPoleVectorEnv
+
+    copies: Any = CartPoleVectorEnv(len(action))
+    copies.reset(seed=0)
+    copies.state = state
+    seen, reward, ended, *_ = copies.step(action)
+    return copies.state, seen.T, reward, ended
+
+
+def _acrobot(task: Any, state: np.ndarray, action: np.ndarray) -> Step:
+    """One step of Runge and Kutta's on the task's own slopes."""
+    slopes = [np.zeros_like(state)]
+    for share in (0, 0.5, 0.5, 1):
+        slopes.append(np.array(task._dsdt(np.vstack([state + share * task.dt * slopes[-1], action - 1]))[:4]))
+    state = state + task.dt * np.tensordot([0, 1, 2, 2, 1], slopes, 1) / 6
+    most = np.array([[np.inf], [np.inf], [task.MAX_VEL_1], [task.MAX_VEL_2]])
+    first, second, *speeds = state = state.clip(-most, most)
+    ended = -np.cos(first) - np.cos(first + second) > 1
+    seen = np.array([np.cos(first), np.sin(first), np.cos(second), np.sin(second), *speeds])
+    return state, seen, ended - 1.0, ended
+
+
+STEPPED = {"Pendulum-v1": _pendulum, "CartPole-v1": _cart_pole, "Acrobot-v1": _acrobot}
 
 
 @dataclass(frozen=True)
