@@ -17,7 +17,7 @@ from torchope.latent.learned import Learned
 from torchope.latent.module import log_likelihoods
 from torchope.latent.posterior import Posterior
 from torchope.latent.search.fitting import Fitter
-from torchope.latent.search.identification import Findings, at_the_edge, examine
+from torchope.latent.search.identification import Findings, at_the_edge, examine, is_pinned
 from torchope.latent.search.remedies import OF_LEVELS, OF_PAST, Remedies, in_order
 from torchope.latent.search.score_tests import Rejection, rejections
 
@@ -146,7 +146,7 @@ class _Search:
         graded = None if self._graded_has_lost() else self.remedies.graded(form)
         while (richer := self.remedies.levelled(form, levels)) and richer not in self.reached:
             ladder.append(trial := self._completed(richer))
-            winner = trial if self._wins(trial, winner) else winner
+            winner = trial if self._wins(trial, winner) and not self._splinters(trial, winner) else winner
             levels += 1
             if graded and graded not in self.reached and not (winner is trial and trial.has_its_levels):
                 trial, graded = self._completed(graded), None
@@ -154,6 +154,15 @@ class _Search:
             if (winner is not best and winner.has_its_levels) or not _may_catch_up(ladder, winner):
                 break
         return None if winner is best else winner
+
+    def _splinters(self, trial: _Trial, best: _Trial) -> bool:
+        """Whether a trunk's levels are still too few, and yet more than the proxies can tell apart.
+
+        Such levels follow the shape of the noise. They are no better a confounder than fewer that are pinned.
+        """
+        sample = self.fitter.searched
+        costly = bool(trial.model.network.trunk) and not trial.has_its_levels
+        return costly and not is_pinned(trial.model, sample) and is_pinned(best.model, sample)
 
     def _completed(self, form: Form) -> _Trial:
         """From a first guess, and with the links within a row if it asks more for those than for levels."""

@@ -60,6 +60,10 @@ def examine(model: Learned, sample: Tensor) -> Findings:
     return Findings(source, names, _warning(names, plan), unfinished, {}, mixings, not (seen or pinned))
 
 
+def is_pinned(model: Learned, sample: Tensor) -> bool:
+    return _pinned(model, *model.explained(sample[:SAMPLE]))[1]
+
+
 def is_certain(belief: Tensor) -> bool:
     return bool(belief.amax(0).mean() > 0.99)
 

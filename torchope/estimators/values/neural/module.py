@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from torchope.base.runtime import Runtime
-from torchope.estimators.values.neural.network import Goals, ValueNetwork, squared_error
+from torchope.estimators.values.neural.network import Goals, ValueNetwork, squared_errors
 from torchope.features.grouping import fingerprint, subsample
 from torchope.training.steps import Steps, train
 
 BATCH, JUDGED = 256, 4_096
-LASSO, FOLLOWING = 5e-4, 0.1
-# The weights' decay is a prior, so it counts for less as the rows grow and the noise falls.
+LASSO, FOLLOWING = 1.5e-3, 0.1
+# The lasso and the weights' decay are priors, so they count for less as the noise falls.
 DECAY_ROWS, MOST_DECAY = 6_000, 1.5
 PATIENCE = 6  # reviews in a row at which the held-out rows prefer earlier weights
 GOLDEN = (5**0.5 - 1) / 2
@@ -69,19 +69,22 @@ class ValueModule(Steps):
 
     def loss(self, step: int) -> Tensor:
         inputs, goals, mass = next(self.lessons)
-        error = squared_error(self.network(inputs), goals, mass) * (self.processes / BATCH)
+        error = squared_errors(self.network(inputs), goals, mass).sum() * (self.processes / BATCH)
         self.latest = {"squared_error": error.detach()}
-        return error + LASSO * self.network.reliance()
+        return error + LASSO * self.noise * self.network.reliance()
 
     def review(self, step: int) -> dict[str, float]:
         """The goals move as the network learns, so the kept weights are judged anew on today's."""
         weights = {name: weight.to(self.device) for name, weight in self.kept.items()}
         inputs, *wanted = self.goals.lesson(self.slow, self.judged, luck_of(self.judged, 0))
-        now, before = (
-            float(squared_error(q, *wanted)) / len(q)
+        misses, earlier = (
+            squared_errors(q, *wanted)
             for q in (self.slow(inputs), torch.func.functional_call(self.slow, weights, inputs))
         )
-        self.noise.fill_(min(1.0, now / (float(wanted[0].var()) or 1.0)))
+        now, before = float(misses.mean()), float(earlier.mean())
+        # The median, as a few far states would pass for noise. That of a normal's square is 0.45.
+        typical = misses.median() / 0.45
+        self.noise.copy_((typical / wanted[0].var()).nan_to_num(1.0).clamp(max=1))
         self.beaten = (self.beaten + 1) * (now > before)
         if now <= before:
             self.keep(self.slow)

@@ -89,9 +89,9 @@ class Goals:
         return inputs, torch.cat([goals, paid], 1), self.mass[rows]
 
 
-def squared_error(q: Tensor, goals: Tensor, mass: Tensor) -> Tensor:
-    """Of a `lesson`: summed over its rows and levels, and the mean over the heads."""
-    return ((q[:, 0] - goals).square() * mass[:, None]).sum() / goals.shape[1]
+def squared_errors(q: Tensor, goals: Tensor, mass: Tensor) -> Tensor:
+    """Of each row of a `lesson`: the sum over its levels, and the mean over the heads."""
+    return ((q[:, 0] - goals).square().mean(1) * mass).sum(1)
 
 
 def _tried(policy: Options, state: Tensor, luck: Tensor) -> tuple[Tensor, Tensor]:
