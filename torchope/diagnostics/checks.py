@@ -106,7 +106,7 @@ def extrapolation_checks(found: Extrapolation) -> list[Check]:
     ]
     if found.disagreement is not None:
         advice = f"Two models of the states disagree by {found.disagreement:.3g} on the value, {cause}"
-        label = "Disagreement between two kernels"
+        label = "Disagreement between models of the values"
         tests.append(_at_most("disagreement", label, found.disagreement, found.tolerance, advice, "overlap"))
     return tests if found.impossible else tests[1:]
 

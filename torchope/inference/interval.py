@@ -9,7 +9,9 @@ docs/trust.md derives every term. They come from:
 
     the influence function, with leverage     estimators/doubly_robust.py, sampling.py
     the latent fit: second order, shrinkage   latent/uncertainty/delta_method.py
-    model variance of unlogged cells, doses   estimators/values/table.py, estimators/roughness.py
+    model variance of unlogged cells          estimators/values/table.py, unlogged.py
+    doses: their cells, a network's paths     estimators/roughness.py
+    the gap from the logged returns           diagnostics/returns.py
     the features of the values                model/assessment.py
     labels not drawn                          latent/labels/two_phase.py
     the bridge's prior, terms, and route      estimators/bridge/equation.py, model/bridging.py

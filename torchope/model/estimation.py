@@ -104,7 +104,7 @@ def _settled(fitted: Fitted, estimand: Estimand, find: Callable[[Estimand], Answ
     found = find(estimand)
     score, window = found.score, estimand.window(fitted.data)
     long_run = inferred(fitted, score)
-    # Endings make the number of steps an estimate too. A discount bounds it, which is no error of the value's.
+    # Endings make the number of steps an estimate too. A discount bounds it, and either may be the nearer.
     costs = score.cost, min(1 / estimand.most_rewards or score.cost, score.cost)
     per_step = min(
         (score.value * cost for cost in costs),

@@ -21,7 +21,7 @@ PRIORS = (1e-9, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)  # a coefficient's varian
 @dataclass(frozen=True, eq=False)
 class Filling:
     offsets: Tensor  # [m, 1, A]: 0 where there is a row
-    terms: Tensor  # [empty cells, p]
+    terms: Tensor  # [m, A, 3]: those of the regression, before any indicators of the actions
     root: Tensor  # [p, p]: of the coefficients' covariance
 
 
@@ -36,37 +36,29 @@ class Unlogged:
         """`onward` is what follows each move, [moves, K or 1], and `unknown` is for a state never left."""
         cells, lone = self.cells, self.lone
         state, action = cells.moves.state[lone], cells.moves.action[lone]
-        belief = cells.mass[lone] / cells.rows[lone]
-        missed = self.surprise + (
-            belief * (onward[lone] - cells.of_others(onward, unknown)[state, :, action])
-        ).sum(1)
-        liking = target.mean(1)
-        liking = liking - cells.of_others(cells.at_moves(liking[:, None]), liking[:, None])[:, 0]
-        alone = cells.of_others(0 * cells.rows, cells.rows.new_ones(()))[:, 0]
-
-        def terms(state: Tensor, action: Tensor) -> Tensor:
-            kinds = (
-                torch.eye(cells.moves.actions).to(liking)[action]
-                if len(self.empty.T) <= MOST_ACTIONS
-                else liking[state, :0]
-            )
-            return torch.column_stack(
-                [
-                    torch.ones_like(missed[:1]).expand(len(state)),
-                    alone[state, action],
-                    liking[state, action],
-                    kinds,
-                ]
-            )
-
-        slopes, root = _regression(terms(state, action), missed)
-        wanted = terms(*self.empty.nonzero().T)
-        offsets = torch.zeros_like(liking).masked_scatter_(self.empty, wanted @ slopes)
-        return Filling(offsets[:, None], wanted, root)
+        foretold = cells.of_others(onward, unknown)[state, :, action]
+        missed = self.surprise + (cells.mass[lone] / cells.rows[lone] * (onward[lone] - foretold)).sum(1)
+        chance = target.mean(1, keepdim=True)
+        liking = chance - cells.of_others(cells.at_moves(chance), chance)
+        alone = cells.of_others(0 * cells.rows, cells.rows.new_ones(()))
+        terms = torch.cat([torch.ones_like(alone), alone, liking], 1).mT
+        slopes, root = _regression(torch.cat([terms[state, action], self._kinds[action]], 1), missed)
+        shared, own = slopes.tensor_split([terms.shape[2]])
+        return Filling(((terms @ shared + self._kinds @ own) * self.empty)[:, None], terms, root)
 
     def loadings(self, filling: Filling, mass: Tensor) -> Tensor:
         """On the coefficients' errors, of a target with this mass in each cell, [m, K, A]."""
-        return mass.sum(1)[self.empty] @ filling.terms @ filling.root
+        mass = mass.sum(1) * self.empty
+        return (
+            torch.cat([torch.einsum("ma,map->p", mass, filling.terms), mass.sum(0) @ self._kinds])
+            @ filling.root
+        )
+
+    @property
+    def _kinds(self) -> Tensor:
+        """Indicators of the actions, unless those are too many for the lone rows to tell apart."""
+        actions = self.cells.moves.actions
+        return torch.eye(actions, actions * (actions <= MOST_ACTIONS)).to(self.surprise)
 
 
 def lone_and_empty(cells: CellMeans, move: Tensor, seen: Tensor) -> tuple[Tensor, Tensor] | None:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchope.features.encoding import is_wild, standardised
-from torchope.features.grouping import group
+from torchope.features.grouping import fixed_by, group
 from torchope.features.kernels import GaussianFeatures, nystrom
 from torchope.features.regressions import ridge
 from torchope.features.representation import Representation, outer
@@ -94,10 +94,8 @@ def _fixed_by(keys: Tensor, values: Tensor) -> bool:
     """Whether rows with the same key always have the same value, on enough rows to tell."""
     if len(keys) < LEAST_ROWS:
         return False
-    index, first = group(keys)
-    return len(keys) - len(first) >= max(LEAST_ROWS, len(keys) / 2) and bool(
-        (values == values[first][index]).all()
-    )
+    repeats = len(keys) - len(group(keys)[1])
+    return repeats >= max(LEAST_ROWS, len(keys) / 2) and fixed_by(keys, values)
 
 
 def _linear_in(design: Tensor, values: Tensor) -> bool:

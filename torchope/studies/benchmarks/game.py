@@ -10,12 +10,9 @@ from torchope.studies.store import Record, Store
 SEEDS, FULL_SEEDS, FULL_STEPS = 8, 1, 2_000
 FIRST_SEED = 100  # the game's settings were chosen on lower ones
 EDDIES = DRIFT.changed(eddies=10).using(latent="oracle")
-# By default the eddies gain a history, under which the true d has far fewer effective rows.
-PLAIN_EDDIES = EDDIES.using(history="none")
 UNADJUSTED = {"latent": "none", "history": "none"}
 WORLDS = (
     *(case.using(latent="oracle") for case in (MODELWIN, PAPER_GRIDWORLD, GRIDWORLD, WARD, CLINIC, DRIFT)),
-    PLAIN_EDDIES,
     EDDIES,
     *(Case(name).using(**UNADJUSTED) for name in ("dose", "panel")),
 )
@@ -29,13 +26,13 @@ def measure(store: Store, seeds: int | None) -> list[Figure]:
         chosen = range(FIRST_SEED, FIRST_SEED + (seeds or count))
         return store.pooled([case.job(both, seed, steps, kind=f"game-{steps or 'auto'}") for seed in chosen])
 
-    figures = []
-    for case in (PLAIN_EDDIES, EDDIES):
-        records = runs(case, SEEDS, None)
-        game, closed = (root_mean_square(one[way]["error"] for one in records) for way in ("game", "kernel"))
-        chosen = sum(one["game"] != one["kernel"] for one in records)
-        figures.append(share_of(f"{case}: RMSE from d alone / the closed form's", game, closed, 0.5))
-        figures.append(often(f"{case}: the game's d is chosen", chosen, len(records), 0.8))
+    records = runs(EDDIES, SEEDS, None)
+    game, closed = (root_mean_square(one[way]["error"] for one in records) for way in ("game", "kernel"))
+    chosen = sum(one["game"] != one["kernel"] for one in records)
+    figures = [
+        share_of(f"{EDDIES}: RMSE from d alone / the closed form's", game, closed, 0.5),
+        often(f"{EDDIES}: the game's d is chosen", chosen, len(records), 0.8),
+    ]
     for case in WORLDS + (TASKS if find_spec("gymnasium") else ()):
         rows = [(one["game"]["rows"], one["kernel"]["rows"]) for one in runs(case, FULL_SEEDS, FULL_STEPS)]
         game, closed = min(rows, key=lambda pair: pair[0] / pair[1])

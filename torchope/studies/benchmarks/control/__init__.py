@@ -91,7 +91,7 @@ def _described(case: str, found: list[Outcome], seconds: float) -> Figure:
 
 
 def _beside_fqe(store: Store, task: str, ours: Record) -> list[Figure]:
-    """On the first seed's logs. FQE trains once for each target, for as long as the truth shows to be best."""
+    """On the first seed's logs. FQE trains once for each target, as long as the truth shows to be best."""
     truths, environment = _truths(store, task), store.folder.resolve() / "peers-environment"
     records = store.alone(
         [Job(f"peers/{task}/{name}", fitted_q, (task, name, environment)) for name in truths]

@@ -1,4 +1,4 @@
-"""Gymnasium's control tasks (Farama Foundation, MIT licence), calm or with a hidden push, and five targets."""
+"""Gymnasium's control tasks (Farama Foundation, MIT licence), calm or with a hidden push."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -85,7 +85,7 @@ STEPPED = {"Pendulum-v1": _pendulum, "CartPole-v1": _cart_pole, "Acrobot-v1": _a
 
 @dataclass(frozen=True)
 class Taxi(World):
-    """A gust from the east or the west may take a move's place. The driver feels it, and steers against it."""
+    """A gust from the east or the west may take a move's place. The driver steers against it."""
 
     pushed: bool = False
 
