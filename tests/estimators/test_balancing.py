@@ -9,7 +9,6 @@ from scipy import optimize
 
 from torchope.estimators.balancing import design as balancing_design
 from torchope.estimators.balancing.weights import balance
-from torchope.studies.benchmarks import balancing as benchmark
 
 SMALL = {
     "modelwin": {"trajectories": 3, "horizon": 20},
@@ -127,8 +126,3 @@ def test_the_bias_bound_holds_for_a_reward_in_the_kernel_class(case):
     )
     found = weigh(logged, ratio, simplex=True)
     assert 1e-3 < abs((found.weights * data.reward - wanted).mean()) <= found.bias_bound
-
-
-def test_the_benchmarks_dense_solve_over_distinct_rows_gives_the_same_weights():
-    row = benchmark.compare(distinct=200)
-    assert row["difference"] < 1e-6

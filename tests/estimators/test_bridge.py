@@ -22,7 +22,8 @@ from torchope.features.folds import Clusters
 from torchope.inference.sampling import SamplingError, influence_by_cluster
 from torchope.model.bridging import with_bridge
 from torchope.model.proximal import BESIDE
-from torchope.studies.benchmarks.proximal import proximal_regression, zivich
+from torchope.studies.benchmarks.published.designs import zivich
+from torchope.studies.benchmarks.published.rivals import proximal_regression
 
 ROLES = {"outcome_proxies": ["proxy_w"], "action_proxies": ["proxy_z"]}
 

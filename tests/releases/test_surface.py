@@ -73,7 +73,7 @@ def commands():
         config = {key: value for key, value in config.items() if key not in ("parts", "title")}
         yield f"choice experiment={name}"
         yield from (f"key reproduce {key}" for key in paths(config, "experiment"))
-    yield from (f"choice suite={name}" for name in benchmarks.SUITES)
+    yield from (f"choice suite={name}" for name in benchmarks.NAMES)
 
 
 def paths(value, path):

@@ -77,7 +77,7 @@ def benchmark(config: Config) -> None:
 
     from torchope.studies import benchmarks
 
-    suites = [chosen("suite", str(suite), benchmarks.SUITES) for suite in inputs.listed(config["suite"])]
+    suites = [chosen("suite", str(suite), benchmarks.NAMES) for suite in inputs.listed(config["suite"])]
     cases = [str(case) for case in inputs.listed(config["cases"])]
     benchmarks.run(suites or list(benchmarks.SUITES), folder, config["seeds"], cases, config["kernel"])
 

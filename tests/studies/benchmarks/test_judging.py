@@ -2,11 +2,11 @@
 
 import json
 import math
-from dataclasses import replace
+from dataclasses import asdict
 
 import pytest
 
-from torchope.studies.benchmarks import alarms, coverage, drift, figures
+from torchope.studies.benchmarks import figures, random_worlds
 from torchope.studies.benchmarks.cases import WARD
 from torchope.studies.benchmarks.peers import comparison as peers
 from torchope.studies.benchmarks.trials import Outcome, Sample, refusals
@@ -23,36 +23,30 @@ def sample(*outcomes):
     return Sample(WARD, [[one] for one in outcomes], [])
 
 
-@pytest.mark.parametrize(("misses", "met"), [(4, True), (5, False)])
-def test_coverage_turns_at_26_of_30(misses, met):
-    runs = sample(*[outcome(0.5)] * (30 - misses), *[outcome(-1.5)] * misses)
-    covered, _ = coverage.judged(runs, coverage.NEEDED[30])
-    assert (covered.measured, covered.target, covered.met) == (f"{30 - misses} of 30", "≥ 26", met)
+def judged(*outcomes):
+    return random_worlds.judge([{"outcomes": list(map(asdict, outcomes)), "span": 10.0, "seconds": 1.0}])
 
 
-@pytest.mark.parametrize(("reach", "excess", "met"), [(0.98, 1.0, True), (1.96, 2.0, False)])
-def test_width_is_set_against_the_rmse(reach, excess, met):
-    _, width = coverage.judged(sample(outcome(0.1, reach), outcome(-0.7, reach)), 0.9)
-    assert (width.value, width.met) == (pytest.approx(excess), met)
+@pytest.mark.parametrize(("misses", "met"), [(2, False), (3, True), (7, True), (8, False)])
+def test_coverage_may_be_neither_too_low_nor_too_high(misses, met):
+    covered, *_ = judged(*[outcome(0.5)] * (100 - misses), *[outcome(-1.5)] * misses)
+    assert (covered.measured, covered.met) == (f"{100 - misses} of 100", met)
 
 
-def test_coverage_takes_one_policy_from_each_run_in_turn():
-    hit, miss = outcome(0), replace(outcome(3), policy="wait")
-    covered, _ = coverage.judged(Sample(WARD, [[hit, miss], [hit, miss], [hit], [miss], [hit]], []), 0.9)
-    assert covered.measured == "3 of 5 (misses: treat 0, wait 2)"
+@pytest.mark.parametrize(("reach", "excess"), [(0.98, 1.0), (1.96, 2.0)])
+def test_width_is_set_against_the_rmse(reach, excess):
+    assert sample(outcome(0.1, reach), outcome(-0.7, reach)).excess_width() == pytest.approx(excess)
 
 
-def test_an_unbounded_interval_covers_but_is_too_wide():
-    judged = coverage.judged(sample(outcome(9, None), outcome(0.1)), 0.9)
-    assert [figure.met for figure in judged] == [True, False]
-    assert json.loads(json.dumps(figures.as_json(judged), allow_nan=False))[1]["value"] is None
+def test_an_interval_that_is_unbounded_or_spans_the_rewards_covers_but_is_too_wide():
+    covered, _, wide, *_ = judged(outcome(9, None), outcome(0.1, 4.6), outcome(0.1, 4.4), outcome(0.1))
+    assert (covered.value, wide.value, wide.met) == (1, 0.5, False)
+    width = figures.at_most("", sample(outcome(9, None)).excess_width(), 1.5)
+    assert json.loads(json.dumps(figures.as_json([width]), allow_nan=False))[0]["value"] is None
 
 
-def test_a_run_that_stopped_counts_against_coverage_and_is_listed():
-    runs = Sample(WARD, [[outcome(0)], []], ["The loss is not finite."])
-    assert coverage.judged(runs, 0.9)[0].measured == "1 of 2"
-    assert runs.warned("overlap") == 0
-    (listed,) = refusals([runs, sample(outcome(0))])
+def test_a_run_that_stopped_is_listed():
+    (listed,) = refusals([Sample(WARD, [[outcome(0)], []], ["The loss is not finite."]), sample(outcome(0))])
     assert listed.met is False and "not finite" in listed.measured
 
 
@@ -66,28 +60,7 @@ def test_nothing_measured_meets_no_target():
 def test_a_silent_miss_is_past_twice_the_half_width_and_unwarned():
     runs = sample(outcome(1.9), outcome(-2.1), outcome(2.1, warnings=["overlap"]), outcome(50, None))
     assert [one.silent_miss for one in runs.outcomes()] == [False, True, False, False]
-    assert alarms.silent_misses("", [runs]).measured == "1 of 4"
-
-
-def test_a_fault_needs_every_policy_to_warn_and_a_false_alarm_only_one():
-    warned = outcome(0, warnings=["overlap"])
-    runs = Sample(WARD, [[warned, warned], [warned, outcome(0)], [outcome(0), outcome(0)]], [])
-    assert (runs.warned("overlap"), runs.warned("persistence")) == (1, 0)
-    assert alarms.false_alarms("", [runs]).measured == "2 of 3"
-
-
-def test_healthy_cases_count_once_and_hold_no_planted_fault():
-    plan = alarms.healthy_plan()
-    names = [str(case) for case, _ in plan]
-    assert len(set(names)) == len(names)
-    assert not set(names) & {str(case) for _, case in alarms.FAULTS}
-    assert dict(zip(names, plan, strict=True))["`drift`"][1] == 30
-
-
-def test_ranking_backwards():
-    better = outcome(0, truth=2, unadjusted=1)
-    assert drift.ranked_backwards(better, outcome(0, truth=1, unadjusted=1.1))
-    assert not drift.ranked_backwards(better, outcome(0, truth=1, unadjusted=0.9))
+    assert judged(*runs.outcomes())[1].value == 0.25
 
 
 def curve(truth, *values):

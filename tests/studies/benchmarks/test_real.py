@@ -56,11 +56,15 @@ def test_with_no_terms_the_gain_is_a_difference_of_means_and_copies_add_nothing(
     assert gain(pd.concat([table, table])) == pytest.approx(plain)
 
 
-@pytest.mark.parametrize(("error", "reach", "met"), [(0.1, 0.2, "yyy"), (0.3, 0.2, "nny"), (0.1, 0.4, "yyn")])
+@pytest.mark.parametrize(
+    ("error", "reach", "met"),
+    [(0.1, 0.2, "yyyy"), (0.3, 0.2, "nyny"), (0.1, 0.4, "yyyn"), (0.5, 0.6, "nnyy")],
+)
 def test_each_verdict_can_fail(error, reach, met):
     ours = Outcome("gain", 0, {"headline": error}, error - reach, error + reach, [])
     adjusted = replace(ours, estimates={"headline": -0.2})
     arms = {"adjusted for the proxies": [adjusted], real.PROXIES: [ours], real.LABELS: [ours]}
+    arms["proximal regression on `proxy`"] = [replace(ours, estimates={"headline": 0.4})]
     assert "".join("ny"[own.met] for own in real.judge("star", arms) if own.target) == met
 
 

@@ -120,11 +120,3 @@ def test_a_failed_install_is_explained(tmp_path):
     (blocked := tmp_path / "file").touch()
     with pytest.raises(TorchopeError, match="Cannot install the peers"):
         runs.interpreter(blocked / "environment")
-
-
-def test_the_bare_loop_ends_at_the_same_weights_as_lightning():
-    from torchope.studies.benchmarks import steps
-
-    # The game is reviewed every 12 steps, which cuts Lightning's batches unevenly.
-    record = steps.step_times(WARD.changed(trajectories=20).using(latent_steps=12, ratio_steps=235), 0)
-    assert {name: times["weight_gap"] for name, times in record.items()} == {"latent model": 0, "game": 0}

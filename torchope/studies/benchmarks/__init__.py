@@ -10,24 +10,19 @@ from torchope import TorchopeError
 from torchope.base.files import write_atomically
 from torchope.base.hardware import cores
 from torchope.studies.benchmarks import (
-    accuracy,
-    alarms,
     bounds,
     catalogues,
     control,
-    coverage,
-    departures,
     doses,
-    drift,
     embeddings,
     followup,
     game,
     improving,
-    overview,
     panels,
-    proximal,
+    published,
+    random_worlds,
     real,
-    rewards,
+    retired,
     scale,
     speed,
 )
@@ -36,19 +31,13 @@ from torchope.studies.benchmarks.peers import comparison as peers
 from torchope.studies.store import Store, check_replaceable
 
 SUITES: dict[str, Callable[..., list[Figure]]] = {
-    "accuracy": accuracy.measure,
-    "drift": drift.measure,
+    "published": published.measure,
+    "random": random_worlds.measure,
     "game": game.measure,
-    "coverage": coverage.measure,
-    "rewards": rewards.measure,
     "bounds": bounds.measure,
-    "warnings": alarms.measure,
-    "departures": departures.measure,
-    "labels": departures.measure_labels,
     "followup": followup.measure,
     "doses": doses.measure,
     "catalogues": catalogues.measure,
-    "proximal": proximal.measure,
     "panels": panels.measure,
     "embeddings": embeddings.measure,
     "control": control.measure,
@@ -56,11 +45,13 @@ SUITES: dict[str, Callable[..., list[Figure]]] = {
     "speed": speed.measure,
     "scale": scale.measure,
     "peers": peers.measure,
-    "overview": overview.measure,
     "improve": improving.measure,
 }
+NAMES = (*SUITES, *retired.SUITES)
 CASES: dict[str, Collection[str]] = {
-    **departures.CASES,
+    **retired.CASES,
+    "published": published.CASES,
+    "random": random_worlds.KINDS,
     "followup": followup.CASES,
     "panels": panels.CASES,
     "embeddings": embeddings.CASES,
@@ -82,8 +73,7 @@ def run(
     if narrowed:
         suites = _narrowed(suites, cases)
     for suite in suites:
-        picture = [out / "overview.png"] if suite == "overview" else []
-        check_replaceable(out / f"{suite}.json", b'{\n  "suite": ', out / f"{suite}.md", *picture)
+        check_replaceable(out / f"{suite}.json", b'{\n  "suite": ', out / f"{suite}.md")
     machine = {
         "cores": cores(),
         "platform": f"{platform.system()} {platform.machine()}",
@@ -94,7 +84,10 @@ def run(
         print(f"{suite}" + (f", with seeds={seeds} in place of the full counts" if seeds else ""), flush=True)
         if kernel:
             print("with ratio=kernel in place of the game", flush=True)
-        figures = SUITES[suite](Store(out), seeds, **narrowed)
+        name, chosen = retired.successor(suite, cases)
+        if name != suite:
+            print(f"is now measured by suite={name}" + f" cases=[{','.join(chosen)}]" * bool(chosen))
+        figures = SUITES[name](Store(out), seeds, *((chosen, kernel) if name in CASES else ()))
         document = {
             "suite": suite,
             "seeds": seeds,

@@ -1,54 +1,54 @@
-"""Whole commands, what Lightning adds to a step, one more policy, and the balancing against a dense solve."""
+"""The default run on a table and on a panel, ten policies against one, and the whole command."""
 
-import tempfile
-from pathlib import Path
 from statistics import median
-from typing import Any
 
-import torchope
-from torchope.studies.benchmarks import balancing, commands, steps
-from torchope.studies.benchmarks.cases import DRIFT, GRIDWORLD, WARD, Case
-from torchope.studies.benchmarks.clocks import warm_up
-from torchope.studies.benchmarks.figures import Figure, at_least, at_most, share_of
+import numpy as np
+
+from torchope.studies.benchmarks.cases import DRIFT, WARD, Case
+from torchope.studies.benchmarks.clocks import wall_time, warm_up
+from torchope.studies.benchmarks.figures import Figure, noted, share_of
 from torchope.studies.store import Job, Record, Store, timed
 
-SEEDS = 3
-# With its length given, a game takes all its steps.
-STEPS = ((WARD.using(ratio_steps=1_000), 3), (DRIFT.using(ratio_steps=600), 1))
-POLICIES = ((WARD, ("treat", "wait")), (GRIDWORLD, (0.1, 0.2)))
+SEEDS, POLICIES = 3, 10
+PANEL = Case("panel", settings={"objective": "horizon", "horizon": 20})
+COMMANDS = {
+    "train": ("-m", "torchope", "train", "env=gridworld"),
+    "imports": ("-c", "import torch, lightning"),
+}
 
 
 def measure(store: Store, seeds: int | None) -> list[Figure]:
-    figures = commands.measure(store, seeds) + _balancing_figures(store)
-    for case, count in STEPS:
-        records = store.alone([case.job(steps.step_times, seed) for seed in range(seeds or count)])
-        for module in records[0]:
-            ours, bare = (1000 * median(one[module][key] for one in records) for key in ("trainer", "bare"))
-            figures.append(share_of(f"{case}: a step of the {module} / a bare one", ours, bare, 1.5, " ms"))
-    for world, policies in POLICIES:
-        case = world.using(ratio="kernel")
-        records = store.alone([case.job(one_more, seed, policies) for seed in range(seeds or SEEDS)])
-        more, fit = (median(record[key] for record in records) for key in ("more", "fit"))
-        figures.append(share_of(f"{case}: one more policy / fitting", more, fit, 1 / 20, " s"))
-    return figures
+    def medians(jobs: list[Job]) -> dict[str, float]:
+        records = store.alone(jobs)
+        return {key: median(record[key] for record in records) for key in records[0]}
+
+    figures, chosen = [], range(seeds or SEEDS)
+    for case in (WARD, DRIFT, PANEL):
+        times = medians([case.job(one_and_ten, seed) for seed in chosen])
+        figures += [
+            noted(f"{case}: CPU seconds of `fit`", times["fit"]),
+            share_of(f"{case}: ten policies / one", times["ten"], times["one"], 3, " s"),
+        ]
+    times = medians([Job(f"commands/gridworld-{seed}", commands) for seed in chosen])
+    name = "`train env=gridworld` / importing torch and lightning"
+    return [*figures, share_of(name, times["train"], times["imports"], 2, " s")]
 
 
-def _balancing_figures(store: Store) -> list[Figure]:
-    (record,) = store.alone([Job("balancing", balancing.compare)])
-    name = f"Balancing at {balancing.DISTINCT:,} distinct rows"
-    dense, ours = record["dense_seconds"], record["seconds"]
-    return [
-        share_of(f"{name}: the dense solve's time / ours", dense, ours, 100, " s", at_least),
-        at_most(f"{name}: largest difference in a weight", record["difference"], 1e-6),
-    ]
-
-
-def one_more(case: Case, seed: int, policies: tuple[Any, Any]) -> Record:
+def one_and_ten(case: Case, seed: int) -> Record:
+    """Each side has a fit of its own, since a model keeps work from one evaluation for the next."""
     warm_up()
-    logs = case.world.simulate(seed)
-    first, second = (case.target(policy, logs) for policy in policies)
-    model, fit = timed(case.fit, logs, seed)
-    with tempfile.TemporaryDirectory() as scratch:
-        model.save(Path(scratch, "model.ckpt"))
-        loaded = torchope.load(Path(scratch, "model.ckpt"))
-    return {"fit": fit, "first": timed(loaded.evaluate, first)[1], "more": timed(loaded.evaluate, second)[1]}
+    logs, record = case.world.simulate(seed), {}
+    for name, count in (("one", 1), ("ten", POLICIES)):
+        model, record["fit"] = timed(case.fit, logs, seed)
+        policies = [_leaning(len(logs._rows.actions), (place + 3) / 20) for place in range(count)]
+        record[name] = timed(model.compare, policies)[1]
+    return record
+
+
+def commands() -> Record:
+    return {name: wall_time(*words) for name, words in COMMANDS.items()}
+
+
+def _leaning(actions: int, last: float) -> object:
+    chances = [(1 - last) / (actions - 1)] * (actions - 1) + [last]
+    return lambda states: np.tile(chances, (len(states), 1))

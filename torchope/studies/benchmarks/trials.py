@@ -69,10 +69,6 @@ class Sample:
     def outcomes(self) -> list[Outcome]:
         return [outcome for run in self.runs for outcome in run]
 
-    def independent(self) -> list[Outcome]:
-        """One outcome for each run, with the policies in turn."""
-        return [run[seed % len(run)] for seed, run in enumerate(self.runs) if run]
-
     def rmse(self, estimator: str = "headline") -> float:
         return root_mean_square(outcome.error(estimator) for outcome in self.outcomes())
 
@@ -80,13 +76,6 @@ class Sample:
         """The mean width, over that which a normal error of this RMSE calls for."""
         widths = [outcome.width for outcome in self.outcomes()]
         return quotient(sum(widths), len(widths) * 3.92 * self.rmse())
-
-    def silent_misses(self) -> int:
-        return sum(any(outcome.silent_miss for outcome in run) for run in self.runs)
-
-    def warned(self, code: str) -> int:
-        """The runs in which every policy carries this warning."""
-        return sum(bool(run) and all(code in outcome.warnings for outcome in run) for run in self.runs)
 
 
 def trial(case: Case, seed: int, paired: int = PAIRED_SEEDS) -> Record:
