@@ -102,8 +102,11 @@ def test_the_gaussian_form_is_the_saddle_point(case, moment, monkeypatch):
     flat = torch.eye(features.width).double()[0]
     plain = saddle(row_moments(flow, features, moment), [len(flat), len(flat) + 1], flat, ridges)
     monkeypatch.setattr(gaussian, "PIECE", 64)
+    settled = gaussian.gaussian_ratio(flow, features, moment)
+    monkeypatch.setattr(gaussian, "SETTLED", 0.0)
     found = gaussian.gaussian_ratio(flow, features, moment)
     torch.testing.assert_close(found, features(torch.arange(len(found))) @ plain, atol=1e-8, rtol=0)
+    torch.testing.assert_close(settled, found, atol=0.02, rtol=0)
 
 
 @pytest.mark.parametrize(("discount", "discharge"), [(1.0, 0.0), (1.0, 0.2), (0.9, 0.2)])

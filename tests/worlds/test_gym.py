@@ -67,7 +67,7 @@ def test_another_task_needs_only_numbers_and_has_no_value_for_episodes_that_neve
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"task": "Acrobot-v1"}, "needs env.gains as a list"),
+        ({"task": "MountainCar-v0"}, "needs env.gains as a list"),
         ({"gains": [1, 2]}, "env.gains needs 4 numbers"),
         ({"task": "CliffWalking-v1", "gains": [1], "kick": [1]}, "discrete actions"),
         ({"task": "Nothing-v0", "gains": [1], "kick": [1]}, "cannot make"),

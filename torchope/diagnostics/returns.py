@@ -3,7 +3,7 @@
 Along the logged trajectories the Bellman residuals add up to the return less the first value, whatever the
 values are. The estimate weighs those same residuals by d ρ. So the two differ by Σ (c − d ρ) δ, where c is
 the discount since the start. That has mean 0 if the values are right, or the weights are. Where
-some trajectories are lost at a step, the returns are not logged, and its rows are left out.
+some trajectories are lost at a step, the returns are not logged: c is 0 there, and a horizon's sum stops.
 
 A gap is the error of this machinery on the one policy whose answer is known. Another policy's is taken to be
 a draw whose variance is the part of the gap's square that luck does not explain.

@@ -218,7 +218,5 @@ class Scores:
             if logged is not None:
                 self.gaps = torch.zeros_like(data.reward) if self.gaps is None else self.gaps
                 shown = bellman_residuals(data, posterior, stage.as_logged(), part, signed=True)
-                apart = ((logged[part] * data.weight[part])[:, None] - lever) * data.fully_followed[
-                    part, None
-                ]
-                self.gaps[part] += expectation(posterior.signed[part], apart * shown)
+                apart = (logged[part] * data.weight[part])[:, None] * shown - lever * residuals
+                self.gaps[part] += expectation(posterior.signed[part], apart)

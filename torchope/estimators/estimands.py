@@ -81,8 +81,8 @@ class Estimand(ABC):
         """The weight of the first stage's V at the starts, given each row's d ρ."""
 
     @abstractmethod
-    def logged_weights(self, stage: int, data: Transitions) -> Tensor:
-        """What each row counts for in the logged returns, on the scale of `ratios`."""
+    def logged_weights(self, stage: int, data: Transitions) -> Tensor | None:
+        """What each row counts for in the logged returns, on the scale of `ratios`. None if none is logged."""
 
     def summary(self, learner: ValueLearner, first: Values) -> Values:
         return first
@@ -131,9 +131,10 @@ class LongRun(Estimand):
         carry = self.objective.cost_and_carry(weights)[1]
         return float(total(weights, data.terminal.int(), 2) @ (1 - carry)) / len(data)
 
-    def logged_weights(self, stage: int, data: Transitions) -> Tensor:
-        weights = self.objective.discount ** data.step.double()
-        return weights / data.mean(weights * self.objective.cost((~data.terminal).double()))
+    def logged_weights(self, stage: int, data: Transitions) -> Tensor | None:
+        weights = self.objective.discount ** data.step.double() * data.fully_followed
+        cost = data.mean(weights * self.objective.cost((~data.terminal).double()))
+        return weights / cost if cost > 0 else None
 
     def window(self, data: Transitions) -> Estimand:
         discount = min(self.objective.discount, 1 - len(data.starts) / len(data))
@@ -194,8 +195,9 @@ class Horizon(Estimand):
     def opening(self, data: Transitions, weights: Tensor) -> float:
         return 1.0
 
-    def logged_weights(self, stage: int, data: Transitions) -> Tensor:
-        return (data.step == stage) / data.mean((data.step == 0).double())
+    def logged_weights(self, stage: int, data: Transitions) -> Tensor | None:
+        whole = data.fully_followed[data.step <= stage].all() and stage < data.steps_seen
+        return (data.step == stage) / data.mean((data.step == 0).double()) if whole else None
 
     def summary(self, learner: ValueLearner, first: Values) -> Values:
         return learner.over_steps(first, map(self.policy, range(self.steps)))

@@ -93,7 +93,9 @@ class RatioLearner:
         if held_out:
             rows, ratio = self._held_out_flow, self._ratio(self._training)
         else:
-            rows, ratio = self._sample(2 * self.nodes.features.sample_rows), self.fit()
+            # The closed form was solved on these very moments, so fewer rows do for it.
+            most = HELD_OUT_ROWS if self.trained is None else 2 * self.nodes.features.sample_rows
+            rows, ratio = self._sample(most), self.fit()
         return violation(rows, ratio.__getitem__, self.nodes.features, self.settings.moment)
 
     def _ratio(self, nodes: Nodes) -> Tensor:

@@ -116,9 +116,7 @@ class DeltaMethod:
         self.network.assign(weights + step * direction)
         try:
             pairs = zip(self.sample, self.scores, strict=True)
-            change = self._summed(
-                score - row_scores(self.network, piece.rows).scores for piece, score in pairs
-            )
+            change = self._summed(score - piece.again().scores for piece, score in pairs)
         finally:
             self.network.assign(weights)
         return change / (step * self.size) + self.information.precision * direction

@@ -11,6 +11,7 @@ from torchope.latent.chain import response, smoothed_transitions
 from torchope.latent.columns.observed import Observed
 from torchope.latent.likelihood import Natural, infer, log_anchors, log_emissions, log_joint
 from torchope.latent.network import LatentNetwork
+from torchope.latent.terms import Inputs
 from torchope.latent.transitions import Trait
 from torchope.latent.uncertainty.linear import Heads
 
@@ -20,10 +21,10 @@ TRUST = 0.98  # in the information that a chain loses, whose noise could otherwi
 class RowScores:
     """Of independent rows."""
 
-    def __init__(self, network: LatentNetwork, rows: Observed) -> None:
+    def __init__(self, network: LatentNetwork, rows: Observed, inputs: Inputs | None = None) -> None:
         self.network, self.rows = network, rows
         with torch.no_grad():
-            inputs = network.inputs(rows)
+            inputs = inputs or network.inputs(rows)
             self.heads, natural = Heads(network, inputs), network(rows, inputs)
         with torch.enable_grad():
             # With a copy of the outputs for every row and level, one backward pass gives all the gradients.
@@ -39,6 +40,10 @@ class RowScores:
         self.alone = joint.detach().softmax(0)  # the belief from each row by itself
         self.anchor = log_anchors(emissions).detach()
         self._infer(joint, natural)
+
+    def again(self) -> "RowScores":
+        """At the heads' present weights. What the heads read has not changed."""
+        return type(self)(self.network, self.rows, self.heads.inputs)
 
     def _infer(self, joint: Tensor, natural: Natural) -> None:
         self.chances = natural["prior"][:, 0].exp()  # of the levels, before the row is seen

@@ -4,7 +4,7 @@ A takes one pass over the rows, in pieces. Q only weighs the moments, so a sampl
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -17,27 +17,33 @@ from torchope.ratio.moment import Flow
 WEIGHTING_ROWS = 20_000
 PRIOR_VARIANCE = 1.0  # of each coefficient of d − 1
 CRITIC_ROWS = 10.0  # imagined rows of unit variance, for features that few real rows reach
+SETTLED = 0.02  # a share of θ. Q only weighs the moments, so a smaller change in it is of second order
 
 
 @dataclass(frozen=True, eq=False)
 class _Piece:
-    """Some entries of a flow, with the features of S, of S' (0 after an ending) and of h⁺."""
+    """Some entries of a flow, with the features of S and of S' (0 after an ending), and their mean at a start."""
 
     flow: Flow
     here: Tensor
     there: Tensor
-    onward: Tensor
+    start: Tensor
 
     @staticmethod
     def of(flow: Flow, features: GaussianFeatures, start: Tensor) -> "_Piece":
-        there = flow.alive[:, None] * features(flow.next_state)
-        onward = torch.addr(flow.discount * there, 1 - flow.carry, start)
-        return _Piece(flow, features(flow.state), there, onward)
+        return _Piece(flow, features(flow.state), features(flow.next_state).mul_(flow.alive[:, None]), start)
+
+    @cached_property
+    def onward(self) -> Tensor:
+        """The features of h⁺."""
+        return torch.addr(self.there, 1 - self.flow.carry, self.start, beta=self.flow.discount)
 
     @cached_property
     def change(self) -> Tensor:
         """h⁺ − h(S), and a last column of 1 for the normalisation."""
-        return torch.nn.functional.pad(self.onward - self.here, (0, 1), value=1.0)
+        change = self.here.new_ones(len(self.here), self.here.shape[1] + 1)
+        torch.sub(self.onward, self.here, out=change[:, :-1])
+        return change
 
 
 def gaussian_ratio(flow: Flow, features: GaussianFeatures, moment: str) -> Tensor:
@@ -50,8 +56,8 @@ def gaussian_ratio(flow: Flow, features: GaussianFeatures, moment: str) -> Tenso
     goal, flat = starts.new_zeros(features.width + 1), starts.new_zeros(features.width)
     goal[-1] = flat[0] = 1
     ridges = Ridges(critic=CRITIC_ROWS / min(rows, WEIGHTING_ROWS), ratio=1 / (rows * PRIOR_VARIANCE))
-    coefficients = iterate(slope, goal, lambda theta: _spread(sample, starts, theta, moment), flat, ridges)
-    return features.apply(coefficients)
+    spread = partial(_spread, sample, starts, moment=moment)
+    return features.apply(iterate(slope, goal, spread, flat, ridges, SETTLED))
 
 
 def _start_moments(flow: Flow, features: GaussianFeatures) -> Tensor:
@@ -73,16 +79,19 @@ def _slope(piece: _Piece, starts: Tensor, moment: str) -> Tensor:
 
 def _spread(piece: _Piece, starts: Tensor, coefficients: Tensor, moment: str) -> Tensor:
     """Q, from each row's moment ρ · scaled + plain."""
-    flow, ratio = piece.flow, (piece.here @ coefficients)[:, None]
-    if moment == "flow":
-        scaled = ratio * piece.change
-        plain = torch.zeros_like(scaled[0])
-        plain[-1] = -1
-    else:
-        arrival = (piece.there @ coefficients)[:, None] * piece.there
-        scaled = torch.cat([ratio * piece.onward, torch.zeros_like(ratio)], 1)
-        plain = torch.cat([-torch.addr(arrival, 1 - flow.alive, starts @ coefficients), ratio - 1], 1)
+    flow, ratio = piece.flow, piece.here @ coefficients
     share = flow.count / flow.count.sum()
+    if moment == "flow":
+        # Here plain is −1 in the last place, which needs no pass over the rows.
+        scaled = (ratio * (share * flow.ratio_square).sqrt())[:, None] * piece.change
+        second, mean = scaled.T @ scaled, (share * flow.ratio * ratio) @ piece.change
+        second[-1] -= mean
+        second[:, -1] -= mean
+        second[-1, -1] += 1
+        return second
+    ratio, arrival = ratio[:, None], (piece.there @ coefficients)[:, None] * piece.there
+    scaled = torch.cat([ratio * piece.onward, torch.zeros_like(ratio)], 1)
+    plain = torch.cat([-torch.addr(arrival, 1 - flow.alive, starts @ coefficients), ratio - 1], 1)
     mean = torch.addcmul(plain, flow.ratio[:, None], scaled).mul_(share.sqrt()[:, None])
     variance = share * (flow.ratio_square - flow.ratio**2)
     noise = variance[variance > 0].sqrt()[:, None] * scaled[variance > 0]

@@ -5,7 +5,7 @@ moment of the rows' moments at the previous d. The critic v maximises vᵀq − 
 
     qᵀ(Q + λ_h)⁻¹q + λ_d ‖θ − θ₀‖²,
 
-a least-squares problem in θ. Each of five rounds takes Q at the d of the round before.
+a least-squares problem in θ. Each of five rounds takes Q at the d of the round before, unless θ has settled.
 """
 
 from collections.abc import Callable
@@ -25,7 +25,12 @@ class Ridges:
 
 
 def iterate(
-    slope: Tensor, goal: Tensor, spread: Callable[[Tensor], Tensor], flat: Tensor, ridges: Ridges
+    slope: Tensor,
+    goal: Tensor,
+    spread: Callable[[Tensor], Tensor],
+    flat: Tensor,
+    ridges: Ridges,
+    settled: float = 0.0,
 ) -> Tensor:
     """θ, from A (`slope`), b (`goal`), Q as a function of θ (`spread`), and the θ of d = 1 (`flat`)."""
     centre = ridges.towards * flat
@@ -38,5 +43,8 @@ def iterate(
         root = torch.linalg.cholesky(second + torch.diag(ridges.critic + 1e-12 * second.diagonal()))
         stacked = torch.cat([torch.linalg.solve_triangular(root, system, upper=False), penalty])
         # QR, as normal equations would square a condition number that the paper's ridges put near 1e8.
+        last = coefficients
         coefficients = centre + torch.linalg.lstsq(stacked[:, :-1], stacked[:, -1:], driver="gels")[0][:, 0]
+        if (coefficients - last).norm() < settled * coefficients.norm():
+            break
     return coefficients
