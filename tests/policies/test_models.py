@@ -1,4 +1,9 @@
-"""Against the real libraries. Each test is skipped where its library is absent."""
+"""Against the real libraries. Each test is skipped where its library is absent.
+
+d3rlpy pins an old Gymnasium, so the `dev` extra leaves it out. To run its tests:
+
+    pip install gym structlog colorama dataclasses-json click && pip install --no-deps d3rlpy
+"""
 
 import numpy as np
 import pandas as pd

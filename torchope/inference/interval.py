@@ -5,7 +5,7 @@
 The interval holds every such answer's sampling interval, each widened by the bounds on the bias. If the true
 model is among those answers and the bounds hold, it covers at least as often as that one's interval does.
 
-docs/trust.md derives every term. They come from:
+Each term is derived in the file that computes it:
 
     the influence function, with leverage     estimators/doubly_robust.py, sampling.py
     the latent fit: second order, shrinkage   latent/uncertainty/delta_method.py

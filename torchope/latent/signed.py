@@ -3,6 +3,10 @@
 Let w be the posterior given only the proxies and the label, p its mean, and C = E[w wᵀ]. Then
 E[w | U = u] = C[:, u] / p(u), so p ⊙ C⁻¹w is unbiased for the one-hot U, whatever else the row holds. It can
 be negative, and serves only where q enters linearly.
+
+It replaces q where cells are too sparse to model next states, and where outcomes rule levels out, since a
+chance that is truly zero can only be overestimated. It cannot serve with proxies that are copied, read the
+state or sway the action. Where U lasts, it makes the interval several times wider.
 """
 
 import torch

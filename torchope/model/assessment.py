@@ -1,4 +1,9 @@
-"""Everything that is found out about one policy: its inference, its diagnostics and its warnings."""
+"""Everything that is found out about one policy: its inference, its diagnostics and its warnings.
+
+The error of the values' features shows in no row. A refit on other features moves the estimate by Δ. If two
+fits each err with the variance σ², and correlate by r ≤ ½, then E[Δ²] = 2σ² (1 − r) ≥ σ². So Δ is its
+loading.
+"""
 
 import math
 from dataclasses import asdict, dataclass, replace

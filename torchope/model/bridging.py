@@ -7,6 +7,9 @@ row's is, so weights worth n rows keep n / (n + 1) of that distance.
 
 The model is wrong with the chance p of `combination`. Averaging over that moves its answer by p Δ towards the
 bridge's, and adds p (1 − p) Δ² to the variance (Hoeting and others 1999).
+
+What the bridge's terms cannot express has a negative control: with the proxies left out, they should give the
+unadjusted estimate. The gap, as far as it is beyond chance, is a loading of the error.
 """
 
 import math

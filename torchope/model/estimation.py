@@ -1,4 +1,8 @@
-"""One estimand's doubly robust estimate, and its inference: under one posterior, and then under the fit."""
+"""One estimand's doubly robust estimate, and its inference: under one posterior, and then under the fit.
+
+The latent fit's terms are derived in `delta_method`, the labels' in `two_phase`, and the long run's in
+`settling`. The long run as estimated joins the identified set, so the interval spans it and the window.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace

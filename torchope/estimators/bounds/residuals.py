@@ -4,6 +4,9 @@ The outcome is R + carry · V(S') − τ · cost, with the target's values at Γ
 solved for on regions: a well-logged discrete state is one, and other states share one with their neighbours.
 Cases are compared within groups: a region's level and action, or more of the region where those hold too few
 to show a spread. Pooling can only widen the spread, and so the bounds.
+
+Shared regions are an approximation that can err either way, as an adversary cannot steer within one. That
+matters most where states mix slowly or Γ is large.
 """
 
 import math

@@ -4,6 +4,9 @@ A cell lacks rows because the logger shunned it, so it is seldom as good as the 
 one row was shunned about as much. Without that row it would be filled as the empty ones are, so the lone rows
 show that filling's error. A Bayesian regression carries it over, on the action and on how much more the
 target likes it than those logged there. The prior's variance is the likeliest, and may be 0.
+
+The filling is linear in the coefficients, so the estimate's loadings are the target's visits to the empty
+cells, times their terms, times a root of the coefficients' posterior covariance.
 """
 
 from dataclasses import dataclass

@@ -7,6 +7,8 @@ With L = 1 on a labelled row, p the chance of that, and q a posterior that has n
 is unbiased for the one-hot U whatever q is. It is signed, so it serves in the score. The values, d and π_b
 are fitted to the labelled rows, weighted by 1 / p up to a cap, and q speaks for the weight that the cap cuts.
 Without it, a few heavy labels would bend them all alike, and the product of their errors would be a bias.
+
+The weights behind q have seen the labels, which matters only if those are not many more than the weights.
 """
 
 from dataclasses import dataclass, replace

@@ -1,6 +1,10 @@
 """The simplest form that no richer one beats on held-out trajectories.
 
 Score tests say which richer forms are worth training, so logs that meet the paper's assumptions get one fit.
+
+Each rejected test proposes remedies, and one is taken if its held-out gain beats its standard error. Links
+that it no longer needs are dropped, and the tests run again. The chosen form is then trained on all the logs.
+Tests that still reject raise `misfit`, unless their own link was tried and gained nothing.
 """
 
 from collections.abc import Callable, Iterator
