@@ -4,6 +4,9 @@ If the state is Markov, a row's outcomes less their means given (S, U, A) have m
 those residuals are regressed on each trace's own residual. Families join one at a time, the most telling
 first, for as long as held-out trajectories clearly gain in normal log likelihood.
 
+Held-out rows show a gain only from a t of about 5. An action that goes on paying biases every value well
+before that, by about t standard errors. So that one effect also has a score test of its own.
+
 The last action also joins if it foretells the next one. Such a habit may hide whole paths from the logs, as
 when no one ever stops a drug, and only a state that holds it can show that.
 """
@@ -13,6 +16,7 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import torch
+from scipy.special import chdtrc
 from torch import Tensor
 
 from torchope.diagnostics.independence import LEAST_PAIRS, Conditioning
@@ -30,6 +34,7 @@ RATES, SLOWEST = (0.0, 0.3, 0.5, 0.7, 0.85), 0.95
 MOST_RATES, MOST_TRACES, MOST_COLUMNS, FOLDS = 2, 10, 8, 5
 # Standard errors, and log likelihood a row: for the first trace, for those that follow it, and for a warning.
 FIRST, FURTHER, LEFT = (2.5, 1e-3), (1.0, 2e-4), (3.0, 3e-3)
+TESTED_RATE, LEVEL = 0.7, 0.025  # the means at other rates go so closely with it that one test serves all
 ROWS = 30_000  # enough to show the least gain that counts
 # Errors of fit go together too. So neither side's residual counts as smaller than this share of its spread.
 BLUR = 0.25
@@ -56,11 +61,15 @@ def find_history(
         tuple(one for one in family if one not in (known or ()))
         for family in _families(data, rates, with_proxies)
     )
-    found = past.chosen(past.outcomes(), list(filter(None, families)), FIRST if known is None else LEFT)
-    habit, logged = Trace(ACTION), posterior is not None and posterior.propensities_logged
-    if known is None and not logged and habit not in found:
-        found += past.habits()
-    return tuple(found)
+    outcomes = past.outcomes()
+    found = past.chosen(outcomes, list(filter(None, families)), FIRST if known is None else LEFT)
+    if known is not None:
+        return tuple(found)
+    logged = posterior is not None and posterior.propensities_logged
+    habit = [] if logged or Trace(ACTION) in found else past.habits()
+    if not found and not _too_many_categories(data):
+        found = past.lingering(outcomes[:, :2], habit)
+    return (*found, *habit)
 
 
 def proxies_remember(data: Transitions, features: Representation) -> bool:
@@ -96,14 +105,18 @@ def clearly_gains(gains: Tensor, rows: int, bar: tuple[float, float]) -> bool:
     return bool(gains.sum() > max(errors * float((gains - gains.mean()).norm()), least * rows))
 
 
+def _too_many_categories(data: Transitions) -> bool:
+    """A mean would turn such a table into measurements, and a kernel makes little of it."""
+    return data.discrete and max(data.state_sizes) > CODE_WIDTH
+
+
 def _families(data: Transitions, rates: Sequence[float], with_proxies: bool) -> Iterator[Family]:
     """A filter of a hidden state reads its signs and what moved it at one rate, so those join together."""
     later = data.follows.nonzero()[:50_000, 0]
     own = data.own_columns
     changes = (data.states[data.state[later], :own] != data.states[data.state[later - 1], :own]).any(0)
     columns = [column for column in changes.nonzero()[:, 0].tolist() if data.state_sizes[column] < CODE_WIDTH]
-    if data.discrete and max(data.state_sizes) > CODE_WIDTH:
-        # A mean would turn this table into measurements, and a kernel makes little of so many categories.
+    if _too_many_categories(data):
         rates, with_proxies = [0.0], False
     for rate in rates:
         action, proxies = (Trace(ACTION, rate),), (Trace(PROXIES, rate),) * with_proxies
@@ -143,6 +156,24 @@ class _Past:
         return past.chosen(
             past.left(readings(self.data, Trace(ACTION))[self.rows]), [(Trace(ACTION),)], FIRST
         )
+
+    def lingering(self, paid: Tensor, habit: list[Trace]) -> list[Trace]:
+        """The actions' running mean, if a score test finds it to move what is `paid` beyond a `habit`."""
+        means = [Trace(ACTION, rate) for rate in RATES[1:]]
+        terms, blocks = self._terms([(trace,) for trace in (*means, *habit)])
+        if habit:
+            last = terms[:, blocks[-2]]
+            terms = terms - last @ ridge(last, terms, 1.0)
+        clusters, tests = int(self.given.cluster[-1]) + 1, {}
+        for trace, block in zip(means, blocks[::2], strict=False):
+            sums = total(outer(terms[:, block], paid), self.given.cluster, clusters)
+            variances, axes = torch.linalg.eigh(sums.T @ sums)
+            kept = variances > 1e-6 * variances[-1]
+            tests[trace] = float(((sums.sum(0) @ axes).square() / variances)[kept].sum()), int(kept.sum())
+        square, freedom = tests[Trace(ACTION, TESTED_RATE)]
+        # Half of the statistic is the gain in log likelihood.
+        clear = freedom and chdtrc(freedom, square) < LEVEL and square / 2 > FURTHER[1] * len(terms)
+        return [max(tests, key=tests.__getitem__)] if clear else []
 
     def left(self, values: Tensor, shown: Tensor | None = None) -> Tensor:
         """The residuals' posterior means, each over its spread."""

@@ -17,8 +17,9 @@ A regression draws near its own rows, so their residuals understate its error. A
 the residual e / (1 − h) under a fit without it, and the influence takes that: cross-fitting, row by row.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -91,7 +92,8 @@ def doubly_robust(
     data, posterior, sums = learner.data, learner.posterior, Scores(learner.data, learner.posterior)
     for step, (stage, ratio) in enumerate(zip(stages, ratios, strict=True)):
         logged = estimand.logged_weights(step, data) if estimand.logging else None
-        sums.add(stage, ratio.view(len(data.states), -1), estimand.at_rows(step, data), logged)
+        chances = partial(estimand.at_rows, step, data) if estimand.reads_action else None
+        sums.add(stage, ratio.view(len(data.states), -1), chances, logged)
     values, gradient = estimand.summary(learner, sums.first), sums.gradient
     transition_gradient = sums.transition_gradient
     scores = expectation(posterior.signed, gradient)
@@ -165,7 +167,9 @@ class Scores:
         mixed = self._earlier + self._visits * self._latest[0]
         return mixed / mixed.sum(2, keepdim=True)
 
-    def add(self, stage: Stage, ratio: Tensor, chances: Tensor | None, logged: Tensor | None) -> None:
+    def add(
+        self, stage: Stage, ratio: Tensor, chances: Callable[[slice], Tensor] | None, logged: Tensor | None
+    ) -> None:
         """`ratio` is d at every node, [m, M]. The rest are the estimand's `at_rows` and `logged_weights`."""
         data, posterior, values = self.data, self.posterior, stage.values
         if self._latest is None:
@@ -212,7 +216,7 @@ class Scores:
             self.gradient[part] += here * gap[data.state[part]] + lever * residuals
             if chances is not None:
                 state = data.state[part]
-                change = chances[part, None] - stage.target[state]
+                change = chances(part)[:, None] - stage.target[state]
                 self.gradient[part] += here * (change * values.by_level(posterior, state)).sum(2)
             self.missed[part] += expectation(posterior.full[part], plain * residuals)
             if logged is not None:

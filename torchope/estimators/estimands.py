@@ -40,7 +40,8 @@ class Estimand(ABC):
     responses: Schedule | None = field(default=None, kw_only=True)
     # For a policy of doses that does not change with the step: those that it names, [m, draws, parts].
     amounts: Tensor | None = field(default=None, kw_only=True)
-    logging: bool = field(default=False, kw_only=True)  # it is the policy that made the logs
+    natural: bool = field(default=False, kw_only=True)  # it takes the very action that was logged
+    logging: bool = field(default=False, kw_only=True)  # it is to be set against the logged returns
 
     def under(self, posterior: Posterior) -> "Estimand":
         """With `policy` as the mean of the responses over this posterior's π_b."""
@@ -49,9 +50,16 @@ class Estimand(ABC):
         averaged = lru_cache(maxsize=1)(posterior.behaviour.matmul)
         return replace(self, policy=lambda step: averaged(responses(step)))
 
-    def at_rows(self, step: int, data: Transitions) -> Tensor | None:
-        """π_e given all that each row shows, [n, A]. None if its state says as much."""
-        return None if self.responses is None else self.responses(step)[data.state, data.action]
+    @property
+    def reads_action(self) -> bool:
+        """Whether π_e rests on the fitted π_b, whose error the logged actions then show."""
+        return self.responses is not None or self.natural
+
+    def at_rows(self, step: int, data: Transitions, rows: slice) -> Tensor:
+        """π_e given the logged action too, [rows, A]."""
+        if self.responses is None:
+            return torch.nn.functional.one_hot(data.action[rows], data.actions)
+        return self.responses(step)[data.state[rows], data.action[rows]]
 
     @property
     @abstractmethod
@@ -82,7 +90,7 @@ class Estimand(ABC):
 
     @abstractmethod
     def logged_weights(self, stage: int, data: Transitions) -> Tensor | None:
-        """What each row counts for in the logged returns, on the scale of `ratios`. None if none is logged."""
+        """What each row counts for in the logged returns, on the scale of `ratios`, if any are whole."""
 
     def summary(self, learner: ValueLearner, first: Values) -> Values:
         return first

@@ -84,12 +84,6 @@ class Posterior:
         """From [m, K] to sums over the levels of each node, [m, M]."""
         return by_level.sum(1, keepdim=True) if self.succession is None else by_level
 
-    def at_nodes(self, by_level: Tensor) -> Tensor:
-        """From a function of the level, [n, K, …], to its mean at each node, [n, M, …]."""
-        if self.succession is not None:
-            return by_level
-        return torch.einsum("k,nk...->n...", self.prior.to(by_level), by_level)[:, None]
-
     def level_chances(self, rows: Tensor | slice) -> Tensor:
         """Unbiased for p(u | s) at each of some rows' states, [rows, K]."""
         return self.full[rows] if self.follows_state else self.prior.expand_as(self.full[rows])

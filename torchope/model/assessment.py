@@ -156,7 +156,10 @@ def assess_logging(fitted: Fitted, settings: Settings, checking: bool = False) -
 
     def answered(nuisances: Nuisances) -> Answer:
         asked = replace(
-            estimand, policy=lambda _: nuisances.posterior.behaviour, amounts=logged_doses(nuisances.data)
+            estimand,
+            policy=lambda _: nuisances.posterior.behaviour,
+            amounts=logged_doses(nuisances.data),
+            natural=nuisances is logger,
         )
         return answer_under(fitted, nuisances, asked, settings)
 

@@ -56,7 +56,7 @@ def estimate(
     flow_of = (weights_of[0] if weights_of else nuisances.chosen(settings)).nodes
     if estimand.stage_count > 1:
         learner, flow_of = with_tables(learner, flow_of)
-    learner = learner.aimed(estimand.amounts, estimand.responses is not None)
+    learner = learner.aimed(estimand.amounts, estimand.reads_action)
     stages = estimand.stages(learner)
 
     def scored(source: RatioSource) -> DoublyRobust:

@@ -22,7 +22,7 @@ SETTLED = 0.02  # a share of θ. Q only weighs the moments, so a smaller change 
 
 @dataclass(frozen=True, eq=False)
 class _Piece:
-    """Some entries of a flow, with the features of S and of S' (0 after an ending), and their mean at a start."""
+    """Some entries of a flow, with the features of S, of S' (0 after an ending), and of the mean start."""
 
     flow: Flow
     here: Tensor
