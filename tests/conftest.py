@@ -3,6 +3,7 @@ import os
 # Set before torch and NumPy load, and inherited by the commands that tests start: workers share the cores.
 os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"))
 
+import gc
 import json
 from dataclasses import dataclass
 from functools import cache
@@ -20,6 +21,12 @@ from torchope.latent.known import oracle_posterior
 from torchope.latent.posterior import Posterior, importance
 from torchope.ratio.moment import flow
 from torchope.worlds import make
+
+
+def pytest_collection_finish():
+    """The libraries' million objects would otherwise be walked by every full collection."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 class Clinic:

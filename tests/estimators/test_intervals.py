@@ -6,6 +6,7 @@ import pytest
 import torch
 from scipy import stats
 
+import torchope
 from torchope.features.folds import Clusters
 from torchope.inference.interval import BiasBound, Inference
 from torchope.inference.sampling import SamplingError, influence_by_cluster
@@ -98,3 +99,24 @@ def test_that_test_fails_intervals_of_85_per_cent(runs):
     ideal = np.random.default_rng(0).normal(size=(1000, error.size))
     passed = [np.mean([honest(draw, draw - z, draw + z) for draw in ideal]) for z in (1.96, 1.96 * shrink)]
     assert passed[0] > 0.96 and passed[1] < 0.02
+
+
+@pytest.mark.parametrize("measured", [False, True])
+def test_the_logging_policys_interval_is_that_of_the_mean_where_the_action_decides_the_reward(measured):
+    random, rows = np.random.default_rng(0), 2_000
+    state, action = (
+        random.normal(size=rows) if measured else random.integers(3, size=rows),
+        random.integers(2, size=rows),
+    )
+    reward = 5 * action + 0.3 * random.normal(size=rows)
+    logs = {
+        "trajectory": range(rows),
+        "state": state,
+        "action": action,
+        "reward": reward,
+        "terminal": [1] * rows,
+    }
+    model = torchope.fit(logs, latent="none", objective="episode")
+    found = model.compare([lambda states: np.ones(len(states), int)]).to_dict()["logging"]
+    reach = 1.96 * reward.std() / rows**0.5
+    assert found["interval"] == pytest.approx([reward.mean() - reach, reward.mean() + reach], abs=reach / 20)

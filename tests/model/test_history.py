@@ -84,6 +84,16 @@ def test_a_treatment_that_goes_on_working_is_counted_in_full(remembering):
     assert "running mean" in notes(result)["history"] and not result.warnings
 
 
+def test_an_effect_too_faint_for_held_out_rows_is_found_by_its_own_test(monkeypatch, inside):
+    def history(delay):
+        return inside.fitted(torchope.fit(course(delay, people=300), latent="none", **SUMMED)).history
+
+    (trace,) = history(0.15)
+    assert trace.source == ACTION and trace.rate > 0 and not history(0.0)
+    monkeypatch.setattr("torchope.diagnostics.history.LINGERING", (0.0, 0.0))
+    assert not history(0.15)
+
+
 def test_without_history_it_warns_and_takes_in_the_answer_with_it(codes):
     model = torchope.fit(course(), latent="none", history="none", **SUMMED)
     gain, result = gain_of(model), model.evaluate(with_chance(0.7))

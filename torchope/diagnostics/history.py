@@ -4,8 +4,8 @@ If the state is Markov, a row's outcomes less their means given (S, U, A) have m
 those residuals are regressed on each trace's own residual. Families join one at a time, the most telling
 first, for as long as held-out trajectories clearly gain in normal log likelihood.
 
-Held-out rows show a gain only from a t of about 5. An action that goes on paying biases every value well
-before that, by about t standard errors. So that one effect also has a score test of its own.
+Held-out rows show a gain only from a t of about 5, and two memories bias every value well before that: an
+action that goes on paying, and a state that is read with noise. So each also has a score test of its own.
 
 The last action also joins if it foretells the next one. Such a habit may hide whole paths from the logs, as
 when no one ever stops a drug, and only a state that holds it can show that.
@@ -34,7 +34,9 @@ RATES, SLOWEST = (0.0, 0.3, 0.5, 0.7, 0.85), 0.95
 MOST_RATES, MOST_TRACES, MOST_COLUMNS, FOLDS = 2, 10, 8, 5
 # Standard errors, and log likelihood a row: for the first trace, for those that follow it, and for a warning.
 FIRST, FURTHER, LEFT = (2.5, 1e-3), (1.0, 2e-4), (3.0, 3e-3)
-TESTED_RATE, LEVEL = 0.7, 0.025  # the means at other rates go so closely with it that one test serves all
+# The score tests' levels, and the least log likelihood a row: for each of those two memories.
+LINGERING, BLURRED = (0.02, 2e-4), (0.01, 1e-3)
+TESTED_RATE = 0.5  # the means at other rates go so closely with it that one test serves all
 ROWS = 30_000  # enough to show the least gain that counts
 # Errors of fit go together too. So neither side's residual counts as smaller than this share of its spread.
 BLUR = 0.25
@@ -68,7 +70,10 @@ def find_history(
     logged = posterior is not None and posterior.propensities_logged
     habit = [] if logged or Trace(ACTION) in found else past.habits()
     if not found and not _too_many_categories(data):
-        found = past.lingering(outcomes[:, :2], habit)
+        paid, moves = outcomes.tensor_split([2], 1)
+        means = list(_families(data, RATES[1:], with_proxies))
+        found = past.tested(moves, STATE, means[2::3], habit, BLURRED)
+        found = found or past.tested(paid, ACTION, means[::3], habit, LINGERING)
     return (*found, *habit)
 
 
@@ -157,23 +162,32 @@ class _Past:
             past.left(readings(self.data, Trace(ACTION))[self.rows]), [(Trace(ACTION),)], FIRST
         )
 
-    def lingering(self, paid: Tensor, habit: list[Trace]) -> list[Trace]:
-        """The actions' running mean, if a score test finds it to move what is `paid` beyond a `habit`."""
-        means = [Trace(ACTION, rate) for rate in RATES[1:]]
-        terms, blocks = self._terms([(trace,) for trace in (*means, *habit)])
+    def tested(
+        self,
+        targets: Tensor,
+        source: str,
+        offered: list[Family],
+        habit: list[Trace],
+        bar: tuple[float, float],
+    ) -> list[Trace]:
+        """The best of the families, if their traces of the `source` foretell the targets beyond a `habit`."""
+        telling = [tuple(trace for trace in family if trace.source == source) for family in offered]
+        if not (telling[0] and targets.shape[1]):
+            return []
+        terms, blocks = self._terms([*telling, tuple(habit)])
         if habit:
             last = terms[:, blocks[-2]]
             terms = terms - last @ ridge(last, terms, 1.0)
         clusters, tests = int(self.given.cluster[-1]) + 1, {}
-        for trace, block in zip(means, blocks[::2], strict=False):
-            sums = total(outer(terms[:, block], paid), self.given.cluster, clusters)
+        for family, block in zip(offered, blocks[:-2:2], strict=True):
+            sums = total(outer(terms[:, block[:MOST_COLUMNS]], targets), self.given.cluster, clusters)
             variances, axes = torch.linalg.eigh(sums.T @ sums)
             kept = variances > 1e-6 * variances[-1]
-            tests[trace] = float(((sums.sum(0) @ axes).square() / variances)[kept].sum()), int(kept.sum())
-        square, freedom = tests[Trace(ACTION, TESTED_RATE)]
-        # Half of the statistic is the gain in log likelihood.
-        clear = freedom and chdtrc(freedom, square) < LEVEL and square / 2 > FURTHER[1] * len(terms)
-        return [max(tests, key=tests.__getitem__)] if clear else []
+            tests[family] = float(((sums.sum(0) @ axes).square() / variances)[kept].sum()), int(kept.sum())
+        square, freedom = next(test for family, test in tests.items() if family[0].rate == TESTED_RATE)
+        level, least = bar
+        clear = freedom and chdtrc(freedom, square) < level and (square - freedom) / 2 > least * len(terms)
+        return list(max(tests, key=tests.__getitem__)) if clear else []
 
     def left(self, values: Tensor, shown: Tensor | None = None) -> Tensor:
         """The residuals' posterior means, each over its spread."""

@@ -36,7 +36,7 @@ from torchope.inference.sampling import SamplingError, influence_by_cluster
 from torchope.inference.tails import jumps
 from torchope.latent.confounder import left_to_the_bridge, needs_the_bridge
 from torchope.model.fitted import Fitted
-from torchope.model.proximal import BESIDE, CHECKS, STRONG, Proximal, required, takes_over, use_of
+from torchope.model.proximal import BESIDE, CHECKS, SPANS, STRONG, Proximal, required, takes_over, use_of
 from torchope.results.wording import listed
 
 LIKELY, NOTABLE = 0.5, 0.1  # a chance, and a share in the answer
@@ -92,17 +92,7 @@ def bridged(
                 "The bridge's values grow without limit over so many steps. Use a shorter horizon."
             )
         return None
-    denominators = [stage.relative_error for _, stage in proximal.stages]
-    if isinstance(estimand, LongRun):
-        carry = estimand.objective.discount
-        denominators = [
-            long_run_error(proximal.design, fitted.clusters, stage, carry) for _, stage in proximal.stages
-        ]
-    strength = min(map(strength_of, denominators))
-    turns = [
-        _inferred(fitted, solution, f"bridge {place}", denominator)
-        for place, (solution, denominator) in enumerate(zip(solutions, denominators, strict=True))
-    ]
+    strength, turns = _turns(fitted, proximal, estimand, solutions)
     mean = turns[0]
     for count, turn in enumerate(turns[1:], 2):
         mean = _towards(mean, turn, 1 / count)
@@ -119,40 +109,66 @@ def bridged(
         # As for the features of the values, a refit without the network shows how far the answer leans on it.
         plain = fmean(_solved(closed, estimand, starts).value for closed in proximal.closed)
         error = error.plus("network of the bridge", plain - mean.centre)
-    bridge = replace(mean, error=error, biases=biases)
-    bridge = _within_reach(fitted, bridge, weights)
+    bridge = _within_reach(fitted, replace(mean, error=error, biases=biases), weights)
     # The turns are many tests of one thing. They also differ as their terms do, and where they extrapolate.
     usable = effective_rows(weights) >= HOPELESS_ROWS and (strength >= STRONG or fitted.by_bridge)
     rough = replace(mean, error=bridge.error)
     apart = usable * max(combination(rough, turn).share for turn in turns) ** math.sqrt(len(turns))
-    others = {
-        f"turn {place}": Inference(bridge.centre + apart * (turn.centre - bridge.centre), bridge.error)
-        for place, turn in enumerate(turns * (len(turns) > 1))
-    }
-    bridge = bridge.spanning(others)
+    named = {f"turn {place}": turn for place, turn in enumerate(turns) if len(turns) > 1}
+    bridge = bridge.spanning(
+        {
+            name: Inference(bridge.centre + apart * (turn.centre - bridge.centre), bridge.error)
+            for name, turn in named.items()
+        }
+    )
     notable = max(abs(turn.centre - mean.centre) for turn in turns) > rough.error.standard_error
-    tests = [_turns_check(proximal, turns, apart * notable)] if others else []
+    tests = [_turns_check(proximal, turns, apart * notable)] if named else []
     if fitted.by_bridge:
-        return Bridged(
-            bridge, bridge, 1.0, [*tests, *_bridge_checks(proximal, strength, coarse, mean, weights)]
-        )
+        tests += _bridge_checks(proximal, strength, coarse, mean, weights)
+        return Bridged(bridge, bridge, 1.0, tests)
     if fitted.bridge_use == BESIDE:
         return Bridged(model, bridge, 0.0, [])
-    share = 0.0
-    if fitted.bridge_use == CHECKS and usable:
+    answer, share = _averaged(fitted, model, bridge) if usable else (model, 0.0)
+    reached = {name: _towards(answer, turn, apart) for name, turn in named.items()}
+    return Bridged(answer.spanning(reached), bridge, share, tests)
+
+
+def _turns(
+    fitted: Fitted, proximal: Proximal, estimand: Estimand, solutions: list[Solution]
+) -> tuple[float, list[Inference]]:
+    """The strength of the weakest first stage, and each turn's answer."""
+    denominators = [stage.relative_error for _, stage in proximal.stages]
+    if isinstance(estimand, LongRun):
+        carry = estimand.objective.discount
+        denominators = [
+            long_run_error(proximal.design, fitted.clusters, stage, carry) for _, stage in proximal.stages
+        ]
+    pairs = enumerate(zip(solutions, denominators, strict=True))
+    turns = [_inferred(fitted, solution, f"bridge {place}", error) for place, (solution, error) in pairs]
+    return min(map(strength_of, denominators)), turns
+
+
+def _averaged(fitted: Fitted, model: Inference, bridge: Inference) -> tuple[Inference, float]:
+    """Over the two routes, and the bridge's share in that."""
+    if fitted.bridge_use == CHECKS:
         # The model takes earlier proxies for exact readings of earlier causes, which they surely are not.
         mix = combination(model, bridge, chance=0.0 if fitted.data.columns_of(EARLIER_PROXIES) else 1.0)
         share = mix.share * max(mix.share, mix.reach)
-    answer = _towards(model, bridge, share)
-    choice = math.sqrt(share * (1 - share)) * (bridge.centre - model.centre)
-    answer = replace(answer, error=answer.error.plus("choice of route", choice))
-    reached = {name: _towards(answer, turn, apart) for name, turn in zip(others, turns, strict=False)}
-    return Bridged(answer.spanning(reached), bridge, share, tests)
+        answer = _towards(model, bridge, share)
+        choice = math.sqrt(share * (1 - share)) * (bridge.centre - model.centre)
+        return replace(answer, error=answer.error.plus("choice of route", choice)), share
+    if not fitted.confounder.findings.warning:
+        return model, 0.0
+    # An unidentified model gives an arbitrary point of its set, which is no better than a doubted bridge.
+    halfway = replace(model, centre=(model.centre + bridge.centre) / 2)
+    return halfway.spanning({"model": Inference(model.centre, model.error)}), 0.5
 
 
 def bridge_notes(fitted: Fitted, settings: Settings, share: float) -> Iterator[tuple[str, str]]:
     """What was assumed of the proxies' roles, and why an answer rests on the bridge."""
     proximal, names = fitted.proximal, [column.name for column in fitted.data.evidence.proxy_columns]
+    if share and fitted.bridge_use == SPANS and not fitted.by_bridge:
+        yield "bridge", "The latent model is not identified, so the estimate lies halfway to the bridge's."
     if proximal is None or not (fitted.by_bridge or fitted.bridge_use == CHECKS):
         return
     if free := [name for name in names if name not in settings.outcome_proxies + settings.action_proxies]:

@@ -23,7 +23,9 @@ from torch import Tensor
 from torchope.estimators.bridge.design import Design, Factor
 from torchope.estimators.bridge.form import FREE, Form, first_stage_slopes
 from torchope.estimators.bridge.neural import NeuralTerm
+from torchope.estimators.doubly_robust import MOST_LEVERAGE
 from torchope.estimators.objective import Objective
+from torchope.estimators.values.kernel import AMPLE_ROWS
 from torchope.features.transitions import Transitions, followed_up
 
 PIECE, HELD_VALUES = 8_192, 10_000_000
@@ -145,6 +147,16 @@ class Bridge:
         return slopes, slopes.T @ sums[:, width:-1] + torch.diag(self.penalty), sums[:, -1]
 
     @cached_property
+    def _leverage(self) -> Tensor | float:
+        """Each row's weight in its own fit. Without the row, its residual e would be about e / (1 − h)."""
+        if len(self.design.data) >= AMPLE_ROWS * len(self.penalty):
+            return 0.0
+        slopes, system, _ = self._sums
+        form = slopes @ torch.linalg.solve(system, slopes.T)
+        found = torch.cat([weight * (g @ form * g).sum(1) for _, weight, g in self.pieces()])
+        return found.clamp(0, MOST_LEVERAGE)
+
+    @cached_property
     def moves(self) -> tuple[Tensor, Tensor]:
         """Σ g gᵀ over the rows that go on, and over those that show where to, by C / c."""
         data, width = self.design.data, len(self.penalty)
@@ -173,7 +185,7 @@ class Bridge:
         start_scores = weight * (starts - weight @ starts / len(starts))
         return Solution(
             value + float(scores.sum()),
-            scores * len(scores),
+            scores * len(scores) / (1 - self._leverage),
             start_scores,
             weights,
             self.form.noise * self.penalty.sqrt() * dual,
