@@ -25,7 +25,7 @@ def gradient(module, step, rank, processes):
     [
         "env=modelwin ratio.moment=stationary",
         "env=ward policy=treat env.proxies=0 objective=discounted",
-        "env=drift policy=push latent.kind=continuous",
+        "env=drift policy=push latent.kind=continuous history=none",
     ],
 )
 def test_the_processes_gradients_average_to_the_whole(command, monkeypatch, words):

@@ -94,6 +94,11 @@ def test_an_effect_too_faint_for_held_out_rows_is_found_by_its_own_test(monkeypa
     assert not history(0.15)
 
 
+def test_settings_that_need_a_table_keep_one_and_are_warned(codes):
+    model = torchope.fit(course(table=True), latent="none", ratio="kernel", by="state")
+    assert "misfit" in codes(model.evaluate(with_chance(0.7)))
+
+
 def test_without_history_it_warns_and_takes_in_the_answer_with_it(codes):
     model = torchope.fit(course(), latent="none", history="none", **SUMMED)
     gain, result = gain_of(model), model.evaluate(with_chance(0.7))

@@ -138,6 +138,10 @@ class Settings:
         return -1 if self.prefer == "lower" else 1
 
     @property
+    def needs_table(self) -> bool:
+        return self.baselines or (bool(self.by) and self.objective == "average")
+
+    @property
     def steps(self) -> int | None:
         """The horizon, if that is the objective."""
         if self.objective == "horizon" and self.horizon is None:

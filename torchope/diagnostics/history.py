@@ -5,7 +5,7 @@ those residuals are regressed on each trace's own residual. Families join one at
 first, for as long as held-out trajectories clearly gain in normal log likelihood.
 
 Held-out rows show a gain only from a t of about 5, and two memories bias every value well before that: an
-action that goes on paying, and a state that is read with noise. So each also has a score test of its own.
+action that goes on paying, and a measurement that is read with noise. So each also has a score test of its own.
 
 The last action also joins if it foretells the next one. Such a habit may hide whole paths from the logs, as
 when no one ever stops a drug, and only a state that holds it can show that.
@@ -35,7 +35,8 @@ MOST_RATES, MOST_TRACES, MOST_COLUMNS, FOLDS = 2, 10, 8, 5
 # Standard errors, and log likelihood a row: for the first trace, for those that follow it, and for a warning.
 FIRST, FURTHER, LEFT = (2.5, 1e-3), (1.0, 2e-4), (3.0, 3e-3)
 # The score tests' levels, and the least log likelihood a row: for each of those two memories.
-LINGERING, BLURRED = (0.02, 2e-4), (0.01, 1e-3)
+LINGERING, BLURRED = (0.025, 2e-4), (0.005, 1e-3)
+IN_TABLES = (0.005, 2e-4)  # a false finding costs a table its exactness
 TESTED_RATE = 0.5  # the means at other rates go so closely with it that one test serves all
 ROWS = 30_000  # enough to show the least gain that counts
 # Errors of fit go together too. So neither side's residual counts as smaller than this share of its spread.
@@ -72,8 +73,10 @@ def find_history(
     if not found and not _too_many_categories(data):
         paid, moves = outcomes.tensor_split([2], 1)
         means = list(_families(data, RATES[1:], with_proxies))
-        found = past.tested(moves, STATE, means[2::3], habit, BLURRED)
-        found = found or past.tested(paid, ACTION, means[::3], habit, LINGERING)
+        found = [] if data.discrete else past.tested(moves, STATE, means[2::3], habit, BLURRED)
+        found = found or past.tested(
+            paid, ACTION, means[::3], habit, IN_TABLES if data.discrete else LINGERING
+        )
     return (*found, *habit)
 
 
@@ -172,9 +175,9 @@ class _Past:
     ) -> list[Trace]:
         """The best of the families, if their traces of the `source` foretell the targets beyond a `habit`."""
         telling = [tuple(trace for trace in family if trace.source == source) for family in offered]
-        if not (telling[0] and targets.shape[1]):
-            return []
         terms, blocks = self._terms([*telling, tuple(habit)])
+        if not len(blocks[0]) * targets.shape[1]:
+            return []
         if habit:
             last = terms[:, blocks[-2]]
             terms = terms - last @ ridge(last, terms, 1.0)

@@ -139,8 +139,11 @@ def _completed(
     plain: _States, history: tuple[Trace, ...], clock: Clock | None, settings: Settings, with_proxies: bool
 ) -> _States:
     data, seed, states = plain.data, settings.seed, plain
+    measured = bool(history) and not widened(data, traced(data, history)).discrete
+    if measured and settings.needs_table:
+        history = ()
     if history:
-        if with_proxies and not widened(data, traced(data, history)).discrete:
+        if with_proxies and measured:
             # An earlier action tells of the hidden cause that drew it, so it must not come alone.
             history = tuple(dict.fromkeys([*history, Trace(PROXIES, max(trace.rate for trace in history))]))
         states = _States.of(data, seed, history)

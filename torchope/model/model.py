@@ -275,8 +275,7 @@ def fit(
     runtime = Runtime.of(trainer, folder, progress, networks)
     with usual_torch():
         logs = with_codes(Logs.read(logs), chosen, runtime)
-        needs_table = chosen.baselines or (chosen.by and chosen.objective == "average")
-        data = transitions_of(logs, runtime.device, _sparse=False if needs_table else None)
+        data = transitions_of(logs, runtime.device, _sparse=False if chosen.needs_table else None)
         _check_objective(logs, data, chosen)
         check_roles(data, chosen)
         return Model(with_bridge(fit_logs(logs, data, chosen, runtime, oracle)), runtime)
@@ -329,7 +328,7 @@ def _check_objective(logs: Logs, data: Transitions, settings: Settings) -> None:
     if settings.baselines and not (data.discrete and settings.objective == "average"):
         raise TorchopeError(
             "The paper's baselines need states that are categories, and objective=average. "
-            "Set baselines=false."
+            "Set baselines=false, or history=none if it is the history that adds measurements."
         )
 
 

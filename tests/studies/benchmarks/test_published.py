@@ -19,13 +19,14 @@ def test_proximal_regression_finds_the_gain_and_a_difference_of_means_does_not(d
     assert abs(table.groupby("action")["reward"].mean().diff()[1] - gain) > 0.4
 
 
-def test_one_less_has_the_published_value_which_sequential_regression_finds():
-    assert 4 * diaz(100_000, 0, intervene=True)["reward"].mean() == pytest.approx(0.305, abs=0.005)
+def test_sequential_regression_finds_what_one_less_earns_in_the_simulator():
+    truth = 4 * diaz(100_000, 0, intervene=True)["reward"].mean()
     table = diaz(30_000, 0)
     states, actions, rewards = (
         table[name].to_numpy().reshape(-1, 4) for name in ("state", "action", "reward")
     )
-    assert sequential_regression(states, actions, rewards[:, -1], one_less) == pytest.approx(0.305, abs=0.015)
+    assert sequential_regression(states, actions, rewards[:, -1], one_less) == pytest.approx(truth, abs=0.01)
+    assert abs(rewards.sum(1).mean() - truth) > 0.02
     assert sequential_regression(states, actions, rewards[:, -1], np.copy) == pytest.approx(
         rewards.sum(1).mean()
     )
