@@ -5,7 +5,7 @@ those residuals are regressed on each trace's own residual. Families join one at
 first, for as long as held-out trajectories clearly gain in normal log likelihood.
 
 Held-out rows show a gain only from a t of about 5, and two memories bias every value well before that: an
-action that goes on paying, and a measurement that is read with noise. So each also has a score test of its own.
+action that goes on paying, and a measurement that is read with noise. So each has a score test too.
 
 The last action also joins if it foretells the next one. Such a habit may hide whole paths from the logs, as
 when no one ever stops a drug, and only a state that holds it can show that.

@@ -93,12 +93,6 @@ def test_verdict_against_the_best_peer(error, seconds, share, met):
     )
 
 
-@pytest.mark.parametrize(("peer", "seconds"), [(3, 1), (2.5, 2), (0.5, 4)])
-def test_our_time_is_that_of_the_first_length_with_the_peers_error_or_else_the_last(peer, seconds):
-    ours = [peers.Point("ours", error, time) for error, time in ((3, 1), (1, 2), (2, 4))]
-    assert peers.first_to_reach(ours, peers.Point("peer", peer, 20)).seconds == seconds
-
-
 def test_tables():
     rows = [figures.at_most("`a` | b", 0.25, 0.1, "one\ntwo"), figures.noted("c", 1234.5)]
     assert figures.as_markdown(rows).splitlines()[2:] == [

@@ -57,6 +57,7 @@ CASES: dict[str, Collection[str]] = {
     "embeddings": embeddings.CASES,
     "control": control.CASES,
     "real": real.CASES,
+    "peers": peers.CASES,
     "improve": improving.CASES,
 }
 

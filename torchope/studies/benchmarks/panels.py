@@ -17,7 +17,7 @@ from torchope.studies.store import Job, Record, Store, timed
 from torchope.worlds import Panel
 from torchope.worlds.panel import Visit
 
-SEEDS, PEOPLE = 20, 500
+SEEDS, FIRST_SEED, PEOPLE = 20, 1_000, 500
 ROLES = {"outcome_proxies": ["proxy_1"], "action_proxies": ["proxy_2"]}
 SIGNALS: dict[str, dict[str, Any]] = {
     "plain": {},
@@ -64,8 +64,8 @@ READERS: dict[str, Callable[..., Any]] = {
 
 def measure(store: Store, seeds: int | None, cases: Sequence[str] = (), kernel: bool = False) -> list[Figure]:
     def runs(case: str) -> list[Record]:
-        jobs = [Job(f"panels/{case}/{seed}", trial, (case, seed)) for seed in range(seeds or SEEDS)]
-        return store.pooled(jobs)
+        chosen = range(FIRST_SEED, FIRST_SEED + (seeds or SEEDS))
+        return store.pooled([Job(f"panels/{case}/{seed}", trial, (case, seed)) for seed in chosen])
 
     figures = []
     for title, kinds, widest in (("Weak signals", SIGNALS, 1.3), ("Memories", MEMORIES, 1.5)):

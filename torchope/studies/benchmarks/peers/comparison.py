@@ -1,6 +1,7 @@
 """Error against time, beside d3rlpy and SCOPE-RL on the same logs."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
 from statistics import fmean
@@ -16,12 +17,8 @@ from torchope.studies.store import Record, Store
 # Without confounding the errors are close, and it takes more seeds to rank them.
 SEEDS, CONFOUNDED_SEEDS, TIMED_SEEDS = 10, 4, 4
 OBJECTIVE: dict[str, Any] = {"objective": "discounted", "gamma": 0.9}
-TIME_SHARES = ((WARD, 0.15), (DRIFT, 0.15))
-# Our own curve of error against time, which ends at the defaults.
-OUR_LENGTHS: tuple[dict[str, Any], ...] = (
-    *({"latent_steps": steps, "ratio_steps": steps} for steps in (25, 100, 400)),
-    {},
-)
+TIME_SHARES = ((WARD, 0.1), (DRIFT, 0.1))
+CASES = ("unconfounded", "confounded")
 # A curve that has levelled off has its lowest point anywhere, so a peer's clock stops once it is this near.
 NEAR = 1.1
 ERROR = attrgetter("error")
@@ -38,12 +35,13 @@ class Point:
     warned: int = 0  # of our runs
 
 
-def measure(store: Store, seeds: int | None) -> list[Figure]:
+def measure(store: Store, seeds: int | None, cases: Sequence[str] = (), kernel: bool = False) -> list[Figure]:
     figures = []
     for world, share in TIME_SHARES:
-        figures += _contest(store, world.changed(confounding=0), seeds or SEEDS, share)
-    for world, _ in TIME_SHARES:
-        figures += _contest(store, world, seeds or CONFOUNDED_SEEDS, None)
+        if "unconfounded" in (cases or CASES):
+            figures += _contest(store, world.changed(confounding=0), seeds or SEEDS, share)
+        if "confounded" in (cases or CASES):
+            figures += _contest(store, world, seeds or CONFOUNDED_SEEDS, None)
     return figures
 
 
@@ -51,17 +49,13 @@ def _contest(store: Store, world: Case, seeds: int, time_share: float | None) ->
     """Judged on time if there is a `time_share`, and otherwise, with confounding, on error."""
     case = world.using(**OBJECTIVE)
     figures, rivals = rivals_on(store, world, seeds, confounded=not time_share)
-    ours = [our_point(store, case, settings, seeds) for settings in OUR_LENGTHS]
-    naive = [our_point(store, case, {"latent": "none", "ratio": "kernel"}, seeds)] if time_share else []
-    figures += [_described(world, point) for point in (*rivals, *naive, *ours)]
+    ours = our_point(store, case, {}, seeds)
+    naive = [our_point(store, case, {"latent": "none"}, seeds)] if time_share else []
+    figures += [_described(world, point) for point in (*rivals, *naive, ours)]
     if not rivals:
         return figures
     best = timed_best(store, case, rivals, seeds) if time_share else min(rivals, key=ERROR)
-    if time_share:
-        figures.append(
-            verdict(f"{world}: our shortest training", first_to_reach(ours, best), best, time_share)
-        )
-    return [*figures, verdict(f"{world}: our defaults", ours[-1], best, time_share)]
+    return [*figures, verdict(f"{world}: our defaults", ours, best, time_share)]
 
 
 def timed_best(store: Store, case: Case, rivals: dict[Point, str], seeds: int) -> Point:
@@ -85,10 +79,6 @@ def rivals_on(
     if confounded:
         rivals |= dict.fromkeys(best_points(solved(store, case, seeds)), "least squares")
     return failed, rivals
-
-
-def first_to_reach(curve: list[Point], best: Point) -> Point:
-    return next((point for point in curve if point.error <= best.error), curve[-1])
 
 
 def _described(world: Case, point: Point) -> Figure:

@@ -51,28 +51,26 @@ def measure(store: Store, seeds: int | None, cases: Sequence[str] = (), kernel: 
 
 def jobs(case: str, seed: int, kernel: bool) -> list[Job]:
     folder, ratio = f"real/{case}", "kernel" if kernel else "game"
-    return [
-        Job(f"{folder}/regressions-{seed}", _regressions, (case, seed)),
-        Job(f"{folder}/proxies-{ratio}-{seed}", _ours, (case, seed, PROXIES, ratio)),
-        Job(f"{folder}/labels-{ratio}-{seed}", _ours, (case, seed, LABELS, ratio)),
+    arms = {"proxies": PROXIES} | ({"labels": LABELS} if CASES[case][1] else {})
+    ours = [
+        Job(f"{folder}/{name}-{ratio}-{seed}", _ours, (case, seed, arm, ratio)) for name, arm in arms.items()
     ]
+    return [Job(f"{folder}/regressions-{seed}", _regressions, (case, seed)), *ours]
 
 
 def judge(case: str, arms: Arms) -> list[Figure]:
     figures = [noted(f"{case}: the true gain", arms[PROXIES][0].truth)]
     figures += [_described(f"{case}, {arm}: bias", runs) for arm, runs in arms.items()]
-    if CASES[case][1]:
-        error = rms(_errors(arms[PROXIES]))
-        for rival in ("adjusted for the proxies", "proximal regression"):
-            # No analyst knows which proxy makes the best term, so each counts alike.
-            errors = [error for arm, runs in arms.items() if arm.startswith(rival) for error in _errors(runs)]
-            figures.append(share_of(f"{case}, proxies alone: RMSE / {rival}", error, rms(errors), 1))
-    else:
-        plain = rms(_errors(arms["unadjusted"]))
-        for arm in (PROXIES, LABELS):
-            figures.append(
-                share_of(f"{case}, {arm}: RMSE / unadjusted", rms(_errors(arms[arm])), plain, LOSS)
-            )
+    error = rms(_errors(arms[PROXIES]))
+    if not CASES[case][1]:
+        return [
+            *figures,
+            share_of(f"{case}: RMSE / unadjusted", error, rms(_errors(arms["unadjusted"])), LOSS),
+        ]
+    for rival in ("adjusted for the proxies", "proximal regression"):
+        # No analyst knows which proxy makes the best term, so each counts alike.
+        errors = [one for arm, runs in arms.items() if arm.startswith(rival) for one in _errors(runs)]
+        figures.append(share_of(f"{case}, proxies alone: RMSE / {rival}", error, rms(errors), 1))
     runs = arms[LABELS]
     return [
         *figures,
