@@ -181,16 +181,19 @@ class _Past:
         if habit:
             last = terms[:, blocks[-2]]
             terms = terms - last @ ridge(last, terms, 1.0)
-        clusters, tests = int(self.given.cluster[-1]) + 1, {}
-        for family, block in zip(offered, blocks[:-2:2], strict=True):
-            sums = total(outer(terms[:, block[:MOST_COLUMNS]], targets), self.given.cluster, clusters)
-            variances, axes = torch.linalg.eigh(sums.T @ sums)
-            kept = variances > 1e-6 * variances[-1]
-            tests[family] = float(((sums.sum(0) @ axes).square() / variances)[kept].sum()), int(kept.sum())
-        square, freedom = next(test for family, test in tests.items() if family[0].rate == TESTED_RATE)
-        level, least = bar
-        clear = freedom and chdtrc(freedom, square) < level and (square - freedom) / 2 > least * len(terms)
-        return list(max(tests, key=tests.__getitem__)) if clear else []
+        clusters = int(self.given.cluster[-1]) + 1
+        parts = {
+            family: terms[:, block[:MOST_COLUMNS]]
+            for family, block in zip(offered, blocks[:-2:2], strict=True)
+        }
+        part = next(part for family, part in parts.items() if family[0].rate == TESTED_RATE)
+        sums = total(outer(part, targets), self.given.cluster, clusters)
+        variances, axes = torch.linalg.eigh(sums.T @ sums)
+        squares = ((sums.sum(0) @ axes).square() / variances)[variances > 1e-6 * variances[-1]]
+        gains = {family: _gain(part, targets) for family, part in parts.items()}
+        best, (level, least) = max(gains, key=gains.__getitem__), bar
+        clear = len(squares) and chdtrc(len(squares), float(squares.sum())) < level and gains[best] > least
+        return list(best) if clear else []
 
     def left(self, values: Tensor, shown: Tensor | None = None) -> Tensor:
         """The residuals' posterior means, each over its spread."""
@@ -273,3 +276,10 @@ class _Past:
             for crossed in (0, 1)
         ]
         return terms - steps @ ridge(steps, terms, 1.0), list(map(self.rows.new_tensor, blocks))
+
+
+def _gain(terms: Tensor, targets: Tensor) -> float:
+    """In log likelihood a row, on the rows that were fitted."""
+    gram, cross = terms.T @ terms / len(terms), terms.T @ targets / len(terms)
+    gram.diagonal().add_(BLUR**2 * (gram.diagonal() < BLUR**2) + 1 / len(terms))
+    return float((cross * torch.linalg.solve(gram, cross)).sum()) / 2

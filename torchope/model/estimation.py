@@ -68,7 +68,7 @@ def estimate(
             return ratio_learner.levelled(weights_of[1].ratio)
         if game:
             ratio_learner.play(*game)
-        if ratio_learners is not None:
+        if ratio_learners is not None and not (ratio_learner.blurred and ratio_learner.trained is None):
             ratio_learners.append(ratio_learner)
         return ratio_learner.fit()
 

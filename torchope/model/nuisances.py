@@ -129,8 +129,9 @@ class Nuisances:
             assert isinstance(learner, NetworkValues)
             return learner.aimed(amounts, False).implied_ratio(target, objective)
 
-        return RatioLearner(
-            self.nodes, ratios, objective.discount, carry, settings, implied if chosen.on_network else None
+        learner = RatioLearner(self.nodes, ratios, objective.discount, carry, settings)
+        return (
+            replace(learner, implied=implied, blurred=amounts is not None) if chosen.on_network else learner
         )
 
     @property

@@ -39,6 +39,8 @@ class RatioLearner:
     carry: float  # the discount, kept below 1
     settings: Settings
     implied: Callable[[Transitions], Tensor] | None = None  # d from these rows, in the closed form's place
+    # The ratios are those of a grid's cells, and `implied` is for the very doses. So no moment can judge it.
+    blurred: bool = False
     trained: Tensor | None = None  # the game's d, where that is the one to use
     _closed_forms: dict[Nodes, Tensor] = field(default_factory=dict)
 
@@ -60,7 +62,7 @@ class RatioLearner:
         settings, features = self.settings, self.nodes.features
         own = runtime.networks.keys() & {"ratio", "critic"}
         prescribed = bool(settings.ratio_steps or own) or settings.moment != "flow"
-        needed = prescribed or self.at_fault()
+        needed = prescribed or (not self.blurred and self.at_fault())
         watched = runtime.folder or runtime.loggers or runtime.callbacks
         if not (needed or watched):
             return
