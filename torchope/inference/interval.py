@@ -12,7 +12,7 @@ Each term is derived in the file that computes it:
     model variance of unlogged cells          estimators/values/table.py, unlogged.py
     doses: their cells, a network's paths     estimators/roughness.py
     the gap from the logged returns           diagnostics/returns.py
-    the features of the values                model/assessment.py
+    the features of the values                model/support.py
     labels not drawn                          latent/labels/two_phase.py
     the bridge's prior, terms, and route      estimators/bridge/equation.py, model/bridging.py
     the long run                              settling.py, model/estimation.py

@@ -1,11 +1,5 @@
-"""Everything that is found out about one policy: its inference, its diagnostics and its warnings.
+"""Everything that is found out about one policy: its inference, its diagnostics and its warnings."""
 
-The error of the values' features shows in no row. A refit on other features moves the estimate by Δ. If two
-fits each err with the variance σ², and correlate by r ≤ ½, then E[Δ²] = 2σ² (1 − r) ≥ σ². So Δ is its
-loading.
-"""
-
-import math
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -14,38 +8,27 @@ from torch import Tensor
 from torchope.base.runtime import Runtime
 from torchope.base.settings import Settings
 from torchope.diagnostics import checks
-from torchope.diagnostics.extrapolation import extrapolation
-from torchope.diagnostics.overlap import LEAST_ROWS, overlap
 from torchope.diagnostics.returns import ReturnGap
 from torchope.diagnostics.rewards import reward_checks
 from torchope.estimators.estimands import Estimand
-from torchope.estimators.roughness import path_error
-from torchope.estimators.values.neural.actions import logged_doses
-from torchope.estimators.weighting import self_normalised
 from torchope.features.grouping import fingerprint
-from torchope.inference.interval import BiasBound, Inference
+from torchope.inference.interval import Inference
 from torchope.inference.limits import Limits
 from torchope.inference.sampling import SamplingError
-from torchope.latent.uncertainty.delta_method import SECOND_ORDER
 from torchope.model.bridging import NOTABLE, Bridged, bridged
 from torchope.model.cautions import fit_checks
-from torchope.model.estimation import Answer, answer, answer_under, estimate, inferred
+from torchope.model.estimation import answer, answer_under, inferred
 from torchope.model.fitted import Fitted
 from torchope.model.items import ForItems
 from torchope.model.nuisances import Nuisances
 from torchope.model.others import weighted_estimates
 from torchope.model.showing import Grid, for_report, on_board
-from torchope.model.targets import estimand_for, estimand_of, never_logged
-from torchope.model.weighting import towards_weighting
+from torchope.model.support import supported
+from torchope.model.targets import estimand_of
 from torchope.policies import Target
-from torchope.results.wording import LOGGING
 from torchope.training.board import Board
 
 Entry = dict[str, Any]
-
-FEATURES, PATHS, RETURNS = "features of the values", "paths", "logged returns"
-# Each takes another pass over the rows, so a part of a value has them in the same proportion as the whole.
-BORROWED = (FEATURES, PATHS, SECOND_ORDER)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +52,15 @@ class Assessment:
         return self.bridge_share > NOTABLE or any(
             test.code == "roles" and not test.passed for test in self.tests
         )
+
+    def tested(self, tests: list[checks.Check], figures: Entry, error: SamplingError) -> "Assessment":
+        """With further checks and diagnostics, and the error that it has after them."""
+        details = self.details and self.details | {
+            "standard_error": error.standard_error,
+            "diagnostics": self.details["diagnostics"] | {test.name: test.value for test in tests} | figures,
+            "checks": self.details["checks"] + _listed(tests),
+        }
+        return replace(self, tests=(*self.tests, *tests), details=details)
 
 
 def assess(
@@ -134,58 +126,8 @@ def with_more_history(
 
 
 def _with_bridge(one: Assessment, both: Bridged, limits: Limits) -> Assessment:
-    one = _tested(one, both.tests, {"bridge_share": both.share}, both.answer.error)
+    one = one.tested(both.tests, {"bridge_share": both.share}, both.answer.error)
     return replace(one, bridge=both.bridge.within(limits), bridge_share=both.share)
-
-
-def _tested(one: Assessment, tests: list[checks.Check], figures: Entry, error: SamplingError) -> Assessment:
-    details = one.details and one.details | {
-        "standard_error": error.standard_error,
-        "diagnostics": one.details["diagnostics"] | {test.name: test.value for test in tests} | figures,
-        "checks": one.details["checks"] + _listed(tests),
-    }
-    return replace(one, tests=(*one.tests, *tests), details=details)
-
-
-def _listed(tests: list[checks.Check]) -> list[Entry]:
-    return [{name: field for name, field in asdict(test).items() if name != "code"} for test in tests]
-
-
-def assess_logging(fitted: Fitted, settings: Settings, checking: bool = False) -> Assessment:
-    """The policy that made the logs needs no confounder: its outcomes are what was logged."""
-
-    def answered(nuisances: Nuisances) -> Answer:
-        asked = replace(
-            estimand,
-            policy=lambda _: nuisances.posterior.behaviour,
-            amounts=logged_doses(nuisances.data),
-            natural=nuisances is logger,
-        )
-        return answer_under(fitted, nuisances, asked, settings)
-
-    estimand = replace(estimand_for(lambda _: fitted.posterior.behaviour, settings), logging=checking)
-    found = answered(logger := fitted.logger(settings))
-    inference = found.spanned(inferred(fitted, found.score)).within(
-        Limits.of(fitted.data, estimand.most_rewards)
-    )
-    returns = None
-    if checking and not fitted.by_bridge:
-        # It must have the targets' states and actions, and any confounder that carries over.
-        same = logger.data is fitted.data and fitted.posterior.carried_levels == 1
-        gaps = (found if same else answered(fitted.nuisances)).score.gaps
-        returns = None if gaps is None else ReturnGap.of(fitted.clusters, gaps)
-        # Exact ratios need no allowance for the values.
-        returns = returns and replace(returns, error=returns.error * (not fitted.posterior.exact))
-    return Assessment(LOGGING, LOGGING, inference, inference, by_stage=found.score.by_stage, returns=returns)
-
-
-def with_logged_returns(one: Assessment, logging: Assessment) -> Assessment:
-    """With the error that the same machinery makes on the logging policy."""
-    if logging.returns is None or one.error is None:
-        return one
-    test = logging.returns.check(float(one.inference.error.influence.norm()))
-    error = one.inference.error.plus(f"{RETURNS} of {one.key}", logging.returns.error)
-    return replace(_tested(one, [test], {}, error), inference=replace(one.inference, error=error))
 
 
 def _assess(
@@ -202,48 +144,11 @@ def _assess(
     score = found.score
     # The table does not say which of the actions that were never logged a policy takes.
     key = fingerprint(score.target, score.value, target.unlogged is not None and id(target.probabilities))
-    ratio, never = nuisances.nodes.at_states(score.ratio), never_logged(fitted, target, settings)
-    weighted = self_normalised(data, posterior, estimand)
-    cover, cells = overlap(
-        data, posterior, never, ratio, score, settings.objective == "episode", bool(weighted)
-    )
-    if fitted.by_bridge:
-        # These weights are not the bridge's. What they show of unlogged steps holds for it too.
-        endings = cover.effective_endings if data.moved.any() else None
-        cover = replace(
-            cover, effective_sample_size=math.inf, largest_weight_share=0.0, effective_endings=endings
-        )
-    if whole:
-        # A part is meant to rest on a small share of the rows.
-        cover = replace(cover, least_sample_size=LEAST_ROWS)
-    refit, along = (None, 0.0) if whole else _refitted(fitted, estimand, settings, found)
-    error = inferred(fitted, score).error
-    beyond, biases = (
-        extrapolation(
-            data,
-            score,
-            math.hypot(error.standard_error, along),
-            None if refit is None else float(refit.norm()),
-        ),
-        cover.biases(cells, score.weights, key),
-    )
-    if beyond.impossible:
-        biases[f"overlap of {key}"] = BiasBound(down=math.inf, up=math.inf)
-    error = (
-        error.in_proportion(whole.error, BORROWED)
-        if whole and whole.error
-        else error.plus(FEATURES, 0.0 if refit is None else refit).plus(f"{PATHS} of {key}", along)
-    )
-    plain = towards_weighting(fitted, Inference(score.value, error, biases), weighted)
-    tests = [*checks.overlap_checks(cover), *checks.extrapolation_checks(beyond)]
-    if fitted.by_bridge:
-        # The others are of weights and values that the answer does not use.
-        tests = [test for test in tests if test.name in ("unlogged_share", "effective_endings")]
-    if isinstance(fitted, ForItems):
-        plain, tests = fitted.allowing(plain, tests, score, key)
+    plain, tests = supported(fitted, target, estimand, settings, found, key, whole.error if whole else None)
     inference, error = found.spanned(plain), plain.error
     if whole:
         return Assessment(target.name, key, inference, plain, tests=tuple(tests))
+    ratio = nuisances.nodes.at_states(score.ratio)
     # With E[d] = 1 the weights have mean 1, and follow any offset of the rewards.
     unit = ratio / data.mean(ratio[data.state]).clamp_min(1e-300)
     balanced = nuisances.balancer.balance(score.target, unit, settings.weights == "simplex")
@@ -286,21 +191,5 @@ def _plainly(fitted: Fitted, nuisances: Nuisances, estimand: Estimand, settings:
     return found.spanned(inferred(fitted, found.score))
 
 
-def _refitted(
-    fitted: Fitted, estimand: Estimand, settings: Settings, found: Answer
-) -> tuple[Tensor | None, float]:
-    """How far the estimate moves with the same weights and other values, and a network's `path_error`."""
-    data, score, chosen = fitted.data, found.score, fitted.nuisances.chosen(settings)
-    refits = [
-        estimate(other, estimand, replace(settings, values="kernel"), weights_of=(chosen, score))
-        for other in fitted.nuisances.refits(settings)
-    ]
-    shifts = data.reward.new_tensor([refit.value - found.uncorrected for refit in refits])
-    missed, along = [refit.missed for refit in refits if refit.missed is not None], 0.0
-    if chosen.on_network and score.missed is not None:
-        # The squares of a discount that sums to n sum to n / 2.
-        steps = settings.steps or 2 * (
-            len(data) / len(data.starts) if settings.objective == "average" else 1 / score.cost
-        )
-        along = path_error(score.missed, missed, score.weights, 1 / score.cost, steps)
-    return shifts / len(refits) ** 0.5 if refits else None, along
+def _listed(tests: list[checks.Check]) -> list[Entry]:
+    return [{name: field for name, field in asdict(test).items() if name != "code"} for test in tests]

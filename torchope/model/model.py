@@ -23,13 +23,7 @@ from torchope.features.grouping import fingerprint
 from torchope.features.transitions import MIN_ROWS, Transitions, transitions_of
 from torchope.latent.confounder import needs_the_bridge
 from torchope.logs import Logs
-from torchope.model.assessment import (
-    Assessment,
-    assess,
-    assess_logging,
-    with_logged_returns,
-    with_more_history,
-)
+from torchope.model.assessment import Assessment, assess, with_more_history
 from torchope.model.bounding import Bounding
 from torchope.model.bridging import with_bridge
 from torchope.model.checkpoint import load_checkpoint, save_checkpoint
@@ -43,6 +37,7 @@ from torchope.model.groups import groups_of
 from torchope.model.improving import improve
 from torchope.model.improving.choosing import Limits
 from torchope.model.improving.outcome import Improvement
+from torchope.model.logging_policy import assess_logging, with_logged_returns
 from torchope.model.parts import parts_of
 from torchope.model.scale import Scale
 from torchope.model.targets import estimand_of, over_periods

@@ -34,6 +34,8 @@ from torchope.ratio.nodes import Nodes
 
 HELD_VALUES = 200_000_000  # in a table of features, of eight bytes each
 AVERAGE_DISCOUNT, MOST_DISCOUNT = 0.9, 0.98
+# Of the state. From here the d that a network implies is so noisy that a blurred policy's may serve better.
+MANY_COLUMNS = 10
 
 
 @dataclass
@@ -130,9 +132,8 @@ class Nuisances:
             return learner.aimed(amounts, False).implied_ratio(target, objective)
 
         learner = RatioLearner(self.nodes, ratios, objective.discount, carry, settings)
-        return (
-            replace(learner, implied=implied, blurred=amounts is not None) if chosen.on_network else learner
-        )
+        blurred = amounts is not None and self.data.states.shape[1] < MANY_COLUMNS
+        return replace(learner, implied=implied, blurred=blurred) if chosen.on_network else learner
 
     @property
     def on_network(self) -> bool:

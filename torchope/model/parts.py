@@ -10,10 +10,11 @@ from torchope.base.settings import Settings
 from torchope.inference.curves import Curve, knots_of
 from torchope.inference.interval import Inference
 from torchope.inference.sampling import LEVEL
-from torchope.model.assessment import Assessment, Entry, assess, assess_logging
+from torchope.model.assessment import Assessment, Entry, assess
 from torchope.model.bounding import Bounding
 from torchope.model.fitted import Fitted
 from torchope.model.groups import Group, groups_of
+from torchope.model.logging_policy import assess_logging
 from torchope.policies import Target
 
 

@@ -74,7 +74,9 @@ def _labels(document: Document) -> str:
         return ""
     if None in needs:
         return " Labelling even every row might not settle the ranking, since the gap is so small."
-    return f" Settling the ranking needs the confounder's true value on {max(needs):,} random rows or more."
+    return (
+        f" To confirm the ranking without them, look up the confounder on {max(needs):,} random rows or more."
+    )
 
 
 def _reversal(document: Document) -> list[str]:

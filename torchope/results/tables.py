@@ -35,6 +35,9 @@ def comparisons(document: Document) -> Table:
     figures, policies = wording.Figures.of(document), document["policies"]
     found = {policy["name"]: _to_compare(policy) for policy in policies}
     names = list(dict.fromkeys(name for known in found.values() for name in known))
+    if document.get("identification") == "none":
+        # With nothing to adjust for, it is the estimate itself.
+        names = [name for name in names if name != "unadjusted"]
     names.sort(key=lambda name: (name.startswith("truth"), name != "unadjusted"))
     rows = [[label, *(figures.number(known.get(name)) for name in names)] for label, known in found.items()]
     return [["to compare", *names], *rows] if names else []

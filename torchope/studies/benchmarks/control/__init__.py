@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from statistics import fmean
+from typing import Any
 
 from torchope import fit
 from torchope.policies import resolve
@@ -54,7 +55,7 @@ def trial(case: str, seed: int, ratio: str, truths: dict[str, float]) -> Record:
     warm_up()
     task, pushed = _task(case)
     logs, latent = task.simulate(seed), "neural" if pushed else "none"
-    settings = {"objective": "discounted", "gamma": GAMMA, "latent": latent, "ratio": ratio}
+    settings: dict[str, Any] = {"objective": "discounted", "gamma": GAMMA, "latent": latent, "ratio": ratio}
     found, seconds = timed(lambda: fit(logs, seed=seed, **settings).compare(task.asked(logs)))
     outcomes = [Outcome.of(replace(result, truth=truths[result.name])) for result in found.policies]
     return {"outcomes": list(map(asdict, outcomes)), "seconds": seconds}

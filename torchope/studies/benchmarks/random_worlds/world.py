@@ -45,7 +45,11 @@ class RandomWorld:
     def settings(self) -> dict[str, Any]:
         """What an analyst would know: the question, and which proxies may have effects of their own."""
         traits = self.traits
-        length = {"horizon": {"horizon": traits.visits}, "discounted": {"gamma": GAMMA}, "average": {}}
+        length: dict[str, dict] = {
+            "horizon": {"horizon": traits.visits},
+            "discounted": {"gamma": GAMMA},
+            "average": {},
+        }
         roles = {
             "outcome_proxies": ["proxy_1"] * bool(traits.proxy_pays),
             "action_proxies": ["proxy_2"] * bool(traits.proxy_sways),
