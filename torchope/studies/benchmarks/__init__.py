@@ -58,6 +58,7 @@ CASES: dict[str, Collection[str]] = {
     "control": control.CASES,
     "real": real.CASES,
     "peers": peers.CASES,
+    "scale": scale.CASES,
     "improve": improving.CASES,
 }
 

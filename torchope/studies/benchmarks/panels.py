@@ -12,7 +12,16 @@ import pandas as pd
 
 from torchope import Logs, fit
 from torchope.logs.storage import to_frame
-from torchope.studies.benchmarks.figures import Figure, at_most, noted, often, root_mean_square, seldom
+from torchope.studies.benchmarks.clocks import warm_up
+from torchope.studies.benchmarks.figures import (
+    Figure,
+    at_most,
+    noted,
+    often,
+    root_mean_square,
+    seldom,
+    share_of,
+)
 from torchope.studies.store import Job, Record, Store, timed
 from torchope.worlds import Panel
 from torchope.worlds.panel import Visit
@@ -34,7 +43,7 @@ MEMORIES: dict[str, dict[str, Any]] = {
     "habit": {"habit": 0.8},
     "together": {"delay": 0.5, "blur": 0.8, "habit": 0.8, "lasts": 0.7},
 }
-CASES = (*SIGNALS, *MEMORIES, "policies")
+CASES = (*SIGNALS, *MEMORIES, "markov", "policies")
 
 
 def stay_on(states: pd.DataFrame, previous: pd.DataFrame) -> np.ndarray:
@@ -74,9 +83,8 @@ def measure(store: Store, seeds: int | None, cases: Sequence[str] = (), kernel: 
         if found:
             gains = [[record["gain"] for record in records] for records in found.values()]
             figures += _pooled(f"{title}: the gain", gains, 0.93, widest)
-        if markov := [record for case in found if case in SIGNALS for record in found[case]]:
-            added = sum(record["history"] for record in markov)
-            figures.append(seldom("Markov logs: runs that add history", added, len(markov), 0.05))
+    if "markov" in cases or not cases:
+        figures += _markov(store, seeds or 3 * SEEDS)
     if "policies" in cases or not cases:
         for place, name in enumerate(READERS):
             figures += _pooled(
@@ -85,7 +93,24 @@ def measure(store: Store, seeds: int | None, cases: Sequence[str] = (), kernel: 
     return figures
 
 
-def trial(case: str, seed: int) -> Record:
+def _markov(store: Store, seeds: int) -> list[Figure]:
+    """Each seed's two runs follow one another, so that they meet the same load."""
+    chosen, ways = range(FIRST_SEED, FIRST_SEED + seeds), ("auto", "none")
+    jobs = [
+        Job(f"panels/markov/{way}-{seed}", trial, ("small", seed, way)) for seed in chosen for way in ways
+    ]
+    records = store.pooled(jobs)
+    auto, none = records[::2], records[1::2]
+    errors = [root_mean_square(run["gain"][0] for run in side) for side in (auto, none)]
+    times = [fmean(run["seconds"] for run in side) for side in (auto, none)]
+    return [
+        seldom("Markov logs: runs that add history", sum(run["history"] for run in auto), seeds, 0.0499),
+        share_of("Markov logs: RMSE / that with `history=none`", errors[0], errors[1], 1.1),
+        share_of("Markov logs: time / that with `history=none`", times[0], times[1], 1.1, " s"),
+    ]
+
+
+def trial(case: str, seed: int, history: str = "auto") -> Record:
     """Each figure is an error, and the two ends of the interval around it."""
     world = replace(Panel(trajectories=PEOPLE), **(SIGNALS | MEMORIES).get(case, {}))
     logs, steps = world.simulate(seed), world.horizon
@@ -94,7 +119,10 @@ def trial(case: str, seed: int) -> Record:
         for (role, names), on in zip(ROLES.items(), (world.proxy_pays, world.proxy_sways), strict=True)
         if on
     }
-    model, fitting = timed(lambda: fit(logs, seed=seed, objective="horizon", horizon=steps, **roles))
+    warm_up()
+    model, fitting = timed(
+        lambda: fit(logs, seed=seed, objective="horizon", horizon=steps, history=history, **roles)
+    )
     if case == "policies":
         pairs = zip(model.compare(list(READERS.values())).policies, _readers_values(world), strict=True)
         return {"values": [_errors(result, truth) for result, truth in pairs]}

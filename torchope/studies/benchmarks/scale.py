@@ -1,5 +1,7 @@
 """Time and error at ten times the rows, and peak memory on the largest logs."""
 
+from collections.abc import Sequence
+
 from torchope.base.hardware import peak_bytes
 from torchope.studies.benchmarks.cases import CLINIC, DRIFT, WARD, Case
 from torchope.studies.benchmarks.figures import Figure, below, number, share_of
@@ -8,18 +10,19 @@ from torchope.studies.store import Record, Store
 
 ROWS = (100_000, 1_000_000)
 GROWTH = ((WARD, 5), (DRIFT, 3))
-LASTING = CLINIC.changed(lasts=0.8)
-MEMORY = (
-    (WARD, 10_000_000),
-    (LASTING, 1_000_000),
-    (LASTING, 10_000_000),
-    (DRIFT.changed(dimensions=20), 1_000_000),
-)
+MEMORY = {
+    "table": (WARD, 10_000_000),
+    "lasting": (CLINIC.changed(lasts=0.8), 10_000_000),
+    "measured": (DRIFT.changed(dimensions=20), 1_000_000),
+}
+CASES = ("growth", *MEMORY)
 
 
-def measure(store: Store, seeds: int | None) -> list[Figure]:
-    figures = [figure for case, count in GROWTH for figure in _growth(store, case, seeds or count)]
-    for case, rows in MEMORY:
+def measure(store: Store, seeds: int | None, cases: Sequence[str] = (), kernel: bool = False) -> list[Figure]:
+    figures = []
+    for case, count in GROWTH if "growth" in (cases or CASES) else ():
+        figures += _growth(store, case, seeds or count)
+    for case, rows in (MEMORY[name] for name in MEMORY if name in (cases or CASES)):
         (record,) = store.alone([_sized(case, rows).job(peak_memory, 0)], fresh=True)
         sample = Sample.of(_sized(case, rows), [record])
         detail = f"{number(sample.seconds)} s"
