@@ -31,6 +31,9 @@ from torchope.model.nuisances import NetworkCache, Nuisances
 from torchope.model.proximal import BESIDE, Proximal
 
 SAMPLE = 50_000
+MOST_CHECKED = (
+    3_000_000  # rows. A bridge holds 100 bytes for each, too many only to confirm a model that fits
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +57,10 @@ class Fitted:
 
     @cached_property
     def proximal(self) -> Proximal | None:
+        found = self.confounder.findings
+        sound = not (self.by_bridge or found.warning or found.left or self.history)
+        if sound and len(self.data) > MOST_CHECKED:
+            return None
         return Proximal.of(self.data, self.features, self.settings, self.history)
 
     @property
