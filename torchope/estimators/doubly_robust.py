@@ -89,7 +89,9 @@ def doubly_robust(
     estimand: Estimand, learner: ValueLearner, stages: Iterable[Stage], ratios: Iterable[Tensor]
 ) -> DoublyRobust:
     """From the estimand's `stages` under the learner, and its density `ratios`."""
-    data, posterior, sums = learner.data, learner.posterior, Scores(learner.data, learner.posterior)
+    data, posterior = learner.data, learner.posterior
+    # The check on the logged returns takes the posterior to be exact.
+    sums = Scores(data, posterior, None if estimand.logging else posterior.succession)
     for step, (stage, ratio) in enumerate(zip(stages, ratios, strict=True)):
         logged = estimand.logged_weights(step, data) if estimand.logging else None
         chances = partial(estimand.at_rows, step, data) if estimand.reads_action else None
@@ -108,7 +110,7 @@ def doubly_robust(
             transition_gradient *= posterior.signed[:, :, None]
     mean, start_mean, length = float(scores.mean()), float(start_scores.mean()), float(sums.weights.mean())
     scale, target = length if length > 0 else 1.0, sums.mean_target()
-    weights, influence = sums.weights.clamp_min(0) / scale, scores.sub_(data.weight, alpha=mean)
+    weights, influence = sums.weights.clamp_min_(0).div_(scale), scores.sub_(data.weight, alpha=mean)
     if learner.leverage is not None:
         influence += sums.missed * (1 / (1 - learner.leverage.clamp(0, MOST_LEVERAGE)) - 1)
         if posterior.exact or posterior.within is not None:
@@ -140,10 +142,10 @@ class Scores:
     first: Values
     gaps: Tensor | None = None
 
-    def __init__(self, data: Transitions, posterior: Posterior) -> None:
+    def __init__(self, data: Transitions, posterior: Posterior, pairs: Tensor | None) -> None:
+        """`pairs` are the smoothed transitions, if the gradient in them is wanted."""
         self.data, self.posterior = data, posterior
         self.gradient = data.reward.new_zeros(posterior.full.shape)
-        pairs = posterior.succession
         self.transition_gradient = None if pairs is None else torch.zeros_like(pairs, dtype=torch.float32)
         self.missed = torch.zeros_like(data.reward)  # d ρ times the residual
         self.weights = torch.zeros_like(data.reward)
@@ -167,6 +169,10 @@ class Scores:
         mixed = self._earlier + self._visits * self._latest[0]
         return mixed / mixed.sum(2, keepdim=True)
 
+    def _weigh(self, weights: Tensor) -> None:
+        self.by_stage.append(weighted_outcomes(self.data, weights))
+        self.weights += weights
+
     def add(
         self, stage: Stage, ratio: Tensor, chances: Callable[[slice], Tensor] | None, logged: Tensor | None
     ) -> None:
@@ -184,9 +190,7 @@ class Scores:
         self._visits += ratio.mean(1).clamp_min(0)[:, None, None] + 1e-12
         ratios, later = self.action_ratios(stage.target), stage.later.view_as(ratio)
         self.ratio += ratio
-        weights = row_weights(data, posterior, ratios, ratio)
-        self.weights += weights
-        self.by_stage.append(weighted_outcomes(data, weights))
+        self._weigh(row_weights(data, posterior, ratios, ratio))
         gap = values.q_target - values.state_values.view_as(ratio)
         if not posterior.follows_state:
             # The prior is the mean of q, so each row has a part in it.

@@ -29,4 +29,4 @@ def weighted_outcomes(data: Transitions, weights: Tensor) -> tuple[float, float,
     mass = weights.sum().clamp_min(1e-300)
     reward = weights @ data.reward / mass
     errors = (data.reward - reward).mul_(weights)
-    return float(reward), float((weights * data.terminal).sum() / mass), float(errors @ errors)
+    return float(reward), float(weights[data.terminal].sum() / mass), float(errors @ errors)

@@ -23,14 +23,14 @@ from torchope.inference.settling import WHOLE, kept_share
 from torchope.inference.tails import jumps
 from torchope.model.fitted import Fitted
 from torchope.model.nuisances import Nuisances, with_tables
-from torchope.ratio.learner import RatioLearner
+from torchope.ratio.judging import Violation
 
 
 @dataclass(frozen=True, eq=False)
 class Answer:
     score: DoublyRobust
     uncorrected: float  # the estimate under the fitted posterior, as it stands
-    violations: Mapping[bool, tuple[float, int]]  # of d's moments
+    violations: Mapping[bool, Violation]  # of d's moments
     others: dict[str, float]  # the distance to each further answer that the interval must hold
     diagnostics: dict[str, float]
 
@@ -46,11 +46,11 @@ def estimate(
     *,
     game: tuple[Runtime, str] | None = None,
     weights_of: tuple[Nuisances, DoublyRobust] | None = None,
-    ratio_learners: list[RatioLearner] | None = None,
+    violations: dict[bool, Violation] | None = None,
 ) -> DoublyRobust:
     """d is in closed form, or trained where `game` says and under its name, or that of another estimate.
 
-    A learner of d that is fitted on the way is added to `ratio_learners`.
+    The tests of a d that is learned on the way go into `violations`, by whether their rows were held out.
     """
     learner, estimand = nuisances.chosen(settings).learner, estimand.under(nuisances.posterior)
     flow_of = (weights_of[0] if weights_of else nuisances.chosen(settings)).nodes
@@ -68,8 +68,9 @@ def estimate(
             return ratio_learner.levelled(weights_of[1].ratio)
         if game:
             ratio_learner.play(*game)
-        if ratio_learners is not None and not (ratio_learner.blurred and ratio_learner.trained is None):
-            ratio_learners.append(ratio_learner)
+        if violations is not None and not (ratio_learner.blurred and ratio_learner.trained is None):
+            for held_out in (True, False) if game else (True,):
+                violations[held_out] = ratio_learner.violation(held_out)
         return ratio_learner.fit()
 
     return scored(learned)
@@ -135,11 +136,9 @@ def _settled(fitted: Fitted, estimand: Estimand, find: Callable[[Estimand], Answ
 def _under_the_fit(
     fitted: Fitted, estimand: Estimand, settings: Settings, game: tuple[Runtime, str] | None, brief: bool
 ) -> Answer:
-    learners: list[RatioLearner] = []
-    score = estimate(fitted.nuisances, estimand, settings, game=game, ratio_learners=learners)
     # A horizon has no learner of d, whose moments it meets by construction.
-    samples = (True, False) if game else (True,)
-    violations = {held_out: learner.violation(held_out) for learner in learners for held_out in samples}
+    violations: dict[bool, Violation] = {}
+    score = estimate(fitted.nuisances, estimand, settings, game=game, violations=violations)
     found = Answer(score, score.value, violations, {}, {})
     if fitted.confounder.learned is None:
         return found

@@ -7,7 +7,7 @@ from torchope.diagnostics.returns import ReturnGap
 from torchope.estimators.values.neural.actions import logged_doses
 from torchope.inference.limits import Limits
 from torchope.model.assessment import Assessment
-from torchope.model.estimation import Answer, answer_under, inferred
+from torchope.model.estimation import answer_under, inferred
 from torchope.model.fitted import Fitted
 from torchope.model.nuisances import Nuisances
 from torchope.model.targets import estimand_for
@@ -17,29 +17,30 @@ from torchope.results.wording import LOGGING
 def assess_logging(fitted: Fitted, settings: Settings, checking: bool = False) -> Assessment:
     """The policy that made the logs needs no confounder: its outcomes are what was logged."""
 
-    def answered(nuisances: Nuisances) -> Answer:
+    def answered(nuisances: Nuisances) -> tuple[Assessment, ReturnGap | None]:
+        """Nothing of one entry a row outlives it."""
         asked = replace(
             estimand,
             policy=lambda _: nuisances.posterior.behaviour,
             amounts=logged_doses(nuisances.data),
             natural=nuisances is logger,
         )
-        return answer_under(fitted, nuisances, asked, settings)
+        found = answer_under(fitted, nuisances, asked, settings)
+        inference, gaps = found.spanned(inferred(fitted, found.score)).within(limits), found.score.gaps
+        assessment = Assessment(LOGGING, LOGGING, inference, inference, by_stage=found.score.by_stage)
+        return assessment, None if gaps is None else ReturnGap.of(fitted.clusters, gaps)
 
-    estimand = replace(estimand_for(lambda _: fitted.posterior.behaviour, settings), logging=checking)
-    found = answered(logger := fitted.logger(settings))
-    inference = found.spanned(inferred(fitted, found.score)).within(
-        Limits.of(fitted.data, estimand.most_rewards)
-    )
-    returns = None
-    if checking and not fitted.by_bridge:
-        # It must have the targets' states and actions, and any confounder that carries over.
-        same = logger.data is fitted.data and fitted.posterior.carried_levels == 1
-        gaps = (found if same else answered(fitted.nuisances)).score.gaps
-        returns = None if gaps is None else ReturnGap.of(fitted.clusters, gaps)
+    estimand = estimand_for(lambda _: fitted.posterior.behaviour, settings)
+    estimand, logger = replace(estimand, logging=checking and not fitted.by_bridge), fitted.logger(settings)
+    limits = Limits.of(fitted.data, estimand.most_rewards)
+    assessment, returns = answered(logger)
+    # The check must have the targets' states and actions, and any confounder that carries over.
+    if estimand.logging and (logger.data is not fitted.data or fitted.posterior.carried_levels > 1):
+        returns = answered(fitted.nuisances)[1]
+    if returns and fitted.posterior.exact:
         # Exact ratios need no allowance for the values.
-        returns = returns and replace(returns, error=returns.error * (not fitted.posterior.exact))
-    return Assessment(LOGGING, LOGGING, inference, inference, by_stage=found.score.by_stage, returns=returns)
+        returns = replace(returns, error=0.0)
+    return replace(assessment, returns=returns)
 
 
 def with_logged_returns(one: Assessment, logging: Assessment) -> Assessment:
