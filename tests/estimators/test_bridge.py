@@ -21,7 +21,7 @@ from torchope.features import state_features, transitions_of
 from torchope.features.folds import Clusters
 from torchope.inference.sampling import SamplingError, influence_by_cluster
 from torchope.model.bridging import with_bridge
-from torchope.model.proximal import BESIDE
+from torchope.model.proximal import BESIDE, SPANS
 from torchope.studies.benchmarks.published.designs import zivich
 from torchope.studies.benchmarks.published.rivals import proximal_regression
 
@@ -283,13 +283,43 @@ def test_the_bridge_overrules_a_model_that_it_does_not_bear_out():
     assert alone.estimate == result.estimates["bridge"].value
 
 
-def test_a_model_that_is_borne_out_keeps_its_answer():
+@pytest.fixture(scope="module")
+def ward():
     world = torchope.worlds.make("ward", trajectories=100, proxies=2)
     logs = world.simulate(0)
-    result = torchope.fit(logs, ratio="kernel").evaluate(world.target(world.default_policies[0], logs))
+    return torchope.fit(logs, ratio="kernel"), world.target(world.default_policies[0], logs)
+
+
+def unidentified(fitted):
+    findings = replace(fitted.confounder.findings, warning="The proxies do not pin the model down.")
+    return replace(fitted, confounder=replace(fitted.confounder, findings=findings))
+
+
+def test_a_model_that_is_borne_out_keeps_its_answer(ward):
+    model, target = ward
+    result = model.evaluate(target)
     low, high = result.estimates["bridge"].interval
     assert 0 < result.diagnostics["bridge_share"] < 0.1 and not result.warnings
     assert low < result.truth < high and result.interval[1] - result.interval[0] < high - low
+
+
+def test_very_large_logs_get_a_bridge_only_if_their_model_is_in_doubt(ward, monkeypatch):
+    fitted = ward[0]._fitted
+    assert replace(fitted).proximal is not None
+    monkeypatch.setattr("torchope.model.fitted.MOST_CHECKED", len(fitted.data) - 1)
+    assert replace(fitted).proximal is None and unidentified(fitted).proximal is not None
+
+
+def test_an_unidentified_model_goes_halfway_to_a_bridge_that_is_doubted(ward):
+    model, target = ward
+    alone, both = (
+        torchope.Model(replace(unidentified(model._fitted), bridge_use=use), model._runtime).evaluate(target)
+        for use in (BESIDE, SPANS)
+    )
+    bridge = both.estimates["bridge"].value
+    assert abs(bridge - alone.estimate) > 1e-4
+    assert both.estimate == pytest.approx((alone.estimate + bridge) / 2)
+    assert both.interval[0] <= alone.interval[0] + 1e-9 and alone.interval[1] <= both.interval[1] + 1e-9
 
 
 def test_a_trait_leaves_the_average_open(codes):
