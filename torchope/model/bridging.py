@@ -81,7 +81,7 @@ def bridged(
         )
     if proximal is None or reads_confounder or not (proximal.goes_on or settings.steps == 1):
         return None
-    if proximal.cramped and fitted.data.discrete and not fitted.by_bridge:
+    if proximal.cramped and (fitted.data.discrete or fitted.history) and not fitted.by_bridge:
         # It would be slow, and might lie outside its interval.
         return None
     starts, bridges = fitted.data.start_weight, proximal.bridges(settings, runtime, fitted.by_bridge)

@@ -150,12 +150,16 @@ class _Search:
         graded = None if self._graded_has_lost() else self.remedies.graded(form)
         while (richer := self.remedies.levelled(form, levels)) and richer not in self.reached:
             ladder.append(trial := self._completed(richer))
-            winner = trial if self._wins(trial, winner) and not self._splinters(trial, winner) else winner
+            better = self._wins(trial, winner)
+            splinters = better and self._splinters(trial, winner)
+            winner = trial if better and not splinters else winner
             levels += 1
             if graded and graded not in self.reached and not (winner is trial and trial.has_its_levels):
                 trial, graded = self._completed(graded), None
                 winner = trial if self._wins(trial, winner) else winner
-            if (winner is not best and winner.has_its_levels) or not _may_catch_up(ladder, winner):
+            if splinters or (winner is not best and winner.has_its_levels):
+                break
+            if not _may_catch_up(ladder, winner):
                 break
         return None if winner is best else winner
 
