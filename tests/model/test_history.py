@@ -7,7 +7,9 @@ import torch
 from scipy.special import expit
 
 import torchope
-from torchope.features.history import ACTION, Trace, running_mean, traced
+from torchope.diagnostics.history import find_history
+from torchope.features import state_features
+from torchope.features.history import ACTION, STATE, Trace, running_mean, traced
 from torchope.features.transitions import transitions_of
 from torchope.features.widening import widened
 
@@ -15,8 +17,8 @@ STEPS, FADING = 8, 0.7
 SUMMED = {"objective": "horizon", "horizon": STEPS, "ratio": "kernel"}
 
 
-def course(delay=2.0, sway=0.0, people=500, table=False, seed=0):
-    """A treatment pays 0.2 at once, and `delay` over the steps that follow."""
+def course(delay=2.0, sway=0.0, people=500, table=False, seed=0, lingers=0.0):
+    """A treatment pays 0.2 at once, and `delay` over later steps. If the cause `lingers`, it undoes that."""
     random, rows, stock = np.random.default_rng(seed), [], np.zeros(people)
     for step in range(STEPS):
         state, hidden = (
@@ -28,7 +30,7 @@ def course(delay=2.0, sway=0.0, people=500, table=False, seed=0):
         row = {"state": state, "action": action, "reward": reward, "u": hidden}
         row |= {f"proxy_{name}": hidden + 0.3 * random.normal(size=people) for name in "ab"}
         rows.append(pd.DataFrame(row).assign(trajectory=range(people), step=step))
-        stock = FADING * stock + (1 - FADING) * action
+        stock = FADING * stock + (1 - FADING) * (action - lingers * (hidden - 0.5))
     return pd.concat(rows).sort_values(["trajectory", "step"], ignore_index=True)
 
 
@@ -121,6 +123,36 @@ def test_under_a_confounder(latent, table):
     frame = frame.assign(posterior_0=1.0 - frame.u, posterior_1=1.0 * frame.u) if latent == "given" else frame
     gain = gain_of(torchope.fit(frame, latent=latent, levels=2, **SUMMED))
     assert abs(gain.estimate - true_gain()) < 0.75 * np.ptp(gain.interval) < 1.0
+
+
+@pytest.mark.parametrize("latent", ["given", "neural"])
+def test_a_confounder_that_is_known_is_remembered_itself(latent, monkeypatch, tmp_path):
+    frame = course(sway=1.0, lingers=1.5).drop(columns=["proxy_a", "proxy_b"])
+    known = {"posterior_0": 1 - frame.u, "posterior_1": frame.u}
+    frame = frame.assign(**known if latent == "given" else {"confounder": frame.u})
+    model = torchope.fit(frame, latent=latent, **SUMMED)
+    gain = gain_of(model)
+    assert abs(gain.estimate - true_gain()) < 0.75 * np.ptp(gain.interval) < 1.0
+    assert "the confounder" in notes(model.evaluate(with_chance(0.7)))["history"]
+    model.save(tmp_path / "model.ckpt")
+    assert gain_of(torchope.load(tmp_path / "model.ckpt")).estimate == pytest.approx(gain.estimate)
+    if latent == "given":
+        monkeypatch.setattr("torchope.model.fitting._signs", lambda *_: None)
+        assert gain_of(torchope.fit(frame, latent=latent, **SUMMED)).interval[1] < true_gain()
+
+
+@pytest.mark.parametrize("steers", [0.0, 0.3])
+def test_an_action_joins_the_filter_of_a_state_only_if_it_moves_that(steers):
+    random, rows = np.random.default_rng(0), []
+    level = random.normal(size=400)
+    for step in range(STEPS):
+        action, noise = random.integers(2, size=400), random.normal(size=(2, 400))
+        row = {"state": level + noise[0], "action": action, "reward": level + 0.2 * action + noise[1]}
+        rows.append(pd.DataFrame(row).assign(trajectory=range(400), step=step))
+        level = level + steers * (action - 0.5)
+    data = transitions_of(torchope.Logs.read(pd.concat(rows).sort_values(["trajectory", "step"])))
+    sources = {trace.source for trace in find_history(data, state_features(data), None, None)}
+    assert sources == ({STATE, ACTION} if steers else {STATE})
 
 
 def test_the_long_run_and_the_bounds(remembering):

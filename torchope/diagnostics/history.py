@@ -37,6 +37,7 @@ FIRST, FURTHER, LEFT = (2.5, 1e-3), (1.0, 2e-4), (3.0, 3e-3)
 # The score tests' levels, and the least log likelihood a row: for each of those two memories.
 LINGERING, BLURRED = (0.025, 2e-4), (0.005, 1e-3)
 IN_TABLES = (0.005, 2e-4)  # a false finding costs a table its exactness
+STEERING = 0.05  # the level of the test that the action moves anything but the reward
 TESTED_RATE = 0.5  # the means at other rates go so closely with it that one test serves all
 ROWS = 30_000  # enough to show the least gain that counts
 # Errors of fit go together too. So neither side's residual counts as smaller than this share of its spread.
@@ -49,34 +50,39 @@ def find_history(
     data: Transitions,
     features: Representation,
     posterior: Posterior | None,
-    with_proxies: bool,
+    signs: str | None,
     known: Sequence[Trace] | None = None,
     sides: tuple[Tensor, Tensor] | None = None,
 ) -> tuple[Trace, ...]:
     """If some traces are `known` to be in the state, this finds what they leave.
 
-    It looks beyond the confounder too, given a `posterior`, or the two `sides` W and Z of a bridge.
+    It looks beyond the confounder too, given a `posterior`, or the two `sides` W and Z of a bridge. `signs`
+    is the source that tells of earlier confounders.
     """
     if (past := _Past.of(data, features, posterior, sides)) is None:
         return ()
     rates = RATES if known is None else (*RATES, SLOWEST)
-    families = (
-        tuple(one for one in family if one not in (known or ()))
-        for family in _families(data, rates, with_proxies)
-    )
     outcomes = past.outcomes()
-    found = past.chosen(outcomes, list(filter(None, families)), FIRST if known is None else LEFT)
+
+    def chosen(steered: bool) -> list[Trace]:
+        offered = _families(data, rates, signs, steered)
+        families = (tuple(one for one in family if one not in (known or ())) for family in offered)
+        return past.chosen(outcomes, list(filter(None, families)), FIRST if known is None else LEFT)
+
+    if (found := chosen(steered=True)) and not past.action_steers(signs):
+        found = chosen(steered=False)
     if known is not None:
         return tuple(found)
     logged = posterior is not None and posterior.propensities_logged
     habit = [] if logged or Trace(ACTION) in found else past.habits()
-    if not found and not _too_many_categories(data):
+    if not _too_many_categories(data):
         paid, moves = outcomes.tensor_split([2], 1)
-        means = list(_families(data, RATES[1:], with_proxies))
-        found = [] if data.discrete else past.tested(moves, STATE, means[2::3], habit, BLURRED)
-        found = found or past.tested(
-            paid, ACTION, means[::3], habit, IN_TABLES if data.discrete else LINGERING
-        )
+        means = list(_families(data, RATES[1:], signs))
+        if not (found or data.discrete):
+            found = past.tested(moves, STATE, means[2::3], habit, BLURRED)
+        if all(trace.source != ACTION for trace in found):
+            bar = IN_TABLES if data.discrete else LINGERING
+            found += past.tested(paid, ACTION, means[::3], found + habit, bar)
     return (*found, *habit)
 
 
@@ -118,19 +124,25 @@ def _too_many_categories(data: Transitions) -> bool:
     return data.discrete and max(data.state_sizes) > CODE_WIDTH
 
 
-def _families(data: Transitions, rates: Sequence[float], with_proxies: bool) -> Iterator[Family]:
-    """A filter of a hidden state reads its signs and what moved it at one rate, so those join together."""
+def _families(
+    data: Transitions, rates: Sequence[float], signs: str | None, steered: bool = True
+) -> Iterator[Family]:
+    """A filter of a hidden state reads its signs and what moved it at one rate, so those join together.
+
+    An action that has `steered` none of the signs must earn its own place. Its mean is the costliest trace,
+    as few trajectories have the one that a target would give them.
+    """
     later = data.follows.nonzero()[:50_000, 0]
     own = data.own_columns
     changes = (data.states[data.state[later], :own] != data.states[data.state[later - 1], :own]).any(0)
     columns = [column for column in changes.nonzero()[:, 0].tolist() if data.state_sizes[column] < CODE_WIDTH]
     if _too_many_categories(data):
-        rates, with_proxies = [0.0], False
+        rates, signs = [0.0], None
     for rate in rates:
-        action, proxies = (Trace(ACTION, rate),), (Trace(PROXIES, rate),) * with_proxies
+        action, causes = (Trace(ACTION, rate),), (Trace(signs, rate),) if signs else ()
         states = tuple(Trace(STATE, rate, column) for column in columns[:MOST_COLUMNS])
-        yield from (action, proxies + action)
-        yield states if data.discrete and not rate else states + action + proxies
+        yield from (action, causes + action * steered)
+        yield states if data.discrete and not rate else states + action * steered + causes
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,35 +177,48 @@ class _Past:
             past.left(readings(self.data, Trace(ACTION))[self.rows]), [(Trace(ACTION),)], FIRST
         )
 
+    def action_steers(self, signs: str | None) -> bool:
+        """Whether it foretells the next state, or the next row's `signs`."""
+        past, data = self.before_acting(), self.given.data
+        later = past.left(outcomes_of(data)[1], data.moved)
+        if signs:
+            causes = past.left(readings(self.data, Trace(signs))[self.rows]) * data.follows[:, None]
+            later = torch.cat([later, causes.roll(-1, 0)], 1)
+        acted = past.left(readings(self.data, Trace(ACTION))[self.rows])
+        chances = [self._chance(acted * one[:, None]) for one in later.T]
+        return min(chances, default=1.0) * len(chances) < STEERING
+
     def tested(
         self,
         targets: Tensor,
         source: str,
         offered: list[Family],
-        habit: list[Trace],
+        known: list[Trace],
         bar: tuple[float, float],
     ) -> list[Trace]:
-        """The best of the families, if their traces of the `source` foretell the targets beyond a `habit`."""
+        """The best family, if its traces of the `source` foretell the targets beyond those `known`."""
         telling = [tuple(trace for trace in family if trace.source == source) for family in offered]
-        terms, blocks = self._terms([*telling, tuple(habit)])
+        terms, blocks = self._terms([*telling, tuple(known)])
         if not len(blocks[0]) * targets.shape[1]:
             return []
-        if habit:
+        if known:
             last = terms[:, blocks[-2]]
             terms = terms - last @ ridge(last, terms, 1.0)
-        clusters = int(self.given.cluster[-1]) + 1
         parts = {
             family: terms[:, block[:MOST_COLUMNS]]
             for family, block in zip(offered, blocks[:-2:2], strict=True)
         }
         part = next(part for family, part in parts.items() if family[0].rate == TESTED_RATE)
-        sums = total(outer(part, targets), self.given.cluster, clusters)
-        variances, axes = torch.linalg.eigh(sums.T @ sums)
-        squares = ((sums.sum(0) @ axes).square() / variances)[variances > 1e-6 * variances[-1]]
         gains = {family: _gain(part, targets) for family, part in parts.items()}
         best, (level, least) = max(gains, key=gains.__getitem__), bar
-        clear = len(squares) and chdtrc(len(squares), float(squares.sum())) < level and gains[best] > least
-        return list(best) if clear else []
+        return list(best) if self._chance(outer(part, targets)) < level and gains[best] > least else []
+
+    def _chance(self, scores: Tensor) -> float:
+        """Of sums so far from 0, if the rows' scores have mean 0."""
+        sums = total(scores, self.given.cluster, int(self.given.cluster[-1]) + 1)
+        variances, axes = torch.linalg.eigh(sums.T @ sums)
+        squares = ((sums.sum(0) @ axes).square() / variances)[variances > 1e-6 * variances[-1]]
+        return float(chdtrc(len(squares), float(squares.sum()))) if len(squares) else 1.0
 
     def left(self, values: Tensor, shown: Tensor | None = None) -> Tensor:
         """The residuals' posterior means, each over its spread."""

@@ -19,6 +19,7 @@ from torchope.features.transitions import EARLIER_PROXIES, PAST, Transitions
 from torchope.features.widening import Added
 
 ACTION, STATE, PROXIES, SEEN, SUMMARY = "action", "state", "proxies", "seen", "summary"
+LABELS, POSTERIOR = "labels", "posterior"  # of the confounder, on every row
 FORGOTTEN = 1e-7
 MOST_CAUSES, MOST_PROXIES, SHARED = 3, 64, 1.2  # a direction's variance, from which proxies share it
 
@@ -80,6 +81,13 @@ def readings(data: Transitions, trace: Trace) -> Tensor:
         return torch.ones_like(data.reward)[:, None]
     if trace.source == PROXIES:
         return _shared(data)
+    if trace.source == LABELS:
+        assert data.evidence.labels is not None
+        return _numbers(data.evidence.labels[data.row], len(data.evidence.label_names or ()))
+    if trace.source == POSTERIOR:
+        belief = data.evidence.posterior
+        assert belief is not None
+        return soften(standardised(belief[data.row] @ contrasts(belief.shape[1]).to(belief)))
     if trace.source == ACTION and data.dose is not None:
         return standardised(data.dose)
     if trace.source == ACTION:

@@ -17,7 +17,7 @@ from torchope.diagnostics.history import find_history, habits, proxies_remember
 from torchope.diagnostics.steps import find_clock, is_course
 from torchope.features.clock import Clock, clocked
 from torchope.features.encoding import Encoding, features_of, learn_encoding
-from torchope.features.history import ACTION, PROXIES, Trace, traced
+from torchope.features.history import ACTION, LABELS, POSTERIOR, PROXIES, Trace, traced
 from torchope.features.representation import Representation
 from torchope.features.transitions import Transitions
 from torchope.features.widening import widened
@@ -50,16 +50,13 @@ class _States:
 def fit_logs(
     logs: Logs, data: Transitions, settings: Settings, runtime: Runtime, oracle: Oracle | None
 ) -> Fitted:
-    plain, with_proxies = (
-        _States.of(data, settings.seed),
-        settings.latent != "none" and bool(logs._coded.proxy_columns),
-    )
+    plain, signs = _States.of(data, settings.seed), _signs(data, settings)
     # A row's periods have their own memory in the state.
     looking, sides = logs._periods is None, _sides(plain, settings)
 
     @cache
     def lacking(posterior: Posterior | None) -> tuple[tuple[Trace, ...], Clock | None]:
-        history = find_history(data, plain.features, posterior, with_proxies, sides=sides) if looking else ()
+        history = find_history(data, plain.features, posterior, signs, sides=sides) if looking else ()
         return history, find_clock(data, plain.features, posterior)
 
     def fitted(
@@ -78,7 +75,7 @@ def fit_logs(
         history, looking = (), False
         habit = habits(data, plain.features) if data.dose is None and Trace(ACTION) in first.history else ()
         lacking.cache_clear()
-    if (history or clock) and _may_be_hidden(plain, clock, settings, with_proxies):
+    if (history or clock) and _may_be_hidden(plain, clock, settings, signs):
         confounder = fitted(plain, None, lambda posterior: remembering and bool(lacking(posterior)[0]))
         posterior = confounder.posterior
         history = lacking(posterior)[0] * _may_forget(confounder)
@@ -87,18 +84,28 @@ def fit_logs(
             clock = lacking(posterior)[1]
     own = "history" in runtime.networks
     if remembering and looking and (own or not (data.discrete or needs_the_bridge(data, settings))):
-        history += (first if history == first.history else foresight(history)).summary(with_proxies)
-    states = _completed(plain, (history or habit) * remembering, clock, settings, with_proxies)
+        history += (first if history == first.history else foresight(history)).summary(signs == PROXIES)
+    states = _completed(plain, (history or habit) * remembering, clock, settings, signs)
     if confounder is None or states is not plain:
         learned = confounder and confounder.learned
         confounder = fitted(states, learned.form if learned else None, None)
     left = (
-        find_history(states.data, states.features, confounder.posterior, with_proxies, states.history, sides)
+        find_history(states.data, states.features, confounder.posterior, signs, states.history, sides)
         if history and _may_forget(confounder)
         else ()
     )
     fit = Fitted(logs, settings, states.data, states.encoding, states.features, confounder, states.clock)
     return replace(fit, history=states.history, forgotten=left)
+
+
+def _signs(data: Transitions, settings: Settings) -> str | None:
+    """What best tells of earlier confounders. Whatever it misses, earlier actions pass off as their own."""
+    evidence = data.evidence
+    if settings.latent == "given" and evidence.posterior is not None:
+        return POSTERIOR
+    if settings.latent == "neural" and evidence.labels is not None and not evidence.labels.isnan().any():
+        return LABELS
+    return PROXIES if settings.latent != "none" and evidence.proxy_columns else None
 
 
 def _may_forget(confounder: Confounder) -> bool:
@@ -121,7 +128,7 @@ def _sides(plain: _States, settings: Settings) -> tuple[Tensor, Tensor] | None:
     return stage.outcome.values[:, 1:], stage.action.values[:, 1:]
 
 
-def _may_be_hidden(plain: _States, clock: Clock | None, settings: Settings, with_proxies: bool) -> bool:
+def _may_be_hidden(plain: _States, clock: Clock | None, settings: Settings, signs: str | None) -> bool:
     """Whether the confounder's posterior could explain what the past or the step foretells."""
     data = plain.data
     if settings.latent == "none" or needs_the_bridge(data, settings) or (clock and is_course(data, clock)):
@@ -129,23 +136,23 @@ def _may_be_hidden(plain: _States, clock: Clock | None, settings: Settings, with
     known = settings.latent != "neural" or data.evidence.propensity is not None
     return (
         known
-        or not with_proxies
+        or signs != PROXIES
         or settings.lasts in (True, "trait")
         or proxies_remember(data, plain.features)
     )
 
 
 def _completed(
-    plain: _States, history: tuple[Trace, ...], clock: Clock | None, settings: Settings, with_proxies: bool
+    plain: _States, history: tuple[Trace, ...], clock: Clock | None, settings: Settings, signs: str | None
 ) -> _States:
     data, seed, states = plain.data, settings.seed, plain
     measured = bool(history) and not widened(data, traced(data, history)).discrete
     if measured and settings.needs_table:
         history = ()
     if history:
-        if with_proxies and measured:
+        if signs and measured:
             # An earlier action tells of the hidden cause that drew it, so it must not come alone.
-            history = tuple(dict.fromkeys([*history, Trace(PROXIES, max(trace.rate for trace in history))]))
+            history = tuple(dict.fromkeys([*history, Trace(signs, max(trace.rate for trace in history))]))
         states = _States.of(data, seed, history)
         # While a memory fills, outcomes seem to depend on the step.
         clock = clock and find_clock(states.data, states.features)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from torchope.features.history import ACTION, STATE, SUMMARY, Trace
+from torchope.features.history import ACTION, PROXIES, STATE, SUMMARY, Trace
 from torchope.model.fitted import Fitted
 from torchope.results.wording import listed
 
@@ -33,7 +33,7 @@ def _in_words(fitted: Fitted, traces: Sequence[Trace]) -> str:
     def subject(trace: Trace) -> str:
         if trace.source == STATE:
             return fitted.logs._coded.state_columns[trace.column].name
-        return "the action" if trace.source == ACTION else "what the proxies share"
+        return {ACTION: "the action", PROXIES: "what the proxies share"}.get(trace.source, "the confounder")
 
     parts, learned = [], any(trace.source == SUMMARY for trace in traces)
     traces = [trace for trace in traces if trace.source != SUMMARY]
