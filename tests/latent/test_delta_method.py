@@ -157,18 +157,6 @@ def test_the_second_order_and_shrinkage_terms_are_those_of_plain_matrices(learne
     assert float(terms["latent shrinkage"].norm()) == pytest.approx(float(pulls.std()), rel=0.05)
 
 
-def test_the_second_order_term_is_bounded_where_its_expansion_diverges(learned, monkeypatch):
-    model = learned._fitted.confounder.learned
-    local, stakes = model.delta_method, some_stakes(model)
-    curvature, sound = local.observed_curvature, error_of(model, stakes)
-    first = torch.bincount(Clusters.of(model.data).of_row, sound.influence - sound.influence.mean())
-    monkeypatch.setattr(local, "observed_curvature", lambda *given: 30 * curvature(*given))
-    found = error_of(model, stakes).terms["latent second order"]
-    assert float(found.norm()) == pytest.approx(float(first.norm()) / len(stakes), rel=0.3)
-    monkeypatch.setattr(local, "_step_along", lambda *_: 1.0)
-    assert error_of(model, stakes).terms["latent second order"].norm() > 20 * found.norm()
-
-
 def test_the_step_term_is_what_a_second_step_would_add(measured):
     model = copy.deepcopy(measured._fitted.confounder.learned)
     network, stakes = model.network, some_stakes(model)

@@ -15,9 +15,6 @@ variance is added as if it were independent of the first. The last has the prior
 A step of Fisher scoring, v = I⁻¹s̄ at the fit, takes out what training left undone. Its length is
 α = vᵀIv / vᵀHv, at most 1, so it adds α dᵀs̄. A second would add α dᵀ(s̄ − αHv) = α ((1 − α) dᵀs̄ + α rᵀs̄),
 which is counted as an error.
-
-The expansion diverges where H exceeds 2I, as for a rare outcome, whose squared scores vanish faster than its
-curvature. But r stands for H⁻¹g − d, which is shorter than d wherever H exceeds I / 2. So it is cut to that.
 """
 
 from collections.abc import Iterable, Iterator
@@ -83,8 +80,8 @@ class DeltaMethod:
         direction = self.solve(gradient, 1e-5 * variance)
         ways = [direction]
         if clusters:
-            further, share = self._second_order(gradient, direction, 1e-3 * variance)
-            ways.append(further)
+            bend = self.observed_curvature(direction, float(gradient @ direction))
+            ways.append(self.information.solve(gradient - bend, 1e-3 * variance))
         moves, done = direction.new_zeros(2, len(self.rows)), 0
         for heads, score in self._every_row():
             for line, way in zip(moves, ways, strict=False):
@@ -98,28 +95,17 @@ class DeltaMethod:
         }
         if clusters:
             parts = total(weight * (second_order - second), clusters.of_row, clusters.count) / len(weight)
-            terms[SECOND_ORDER] = share * parts * clusters.inflation
+            terms[SECOND_ORDER] = parts * clusters.inflation
         return FitError(influence - (1 - self.step_length) * first, terms, float(first))
-
-    def _second_order(self, gradient: Tensor, direction: Tensor, negligible: float) -> tuple[Tensor, float]:
-        """r, and the share of it that counts, from g and d."""
-        square = float(gradient @ direction)
-        left = gradient - self.observed_curvature(direction, square)
-        further = self.information.solve(left, negligible)
-        diverges = float(left @ further) > square > 0 and self._step_along(further, left) < 1 / 2
-        return further, (square / float(left @ further)) ** 0.5 if diverges else 1.0
-
-    def _step_along(self, way: Tensor, slope: Tensor) -> float:
-        """To the top of the likelihood, and at most 1. `way` is I⁻¹ · `slope`."""
-        square = float(slope @ way)
-        curvature = float(way @ self.observed_curvature(way, square))
-        return square / curvature if curvature > square > 0 else 1.0
 
     @cached_property
     def step_length(self) -> float:
         """α. A network that was stopped early takes its noise for wider than it is, so I understates H."""
         slope = self._summed(self.scores) / self.size
-        return self._step_along(self.solve(slope, 1e-5), slope)
+        step = self.solve(slope, 1e-5)
+        square = float(slope @ step)
+        curvature = float(step @ self.observed_curvature(step, square))
+        return square / curvature if curvature > square > 0 else 1.0
 
     def observed_curvature(self, direction: Tensor, square: float) -> Tensor:
         """H · direction, from the change in the scores along it. `square` is its squared length under I."""
