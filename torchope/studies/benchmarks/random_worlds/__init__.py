@@ -14,7 +14,7 @@ from torchope.studies.benchmarks.random_worlds.world import RandomWorld
 from torchope.studies.benchmarks.trials import Outcome
 from torchope.studies.store import Job, Record, Store, timed
 
-WORLDS, FIRST_SEED = 200, 1_000  # faults were looked for on lower seeds
+WORLDS, FIRST_SEED = 200, 2_000  # faults were looked for on lower seeds
 WIDE = 0.9  # of the span that the rewards allow
 KINDS: dict[str, Callable[[Traits], object]] = {
     "table": lambda traits: traits.grades,
