@@ -19,8 +19,9 @@ from torchope.estimators.bridge.game import bridge_losses
 from torchope.estimators.objective import Objective
 from torchope.features import state_features, transitions_of
 from torchope.features.folds import Clusters
+from torchope.inference.interval import Inference
 from torchope.inference.sampling import SamplingError, influence_by_cluster
-from torchope.model.bridging import with_bridge
+from torchope.model.bridging import _averaged, with_bridge
 from torchope.model.proximal import BESIDE, SPANS
 from torchope.studies.benchmarks.published.designs import zivich
 from torchope.studies.benchmarks.published.rivals import proximal_regression
@@ -320,6 +321,20 @@ def test_an_unidentified_model_goes_halfway_to_a_bridge_that_is_doubted(ward):
     assert abs(bridge - alone.estimate) > 1e-4
     assert both.estimate == pytest.approx((alone.estimate + bridge) / 2)
     assert both.interval[0] <= alone.interval[0] + 1e-9 and alone.interval[1] <= both.interval[1] + 1e-9
+
+
+@pytest.mark.parametrize(("blur", "share"), [(0.0, 0.0), (100.0, 1.0)])
+def test_a_model_that_misfits_gives_way_only_to_a_surer_bridge(ward, blur, share):
+    fitted = ward[0]._fitted
+    confounder = replace(
+        fitted.confounder, findings=replace(fitted.confounder.findings, left={"levels": 0.1})
+    )
+    error = SamplingError(torch.tensor([0.1, -0.1] * 50).double())
+    model, bridge = Inference(1.0, error.plus("fit", blur)), Inference(2.0, error.plus("bridge", 0.5))
+    answer, found = _averaged(replace(fitted, confounder=confounder, bridge_use=SPANS), model, bridge)
+    assert found == pytest.approx(share, abs=1e-3) and answer.centre == pytest.approx(1 + share, abs=1e-3)
+    assert answer.interval()[0] <= model.interval()[0] and model.interval()[1] <= answer.interval()[1]
+    assert _averaged(replace(fitted, bridge_use=SPANS), model, bridge) == (model, 0.0)
 
 
 def test_a_trait_leaves_the_average_open(codes):

@@ -157,18 +157,25 @@ def _averaged(fitted: Fitted, model: Inference, bridge: Inference) -> tuple[Infe
         answer = _towards(model, bridge, share)
         choice = math.sqrt(share * (1 - share)) * (bridge.centre - model.centre)
         return replace(answer, error=answer.error.plus("choice of route", choice)), share
-    if not fitted.confounder.findings.warning:
-        return model, 0.0
     # An unidentified model gives an arbitrary point of its set, which is no better than a doubted bridge.
-    halfway = replace(model, centre=(model.centre + bridge.centre) / 2)
-    return halfway.spanning({"model": Inference(model.centre, model.error)}), 0.5
+    # One that misfits keeps its own point as far as it is as sure. Either way the interval holds the model's.
+    findings, variances = fitted.confounder.findings, [one.error.standard_error**2 for one in (model, bridge)]
+    share = 0.5 if findings.warning else bool(findings.left) * (1 - min(variances) / (variances[0] or 1))
+    if not (share and variances[0]):
+        return model, 0.0
+    moved = replace(model, centre=model.centre + share * (bridge.centre - model.centre))
+    return moved.spanning({"model": Inference(model.centre, model.error)}), share
 
 
 def bridge_notes(fitted: Fitted, settings: Settings, share: float) -> Iterator[tuple[str, str]]:
     """What was assumed of the proxies' roles, and why an answer rests on the bridge."""
     proximal, names = fitted.proximal, [column.name for column in fitted.data.evidence.proxy_columns]
-    if share and fitted.bridge_use == SPANS and not fitted.by_bridge:
-        yield "bridge", "The latent model is not identified, so the estimate lies halfway to the bridge's."
+    if share > NOTABLE and fitted.bridge_use == SPANS and not fitted.by_bridge:
+        fault = "is not identified" if fitted.confounder.findings.warning else "misfits, and is the less sure"
+        yield (
+            "bridge",
+            f"The latent model {fault}, so the estimate lies {share:.0%} of the way to the bridge's.",
+        )
     if proximal is None or not (fitted.by_bridge or fitted.bridge_use == CHECKS):
         return
     if free := [name for name in names if name not in settings.outcome_proxies + settings.action_proxies]:

@@ -62,7 +62,7 @@ def test_a_retired_command_still_measures_and_keeps_its_runs(tmp_path, monkeypat
     assert "suite=random cases=[table]" in capsys.readouterr().out
     covered, silent, wide, *_ = json.loads((tmp_path / "departures.json").read_bytes())["figures"]
     assert (covered["measured"], silent["value"], wide["value"]) == ("3 of 3", 0, 0)
-    assert [path.name for path in (tmp_path / "runs").rglob("*.json")] == ["kernel-1000.json"]
+    assert [path.name for path in (tmp_path / "runs").rglob("*.json")] == ["kernel-2000.json"]
     assert not (tmp_path / "labels.json").exists()
 
 
