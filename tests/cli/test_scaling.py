@@ -41,7 +41,8 @@ def test_the_processes_gradients_average_to_the_whole(command, monkeypatch, word
 
     monkeypatch.setattr(Steps, "take_step", compared)
     command("train", *words.split(), "env.trajectories=5", "latent.steps=8", "ratio.steps=8").succeeded()
-    assert checked == {"LatentModule", "GameModule"}
+    # Five trajectories may seem to remember, and then a forecaster is trained and checked too.
+    assert checked - {"ForecastModule"} == {"LatentModule", "GameModule"}
 
 
 def test_two_processes_train_as_one_does(command, process, result_in, monkeypatch):
