@@ -94,7 +94,7 @@ def proxies_remember(data: Transitions, features: Representation) -> bool:
         past.before_acting(),
         [(Trace(source, rate),) for source in (PROXIES, ACTION) for rate in (0.0, 0.7)],
     )
-    return bool(past.chosen(past.left(readings(data, Trace(PROXIES))[past.rows]), offered, FIRST))
+    return bool(past.chosen(past.left_of(PROXIES), offered, FIRST))
 
 
 def habits(data: Transitions, features: Representation) -> tuple[Trace, ...]:
@@ -173,18 +173,16 @@ class _Past:
 
     def habits(self) -> list[Trace]:
         past = self.before_acting()
-        return past.chosen(
-            past.left(readings(self.data, Trace(ACTION))[self.rows]), [(Trace(ACTION),)], FIRST
-        )
+        return past.chosen(past.left_of(ACTION), [(Trace(ACTION),)], FIRST)
 
     def action_steers(self, signs: str | None) -> bool:
         """Whether it foretells the next state, or the next row's `signs`."""
         past, data = self.before_acting(), self.given.data
         later = past.left(outcomes_of(data)[1], data.moved)
         if signs:
-            causes = past.left(readings(self.data, Trace(signs))[self.rows]) * data.follows[:, None]
+            causes = past.left_of(signs) * data.follows[:, None]
             later = torch.cat([later, causes.roll(-1, 0)], 1)
-        acted = past.left(readings(self.data, Trace(ACTION))[self.rows])
+        acted = past.left_of(ACTION)
         chances = [self._chance(acted * one[:, None]) for one in later.T]
         return min(chances, default=1.0) * len(chances) < STEERING
 
@@ -219,6 +217,9 @@ class _Past:
         variances, axes = torch.linalg.eigh(sums.T @ sums)
         squares = ((sums.sum(0) @ axes).square() / variances)[variances > 1e-6 * variances[-1]]
         return float(chdtrc(len(squares), float(squares.sum()))) if len(squares) else 1.0
+
+    def left_of(self, source: str) -> Tensor:
+        return self.left(readings(self.data, Trace(source))[self.rows])
 
     def left(self, values: Tensor, shown: Tensor | None = None) -> Tensor:
         """The residuals' posterior means, each over its spread."""

@@ -159,9 +159,13 @@ def _averaged(fitted: Fitted, model: Inference, bridge: Inference) -> tuple[Infe
         return replace(answer, error=answer.error.plus("choice of route", choice)), share
     # An unidentified model gives an arbitrary point of its set, which is no better than a doubted bridge.
     # One that misfits keeps its own point as far as it is as sure. Either way the interval holds the model's.
-    findings, variances = fitted.confounder.findings, [one.error.standard_error**2 for one in (model, bridge)]
-    share = 0.5 if findings.warning else bool(findings.left) * (1 - min(variances) / (variances[0] or 1))
-    if not (share and variances[0]):
+    findings = fitted.confounder.findings
+    ours, theirs = model.error.standard_error**2, bridge.error.standard_error**2
+    if findings.warning and ours:
+        share = 0.5
+    elif findings.left and theirs < ours:
+        share = 1 - theirs / ours
+    else:
         return model, 0.0
     moved = replace(model, centre=model.centre + share * (bridge.centre - model.centre))
     return moved.spanning({"model": Inference(model.centre, model.error)}), share
